@@ -1,0 +1,76 @@
+"""The Matern family."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgp.errors import InputError
+from torchgp.inputs import check_positive
+from torchgp.kernels.radial import Radial
+from torchgp.operators.distances import SMALLEST
+from torchgp.parameters import Value
+
+
+class Matern(Radial):
+    """k = variance · 2^(1−ν) / Γ(ν) · (√(2ν) r)^ν K_ν(√(2ν) r) (book, 4.14 and 4.16).
+
+    Args:
+        nu: The smoothness, one of 0.5, 1.5, 2.5, ... Samples have the derivatives of every order below it.
+    """
+
+    def __init__(self, lengthscale: Value = None, *, nu: float = 2.5, **options: Any) -> None:
+        super().__init__(lengthscale, **options)
+        check_positive("nu", nu)
+        if nu % 1 != 0.5:
+            raise InputError(f"nu must be one of 0.5, 1.5, 2.5, ..., not {nu}.")
+        self.nu = float(nu)
+        self.smooth = nu > 1
+
+    def profile(self, r2: Tensor) -> Tensor:
+        return half_integer_matern(r2, int(self.nu), math.sqrt(2 * self.nu))
+
+    def horizon(self, exponent: float) -> float:
+        return (exponent + 2 * self.nu) ** 2 / (2 * self.nu)
+
+
+def half_integer_matern(r2: Tensor, order: int, rate: float) -> Tensor:
+    """exp(−z) times the polynomial of 4.16 for ν = order + ½, at z = rate · √r2. It may overwrite `r2`."""
+    if r2.requires_grad and torch.is_grad_enabled():
+        return _HalfIntegerMatern.apply(r2, order, rate)
+    return _from_exponent(r2.sqrt_().mul_(-rate), order)
+
+
+def _from_exponent(minus_z: Tensor, order: int) -> Tensor:
+    if order == 0:
+        return minus_z.exp_()
+    decay = minus_z.exp()
+    if order == 1:
+        return decay.addcmul_(decay, minus_z, value=-1)
+    if order == 2:
+        return decay.addcmul_(decay, minus_z.addcmul_(minus_z, minus_z, value=-1 / 3), value=-1)
+    term = decay.clone()
+    for power in range(order):
+        decay.add_(term.mul_(minus_z).mul_(-2 * (order - power) / ((2 * order - power) * (power + 1))))
+    return decay
+
+
+class _HalfIntegerMatern(torch.autograd.Function):
+    """The slope in r² is the profile of the next lower order, so no derivative that exists divides by r."""
+
+    @staticmethod
+    def forward(ctx: Any, r2: Tensor, order: int, rate: float) -> Tensor:
+        ctx.save_for_backward(r2)
+        ctx.order, ctx.rate = order, rate
+        return _from_exponent(r2.sqrt().mul_(-rate), order)
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None, None]:
+        (r2,), order, rate = ctx.saved_tensors, ctx.order, ctx.rate
+        if order:
+            slope = _HalfIntegerMatern.apply(r2, order - 1, rate).mul_(-(rate**2) / (4 * order - 2))
+        else:
+            r = r2.sqrt()
+            slope = ((-rate * r).exp() * (-rate / 2) / r).where(r2 > SMALLEST[r2.dtype], 0)
+        return slope * weights, None, None

@@ -1,0 +1,60 @@
+"""Kernels that repeat."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgp.kernels.base import Kernel, spread
+from torchgp.kernels.radial import NEGLIGIBLE_EXPONENT, centred
+from torchgp.operators.distances import SquaredDistances
+from torchgp.operators.tiled import Tiles
+from torchgp.parameters import Value
+
+
+def strongest_periods(x: Tensor, y: Tensor) -> Tensor:
+    """For each column, the period at which the detrended targets have the most power."""
+    periods = spread(x)
+    for column, times in enumerate(((x - x.mean(0)) / periods).T.cpu().numpy()):
+        distinct = len(np.unique(times))
+        if distinct >= 8:
+            targets = y.cpu().numpy()
+            targets = targets - np.polyval(np.polyfit(times, targets, 2), times)
+            # From two cycles over the range up to the mean Nyquist frequency, in steps well inside a peak's width.
+            frequencies = np.arange(2, min(distinct / 2, 500), 0.125) / np.ptp(times)
+            power = [abs(np.exp(2j * np.pi * frequency * times) @ targets) for frequency in frequencies]
+            periods[column] /= frequencies[np.argmax(power)]
+    return periods
+
+
+class Periodic(Kernel):
+    """k = variance · exp(−2 Σ_d sin²(π (x_d − x'_d) / period_d) / lengthscale_d²) (book, 4.31, column by column).
+
+    Args:
+        lengthscale: Without units: how much of a period the function takes to change. Shared or per column.
+        period: In the units of x. Shared or per column; unset, it starts at the strongest period in the data.
+    """
+
+    batched = True
+    stationary = True
+
+    def __init__(self, lengthscale: Value = None, *, period: Value = None, **options: Any) -> None:
+        super().__init__(**options)
+        self.declare("lengthscale", lengthscale, shape="columns")
+        self.declare("period", period, shape="columns")
+
+    def unit_coordinates(self, x: Tensor) -> Tensor:
+        angle = 2 * math.pi * x / self.period
+        return torch.cat([angle.cos() / self.lengthscale, angle.sin() / self.lengthscale], -1)
+
+    def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
+        a, b = (self.unit_coordinates(x) for x in centred(x1, x2))
+        distances, cap = SquaredDistances(a, b, dtype), 2 * NEGLIGIBLE_EXPONENT[dtype]
+        return lambda rows, columns: distances(rows, columns, cap).mul_(-0.5).exp_()
+
+    def suggest_start(self, x: Tensor, y: Tensor) -> None:
+        self.hyperparameters["lengthscale"].suggest(torch.ones_like(x[0]))
+        if self.hyperparameters["period"].unset:
+            self.hyperparameters["period"].suggest(strongest_periods(x, y))

@@ -1,0 +1,109 @@
+"""The rows that a kernel ties most closely to a given row.
+
+Closeness is distance in the kernel's own coordinates where it has them, and absolute correlation otherwise.
+"""
+
+import math
+
+import numpy as np
+import torch
+from scipy.spatial import cKDTree
+from torch import Tensor
+
+from torchgp.devices import spans
+from torchgp.inputs import join_rows
+from torchgp.operators.distances import SquaredDistances
+from torchgp.operators.tiled import Covariance, Tiles
+
+# Beyond this many dimensions a k-d tree visits most rows anyway, and a matrix multiply is faster.
+_TREE_DIMENSIONS = 6
+_BRUTE_FORCE_ENTRIES = 2**21
+
+
+def _remoteness(kernel: Covariance, x: Tensor, coordinates: Tensor | None) -> Tiles:
+    if coordinates is not None:
+        return SquaredDistances(coordinates, coordinates, torch.float32)
+    tiles, std = kernel.tiles(x, x), kernel.diagonal(x).sqrt().clamp(min=1e-150)
+    return lambda rows, columns: tiles(rows, columns).abs_().div_(-std[columns])
+
+
+class NeighbourSearch:
+    """Finds neighbours among the rows of `x`: by k-d trees in few dimensions, and by tiles otherwise."""
+
+    @torch.no_grad()
+    def __init__(self, kernel: Covariance, x: Tensor) -> None:
+        self.rows, self.device = len(x), x.device
+        coordinates = kernel.coordinates(x)
+        self.points: np.ndarray | None = None
+        self.trees: dict[int, cKDTree] = {}
+        if coordinates is not None and not coordinates.shape[1]:
+            coordinates = None
+        if coordinates is not None:
+            coordinates = coordinates - coordinates.mean(0)
+            if coordinates.shape[1] <= _TREE_DIMENSIONS:
+                self.points = coordinates.cpu().numpy()
+        if self.points is None:
+            self.remoteness = _remoteness(kernel, x, coordinates)
+
+    @torch.no_grad()
+    def before(self, rows: Tensor, count: int, limit: int | None = None) -> Tensor:
+        """For each of `rows`, the `count` nearest rows before it (or before `limit`), nearest first, padded with -1."""
+        limits = rows if limit is None else torch.full_like(rows, limit)
+        if self.points is not None:
+            return torch.from_numpy(self._by_tree(rows.cpu().numpy(), limits.cpu().numpy(), count)).to(self.device)
+        found = rows.new_full((len(rows), count), -1)
+        sorted_limits, order = limits.sort()
+        ends = sorted_limits.tolist()
+        for span in spans(len(rows), max(32, _BRUTE_FORCE_ENTRIES // self.rows)):
+            chosen, first, end = order[span], ends[span.start], ends[span.stop - 1]
+            tile = self.remoteness(rows[chosen], slice(0, end))
+            tile[:, first:].masked_fill_(torch.arange(first, end, device=self.device) >= limits[chosen, None], math.inf)
+            nearest = _smallest(tile, min(count, end))
+            found[chosen, : nearest.shape[1]] = nearest.where(nearest < limits[chosen, None], -1)
+        return found
+
+    def _by_tree(self, rows: np.ndarray, limits: np.ndarray, count: int) -> np.ndarray:
+        """Each row searches a tree of a leading part of the data, of which at least half comes before it."""
+        assert self.points is not None
+        found = np.full((len(rows), count), -1)
+        if limits.size and limits.min() == limits.max():
+            sizes = limits
+        else:
+            sizes = np.minimum(2 ** np.ceil(np.log2(np.maximum(limits, 1))).astype(int), self.rows)
+        for size in np.unique(sizes[limits > 0]).tolist():
+            if size not in self.trees:
+                self.trees[size] = cKDTree(self.points[:size])
+            members = np.flatnonzero((sizes == size) & (limits > 0))
+            for span in spans(len(members), 2**14):
+                pending = members[span]
+                asked = count if limits[pending].min() == size else 2 * count
+                while len(pending):
+                    asked = min(asked, size)
+                    nearest = self.trees[size].query(self.points[rows[pending]], asked, workers=torch.get_num_threads())
+                    candidates = nearest[1].reshape(len(pending), asked)
+                    earlier = candidates < limits[pending, None]
+                    order = np.argsort(~earlier, axis=1, kind="stable")[:, :count]
+                    found[pending, : order.shape[1]] = np.take_along_axis(np.where(earlier, candidates, -1), order, 1)
+                    pending = pending[earlier.sum(1) < np.minimum(count, limits[pending])]
+                    asked *= 2
+        return found
+
+
+def _smallest(tile: Tensor, count: int, fold: int = 8) -> Tensor:
+    """The columns of each row's `count` smallest entries, in order."""
+    groups = tile.shape[1] // fold
+    if groups < 4 * count:
+        return tile.topk(count, largest=False).indices
+    # `topk` is slow, and the smallest entries all lie in the groups with the smallest minima.
+    minima = tile[:, : groups * fold].unflatten(1, (fold, groups)).amin(1)
+    best = minima.topk(count, largest=False, sorted=False).indices
+    members = (best[:, :, None] + groups * torch.arange(fold, device=tile.device)).flatten(1)
+    rest = torch.arange(groups * fold, tile.shape[1], device=tile.device).expand(len(tile), -1)
+    candidates = torch.cat([members, rest], 1)
+    return candidates.gather(1, tile.gather(1, candidates).topk(count, largest=False).indices)
+
+
+def nearest(kernel: Covariance, x: Tensor, queries: Tensor, count: int) -> Tensor:
+    """For each query, the indices of its `count` nearest rows of `x` (all of them, if there are fewer)."""
+    rows = torch.arange(len(x), len(x) + len(queries), device=x.device)
+    return NeighbourSearch(kernel, join_rows(x, queries)).before(rows, min(count, len(x)), limit=len(x))

@@ -1,0 +1,232 @@
+"""The lazy kernel matrix: it holds the inputs and the kernel, and forms entries one tile at a time."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
+
+import torch
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from torchgp.devices import allocate, spans, tile_size
+from torchgp.operators.algebra import ExactAlgebra
+from torchgp.operators.distances import ALL, Index, take
+
+Tiles = Callable[[Index, Index], Tensor]
+Gradients = tuple[Tensor | None, ...]
+
+
+class Covariance(Protocol):
+    """What operators and solvers know of a kernel; `kernels.Kernel` documents each method."""
+
+    def tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype = ...) -> Tiles: ...
+    def dense(self, x1: Tensor, x2: Tensor) -> Tensor: ...
+    def diagonal(self, x: Tensor) -> Tensor: ...
+    def coordinates(self, x: Tensor) -> Tensor | None: ...
+    def features(self, x: Tensor) -> Tensor: ...
+    def parameters(self) -> Iterator[torch.nn.Parameter]: ...
+
+
+@dataclass(frozen=True)
+class Source:
+    """A private snapshot of a kernel, boxed so that `linear_operator` neither copies nor casts it."""
+
+    kernel: Covariance
+
+
+def tile_pairs(rows: int, columns: int, size: int, lower: bool = False) -> Iterator[tuple[slice, slice]]:
+    """The tiles of a matrix, row by row; with `lower`, only those on and below the diagonal."""
+    for row_span in spans(rows, size):
+        for column_span in spans(row_span.stop if lower else columns, size):
+            yield row_span, column_span
+
+
+def fill(tiles: Tiles, out: Tensor, first_row: int = 0) -> Tensor:
+    """Write the rows from `first_row` on, and the leading columns, of a tiled matrix into `out`."""
+    for rows, columns in tile_pairs(len(out), out.shape[1], tile_size(out.device)):
+        out[rows, columns] = tiles(slice(first_row + rows.start, first_row + rows.stop), columns)
+    return out
+
+
+def multiply(tiles: Tiles, rows: int, rhs: Tensor, pairs: Iterable[tuple[slice, slice]], mirror: bool) -> Tensor:
+    """The product with `rhs` of the tiles in `pairs`; with `mirror`, those off the diagonal count for both triangles."""
+    product = rhs.new_zeros(rows, rhs.shape[1])
+    # Gathering the upper triangle's share transposed is twice as fast as multiplying by a transposed tile.
+    mirrored = rhs.new_zeros(rhs.shape[1], rows if mirror else 0)
+    for row_span, column_span in pairs:
+        tile = tiles(row_span, column_span)
+        product[row_span].addmm_(tile, rhs[column_span])
+        if mirror and row_span != column_span:
+            mirrored[:, column_span].addmm_(rhs[row_span].T, tile)
+    return product.add_(mirrored.T) if mirror else product
+
+
+class KernelOperator(ExactAlgebra):
+    """The matrix k(x1, x2). Neither a product nor its backward pass holds more than a few tiles.
+
+    Values come from the snapshot in `source`. `parameters` are the live kernel's, in the same order, and serve only to
+    receive the gradients. `symmetric` says that x1 and x2 are the same rows. A subclass that knows a faster product
+    overrides `product`, and still has tiles, so every solver can take it.
+    """
+
+    def __init__(
+        self, x1: Tensor, x2: Tensor, *parameters: Tensor, source: Source, symmetric: bool, **structure: Any
+    ) -> None:
+        super().__init__(x1, x2, *parameters, source=source, symmetric=symmetric, **structure)
+        self.x1, self.x2 = (x.double() if x.is_floating_point() else x for x in (x1, x2))
+        self.live_parameters = parameters
+        self.source, self.kernel, self.symmetric = source, source.kernel, symmetric
+
+    @property
+    def dtype(self) -> torch.dtype:
+        given = self._args[0]
+        return given.dtype if given.is_floating_point() else torch.float64
+
+    def between(self, x1: Tensor, x2: Tensor | None = None) -> "KernelOperator":
+        """The same kernel's plain tiled matrix on other rows."""
+        second = x1 if x2 is None else x2
+        return KernelOperator(x1, second, *self.live_parameters, source=self.source, symmetric=x2 is None)
+
+    def against(self, x: Tensor) -> "KernelOperator":
+        """k(x, x2), with as much of this matrix's structure as new rows keep."""
+        return self.between(x, self.x2)
+
+    def tiles(self, dtype: torch.dtype = torch.float64) -> Tiles:
+        """A function from row and column indices to new tiles; call it under `torch.no_grad()`."""
+        with torch.no_grad():
+            return self.kernel.tiles(self.x1, self.x2, dtype)
+
+    def product(self, rhs: Tensor) -> Tensor:
+        """K rhs, for a float32 or float64 matrix `rhs`, in that precision. It is called under `torch.no_grad()`."""
+        pairs = tile_pairs(len(self.x1), len(self.x2), tile_size(self.device, rhs.dtype), self.symmetric)
+        return multiply(self.tiles(rhs.dtype), len(self.x1), rhs, pairs, self.symmetric)
+
+    def gradient(self, terms: Iterable[tuple[Index, Index, Tensor]]) -> Gradients:
+        """The gradient of Σ weights ∘ K[rows, columns] over `terms`, for each tensor of `representation()`.
+
+        Rows and columns are slices, or index tensors with or without a batch dimension.
+        """
+        inputs = [x.detach().requires_grad_(x.requires_grad) for x in (self.x1, self.x2)]
+        leaves = [*inputs, *self.kernel.parameters()]
+        wanted = [place for place, leaf in enumerate(leaves) if leaf.requires_grad]
+        totals = {place: torch.zeros_like(leaves[place]) for place in wanted}
+        shared = None
+        for rows, columns, weights in terms if wanted else ():
+            with torch.enable_grad():
+                if self.device.type == "cpu":  # Preparing each tile's own rows keeps its backward pass short.
+                    tile = self.kernel.dense(take(inputs[0], rows), take(inputs[1], columns))
+                else:  # Preparing rows makes the host wait for a GPU, so there it happens once.
+                    shared = shared or self.kernel.tiles(inputs[0], inputs[1])
+                    tile = shared(rows, columns)
+            if tile.requires_grad:
+                parts = torch.autograd.grad(
+                    tile, [leaves[place] for place in wanted], weights, shared is not None, allow_unused=True
+                )
+                for place, part in zip(wanted, parts, strict=True):
+                    if part is not None:
+                        totals[place] += part
+        return tuple(totals.get(place) for place in range(len(leaves)))
+
+    def outer_gradient(self, left: Tensor, right: Tensor) -> Gradients:
+        """The gradient of Σ (left rightᵀ) ∘ K."""
+
+        def terms() -> Iterator[tuple[Index, Index, Tensor]]:
+            for rows, columns in tile_pairs(len(self.x1), len(self.x2), tile_size(self.device), self.symmetric):
+                weights = left[rows] @ right[columns].T
+                if self.symmetric and rows != columns:
+                    weights.addmm_(right[rows], left[columns].T)
+                yield rows, columns, weights
+
+        return self.gradient(terms())
+
+    # The rest is the interface of `linear_operator`, whose defaults would build or multiply the whole matrix.
+
+    def _size(self) -> torch.Size:
+        return torch.Size([len(self.x1), len(self.x2)])
+
+    def _transpose_nonbatch(self) -> "Self | KernelOperator":
+        return self if self.symmetric else self.between(self._args[1], self._args[0])
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        if torch.is_grad_enabled() and (rhs.requires_grad or self.requires_grad):
+            return self.matmul(rhs)
+        if rhs.ndim == 1:
+            return self._matmul(rhs[:, None])[:, 0]
+        columns = rhs.movedim(-2, 0)
+        with torch.no_grad():
+            product = self.product(columns.flatten(1).to(self.dtype))
+        return product.reshape(len(product), *columns.shape[1:]).movedim(0, -2)
+
+    def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> Gradients:
+        left, right = (v.detach().double().movedim(-2, 0).flatten(1) for v in (left_vecs, right_vecs))
+        return self.outer_gradient(left, right)
+
+    def _getitem(self, row_index: Index, col_index: Index) -> LinearOperator:
+        return self.between(self._args[0][row_index], self._args[1][col_index])
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor) -> Tensor:
+        rows, columns = torch.broadcast_tensors(row_index, col_index)
+        pairs = (rows.reshape(-1, 1), columns.reshape(-1, 1))
+        return _Entries.apply(self, pairs, *self.representation()).reshape(rows.shape)
+
+    def _diagonal(self) -> Tensor:
+        index = torch.arange(len(self.x1), device=self.device)
+        return self._get_indices(index, index)
+
+    def to_dense(self) -> Tensor:
+        return _Entries.apply(self, None, *self.representation())
+
+
+class _Entries(torch.autograd.Function):
+    """The whole matrix, or the entries at `pairs` of (count, 1) indices. The backward pass recomputes each piece."""
+
+    @staticmethod
+    def pieces(operator: KernelOperator, pairs: Any) -> Iterator[tuple[Index, Index, tuple[slice, slice]]]:
+        size = tile_size(operator.device)
+        if pairs is None:
+            return ((*place, place) for place in tile_pairs(len(operator.x1), len(operator.x2), size))
+        return ((pairs[0][span], pairs[1][span], (span, ALL)) for span in spans(len(pairs[0]), 64 * size))
+
+    @staticmethod
+    def forward(ctx: Any, operator: KernelOperator, pairs: Any, *representation: Tensor) -> Tensor:
+        ctx.operator, ctx.pairs = operator, pairs
+        if pairs is None:
+            entries = allocate(len(operator.x1), len(operator.x2), operator.dtype, operator.device)
+        else:
+            entries = torch.empty(len(pairs[0]), 1, 1, dtype=operator.dtype, device=operator.device)
+        tiles = operator.tiles()
+        for rows, columns, place in _Entries.pieces(operator, pairs):
+            entries[place] = tiles(rows, columns)
+        return entries
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> Gradients:
+        if torch.is_grad_enabled():
+            return None, None, *_Entries.differentiable_backward(ctx, weights)
+        pieces = _Entries.pieces(ctx.operator, ctx.pairs)
+        terms = ((rows, columns, weights[place].double()) for rows, columns, place in pieces)
+        return None, None, *ctx.operator.gradient(terms)
+
+    @staticmethod
+    def differentiable_backward(ctx: Any, weights: Tensor) -> Gradients:
+        """For higher derivatives, which need the graph of all the entries at once."""
+        operator = ctx.operator
+        # Views give x1 and x2 separate gradients, even where they are one tensor.
+        leaves = [tensor.view_as(tensor) for tensor in (operator.x1, operator.x2, *operator.live_parameters)]
+        values = dict(zip(dict(operator.kernel.named_parameters(prefix="kernel")), leaves[2:], strict=True))
+        rows, columns = ctx.pairs or (ALL, ALL)
+        entries = torch.func.functional_call(
+            _Dense(operator.kernel), values, (take(leaves[0], rows), take(leaves[1], columns))
+        )
+        wanted = [leaf for leaf in leaves if leaf.requires_grad]
+        parts = iter(torch.autograd.grad(entries, wanted, weights.double(), create_graph=True, allow_unused=True))
+        return tuple(next(parts) if leaf.requires_grad else None for leaf in leaves)
+
+
+class _Dense(torch.nn.Module):
+    def __init__(self, kernel: Covariance) -> None:
+        super().__init__()
+        self.kernel = kernel
+
+    def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return self.kernel.dense(x1, x2)
