@@ -2,7 +2,7 @@
 
 from torchgp.kernels.base import Kernel
 from torchgp.kernels.composite import Power, Product, Sum
-from torchgp.kernels.dot_product import Constant, Linear
+from torchgp.kernels.dot_product import Constant, Linear, Polynomial
 from torchgp.kernels.matern import Matern
 from torchgp.kernels.periodic import Periodic
 from torchgp.kernels.radial import Radial, RationalQuadratic, SquaredExponential
@@ -13,6 +13,7 @@ __all__ = [
     "Linear",
     "Matern",
     "Periodic",
+    "Polynomial",
     "Power",
     "Product",
     "Radial",
