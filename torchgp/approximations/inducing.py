@@ -1,0 +1,210 @@
+"""Inducing points Z: K gives way to Q = k(X, Z) k(Z, Z)⁻¹ k(Z, X), which is solved in weight space."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Literal
+
+import torch
+from torch import Tensor
+
+from torchgp.approximations.selection import candidate_count, kept_in_training, pivoted_rows
+from torchgp.devices import Random, allocate, tile_size
+from torchgp.errors import InputError, NumericalError, unknown_name
+from torchgp.inputs import as_inputs, check_count
+from torchgp.operators.low_rank import FeatureMap
+from torchgp.operators.structured import Pullback, row_blocks
+from torchgp.operators.tiled import Covariance, Gradients, fill, multiply, tile_pairs
+from torchgp.solvers.base import Cost, Report, Solver, System
+from torchgp.solvers.triangle import flush
+from torchgp.solvers.weight_space import WeightSpace, weight_space_memory
+
+_METHODS = ("variational", "subset_of_regressors")
+_SELECTIONS = ("pivoted", "random")
+# Noise on the inducing values, as a share of their variance. The bound stays a bound with it.
+_NUGGETS = (1e-10, 1e-8, 1e-6)
+
+
+@dataclass(frozen=True)
+class Inducing(Solver):
+    """A summary of the data at m inputs: O(n m²) flops, in memory that grows with m² and not with n m.
+
+    It suits smooth functions, for which a few thousand points cover the inputs.
+
+    Args:
+        points: How many training rows to choose, or the inputs themselves, as an (m, D) array.
+        method: "variational" trains on a lower bound of the likelihood (Titsias, 2009), and its variance includes
+            what the points leave unexplained. "subset_of_regressors" (book, section 8.3.1) is the GP with covariance
+            Q; its mean is the same, but its variance falls to zero far from the points.
+        selection: "pivoted" prefers rows that those already chosen explain least; "random" ignores the kernel.
+    """
+
+    name: ClassVar[str] = "inducing"
+    approximate: ClassVar[bool] = True
+
+    points: Any = 1024
+    method: Literal["variational", "subset_of_regressors"] = "variational"
+    selection: Literal["pivoted", "random"] = "pivoted"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.points, str) or not hasattr(self.points, "__len__"):
+            check_count("points", self.points)
+            object.__setattr__(self, "points", int(self.points))
+        else:  # Plain tuples cannot change afterwards, and can be saved.
+            object.__setattr__(self, "points", tuple(map(tuple, as_inputs(self.points).tolist())))
+            check_count("The number of points", len(self.points))
+        for name, valid in (("method", _METHODS), ("selection", _SELECTIONS)):
+            if getattr(self, name) not in valid:
+                raise unknown_name(name, getattr(self, name), valid)
+
+    def _count(self, system: System) -> int:
+        return min(self.points, system.rows) if isinstance(self.points, int) else len(self.points)
+
+    def _pivots(self, system: System) -> bool:
+        return self.selection == "pivoted" and isinstance(self.points, int) and self.points < system.rows
+
+    def cost(self, system: System) -> Cost:
+        n, m = system.rows, self._count(system)
+        choosing = candidate_count(n, m) * m * self._pivots(system)
+        flops = (n * m**2 + m**3) * (6 if system.gradient else 2) + 2 * m**2 * system.variances + choosing * m
+        entries = m * (n * (10 if system.gradient else 6) + system.variances)
+        return Cost(system.seconds(flops, entries), max(weight_space_memory(system, m) + 16 * m**2, 10 * choosing))
+
+    def _choose(self, system: System) -> Tensor:
+        random, count = Random(system.seed, system.device), self._count(system)
+        if not self._pivots(system):
+            return random.subset(system.rows, count)
+        candidates = random.subset(system.rows, candidate_count(system.rows, count))
+        return candidates[pivoted_rows(system.kernel, system.x[candidates], count, random)]
+
+    def prepare(self, system: System) -> "Projection":
+        job = f"{self._count(system):,} inducing points"
+        system.require(self.cost(system).memory, job, "Use fewer points, or raise memory_limit.")
+        if isinstance(self.points, int):
+            rows = kept_in_training(system, self.name, lambda: self._choose(system))
+            return Projection(system, self, Nystrom.at(system.kernel, system.x[rows]), rows)
+        centres = system.noise.new_tensor(self.points)
+        if centres.shape[1] != system.x.shape[1] or not system.x.is_floating_point():
+            raise InputError(f"The inducing points have {centres.shape[1]} numeric column(s), unlike the rows of x.")
+        return Projection(system, self, Nystrom.at(system.kernel, centres))
+
+    def restore(self, system: System, report: Report, tensors: dict[str, Tensor]) -> "Projection":
+        return Projection(system, self, Nystrom.at(system.kernel, tensors["centres"]), root=tensors["root"])
+
+    def mean(self, system: System, state: dict[str, Tensor], x: Tensor) -> Tensor:
+        if x.requires_grad:
+            return system.kernel.dense(x, state["centres"]) @ state["weights"]
+        return system.operator.between(x, state["centres"]).product(state["weights"])
+
+
+@dataclass(frozen=True)
+class Nystrom(FeatureMap):
+    """φ(x) = L⁻¹ k(Z, x), where L Lᵀ is k(Z, Z) with a `nugget`; so φ(x) · φ(x') = Q(x, x')."""
+
+    centres: Tensor
+    root: Tensor
+    nugget: float
+
+    @classmethod
+    def at(cls, kernel: Covariance, centres: Tensor) -> "Nystrom":
+        centres, count = centres.detach(), len(centres)
+        prior = flush(fill(kernel.tiles(centres, centres), allocate(count, count, torch.float64, centres.device)))
+        variances = prior.diagonal().clone()
+        for nugget in _NUGGETS:
+            prior.diagonal().copy_((variances * (1 + nugget)).where(variances > 0, 1.0))
+            root, failure = torch.linalg.cholesky_ex(prior)
+            if failure == 0 and root.diagonal().isfinite().all():
+                return cls(kernel, count, centres, flush(root), nugget)
+        raise NumericalError("The inducing points' covariance is not finite and positive definite, even with jitter.")
+
+    def features(self, x: Tensor) -> Tensor:
+        if x.requires_grad and torch.is_grad_enabled():
+            cross = self.kernel.dense(x, self.centres)
+        else:
+            cross = fill(self.kernel.tiles(x, self.centres), self.root.new_empty(len(x), self.count))
+        return flush(torch.linalg.solve_triangular(self.root.T, flush(cross), upper=True, left=False))
+
+    def unwhiten(self, coefficients: Tensor) -> Tensor:
+        """The weights of k(·, Z) that give the same function."""
+        return torch.linalg.solve_triangular(self.root.T, coefficients, upper=True)
+
+    # Whitening the few sums, and not every row, makes these two O(n m).
+
+    def project(self, x: Tensor, values: Tensor) -> Tensor:
+        total = values.new_zeros(values.shape[1], self.count)
+        tiles = self.kernel.tiles(x, self.centres)
+        for rows, columns in tile_pairs(len(x), self.count, tile_size(x.device)):
+            total[:, columns].addmm_(values[rows].T, tiles(rows, columns))
+        return torch.linalg.solve_triangular(self.root, total.T, upper=False)
+
+    def expand(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        pairs = tile_pairs(len(x), self.count, tile_size(x.device))
+        return multiply(self.kernel.tiles(x, self.centres), len(x), self.unwhiten(coefficients), pairs, mirror=False)
+
+
+class Projection(WeightSpace):
+    """A = Q + Λ. The variational bound adds tr(Λ⁻¹ (K − Q)) to log |A|, and K − Q to predicted covariances."""
+
+    basis: Nystrom
+
+    def __init__(
+        self, system: System, options: Inducing, basis: Nystrom, rows: Tensor | None = None, root: Tensor | None = None
+    ) -> None:
+        super().__init__(system, options.name, basis, root)
+        self.variational, self.chosen_rows = options.method == "variational", rows
+        details = {"points": basis.count, "nugget": basis.nugget, "unexplained": self.trace / system.rows}
+        self.report = replace(self.report, details=details)
+
+    @cached_property
+    def trace(self) -> float:
+        """tr(Λ⁻¹ (K − Q)), where tr(Λ⁻¹ Q) = tr(C − I)."""
+        total = (self.system.kernel.diagonal(self.system.x) / self.noise[:, 0]).sum()
+        return max(0.0, (total - self.root.square().sum()).item() + self.basis.count)
+
+    def log_determinant(self) -> tuple[float, float]:
+        return super().log_determinant()[0] + self.variational * self.trace, 0.0
+
+    def mean_state(self, rhs: Tensor, weights: Tensor) -> dict[str, Tensor]:
+        return {"centres": self.basis.centres, "weights": self.basis.unwhiten(self.coefficients(rhs))}
+
+    def _unexplained(self, x: Tensor, features: Tensor) -> Tensor:
+        return self.system.kernel.diagonal(x) - features.square().sum(1)
+
+    def traced_variance(self, x: Tensor) -> Tensor:
+        features = self.basis.features(x)
+        variance = self.whiten(features).square().sum(1)
+        return variance + self._unexplained(x, features) if self.variational else variance
+
+    def covariance(self, x: Tensor) -> Tensor:
+        covariance = super().covariance(x)
+        if self.variational:
+            features = self.basis.features(x)
+            covariance.add_(self.system.operator.between(x).to_dense()).addmm_(features, features.T, alpha=-1)
+        return covariance
+
+    def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
+        """With G the gradient for Q, that for k(X, Z) is 2 G Φ L⁻¹, and that for k(Z, Z) is −L⁻ᵀ Φᵀ G Φ L⁻¹."""
+        basis, x, kernel, pullback = self.basis, self.system.x, self.system.kernel, Pullback(self.system.operator)
+        # Centres that are training rows move with them.
+        centres, among = (basis.centres, None) if self.chosen_rows is None else (pullback.x2, self.chosen_rows)
+        among = torch.arange(basis.count, device=x.device) if among is None else among
+        on_left, on_right = basis.project(x, torch.cat([left, right], 1)).chunk(2, 1)
+        on_noise = []
+        for rows, features, on_features, on_own_noise in self.feature_gradients(left, right, on_right, weight):
+            if self.variational:
+                share = weight / self.noise[rows, 0]
+                on_features.addcmul_(features, share[:, None], value=-2)
+                on_own_noise -= share * self._unexplained(x[rows], features) / self.noise[rows, 0]
+                pullback.add(share, kernel.diagonal, (pullback.x1, rows))
+            pullback.add(basis.unwhiten(on_features.T).T, kernel.dense, (pullback.x1, rows), (centres, among))
+            on_noise.append(on_own_noise)
+        core = (self.identity() - torch.cholesky_inverse(self.root)).addmm_(on_left, on_right.T, beta=weight)
+        if self.variational:
+            core.addmm_(self.root, self.root.T, alpha=-weight).diagonal().add_(weight)
+        on_prior = basis.unwhiten(basis.unwhiten(core).T).neg_()
+        on_prior.diagonal().mul_(1 + basis.nugget)
+        for rows in row_blocks(basis.count, basis.count):
+            pullback.add(on_prior[rows], kernel.dense, (centres, among[rows]), (centres, among))
+        return pullback.gradients(), torch.cat(on_noise)
+
+    def stored(self) -> dict[str, Tensor]:
+        return {**super().stored(), "centres": self.basis.centres}

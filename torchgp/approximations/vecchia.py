@@ -1,0 +1,171 @@
+"""Vecchia's approximation: each target depends on its nearest earlier rows, and not on all of them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import spsolve_triangular
+from torch import Tensor
+
+from torchgp.approximations.local import LocalRegressions, least_jitter, random_order
+from torchgp.approximations.selection import kept_in_training
+from torchgp.devices import spans
+from torchgp.inputs import check_count
+from torchgp.operators import conditionals
+from torchgp.operators.distances import Index
+from torchgp.operators.neighbours import NeighbourSearch
+from torchgp.operators.structured import row_blocks
+from torchgp.operators.tiled import Gradients
+from torchgp.progress import bar
+from torchgp.solvers.base import Cost, Prepared, Report, Solver, System
+
+
+@dataclass(frozen=True)
+class Vecchia(Solver):
+    """p(y) ≈ Π p(yᵢ | the nearest rows before i, in a random order) (Vecchia, 1988): O(n m³) flops, O(n m) memory.
+
+    It suits rough functions of a few columns, such as spatial data. A prediction is the exact posterior given some
+    of the training rows, so its variance is never below that of the exact GP.
+
+    Args:
+        neighbours: For each training row, in the likelihood.
+        prediction_neighbours: For each predicted row; None is four times `neighbours`. About half are the nearest
+            rows. The rest are the nearest in ever thinner samples, so that they reach across gaps in the data.
+    """
+
+    name: ClassVar[str] = "vecchia"
+    approximate: ClassVar[bool] = True
+
+    neighbours: int = 30
+    prediction_neighbours: int | None = None
+
+    def __post_init__(self) -> None:
+        check_count("neighbours", self.neighbours)
+        if self.prediction_neighbours is not None:
+            check_count("prediction_neighbours", self.prediction_neighbours)
+
+    def _predictor(self, system: System) -> LocalRegressions:
+        return LocalRegressions(system, self.prediction_neighbours or 4 * self.neighbours)
+
+    def cost(self, system: System) -> Cost:
+        n, m = system.rows, min(self.neighbours + 1, system.rows)
+        flops, entries = n * (m**3 + 2e4 * m), 4 * n * m**2
+        seconds = system.seconds(flops, entries) * (4 if system.gradient else 1)
+        return Cost(seconds, n * (m * (64 if system.gradient else 24) + 100) + 40 * m**2)
+
+    def prepare(self, system: System) -> "SparsePrecision":
+        job = f"Vecchia's approximation of {system.rows:,} rows"
+        system.require(self.cost(system).memory, job, "Use fewer neighbours, or raise memory_limit.")
+        return SparsePrecision(system, min(self.neighbours, max(1, system.rows - 1)), self._predictor(system))
+
+    def mean(self, system: System, state: dict[str, Tensor], x: Tensor) -> Tensor:
+        return self._predictor(system).mean(x, state["targets"])
+
+
+class SparsePrecision(Prepared):
+    """A⁻¹ = Σ uᵢ uᵢᵀ, where uᵢ · y is the i-th row's standardised error given its neighbours.
+
+    `members` holds each row's neighbours and then itself, and `innovations` the non-zero entries of its uᵢ.
+    """
+
+    def __init__(self, system: System, neighbours: int, predictor: LocalRegressions) -> None:
+        details: dict[str, float] = {"neighbours": neighbours, "prediction_neighbours": predictor.count}
+        super().__init__(system, Report(Vecchia.name, jitter=least_jitter(system), details=details))
+        self.predictor, self.order = predictor, random_order(system)
+        self.members = kept_in_training(system, Vecchia.name, lambda: self._find_members(neighbours))
+        self.innovations = system.noise.new_empty(self.members.shape)
+        with bar("Neighbourhoods", system.rows, system.progress if system.rows > 50_000 else False, "row") as shown:
+            for rows, factors in self._factors():
+                self.innovations[rows] = conditionals.innovation_weights(factors)
+                shown.update(len(factors))
+
+    def _find_members(self, neighbours: int) -> Tensor:
+        search, order = NeighbourSearch(self.system.kernel, self.system.x[self.order]), self.order
+        members = order.new_empty(len(order), neighbours + 1)
+        for span in spans(len(order), 2**16):
+            found = search.before(torch.arange(span.start, span.stop, device=order.device), neighbours)
+            members[order[span]] = torch.cat([order[found].where(found >= 0, -1), order[span, None]], 1)
+        return members
+
+    def _factors(self) -> Iterator[tuple[slice, Tensor]]:
+        tiles, noise = self.system.operator.tiles(), self.jittered_noise()
+        for rows in spans(self.system.rows, conditionals.batch_size(self.members.shape[1], noise.device)):
+            members = self.members[rows]
+            yield rows, conditionals.factorise(conditionals.covariance_blocks(tiles, noise, members), members)
+
+    def _terms(self, columns: int) -> Iterator[tuple[Tensor, Tensor]]:
+        for rows in row_blocks(self.system.rows, columns * self.members.shape[1]):
+            yield conditionals.without_padding(self.members[rows]), self.innovations[rows, :, None]
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        solution = rhs.new_zeros(rhs.shape)
+        for index, innovations in self._terms(rhs.shape[1]):
+            errors = (innovations * rhs[index]).sum(1, keepdim=True)
+            solution.index_add_(0, index.flatten(), (innovations * errors).flatten(0, 1))
+        return solution
+
+    def log_determinant(self) -> tuple[float, float]:
+        return -2 * self.innovations[:, -1].log().sum().item(), 0.0
+
+    def inverse_diagonal(self) -> Tensor:
+        diagonal = torch.zeros_like(self.system.noise)
+        for index, innovations in self._terms(1):
+            diagonal.index_add_(0, index.flatten(), innovations.square().flatten())
+        return diagonal
+
+    def residual(self, solution: Tensor, rhs: Tensor) -> float:
+        """A is defined by its inverse, so a solve is a product, and leaves no residual."""
+        return 0.0
+
+    def mean_state(self, rhs: Tensor, weights: Tensor) -> dict[str, Tensor]:
+        return {"targets": rhs}
+
+    def solve_seconds(self) -> float:
+        return self.system.seconds(self.predictor.count**3, 4 * self.predictor.count**2)
+
+    def variance(self, x: Tensor) -> Tensor:
+        return self.predictor.variance(x)
+
+    def traced_variance(self, x: Tensor) -> Tensor:
+        return self.predictor.variance(x)
+
+    def covariance(self, x: Tensor) -> Tensor:
+        return self.predictor.covariance(x)
+
+    def _multiply(self, vectors: Tensor) -> Tensor:
+        """A vectors, by two triangular solves on the host."""
+        members, place = self.members[self.order], self.order.argsort()
+        present = members >= 0
+        starts = torch.nn.functional.pad(present.sum(1).cumsum(0), (1, 0))
+        parts = self.innovations[self.order][present], place[members[present]].int(), starts.int()
+        lower = csr_array(tuple(part.cpu().numpy() for part in parts), shape=(len(place), len(place)))
+        errors = spsolve_triangular(lower.T, vectors[self.order].cpu().numpy(), lower=False)
+        return torch.from_numpy(spsolve_triangular(lower, errors)).to(place.device)[place]
+
+    def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
+        """The sum's differential is −Σ d[(uᵢ · a) (uᵢ · b)], with a = A left and b = A right held still.
+
+        For a neighbourhood's covariance M, d(u · a) = −(ã + (u · a) u / 2)ᵀ dM u, where ã solves the neighbours' part
+        of M against theirs of a; and log |A| changes by uᵀ dM u.
+        """
+        vectors, on_noise = self._multiply(torch.cat([left, right], 1)), torch.zeros_like(self.system.noise)
+
+        def terms() -> Iterator[tuple[Index, Index, Tensor]]:
+            for rows, factors in self._factors():
+                members, u = self.members[rows], self.innovations[rows, :, None]
+                index, values = conditionals.without_padding(members), vectors[members] * (members >= 0)[:, :, None]
+                errors = (u * values).sum(1, keepdim=True)
+                swapped = errors.roll(left.shape[1], 2)
+                # M⁻¹ = (the neighbours' inverse) + u uᵀ, which takes care of the terms in (u · a) u.
+                pull = torch.cholesky_solve((values * swapped).sum(2, keepdim=True), factors)
+                pull += (weight - (errors * swapped).sum(2, keepdim=True) / 2) * u
+                on_noise.index_add_(0, index.flatten(), (pull * u).flatten())
+                yield index, index, pull * u.mT
+
+        each = terms()
+        gradients = self.system.operator.gradient(each)
+        for _ in each:  # With nothing in the kernel to train, the terms were not drawn.
+            pass
+        return gradients, on_noise

@@ -1,0 +1,112 @@
+"""A = K₁ ⊗ K₂ ⊗ … + σ² I, solved exactly through the factors' eigenvectors."""
+
+import functools
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchgp.devices import spans
+from torchgp.errors import NumericalError
+from torchgp.operators.kronecker import Grid, KroneckerOperator, contract, transform
+from torchgp.operators.structured import Pullback
+from torchgp.operators.tiled import Gradients
+from torchgp.solvers.base import JITTERS, Cost, Prepared, Report, Solver, System
+
+# Eigenvalues are known only to this share of the largest one.
+_SMALLEST_EIGENVALUE = 2e-15
+
+
+def _outer(vectors: list[Tensor]) -> Tensor:
+    return functools.reduce(lambda cells, vector: cells[..., None] * vector, vectors)
+
+
+@dataclass(frozen=True)
+class Kronecker(Solver):
+    """Exact for a product over separate columns on a full grid, with one noise variance: Σ nᵢ³ + n Σ nᵢ flops."""
+
+    name: ClassVar[str] = "kronecker"
+
+    def cost(self, system: System) -> Cost | None:
+        operator = system.operator
+        if not isinstance(operator, KroneckerOperator) or (system.noise != system.noise[0]).any():
+            return None
+        if system.gradient and operator.inputs_need_gradient:  # Moving one row breaks the grid.
+            return None
+        n, shape = system.rows, operator.layout.shape
+        squares = sum(size**2 for size in shape)
+        flops = 12 * sum(size**3 for size in shape) + 8 * n * sum(shape) + 2 * (n + squares) * system.variances
+        return Cost(system.seconds(flops, squares), 8 * (5 * squares + 12 * n))
+
+    def prepare(self, system: System) -> "Eigenfactors":
+        cost = self.cost(system)
+        assert cost is not None and isinstance(system.operator, KroneckerOperator)
+        system.require(cost.memory, f"A grid of {system.rows:,} rows", "Raise memory_limit.")
+        return Eigenfactors(system, system.operator.layout)
+
+
+class Eigenfactors(Prepared):
+    """A = Q (Λ + σ² I) Qᵀ, where Q and Λ are Kronecker products."""
+
+    def __init__(self, system: System, grid: Grid) -> None:
+        if not all(factor.isfinite().all() for factor in grid.factors):
+            raise NumericalError("The covariance matrix is not finite. Check the kernel's hyperparameters.")
+        self.grid = grid
+        self.values, self.vectors = zip(*map(torch.linalg.eigh, grid.factors), strict=True)
+        spectrum = _outer(list(self.values)) + system.noise[0]
+        # Jitter that varied from row to row would break the structure.
+        self.unit = system.diagonal.mean().item()
+        lacking = (_SMALLEST_EIGENVALUE * spectrum.max() - spectrum.min()).item()
+        jitter = next((jitter for jitter in JITTERS if jitter * self.unit > lacking), None)
+        if jitter is None:
+            raise NumericalError(f"The covariance matrix is not positive definite, even with {JITTERS[-1]:g} jitter.")
+        details = {f"axis_{axis}": float(size) for axis, size in enumerate(grid.shape)}
+        super().__init__(system, Report(Kronecker.name, jitter=jitter, details=details))
+        self.inverse = spectrum.add_(jitter * self.unit).reciprocal_()[None]
+
+    def jittered_noise(self) -> Tensor:
+        return self.system.noise + self.report.jitter * self.unit
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        rotated = transform([vectors.T for vectors in self.vectors], self.grid.arrange(rhs))
+        return self.grid.as_rows(transform(self.vectors, rotated * self.inverse))
+
+    def log_determinant(self) -> tuple[float, float]:
+        return -self.inverse.log().sum().item(), 0.0
+
+    def solve_seconds(self) -> float:
+        return self.system.seconds(2 * self.system.rows + 2 * sum(size**2 for size in self.grid.shape))
+
+    def _rotated_cross(self, x: Tensor) -> list[Tensor]:
+        return [factor @ vectors for factor, vectors in zip(self.grid.cross(x), self.vectors, strict=True)]
+
+    def variance(self, x: Tensor) -> Tensor:
+        variance = x.new_empty(len(x))
+        for rows in spans(len(x), self.grid.query_rows()):
+            variance[rows] = self.traced_variance(x[rows])
+        return variance
+
+    def traced_variance(self, x: Tensor) -> Tensor:
+        squares = [factor.square() for factor in self._rotated_cross(x)]
+        return self.system.kernel.diagonal(x) - contract(squares, self.inverse)[:, 0]
+
+    def covariance(self, x: Tensor) -> Tensor:
+        cross, covariance = self._rotated_cross(x), self.system.operator.between(x).to_dense()
+        for rows in spans(len(x), min(64, self.batch_rows())):
+            cells = self.inverse * torch.vmap(_outer)([factor[rows] for factor in cross])
+            for columns in spans(len(x), self.grid.query_rows(len(cells))):
+                covariance[columns, rows] -= contract([factor[columns] for factor in cross], cells)
+        return covariance
+
+    def inverse_diagonal(self) -> Tensor:
+        return self.grid.as_rows(transform([vectors.square() for vectors in self.vectors], self.inverse))[:, 0]
+
+    def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
+        """∂ log |A| / ∂Kᵢ = Qᵢ diag(s) Qᵢᵀ, where s sums (the other axes' eigenvalues) / (λ + σ²) over those axes."""
+        weights, pullback = self.grid.outer_weights(left, right), Pullback(self.system.operator)
+        for axis, vectors in enumerate(self.vectors):
+            others = [None if other == axis else values[None] for other, values in enumerate(self.values)]
+            weights[axis].addmm_(vectors * transform(others, self.inverse).flatten(), vectors.T, alpha=weight)
+        self.grid.pull(pullback, weights)
+        return pullback.gradients(), (left * right).sum(1) + weight * self.inverse_diagonal()

@@ -1,0 +1,166 @@
+"""The weight-space view (book, 2.11): A = Φ Φᵀ + Λ is solved through C = I + Φᵀ Λ⁻¹ Φ, in O(n m²)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchgp.devices import spans
+from torchgp.errors import NumericalError
+from torchgp.operators.low_rank import FeatureMap, LowRankOperator
+from torchgp.operators.structured import Pullback, block_rows, row_blocks
+from torchgp.operators.tiled import Gradients
+from torchgp.progress import bar
+from torchgp.solvers.base import JITTERS, Cost, Prepared, Report, Solver, System
+
+GRAM_PIVOT = 1e-7
+"""A squared pivot of C below this share of its diagonal entry has lost too many digits, and C is factorised by QR."""
+REFINED_ABOVE = 1e6
+"""Solves take a step of refinement where the data outweigh the prior by this much."""
+_PANEL = 512
+
+
+def weight_space_memory(system: System, count: int) -> float:
+    """A few m x m matrices, a few streamed blocks, and a few vectors."""
+    return 8 * (5 * count**2 + 6 * min(system.rows, block_rows(count)) * count + 8 * system.rows)
+
+
+class WeightSpace(Prepared):
+    """Holds the root of C, and streams the features whenever it needs them."""
+
+    def __init__(self, system: System, name: str, basis: FeatureMap, root: Tensor | None = None) -> None:
+        # Noise is divided by, so it must not be zero; but it may be far too small for a dense factor.
+        jitter = JITTERS[1] if (system.noise < 1e-24 * system.diagonal).any() else 0.0
+        super().__init__(system, Report(name, jitter=jitter, details={"features": basis.count}))
+        self.basis, self.noise = basis, self.jittered_noise()[:, None]
+        self.root = self._factorise() if root is None else root
+        self.refines = bool(self.root.square().sum(1).max() > REFINED_ABOVE)
+
+    def _whitened_blocks(self) -> Iterator[Tensor]:
+        system = self.system
+        with bar("Weight space", system.rows, system.progress if system.rows > 5000 else False, "row") as shown:
+            for rows in row_blocks(system.rows, self.basis.count):
+                yield self.basis.features(system.x[rows]) * self.noise[rows].rsqrt()
+                shown.update(rows.stop - rows.start)
+
+    def identity(self) -> Tensor:
+        return torch.eye(self.basis.count, dtype=torch.float64, device=self.system.device)
+
+    def _factorise(self) -> Tensor:
+        gram = self.identity()
+        for block in self._whitened_blocks():
+            for panel in spans(len(gram), _PANEL):  # The lower triangle is enough.
+                gram[panel, : panel.stop].addmm_(block[:, panel].T, block[:, : panel.stop])
+        if not gram.isfinite().all():
+            raise NumericalError("The kernel's features are not finite. Check its hyperparameters.")
+        root, failure = torch.linalg.cholesky_ex(gram)
+        if failure == 0 and (root.diagonal().square() > GRAM_PIVOT * gram.diagonal()).all():
+            return root
+        upper = self.identity()
+        for block in self._whitened_blocks():
+            upper = torch.linalg.qr(torch.cat([block, upper]), mode="r").R
+        return upper.T * upper.diagonal().sign()
+
+    def coefficients(self, rhs: Tensor) -> Tensor:
+        """The weights' posterior mean, C⁻¹ Φᵀ Λ⁻¹ rhs (book, 2.8)."""
+        basis, x = self.basis, self.system.x
+        coefficients = torch.cholesky_solve(basis.project(x, rhs / self.noise), self.root)
+        if self.refines:
+            error = basis.project(x, (rhs - basis.expand(x, coefficients)) / self.noise) - coefficients
+            coefficients += torch.cholesky_solve(error, self.root)
+        return coefficients
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return (rhs - self.basis.expand(self.system.x, self.coefficients(rhs))) / self.noise
+
+    def log_determinant(self) -> tuple[float, float]:
+        return (2 * self.root.diagonal().log().sum() + self.noise.log().sum()).item(), 0.0
+
+    def mean_state(self, rhs: Tensor, weights: Tensor) -> dict[str, Tensor]:
+        return {"weights": weights, "coefficients": self.coefficients(rhs)}
+
+    def residual(self, solution: Tensor, rhs: Tensor) -> float:
+        basis, x = self.basis, self.system.x
+        return relative_error(basis.expand(x, basis.project(x, solution)) + self.noise * solution, rhs)
+
+    def whiten(self, features: Tensor) -> Tensor:
+        """Rows whose inner products are φᵀ C⁻¹ φ'."""
+        return torch.linalg.solve_triangular(self.root.T, features, upper=True, left=False)
+
+    def solve_seconds(self) -> float:
+        return self.system.seconds(2 * self.basis.count**2, self.basis.count)
+
+    def variance(self, x: Tensor) -> Tensor:
+        variance = x.new_empty(len(x), dtype=torch.float64)
+        for rows in row_blocks(len(x), self.basis.count):
+            variance[rows] = self.traced_variance(x[rows])
+        return variance
+
+    def traced_variance(self, x: Tensor) -> Tensor:
+        return self.whiten(self.basis.features(x)).square().sum(1)
+
+    def covariance(self, x: Tensor) -> Tensor:
+        whitened = self.whiten(self.basis.features(x))
+        return whitened @ whitened.T
+
+    def inverse_diagonal(self) -> Tensor:
+        blocks = map(self.whiten, self._whitened_blocks())
+        return (1 - torch.cat([block.square().sum(1) for block in blocks])) / self.noise[:, 0]
+
+    def feature_gradients(
+        self, left: Tensor, right: Tensor, projected: Tensor, weight: float
+    ) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
+        """For each block of rows: its features, and the gradient with respect to them and to its noise.
+
+        `projected` is Φᵀ right.
+        """
+        for rows in row_blocks(self.system.rows, self.basis.count):
+            features, noise = self.basis.features(self.system.x[rows]), self.noise[rows]
+            solved = torch.cholesky_solve(features.T, self.root).T / noise  # These rows of A⁻¹ Φ.
+            inverse_diagonal = (1 - (solved * features).sum(1)) / noise[:, 0]
+            on_noise = (left[rows] * right[rows]).sum(1) + weight * inverse_diagonal
+            yield rows, features, solved.addmm_(left[rows], projected.T, beta=2 * weight, alpha=2), on_noise
+
+    def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
+        pullback, on_noise = Pullback(self.system.operator), []
+        projected = self.basis.project(self.system.x, right)
+        for rows, _, on_features, on_own_noise in self.feature_gradients(left, right, projected, weight):
+            pullback.add(on_features, self.basis.features, (pullback.x1, rows))
+            on_noise.append(on_own_noise)
+        return pullback.gradients(), torch.cat(on_noise)
+
+    def stored(self) -> dict[str, Tensor]:
+        return {"root": self.root}
+
+
+def relative_error(values: Tensor, rhs: Tensor) -> float:
+    return ((values - rhs).norm(dim=0) / rhs.norm(dim=0).clamp(min=1e-300)).max().item()
+
+
+@dataclass(frozen=True)
+class LowRank(Solver):
+    """Exact for kernels with m features, such as `Linear` and `Polynomial`: n m² flops, and no n x m matrix."""
+
+    name: ClassVar[str] = "low-rank"
+
+    def cost(self, system: System) -> Cost | None:
+        if not isinstance(system.operator, LowRankOperator):
+            return None
+        n, m = system.rows, system.operator.layout.count
+        flops = (n * m**2 + m**3 / 3) * (3 if system.gradient else 1) + m**2 * system.variances
+        return Cost(system.seconds(flops, n * m / 2), weight_space_memory(system, m))
+
+    def prepare(self, system: System) -> WeightSpace:
+        return self.restore(system, Report(self.name), {})
+
+    def restore(self, system: System, report: Report, tensors: dict[str, Tensor]) -> WeightSpace:
+        assert isinstance(system.operator, LowRankOperator)
+        basis = system.operator.layout
+        system.require(weight_space_memory(system, basis.count), f"{basis.count:,} features", "Raise memory_limit.")
+        return WeightSpace(system, self.name, basis, tensors.get("root"))
+
+    def mean(self, system: System, state: dict[str, Tensor], x: Tensor) -> Tensor:
+        coefficients = state["coefficients"]
+        return FeatureMap(system.kernel, len(coefficients)).expand(x, coefficients)
