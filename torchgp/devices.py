@@ -5,6 +5,7 @@ import math
 import re
 import sys
 from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ CPU = torch.device("cpu")
 
 # The rest is left to the caller's own arrays and to the allocator's slack.
 _USABLE_SHARE = 0.8
+_halvings = ContextVar("halvings", default=0)
 _CGROUP_FILES = (
     ("memory.max", "memory.current", "inactive_file"),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -108,9 +110,39 @@ def peak_memory() -> int:
 
 def tile_size(device: torch.device, dtype: torch.dtype = torch.float64) -> int:
     """Rows on a tile's side: few enough to stay in a CPU's cache, or enough to hide a GPU's launch times."""
+    size = 4096 if device.type == "cuda" else 768 if dtype == torch.float32 else 512
+    return size >> _halvings.get()
+
+
+@contextlib.contextmanager
+def shrunken_tiles(halvings: int) -> Iterator[None]:
+    """Halve the tiles' side this many times, for this thread's work inside the block."""
+    token = _halvings.set(_halvings.get() + halvings)
+    try:
+        yield
+    finally:
+        _halvings.reset(token)
+
+
+def release_cache(device: torch.device) -> None:
     if device.type == "cuda":
-        return 4096
-    return 768 if dtype == torch.float32 else 512
+        torch.cuda.empty_cache()
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Keep TF32, bfloat16 and autocast out of float32 products inside the block, then restore the user's choice."""
+    matmul = torch.backends.cuda.matmul if device.type == "cuda" else torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    chosen = matmul.fp32_precision
+    reduced = chosen not in ("ieee", "none")
+    if reduced:
+        matmul.fp32_precision = "ieee"
+    try:
+        with torch.autocast(device.type, False) if torch.is_autocast_enabled(device.type) else contextlib.nullcontext():
+            yield
+    finally:
+        if reduced:
+            matmul.fp32_precision = chosen
 
 
 def multiply_rate(device: torch.device, dtype: torch.dtype) -> float:

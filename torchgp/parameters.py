@@ -22,7 +22,7 @@ AnyModule = TypeVar("AnyModule", bound=nn.Module)
 
 
 class Hyperparameter(nn.Module):
-    """A value written as `start · exp(raw)`, or as `start + unit · raw` if it may be negative.
+    """A value written as `start · exp(unit · raw)`, or as `start + unit · raw` if it may be negative.
 
     Only `raw` trains. It is zero whenever the value is set, so a value reads back exactly as it was given, and an
     optimiser's steps do not depend on the data's units. A non-negative value that is set to 0 stays there.
@@ -43,8 +43,8 @@ class Hyperparameter(nn.Module):
 
     @property
     def value(self) -> Tensor:
-        raw = self.raw.double()
-        value = self.start + self.unit * raw if self.sign == "any" else self.start * raw.exp()
+        step = self.unit * self.raw.double()
+        value = self.start + step if self.sign == "any" else self.start * step.exp()
         if self.bounded:
             # The gradient passes the clamp, so that an optimiser can leave a bound again.
             value = value.detach().clamp(self.low, self.high) + (value - value.detach())
@@ -79,7 +79,7 @@ class Hyperparameter(nn.Module):
         self.given = True
 
     def suggest(self, value: Tensor | float, unit: Tensor | float | None = None) -> None:
-        """Start from `value`, found from the data, unless set or fixed. `unit` is a signed value's typical step."""
+        """Start from `value`, found from the data, unless set or fixed. `unit` scales an optimiser's steps."""
         if self.unset and self.raw.requires_grad:
             self.restart(as_numbers(value, self.name, self.raw.device).detach())
             self.given = True
@@ -92,12 +92,14 @@ class Hyperparameter(nn.Module):
         self.start = value.clamp(self.low, self.high)
         self.raw.data = torch.zeros_like(value)
         self.raw.grad = None
+        if self.unit.ndim and self.unit.shape != value.shape:
+            self.unit = self.unit.min()
 
     def raw_at(self, value: float) -> Tensor:
         """The `raw` that gives `value`."""
         if self.sign == "any":
             return (value - self.start) / self.unit
-        return (max(value, 0) / self.start).log().nan_to_num(0.0, math.inf, -math.inf)
+        return (max(value, 0) / self.start).log().nan_to_num(0.0, math.inf, -math.inf) / self.unit
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor(self.given, device=CPU)

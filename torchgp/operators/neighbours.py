@@ -20,18 +20,23 @@ _TREE_DIMENSIONS = 6
 _BRUTE_FORCE_ENTRIES = 2**21
 
 
-def _remoteness(kernel: Covariance, x: Tensor, coordinates: Tensor | None) -> Tiles:
+def _remoteness(kernel: Covariance, x: Tensor, coordinates: Tensor | None, candidates: int) -> Tiles:
     if coordinates is not None:
-        return SquaredDistances(coordinates, coordinates, torch.float32)
-    tiles, std = kernel.tiles(x, x), kernel.diagonal(x).sqrt().clamp(min=1e-150)
+        # Queries get float64, so that rounding, which varies with the batch, does not choose their neighbours.
+        dtype = torch.float32 if candidates == len(x) else torch.float64
+        return SquaredDistances(coordinates, coordinates[:candidates], dtype)
+    tiles, std = kernel.tiles(x, x[:candidates]), kernel.diagonal(x).sqrt().clamp(min=1e-150)
     return lambda rows, columns: tiles(rows, columns).abs_().div_(-std[columns])
 
 
 class NeighbourSearch:
-    """Finds neighbours among the rows of `x`: by k-d trees in few dimensions, and by tiles otherwise."""
+    """Finds neighbours among the rows of `x`: by k-d trees in few dimensions, and by tiles otherwise.
+
+    If only the first `candidates` rows can be neighbours, the others have no effect on each other's results.
+    """
 
     @torch.no_grad()
-    def __init__(self, kernel: Covariance, x: Tensor) -> None:
+    def __init__(self, kernel: Covariance, x: Tensor, candidates: int | None = None) -> None:
         self.rows, self.device = len(x), x.device
         coordinates = kernel.coordinates(x)
         self.points: np.ndarray | None = None
@@ -39,11 +44,11 @@ class NeighbourSearch:
         if coordinates is not None and not coordinates.shape[1]:
             coordinates = None
         if coordinates is not None:
-            coordinates = coordinates - coordinates.mean(0)
+            coordinates = coordinates - coordinates[:candidates].mean(0)
             if coordinates.shape[1] <= _TREE_DIMENSIONS:
                 self.points = coordinates.cpu().numpy()
         if self.points is None:
-            self.remoteness = _remoteness(kernel, x, coordinates)
+            self.remoteness = _remoteness(kernel, x, coordinates, candidates or len(x))
 
     @torch.no_grad()
     def before(self, rows: Tensor, count: int, limit: int | None = None) -> Tensor:
@@ -106,4 +111,4 @@ def _smallest(tile: Tensor, count: int, fold: int = 8) -> Tensor:
 def nearest(kernel: Covariance, x: Tensor, queries: Tensor, count: int) -> Tensor:
     """For each query, the indices of its `count` nearest rows of `x` (all of them, if there are fewer)."""
     rows = torch.arange(len(x), len(x) + len(queries), device=x.device)
-    return NeighbourSearch(kernel, join_rows(x, queries)).before(rows, min(count, len(x)), limit=len(x))
+    return NeighbourSearch(kernel, join_rows(x, queries), len(x)).before(rows, min(count, len(x)), limit=len(x))

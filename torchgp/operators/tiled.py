@@ -96,6 +96,10 @@ class KernelOperator(ExactAlgebra):
         with torch.no_grad():
             return self.kernel.tiles(self.x1, self.x2, dtype)
 
+    def reserve(self, budget: int) -> int:
+        """Let the operator store at most `budget` bytes for its products; returns how many it will."""
+        return 0
+
     def product(self, rhs: Tensor) -> Tensor:
         """K rhs, for a float32 or float64 matrix `rhs`, in that precision. It is called under `torch.no_grad()`."""
         pairs = tile_pairs(len(self.x1), len(self.x2), tile_size(self.device, rhs.dtype), self.symmetric)
@@ -129,15 +133,18 @@ class KernelOperator(ExactAlgebra):
 
     def outer_gradient(self, left: Tensor, right: Tensor) -> Gradients:
         """The gradient of Σ (left rightᵀ) ∘ K."""
+        pairs = tile_pairs(len(self.x1), len(self.x2), tile_size(self.device), self.symmetric)
+        return self.gradient(self.outer_terms(left, right, pairs))
 
-        def terms() -> Iterator[tuple[Index, Index, Tensor]]:
-            for rows, columns in tile_pairs(len(self.x1), len(self.x2), tile_size(self.device), self.symmetric):
-                weights = left[rows] @ right[columns].T
-                if self.symmetric and rows != columns:
-                    weights.addmm_(right[rows], left[columns].T)
-                yield rows, columns, weights
-
-        return self.gradient(terms())
+    def outer_terms(
+        self, left: Tensor, right: Tensor, pairs: Iterable[tuple[slice, slice]]
+    ) -> Iterator[tuple[Index, Index, Tensor]]:
+        """The terms of `outer_gradient` for these tiles, which in a symmetric matrix stand for their mirrors too."""
+        for rows, columns in pairs:
+            weights = left[rows] @ right[columns].T
+            if self.symmetric and rows != columns:
+                weights = weights.mul_(2) if left is right else weights.addmm_(right[rows], left[columns].T)
+            yield rows, columns, weights
 
     # The rest is the interface of `linear_operator`, whose defaults would build or multiply the whole matrix.
 

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchgp.devices import allocate, format_bytes, multiply_rate, spans
+from torchgp.distributed import ALONE, Team
 from torchgp.errors import MemoryLimitError, NumericalError
 from torchgp.operators.tiled import Covariance, Gradients, KernelOperator, fill
-from torchgp.progress import announce, bar
+from torchgp.progress import bar
 
 JITTERS = (0.0, *(10.0**power for power in range(-12, -5)))
 """What a direct solver tries adding to the diagonal, in turn, as a share of each diagonal entry."""
@@ -29,8 +30,9 @@ class System:
         budget: The bytes that a solver may hold.
         gradient: Whether it is prepared for one likelihood and its gradient, rather than for predictions.
         variances: How many exact variances to expect, when solvers are compared.
-        group: The `torch.distributed` group whose ranks all make the same calls, if any.
+        team: The processes that all make the same calls.
         memory: Kept from one training step to the next, for a solver's warm starts; None outside training.
+        scratch: What `Solver.mean` keeps between calls.
     """
 
     operator: KernelOperator
@@ -40,8 +42,9 @@ class System:
     variances: int = 0
     seed: int = 0
     progress: bool | None = None
-    group: Any = None
+    team: Team = ALONE
     memory: dict[str, Any] | None = None
+    scratch: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def rows(self) -> int:
@@ -152,6 +155,9 @@ class Prepared(ABC):
     `solve`, `log_determinant` and `gradient` are required. The rest is built on them, and is there to be overridden.
     """
 
+    collective = False
+    """Whether all the ranks of `system.team` take part in each solve, rather than each solving on its own."""
+
     def __init__(self, system: System, report: Report) -> None:
         self.system, self.report = system, report
 
@@ -186,10 +192,6 @@ class Prepared(ABC):
     def jittered_noise(self) -> Tensor:
         return self.system.noise + self.report.jitter * self.system.diagonal
 
-    def solve_seconds(self) -> float:
-        """The nominal time that one more variance takes."""
-        return self.system.seconds(self.system.rows**2)
-
     def batch_rows(self, bytes_per_entry: int = 8) -> int:
         """How many rows of k(x*, X) to hold at a time."""
         size = min(_BATCH_BYTES, self.system.budget // 10)
@@ -202,12 +204,17 @@ class Prepared(ABC):
 
     def batch_variance(self, x: Tensor) -> Tensor:
         """`variance`, for at most `batch_rows()` rows."""
-        cross = self.cross(x).T
-        return self.system.kernel.diagonal(x) - (cross * self.solve(cross)).sum(0)
+        return self.remaining_variance(self.system.kernel.diagonal(x), self.cross(x))
+
+    def remaining_variance(self, prior: Tensor, cross: Tensor) -> Tensor:
+        """prior − diag(cross A⁻¹ crossᵀ), for any m quantities whose covariance with the targets is `cross` (m, n).
+
+        `cross` may be overwritten.
+        """
+        return prior - (cross.T * self.solve(cross.T)).sum(0)
 
     def variance(self, x: Tensor) -> Tensor:
         """k(x, x) − k(x, X) A⁻¹ k(X, x) for each row (book, 2.26), in memory that does not grow with the rows."""
-        announce(f"{len(x):,} exact variances", len(x) * self.solve_seconds(), 'variance="fast", or the mean alone')
         variance = self.system.noise.new_empty(len(x))
         with bar("Variances", len(x), self.system.progress if len(x) > self.batch_rows() else False, "row") as shown:
             for rows in spans(len(x), self.batch_rows()):

@@ -52,8 +52,8 @@ class DenseFactor(Prepared):
     def log_determinant(self) -> tuple[float, float]:
         return self._log_determinant, 0.0
 
-    def batch_variance(self, x: Tensor) -> Tensor:
-        return self.system.kernel.diagonal(x) - self.triangle.whiten_(self.cross(x)).square_().sum(1)
+    def remaining_variance(self, prior: Tensor, cross: Tensor) -> Tensor:
+        return prior - self.triangle.whiten_(cross).square_().sum(1)
 
     def covariance(self, x: Tensor) -> Tensor:
         whitened = self.triangle.whiten_(self.cross(x))

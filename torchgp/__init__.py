@@ -1,0 +1,71 @@
+"""Exact Gaussian-process regression at scale, on PyTorch.
+
+import torchgp as tg
+
+prediction = tg.GP().fit(x, y).predict(x_new)
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from torchgp.errors import ConvergenceError, InputError, MemoryLimitError, NumericalError, TorchGPError, TorchGPWarning
+
+if TYPE_CHECKING:
+    from torchgp import analysis, approximations, kernels, means, metrics, priors, solvers
+    from torchgp.estimator import GPRegressor as GPRegressor
+    from torchgp.gp import GP, linear_model
+    from torchgp.io.model_file import load
+    from torchgp.kernels.check import check_kernel
+    from torchgp.posterior.posterior import Posterior
+    from torchgp.posterior.prediction import Prediction
+    from torchgp.training.options import Training
+
+__version__ = "0.1.0"
+
+# `GPRegressor` is left out, since `import *` must work without scikit-learn.
+__all__ = [
+    "GP",
+    "ConvergenceError",
+    "InputError",
+    "MemoryLimitError",
+    "NumericalError",
+    "Posterior",
+    "Prediction",
+    "TorchGPError",
+    "TorchGPWarning",
+    "Training",
+    "analysis",
+    "approximations",
+    "check_kernel",
+    "kernels",
+    "linear_model",
+    "load",
+    "means",
+    "metrics",
+    "priors",
+    "solvers",
+]
+
+# Names load on first use, so that the command line answers `--help` without importing torch.
+_HOMES = {
+    "GP": "gp",
+    "GPRegressor": "estimator",
+    "Posterior": "posterior.posterior",
+    "Prediction": "posterior.prediction",
+    "Training": "training.options",
+    "check_kernel": "kernels.check",
+    "linear_model": "gp",
+    "load": "io.model_file",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"torchgp.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"torchgp.{name}")
+    raise AttributeError(f"module 'torchgp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

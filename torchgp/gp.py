@@ -1,0 +1,271 @@
+"""The front door: a Gaussian-process model, and the ways to give it data."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torchgp.approximations import APPROXIMATIONS
+from torchgp.devices import Device, Random, format_bytes, memory_budget, parse_bytes, resolve_device
+from torchgp.distributed import Team
+from torchgp.errors import InputError, MemoryLimitError, unknown_name
+from torchgp.inputs import Data, as_inputs, check_count, column_names, device_of
+from torchgp.kernels import Constant
+from torchgp.means import Basis, Polynomial
+from torchgp.parameters import Value, snapshot
+from torchgp.posterior.block import Block, expected_variances
+from torchgp.posterior.likelihood import Terms, log_likelihood
+from torchgp.posterior.observations import Observations
+from torchgp.posterior.posterior import Posterior
+from torchgp.posterior.sampling import prior_samples
+from torchgp.posterior.trend import Trend
+from torchgp.prior import Prior
+from torchgp.solvers import Plan, Solver
+from torchgp.solvers.planning import as_solver, plans
+from torchgp.training.options import Training
+from torchgp.training.trainer import Checkpoint, rescale, train
+
+Size = float | str | None
+
+
+class GP(Prior):
+    """y = f(x) + ε, with f ~ GP(mean, kernel) and ε ~ N(0, noise_variance) (book, 2.14 and 2.20).
+
+    Everything is in the user's own units. A hyperparameter that is given is a starting value, unless it is named in
+    `fixed`. One that is unset starts from the data in `fit`, and is otherwise 1.
+
+    Args:
+        kernel: By default Matern 5/2, with one lengthscale for each column.
+        mean: None for the training targets' mean, or a number, a callable, a module, or a `means.Basis`.
+        noise_variance: In y's units squared. 0 means noise-free, and does not train.
+        fixed: Names of this object's own hyperparameters that do not train; a kernel has its own `fixed`.
+        bounds: (low, high) for any of them, by name.
+        priors: A density from `torchgp.priors` for any of them, by name.
+        output_scale: Where y has columns, a factor on each one's standard deviation, signal and noise alike.
+    """
+
+    def condition(
+        self,
+        x: Data,
+        y: Data,
+        *,
+        known_noise_variance: Data = None,
+        solver: str | Solver = "auto",
+        approximation: str | Solver | None = None,
+        memory_limit: Size = None,
+        device: Device = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        group: Any = None,
+    ) -> Posterior:
+        """The posterior at the present hyperparameters (book, 2.22 to 2.24).
+
+        Args:
+            x: Rows x columns: a tensor, array, list or data frame. A 1-D `x` is one column.
+            y: One target a row, or rows x outputs. NaN targets are dropped, output by output, and counted.
+            known_noise_variance: A number or one a row, in y's units squared. It adds to `noise_variance`.
+            solver: "auto", a solver's name, or an options object from `torchgp.solvers`.
+            approximation: A name or an object from `torchgp.approximations`. Without it the posterior is exact.
+            memory_limit: What the solver may hold, such as "2GB". By default, most of the free memory.
+            device: "auto", "cpu", "cuda" or "cuda:N". By default, where `x` is.
+            seed: For the solver's private random numbers.
+            progress: Whether to show progress bars. By default, for long jobs on a terminal.
+            group: A `torch.distributed` process group, all of whose ranks make the same calls on the same data.
+        """
+        terms = _terms(solver, approximation, memory_limit, seed, progress, group)
+        data = self._observe(x, y, known_noise_variance, device).detached()
+        if self.hyperparameters["noise_variance"].unset and data.known_noise is None:
+            raise InputError(
+                "noise_variance is not set. Give one, as in GP(kernel, noise_variance=0.01), or call fit to learn it."
+            )
+        blocks = self._blocks(data, terms)
+        return Posterior([self._copy_for(data)], data, blocks, terms)
+
+    def fit(
+        self,
+        x: Data,
+        y: Data,
+        *,
+        seed: int = 0,
+        training: Training | None = None,
+        outputs: Literal["shared", "independent"] = "shared",
+        checkpoint: Checkpoint | None = None,
+        resume: dict[str, Tensor] | None = None,
+        known_noise_variance: Data = None,
+        solver: str | Solver = "auto",
+        approximation: str | Solver | None = None,
+        memory_limit: Size = None,
+        device: Device = None,
+        progress: bool | None = None,
+        group: Any = None,
+    ) -> Posterior:
+        """Train this model's hyperparameters by Adam on the marginal likelihood, then `condition`.
+
+        Ctrl-C ends the training early, and keeps the best hyperparameters so far.
+
+        Args:
+            training: The objective, the step limit, restarts and so on.
+            outputs: Where y has columns: "shared" trains one kernel, with a scale for each, and factorises once.
+                "independent" trains a copy of the model for each, and leaves the first one's values in this one.
+            checkpoint: Called every few seconds with the state of the training, as named tensors.
+            resume: Such a state, from the same call on a model that was made the same way.
+        """
+        if outputs not in ("shared", "independent"):
+            raise unknown_name("outputs", outputs, ("shared", "independent"))
+        if training is not None and not isinstance(training, Training):
+            raise InputError(f"training must be a torchgp.Training, not {training!r}.")
+        options, terms = training or Training(), _terms(solver, approximation, memory_limit, seed, progress, group)
+        data = self._observe(x, y, known_noise_variance, device).detached()
+        parts = [data] if outputs == "shared" else [data.columns([output]) for output in data.outputs]
+        trainees, state = [self, *(snapshot(self) for _ in parts[1:])], dict(resume or {})
+        models, blocks, histories = [], [], []
+        for number, (trainee, part) in enumerate(zip(trainees, parts, strict=True)):
+            key = f"output.{number}."
+
+            def save(tensors: dict[str, Tensor], key: str = key) -> None:
+                state.update({key + name: tensor for name, tensor in tensors.items()})
+                if checkpoint is not None and terms.team.rank == 0:
+                    checkpoint(dict(state))
+
+            own = {name.removeprefix(key): tensor for name, tensor in state.items() if name.startswith(key)}
+            home, modes = trainee.noise_variance.device, [(one, one.training) for one in trainee.modules()]
+            try:
+                trainee.to(data.x.device).eval().meet(part.select(part.outputs[:1]).x, part.names)
+                history = train(trainee, part, terms, options, checkpoint and save, own)
+                solved = trainee._blocks(part, terms, 1 / len(parts))
+                # The variational bound has a term that does not scale.
+                if options.rescale and history.losses and history.objective != "variational":
+                    history = replace(history, rescaling=rescale(trainee, solved))
+                models.append(snapshot(trainee))
+            finally:
+                trainee.to(home)
+                for module, mode in modes:
+                    module.training = mode
+            blocks, histories = blocks + solved, [*histories, history]
+        return Posterior(list(models), data, blocks, terms, histories)
+
+    def log_marginal_likelihood(
+        self,
+        x: Data,
+        y: Data,
+        *,
+        known_noise_variance: Data = None,
+        solver: str | Solver = "auto",
+        approximation: str | Solver | None = None,
+        memory_limit: Size = None,
+        device: Device = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        group: Any = None,
+    ) -> Tensor:
+        """log p(y | X) = −½ yᵀA⁻¹y − ½ log |A| − (n/2) log 2π (book, 2.30), the total in nats, as a 0-d tensor.
+
+        Autograd gives its gradient for the model's parameters, and for any input that requires one. By conjugate
+        gradients it is an estimate, the same for one seed. The keywords are those of `condition`.
+        """
+        terms = _terms(solver, approximation, memory_limit, seed, progress, group)
+        data = self._observe(x, y, known_noise_variance, device)
+        groups = data.groups(scaled=self.output_scale.ndim > 0)
+        self.meet(groups[0].x.detach(), data.names, widen=True)
+        parts = []
+        for one in groups:
+            trend = Trend.of(self.mean, one)
+            if self.mean is None and one.y.requires_grad:  # The centre depends on y too.
+                trend = replace(trend, centre=trend.centre + (one.y - one.y.detach()).mean(0))
+            parts.append(log_likelihood(self, one, trend, terms))
+        return functools.reduce(torch.add, parts)
+
+    @torch.no_grad()
+    def plan(
+        self,
+        x: Data,
+        *,
+        variances: int | None = None,
+        solver: str | Solver = "auto",
+        approximation: str | Solver | None = None,
+        memory_limit: Size = None,
+        device: Device = None,
+    ) -> Plan:
+        """The solver that `condition` would take for these rows, with its reason, time and memory. Nothing is solved.
+
+        Args:
+            variances: How many exact variances to allow for. By default, as in `condition`, a tenth of the rows.
+        """
+        inputs = as_inputs(x, resolve_device(device, device_of(x)), text=self.kernel.takes_text)
+        data = replace(self._observe(inputs, inputs.new_zeros(len(inputs)), None, None), names=column_names(x))
+        variances = expected_variances(len(inputs)) if variances is None else variances
+        check_count("variances", variances, 0)
+        model, terms = self._copy_for(data), _terms(solver, approximation, memory_limit, 0, None, None)
+        return plans(terms.system(model, data, data.y.new_ones(1), variances=variances), terms.solver)[0]
+
+    @torch.no_grad()
+    def sample(self, x: Data, count: int = 1, *, seed: int | None = None) -> Tensor:
+        """`count` x rows joint samples of f from the prior (book, 2.17). A mean of None counts as 0 here."""
+        check_count("count", count, 0)
+        inputs = as_inputs(x, text=self.kernel.takes_text)
+        if (needed := 32 * len(inputs) ** 2) > memory_budget(inputs.device):
+            raise MemoryLimitError(
+                f"Joint samples at {len(inputs):,} rows need {format_bytes(needed)}. Use fewer rows."
+            )
+        model = snapshot(self, inputs.device)
+        model.meet(inputs, column_names(x))
+        return prior_samples(model, inputs, count, Random(seed, inputs.device))
+
+    def _observe(self, x: Data, y: Data, noise: Data, device: Device) -> Observations:
+        data = Observations.read(x, y, noise, resolve_device(device, device_of(x)), self.kernel.takes_text)
+        if self.output_scale.shape not in ((), data.y.shape[1:]):
+            raise InputError(
+                f"output_scale has {len(self.output_scale)} values, but y has {data.y.shape[1]} column(s)."
+            )
+        return data
+
+    def _copy_for(self, data: Observations) -> Prior:
+        model = snapshot(self, data.x.device)
+        model.meet(data.select(data.outputs[:1]).x, data.names)
+        return model
+
+    def _blocks(self, data: Observations, terms: Terms, share: float = 1) -> list[Block]:
+        model = self._copy_for(data).requires_grad_(False)
+        groups = data.groups(scaled=model.output_scale.ndim > 0)
+        return [Block.condition(model, one, model.scales(one.outputs), terms, share / len(groups)) for one in groups]
+
+
+def linear_model(
+    features: Callable[[Tensor], Data] | None = None,
+    *,
+    weight_covariance: Value = 1.0,
+    weight_mean: Value = None,
+    noise_variance: Value = None,
+) -> GP:
+    """The Bayesian linear model f(x) = φ(x) · w, with w ~ N(weight_mean, weight_covariance) (book, 2.1 to 2.12).
+
+    The posterior's `coefficients` are those of w (2.8). It costs O(n p²) for p features.
+
+    Args:
+        features: φ, from rows (n, D) to (n, p). By default, a constant 1 and then the columns of x.
+        weight_covariance: A number, p variances or a p x p matrix. None is the vague prior: least squares.
+    """
+    prior = {"mean": weight_mean, "covariance": weight_covariance}
+    basis = Polynomial(1, origin=0.0, **prior) if features is None else Basis(features, **prior)  # type: ignore[arg-type]
+    return GP(Constant(0.0, fixed=["variance"]), mean=basis, noise_variance=noise_variance)
+
+
+def _terms(
+    solver: str | Solver, approximation: str | Solver | None, limit: Size, seed: int, progress: bool | None, group: Any
+) -> Terms:
+    check_count("seed", seed, 0)
+    chosen = as_solver(solver)
+    if approximation is not None:
+        if chosen is not None:
+            raise InputError("An approximation solves its own system. Give solver= or approximation=, not both.")
+        if isinstance(approximation, str) and approximation in APPROXIMATIONS:
+            approximation = APPROXIMATIONS[approximation]()
+        if not (isinstance(approximation, Solver) and approximation.approximate):
+            raise unknown_name("approximation", approximation, APPROXIMATIONS)
+        chosen = approximation
+    team = Team.of(group)
+    shown = progress if team.rank == 0 else False
+    return Terms(chosen, None if limit is None else parse_bytes(limit), int(seed), shown, team)

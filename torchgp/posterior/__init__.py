@@ -1,0 +1,1 @@
+"""Posteriors, for every solver and approximation, behind one interface."""

@@ -1,0 +1,26 @@
+"""The record of training that a posterior carries."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class History:
+    """How training went.
+
+    Attributes:
+        objective: "exact" for the marginal likelihood, "stochastic" for its estimate by conjugate gradients,
+            "neighbours" for minibatches of neighbour-conditional likelihoods, or an approximation's name. Stages are
+            joined by " then ".
+        losses: The negative log likelihood at each step, less any log prior, in nats a row.
+        stop_reason: Why it ended.
+        seconds: The time that it took, without conditioning.
+        failed_steps: Steps that reached invalid hyperparameters, and were taken back.
+        rescaling: The factor by which signal and noise variance were multiplied at the end, from all the rows.
+    """
+
+    objective: str
+    losses: tuple[float, ...] = field(repr=False)
+    stop_reason: str
+    seconds: float
+    failed_steps: int = 0
+    rescaling: float = 1.0

@@ -1,0 +1,87 @@
+"""The log marginal likelihood, differentiable through any solver."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgp.devices import memory_budget
+from torchgp.distributed import ALONE, Team
+from torchgp.operators.tiled import Gradients
+from torchgp.posterior.observations import Observations
+from torchgp.posterior.trend import Trend
+from torchgp.prior import Prior
+from torchgp.solvers.base import Prepared, Solver, System
+from torchgp.solvers.planning import surviving_oom, with_solver
+
+
+@dataclass(frozen=True)
+class Terms:
+    """How the user wants systems solved. `solver` is None for the automatic choice."""
+
+    solver: Solver | None = None
+    memory_limit: float | str | None = None
+    seed: int = 0
+    progress: bool | None = None
+    team: Team = ALONE
+
+    def budget(self, device: torch.device) -> int:
+        # Ranks must agree on it, or they would plan differently.
+        return int(self.team.least(memory_budget(device, self.memory_limit), device))
+
+    def system(self, prior: Prior, data: Observations, scales: Tensor, share: float = 1, **purpose: Any) -> System:
+        """A = K + noise, for one group of outputs, with a `share` of the memory. Its tensors stay in autograd."""
+        noise = row_noise(prior, data.known_noise, scales).to(data.x.device).expand(len(data.x))
+        budget = int(share * self.budget(data.x.device))
+        operator = prior.kernel.operator(data.x)
+        return System(operator, noise, budget, seed=self.seed, progress=self.progress, team=self.team, **purpose)
+
+
+def row_noise(prior: Prior, known: Tensor | None, scales: Tensor) -> Tensor:
+    """The noise in the shared matrix. Known noise is in y's units, so the output's scale comes off it."""
+    shared = prior.shared_noise(known is not None)
+    return shared if known is None else shared + known / scales[0].square()
+
+
+def log_likelihood(
+    prior: Prior, data: Observations, trend: Trend, terms: Terms, memory: dict[str, Any] | None = None
+) -> Tensor:
+    """log p(y | X) for one group of outputs."""
+    scales = prior.scales(data.outputs).to(data.x.device)
+    traced = [*prior.parameters(), data.x, data.known_noise]
+    gradient = torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in traced)
+    system = terms.system(prior, data, scales, gradient=gradient, memory=memory)
+    rhs = trend.right_hand_side(prior.mean, data.x, data.y, data.outputs)
+    gram, log_determinant = _Solve.apply(system, terms.solver, rhs, system.noise, *system.operator.representation())
+    return trend.log_likelihood(gram, log_determinant, system.rows, scales)
+
+
+def symmetric_gram(rhs: Tensor, solution: Tensor) -> Tensor:
+    gram = rhs.T @ solution
+    return (gram + gram.T) / 2
+
+
+class _Solve(torch.autograd.Function):
+    """rhsᵀ A⁻¹ rhs and log |A|. The solver gives their gradient in closed form, so no graph of its work is kept."""
+
+    @staticmethod
+    def forward(ctx: Any, system: System, solver: Solver | None, rhs: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        def work(prepared: Prepared) -> tuple[Tensor, float]:
+            return prepared.weights(rhs.detach())[0], prepared.log_determinant()[0]
+
+        _, ctx.prepared, (ctx.solution, log_determinant) = with_solver(system, solver, work)
+        if system.memory is not None:
+            system.memory["report"] = ctx.prepared.report
+        return symmetric_gram(rhs, ctx.solution), rhs.new_tensor(log_determinant)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, on_gram: Tensor, on_log_determinant: Tensor) -> Gradients:
+        pulled = ctx.solution @ ((on_gram + on_gram.T) / 2)
+        if not any(ctx.needs_input_grad[3:]):
+            return None, None, 2 * pulled, *(None for _ in ctx.needs_input_grad[3:])
+        on_operator, on_noise = surviving_oom(
+            pulled.device, lambda: ctx.prepared.gradient(-pulled, ctx.solution, on_log_determinant.item())
+        )
+        return None, None, 2 * pulled, on_noise, *on_operator

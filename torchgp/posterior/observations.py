@@ -1,0 +1,67 @@
+"""Training data, checked and copied, and its split into outputs that can share one solve."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchgp.errors import InputError
+from torchgp.inputs import Data, as_inputs, as_noise, as_targets, column_names
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Rows `x` (n, D), targets `y` (n, T) with NaN where one is missing, and any known noise variances (n,).
+
+    `flat` says that y was given as a vector. `outputs` are the numbers of y's columns in the y that was given.
+    """
+
+    x: Tensor
+    y: Tensor
+    known_noise: Tensor | None
+    outputs: list[int]
+    flat: bool = True
+    names: tuple[str, ...] | None = None
+
+    @classmethod
+    def read(
+        cls, x: Data, y: Data, noise: Data, device: torch.device, text: bool, names: tuple[str, ...] | None = None
+    ) -> "Observations":
+        inputs = as_inputs(x, device, text=text, names=names)
+        targets = as_targets(y, len(inputs), device)
+        columns = targets[:, None] if targets.ndim == 1 else targets
+        known = None if noise is None else as_noise(noise, len(inputs), device, ~columns.isnan().all(1))
+        return cls(inputs, columns, known, list(range(columns.shape[1])), targets.ndim == 1, names or column_names(x))
+
+    def detached(self) -> "Observations":
+        known = None if self.known_noise is None else self.known_noise.detach()
+        return replace(self, x=self.x.detach(), y=self.y.detach(), known_noise=known)
+
+    def present(self, output: int) -> Tensor:
+        """Which rows have this output's target."""
+        return ~self.y[:, self.outputs.index(output)].isnan()
+
+    def columns(self, outputs: list[int]) -> "Observations":
+        return replace(self, y=self.y[:, [self.outputs.index(output) for output in outputs]], outputs=outputs)
+
+    def select(self, outputs: list[int]) -> "Observations":
+        """These outputs, which must miss the same rows, without those rows."""
+        present, y = self.present(outputs[0]), self.columns(outputs).y
+        if not present.any():
+            which = "" if self.flat else f" for output {outputs[0]}"
+            raise InputError(f"There are no training rows{which}: y is {'all NaN' if len(y) else 'empty'}.")
+        if present.all():
+            return replace(self, y=y, outputs=outputs)
+        known = None if self.known_noise is None else self.known_noise[present]
+        return replace(self, x=self.x[present], y=y[present], known_noise=known, outputs=outputs)
+
+    def groups(self, scaled: bool) -> list["Observations"]:
+        """Sets of outputs whose covariances are multiples of one matrix.
+
+        Such outputs miss the same rows. If each is `scaled` by its own factor, known noise keeps them all apart.
+        """
+        members: dict[bytes | int, list[int]] = {}
+        for output in self.outputs:
+            apart = scaled and self.known_noise is not None
+            members.setdefault(output if apart else self.present(output).cpu().numpy().tobytes(), []).append(output)
+        return [self.select(outputs) for outputs in members.values()]

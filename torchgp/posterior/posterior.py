@@ -1,0 +1,298 @@
+"""The posterior that users hold."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from os import PathLike
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torchgp.devices import Random
+from torchgp.distributed import ALONE
+from torchgp.errors import InputError, unknown_name
+from torchgp.inputs import Data, as_inputs, as_noise, check_count, device_of, join_rows
+from torchgp.means import Basis
+from torchgp.parameters import snapshot
+from torchgp.posterior import functionals, sampling
+from torchgp.posterior.block import Block
+from torchgp.posterior.history import History
+from torchgp.posterior.likelihood import Terms
+from torchgp.posterior.observations import Observations
+from torchgp.posterior.prediction import Coefficients, Prediction
+from torchgp.posterior.streaming import stream
+from torchgp.prior import Prior
+from torchgp.progress import announce
+from torchgp.solvers.base import Report
+from torchgp.solvers.planning import surviving_oom
+
+_GAP_SAMPLE = 16
+
+
+class Posterior:
+    """A Gaussian process given data. It never changes, and later changes to the model or the data do not reach it.
+
+    Inputs `x` are rows x columns, as in training. Results are float64 tensors in y's units, on the device of `x`. If
+    y had columns, every result has a last dimension for them.
+    """
+
+    def __init__(
+        self,
+        models: list[Prior],
+        data: Observations,
+        blocks: list[Block],
+        terms: Terms,
+        histories: list[History] | None = None,
+    ) -> None:
+        """Made by `GP.condition` and `GP.fit`. There is one model and history for all outputs, or one for each."""
+        self._models, self._data, self._blocks, self._terms = models, data, blocks, terms
+        self._histories = histories or []
+        outputs = [output for block in blocks for output in block.data.outputs]
+        self._order = sorted(range(len(outputs)), key=outputs.__getitem__)
+
+    # What it is.
+
+    @property
+    def gp(self) -> Any:
+        """A copy of the `GP`. Where outputs were trained independently it is the first one's; see `output`."""
+        return snapshot(self._models[0]).train()
+
+    @property
+    def history(self) -> History | None:
+        """How training went; None if there was none."""
+        return self._histories[0] if self._histories else None
+
+    @property
+    def report(self) -> Report:
+        """How it was solved. Where outputs needed several solves, the figures are the worst of them."""
+        reports = [block.report() for block in self._blocks]
+        worst = {
+            name: max(getattr(report, name) for report in reports) for name in ("iterations", "residual", "jitter")
+        }
+        seconds, dropped = sum(report.seconds for report in reports), int(self._data.y.isnan().sum())
+        return replace(reports[0], **worst, seconds=seconds, dropped_rows=dropped)
+
+    @property
+    def log_marginal_likelihood(self) -> Tensor:
+        """log p(y | X) in nats, the total over rows and outputs (book, 2.30, 2.43 or 2.45). It is computed when read."""
+        return torch.stack([block.log_likelihood()[0] for block in self._blocks]).sum()
+
+    @property
+    def log_marginal_likelihood_error(self) -> float:
+        """Its standard error, which is 0 unless conjugate gradients estimated it."""
+        return sum(block.log_likelihood()[1] for block in self._blocks)
+
+    @property
+    def coefficients(self) -> Coefficients:
+        """The posterior of the coefficients of a `means.Basis` (book, 2.8 and 2.41)."""
+        if not isinstance(self._models[0].mean, Basis):
+            raise InputError("Only a model whose mean is a means.Basis has coefficients.")
+
+        def covariance(block: Block) -> Tensor:
+            root = torch.linalg.solve_triangular(block.coefficients[1], block.trend.transform.T, upper=False)
+            return (root.T @ root)[..., None] * block.scales.square()
+
+        mean = self._gather(lambda block: block.trend.coefficients + block.trend.transform @ block.coefficients[0])
+        return Coefficients(mean, self._gather(covariance))
+
+    def output(self, number: int) -> "Posterior":
+        """The posterior of one column of y alone."""
+        if number not in self._data.outputs:
+            raise InputError(f"There is no output {number!r}; they are {self._data.outputs}.")
+        place = self._data.outputs.index(number)
+        block = next(block for block in self._blocks if number in block.data.outputs).only(number)
+        data = replace(self._data, y=self._data.y[:, [place]], outputs=[number], flat=True)
+        own = slice(place, place + 1) if len(self._models) > 1 else slice(None)
+        return Posterior(self._models[own], data, [block], self._terms, self._histories[own])
+
+    def __repr__(self) -> str:
+        solver = self._blocks[0].first_report.solver
+        return f"Posterior({self._models[0]!r}, rows={len(self._data.x)}, solver={solver!r})"
+
+    # Predictions.
+
+    def mean(self, x: Data) -> Tensor:
+        """The predictive mean (book, 2.25), at no cost for variances. Autograd follows an `x` that requires it."""
+        return self._stream(lambda block, rows: block.mean_and_root(rows)[0], self._read(x), divide=True)
+
+    def predict(
+        self, x: Data, *, variance: Literal["exact", "fast"] = "exact", known_noise_variance: Data = None
+    ) -> Prediction:
+        """The mean and variances at each row (book, 2.25 and 2.26). Autograd follows an `x` that requires it.
+
+        Args:
+            variance: "fast" is an upper bound from nearby rows; the result's `variance_gap` says how loose it is.
+            known_noise_variance: A number or one a row, added to `observed_variance`. The training rows' never is.
+        """
+        if variance not in ("exact", "fast"):
+            raise unknown_name("variance", variance, ("exact", "fast"))
+        inputs = self._read(x)
+        known = 0 if known_noise_variance is None else as_noise(known_noise_variance, len(inputs), inputs.device)
+        fast = variance == "fast" and not inputs.requires_grad and any(block.bound for block in self._blocks)
+        if not fast and len(inputs) > 16:
+            seconds = len(inputs) * sum(block.variance_seconds for block in self._blocks)
+            announce(f"{len(inputs):,} exact variances", seconds, 'variance="fast", or the mean alone')
+        divide = self._terms.team.size > 1 and (fast or not any(block.prepared.collective for block in self._blocks))
+        both = self._stream(lambda block, rows: torch.stack(block.predict(rows, fast), 1), inputs, divide)
+        mean, latent = both[:, 0], both[:, 1]
+        noise = self._gather(Block.shared_noise).to(inputs.device)
+        observed = latent + noise + (known[:, None] if isinstance(known, Tensor) and latent.ndim > 1 else known)
+        if not fast or not len(inputs):
+            return Prediction(mean.contiguous(), latent.contiguous(), observed)
+        sample = slice(None, None, -(-len(inputs) // _GAP_SAMPLE))
+        rows, bounds = inputs[sample].clone(), latent[sample].clone()
+
+        def measure_gap() -> float:
+            return (bounds / self.predict(rows).variance.clamp(min=1e-300) - 1).median().clamp(min=0).item()
+
+        return Prediction(mean.contiguous(), latent.contiguous(), observed, measure_gap)
+
+    def covariance(self, x: Data) -> Tensor:
+        """The joint covariance of f at the rows, (m, m) (book, 2.24). Different outputs are independent."""
+        return self._whole(lambda block, rows: block.shared_covariance(rows)[1][..., None] * block.scales.square(), x)
+
+    def sample(self, x: Data, count: int = 1, *, seed: int | None = None) -> Tensor:
+        """`count` x rows joint samples of f. The cost is cubic in the rows; see `sample_functions` for many."""
+        check_count("count", count, 0)
+        random = Random(seed, self._data.x.device)
+        return self._whole(lambda block, rows: sampling.joint_samples(block, rows, count, random), x)
+
+    def sample_functions(
+        self, count: int = 1, *, seed: int | None = None, features: int = 1024
+    ) -> Callable[[Data], Tensor]:
+        """`count` posterior samples as one function from rows to `count` x rows, at a cost linear in the rows.
+
+        It gives the same paths on every call, and autograd follows it. The prior's part is built from `features`
+        random Fourier features a sample, so the mean and covariance are right, and the paths are nearly Gaussian.
+        """
+        check_count("count", count)
+        check_count("features", features)
+        random = Random(seed, self._data.x.device)
+        with torch.no_grad():
+            paths = {block: sampling.sample_paths(block, count, features, random) for block in self._blocks}
+        return lambda x: self._stream(lambda block, rows: paths[block](rows).movedim(0, 1), self._read(x)).movedim(0, 1)
+
+    def terms(self, x: Data) -> list[Prediction]:
+        """The posterior of each term of a sum of kernels, in order, and last of the mean function.
+
+        The means add up to the whole. The variances do not, since the terms' errors are correlated.
+        """
+        count = len(functionals.terms_of(self._models[0].kernel)) + 1
+
+        def moments(block: Block, rows: Tensor) -> Tensor:
+            return torch.stack([torch.stack(functionals.term(block, number, rows), 1) for number in range(count)], 1)
+
+        each = self._stream(moments, self._read(x).detach()).unbind(1)
+        return [Prediction(both[:, 0], both[:, 1], both[:, 1]) for both in each]
+
+    def gradient(self, x: Data) -> Prediction:
+        """The posterior of ∂f/∂x, rows x columns, in y's units over each column's. The kernel must be smooth enough."""
+        both = self._stream(
+            lambda block, rows: torch.stack(functionals.gradient(block, rows), 1), self._read(x).detach()
+        )
+        return Prediction(both[:, 0], both[:, 1], both[:, 1])
+
+    @torch.no_grad()
+    def leave_one_out(self) -> Prediction:
+        """At each training row, the prediction from all the others, in closed form (book, 5.12).
+
+        `observed_variance` includes the row's known noise. A row whose target is NaN gets the usual prediction.
+        """
+
+        def moments(block: Block) -> Tensor:
+            present = self._data.present(block.data.outputs[0])
+            result = self._data.y.new_empty(len(present), 3, block.count)
+            result[present] = torch.stack(block.leave_one_out(), 1)
+            if not present.all():
+                mean, variance = block.predict(self._data.x[~present])
+                known = self._data.known_noise
+                noise = block.shared_noise() + (0 if known is None else known[~present, None].nan_to_num(0.0, 0.0))
+                result[~present] = torch.stack([mean, variance, noise.expand_as(mean)], 1)
+            return result
+
+        mean, variance, noise = surviving_oom(self._data.x.device, lambda: self._gather(moments)).unbind(1)
+        return Prediction(mean, variance, variance + noise)
+
+    def weight_function(self, x: Data) -> Tensor:
+        """h, rows x training rows: how much each target counts in each mean (book, 2.37)."""
+
+        def weights(block: Block, rows: Tensor) -> Tensor:
+            result = self._data.y.new_zeros(len(rows), len(self._data.x))
+            result[:, self._data.present(block.data.outputs[0])] = functionals.weight_function(block, rows)
+            return result[..., None].expand(-1, -1, block.count)
+
+        return self._whole(weights, x)
+
+    @torch.no_grad()
+    def degrees_of_freedom(self) -> Tensor:
+        """The effective number of parameters: the trace of the map from targets to fitted values (book, section 2.6)."""
+        return self._gather(lambda block: functionals.degrees_of_freedom(block).expand(block.count))
+
+    # New posteriors and files.
+
+    def update(self, x: Data, y: Data, *, known_noise_variance: Data = None) -> "Posterior":
+        """The posterior given these rows too, at the same hyperparameters. A Cholesky factor is extended, not redone."""
+        old, kernel = self._data, self._models[0].kernel
+        new = Observations.read(self._read(x), y, known_noise_variance, old.x.device, kernel.takes_text).detached()
+        if new.y.shape[1] != old.y.shape[1]:
+            raise InputError(f"y has {new.y.shape[1]} column(s), but the training targets have {old.y.shape[1]}.")
+        if old.known_noise is not None and new.known_noise is None:
+            raise InputError("The training rows have known noise. Give known_noise_variance for the new rows, or 0.")
+        known = new.known_noise
+        if known is not None:
+            known = torch.cat([known.new_zeros(len(old.x)) if old.known_noise is None else old.known_noise, known])
+        data = replace(old, x=join_rows(old.x, new.x), y=torch.cat([old.y, new.y]), known_noise=known)
+        groups = [
+            (block, group)
+            for block in self._blocks
+            for group in data.columns(block.data.outputs).groups(scaled=len(block.scales.unique()) > 1)
+        ]
+        blocks = [
+            Block.condition(block.prior, group, block.scales_of(group.outputs), self._terms, 1 / len(groups), block)
+            for block, group in groups
+        ]
+        return Posterior(self._models, data, blocks, self._terms, self._histories)
+
+    def save(self, path: str | PathLike[str], **options: Any) -> None:
+        """Write one self-contained model file, which `torchgp.load` opens. `factor=True` stores the factor too."""
+        from torchgp.io.model_file import save
+
+        save(self, path, **options)
+
+    def predictor(self) -> torch.nn.Module:
+        """A module of plain tensors that predicts like this posterior, and that `torch.export` accepts."""
+        from torchgp.io.predictor import build
+
+        return build(self)
+
+    # Plumbing.
+
+    def _read(self, x: Data) -> Tensor:
+        kernel, columns = self._blocks[0].prior.kernel, self._data.x.shape[1]
+        inputs = as_inputs(x, device_of(x), text=kernel.takes_text, names=self._data.names)
+        if not kernel.takes_text and inputs.shape[1] != columns:
+            if len(inputs):
+                hint = " A 1-D x is one column; pass one row as [[...]]." if inputs.shape == (columns, 1) else ""
+                raise InputError(f"x has {inputs.shape[1]} column(s), but the training data have {columns}.{hint}")
+            inputs = inputs.reshape(0, columns)
+        if len(inputs):
+            kernel.validate(inputs)
+        return inputs
+
+    def _gather(self, function: Callable[[Block], Tensor]) -> Tensor:
+        """Join the blocks' results, whose last dimension is their outputs."""
+        parts = [function(block) for block in self._blocks]
+        joined = parts[0] if len(parts) == 1 else torch.cat(parts, -1)[..., self._order]
+        return joined[..., 0] if self._data.flat else joined
+
+    def _stream(self, function: Callable[[Block, Tensor], Tensor], x: Tensor, divide: bool = False) -> Tensor:
+        def on_rows(rows: Tensor) -> Tensor:
+            return self._gather(lambda block: function(block, rows))
+
+        return stream(on_rows, x, self._data.x.device, self._terms.team if divide else ALONE, self._terms.progress)
+
+    @torch.no_grad()
+    def _whole(self, function: Callable[[Block, Tensor], Tensor], x: Data) -> Tensor:
+        inputs, device = self._read(x), self._data.x.device
+        rows = inputs.to(device)
+        return surviving_oom(device, lambda: self._gather(lambda block: function(block, rows))).to(inputs.device)

@@ -1,0 +1,69 @@
+"""Samples: joint ones at given rows, and pathwise ones, which are functions."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchgp.devices import Random, spans
+from torchgp.errors import InputError
+from torchgp.means import Basis, call_on_rows
+from torchgp.posterior.block import Block
+from torchgp.prior import Prior
+
+_CHUNK_ROWS = 1024
+
+
+def correlated_normal(covariance: Tensor, count: int, random: Random) -> Tensor:
+    """(count, m) draws from N(0, covariance). A singular covariance needs no jitter."""
+    root, failure = torch.linalg.cholesky_ex(covariance)
+    if failure:
+        values, root = torch.linalg.eigh(covariance)
+        root.mul_(values.clamp(min=0).sqrt())
+    return random.normal(count, len(covariance)) @ root.T
+
+
+def prior_samples(prior: Prior, x: Tensor, count: int, random: Random) -> Tensor:
+    """(count, m)."""
+    draws, mean = correlated_normal(prior.kernel.operator(x).to_dense(), count, random), prior.mean
+    if not isinstance(mean, Basis):
+        return draws + (call_on_rows(mean, x, "The mean function")[:, 0] if callable(mean) else mean or 0.0)
+    if mean.covariance is None:
+        raise InputError("A vague prior on the basis has no samples. Give the coefficients a covariance.")
+    basis = mean(x)
+    centre, root = mean.coefficient_prior(basis.shape[1], x.device)
+    return draws + (centre + random.normal(count, len(root)) @ root.T) @ basis.T
+
+
+def joint_samples(block: Block, x: Tensor, count: int, random: Random) -> Tensor:
+    """(count, m, T)."""
+    mean, covariance = block.shared_covariance(x)
+    draws = correlated_normal(covariance, count * block.count, random).reshape(count, block.count, len(x))
+    return mean + draws.mT * block.scales
+
+
+def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """`function`, from rows to (count, rows), a few rows at a time."""
+    return torch.cat([function(x[rows]) for rows in list(spans(len(x), _CHUNK_ROWS)) or [slice(0, 0)]], 1)
+
+
+def sample_paths(block: Block, count: int, features: int, random: Random) -> Callable[[Tensor], Tensor]:
+    """A function from m rows to (count, m, T).
+
+    A prior sample g, less the posterior mean that noisy observations of g would give, has the posterior's covariance
+    and mean 0. So each path costs one solve, and then a kernel row for each point.
+    """
+    system, total = block.system, count * block.count
+    system.require(8 * 16 * system.rows * total, f"{count:,} sample functions", "Draw fewer at a time.")
+    prior = block.prior.kernel.sample_prior(system.x, total, random, features=features)
+    noise = block.prepared.jittered_noise().sqrt()[:, None] * random.normal(system.rows, total)
+    observed = in_chunks(prior, system.x).T + noise
+    state = block.prepared.mean_state(observed, block.prepared.solve(observed))
+    coefficients = random.normal(total, len(block.trend.precision))
+
+    def paths(x: Tensor) -> Tensor:
+        mean, root = block.mean_and_root(x)
+        draws = in_chunks(prior, x) - block.solver.mean(system, state, x).T + coefficients @ root.T
+        return mean + draws.reshape(count, block.count, len(x)).mT * block.scales
+
+    return paths

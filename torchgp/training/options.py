@@ -1,0 +1,50 @@
+"""The options of `GP.fit`."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from torchgp.errors import InputError, unknown_name
+from torchgp.inputs import check_count, check_positive
+
+_OBJECTIVES = ("auto", "full", "neighbours")
+
+
+@dataclass(frozen=True)
+class Training:
+    """How `fit` trains.
+
+    Args:
+        objective: "full" is the marginal likelihood of all rows, by the chosen solver or approximation. "neighbours"
+            is minibatches of each row's likelihood given its nearest earlier rows. "auto" is "full" while a step is
+            quick, which for a dense matrix is up to about 3,000 rows.
+        steps: The most steps of Adam. It stops earlier once it has converged.
+        learning_rate: At the start, on the logarithms of the hyperparameters. A module's weights get a tenth of it.
+        tolerance: A gain of less than this, in nats a row, counts as none.
+        neighbours: How many rows each one is conditioned on, for the "neighbours" objective.
+        batch_size: Rows in one of its steps.
+        full_steps: Steps on the marginal likelihood of all rows, taken after that objective.
+        restarts: Further runs from seeded random starting points. The best run is kept.
+        rescale: Whether to end by multiplying signal and noise variance by yᵀA⁻¹y / n, their best common factor.
+    """
+
+    objective: Literal["auto", "full", "neighbours"] = "auto"
+    steps: int = 600
+    learning_rate: float = 0.2
+    tolerance: float = 1e-3
+    neighbours: int = 96
+    batch_size: int = 128
+    full_steps: int = 0
+    restarts: int = 0
+    rescale: bool = True
+
+    def __post_init__(self) -> None:
+        if self.objective not in _OBJECTIVES:
+            raise unknown_name("objective", self.objective, _OBJECTIVES)
+        for name in ("steps", "full_steps", "restarts"):
+            check_count(name, getattr(self, name), 0)
+        for name in ("neighbours", "batch_size"):
+            check_count(name, getattr(self, name))
+        for name in ("learning_rate", "tolerance"):
+            check_positive(name, getattr(self, name))
+        if not isinstance(self.rescale, bool):
+            raise InputError(f"rescale must be true or false, not {self.rescale!r}.")

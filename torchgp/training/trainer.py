@@ -1,0 +1,193 @@
+"""One training run, from starting values to the final rescaling."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchgp.devices import CPU
+from torchgp.errors import MemoryLimitError, NumericalError
+from torchgp.means import Basis
+from torchgp.posterior.block import Block
+from torchgp.posterior.history import History
+from torchgp.posterior.likelihood import Terms
+from torchgp.posterior.observations import Observations
+from torchgp.prior import Prior
+from torchgp.progress import announce, warn
+from torchgp.solvers.planning import plans
+from torchgp.training.adam import Descent, minimise
+from torchgp.training.objectives import FullLikelihood, NeighbourLikelihood, Objective
+from torchgp.training.options import Training
+from torchgp.training.start import scatter, shorten_ranges, start_from_data
+from torchgp.training.variables import Variables
+
+Checkpoint = Callable[[dict[str, Tensor]], None]
+
+_QUICK_STEP_SECONDS = 0.35
+_FEW_ROWS = 1000
+_NOISE_FLOOR = 1e-8
+_FULL_STEP_RATE = 0.1
+
+
+def _full_step_seconds(prior: Prior, groups: list[Observations], terms: Terms) -> float:
+    systems = (terms.system(prior, group, prior.scales(group.outputs), gradient=True) for group in groups)
+    try:
+        return sum(plans(system, terms.solver)[0].seconds for system in systems)
+    except MemoryLimitError:
+        return math.inf
+
+
+def _objective(prior: Prior, groups: list[Observations], terms: Terms, options: Training) -> Objective:
+    if options.objective == "full":
+        return FullLikelihood(prior, groups, terms)
+    if options.objective == "auto":
+        # The solver was named for conditioning. An exact likelihood by any other is the same function, only cheaper.
+        free = terms if terms.solver is not None and terms.solver.approximate else replace(terms, solver=None)
+        if len(groups[0].x) <= _FEW_ROWS or _full_step_seconds(prior, groups, free) <= _QUICK_STEP_SECONDS:
+            return FullLikelihood(prior, groups, free)
+    return NeighbourLikelihood(prior, groups, terms, options)
+
+
+def train(
+    prior: Prior,
+    data: Observations,
+    terms: Terms,
+    options: Training,
+    checkpoint: Checkpoint | None = None,
+    resume: dict[str, Tensor] | None = None,
+) -> History:
+    """Move the hyperparameters of `prior` to the best that were found."""
+    began = time.perf_counter()
+    variance, lengthscales = start_from_data(prior, data)
+    groups = data.groups(scaled=prior.output_scale.ndim > 0)
+    with torch.no_grad():
+        objective = _objective(prior, groups, terms, options)
+    if variance and options.steps:
+        shorten_ranges(objective, lengthscales)
+    variables = Variables(prior, _NOISE_FLOOR * variance)
+    if not variance or not variables.tensors:
+        reason = "nothing to train: " + ("every hyperparameter is fixed" if variance else "the targets do not vary")
+        return History(objective.name, (), reason, time.perf_counter() - began)
+    if isinstance(objective, FullLikelihood) and len(data.x) > _FEW_ROWS:
+        with torch.no_grad():
+            seconds = min(options.steps, 100) * _full_step_seconds(prior, groups, objective.terms)
+        announce("Training on the full likelihood", seconds, "Training(objective='neighbours')")
+
+    runs = _Runs(variables, options, checkpoint, resume or {})
+    origin = variables.read()
+    for restart in range(options.restarts + 1):
+        start = scatter(origin, variables.rates, terms.seed, restart) if restart else origin
+        try:
+            runs.descend(objective, start.clamp(variables.low, variables.high), options.learning_rate, options.steps)
+        except NumericalError:
+            if not restart:
+                raise
+            runs.unusable_starts += 1
+    best, reason = min(runs.ended, key=lambda run: run[0].best_loss)
+    name, losses = objective.name, best.losses
+    variables.write(best.best)
+    if runs.interrupted:
+        reason = "interrupted"
+    elif options.full_steps and isinstance(objective, NeighbourLikelihood):
+        full = FullLikelihood(prior, groups, terms)
+        last, last_reason = runs.descend(full, best.best, _FULL_STEP_RATE, options.full_steps)
+        name, losses, reason = f"{name} then {full.name}", losses + last.losses, f"{reason}; then {last_reason}"
+    if options.steps:
+        _warn_of_poor_fit(objective, variables, best.best_loss, reason)
+    failures = runs.unusable_starts + sum(descent.failures for descent, _ in runs.ended)
+    return History(name, tuple(losses), reason, time.perf_counter() - began, failures)
+
+
+class _Runs:
+    """The descents of one training, in order. A checkpoint holds them all, so a resumed training skips ended ones."""
+
+    def __init__(
+        self, variables: Variables, options: Training, checkpoint: Checkpoint | None, resume: dict[str, Tensor]
+    ) -> None:
+        self.variables, self.options, self.checkpoint = variables, options, checkpoint
+        self.state = dict(resume)
+        self.ended: list[tuple[Descent, str]] = []
+        self.unusable_starts = 0
+        self.interrupted = False
+
+    def descend(self, objective: Objective, start: Tensor, rate: float, steps: int) -> tuple[Descent, str]:
+        key = f"{len(self.ended) + self.unusable_starts}."
+        stored = {name.removeprefix(key): tensor for name, tensor in self.state.items() if name.startswith(key)}
+        descent = Descent.restore(stored, start) if stored else Descent.at(start, rate)
+
+        def save(reason: str = "") -> None:
+            if self.checkpoint is not None:
+                ending = (
+                    {"reason": torch.tensor(list(reason.encode()), dtype=torch.uint8, device=CPU)} if reason else {}
+                )
+                self.state |= {key + name: tensor for name, tensor in (descent.tensors() | ending).items()}
+                self.checkpoint(dict(self.state))
+
+        if "reason" in stored:
+            reason = bytes(stored["reason"].tolist()).decode()
+            self.variables.write(descent.best)
+        elif self.interrupted:
+            reason = "interrupted"
+        else:
+            reason = minimise(objective, self.variables, descent, steps, self.options.tolerance, save)
+            self.interrupted = reason == "interrupted"
+            save("" if self.interrupted else reason)
+        self.ended.append((descent, reason))
+        return descent, reason
+
+
+def _warn_of_poor_fit(objective: Objective, variables: Variables, loss: float, reason: str) -> None:
+    prior, group = objective.prior, objective.groups[0]
+    if "interrupted" in reason:
+        warn("Training was interrupted. The posterior uses the best hyperparameters found until then.")
+        return
+    if "failed steps" in reason:
+        warn(f"Training {reason} The posterior uses the best hyperparameters found until then.")
+    for phrase in variables.on_bounds():
+        floor = phrase.startswith("noise_variance") and variables.noise.low == -math.inf
+        if not floor:
+            warn(f"{phrase}. A wider bound may fit better.")
+        elif group.known_noise is None:
+            warn(f"{phrase}: the targets look noise-free. If they are, say noise_variance=0.")
+    if not callable(prior.mean):  # Otherwise the mean function may have left the kernel nothing to explain.
+        with torch.no_grad():
+            loss += variables.log_prior().item() / objective.targets
+            drowned = prior.kernel.diagonal(group.x[:_FEW_ROWS]).mean() < 1e-3 * prior.noise_variance
+        if drowned or (objective.white_loss() - loss) * min(objective.targets, 1000) < 3:
+            warn(
+                "The fit explains the targets no better than pure noise would. They may not depend on x; otherwise "
+                "try another kernel, a starting lengthscale, or Training(restarts=...)."
+            )
+
+
+@torch.no_grad()
+def rescale(prior: Prior, blocks: list[Block]) -> float:
+    """Multiply signal and noise variance by yᵀA⁻¹y / n, where the model allows it, and return that factor.
+
+    It maximises the likelihood of all rows along this direction, and leaves the weights as they are.
+    """
+    amplitudes, noise = prior.kernel.amplitudes(), prior.hyperparameters["noise_variance"]
+    informative = isinstance(prior.mean, Basis) and prior.mean.covariance is not None
+    if not amplitudes or informative or blocks[0].data.known_noise is not None:
+        return 1.0
+    if noise.value > 0:
+        amplitudes = [*amplitudes, (noise, 1.0)]
+    moved = dict(amplitudes)
+    free = all(one.trainable and not one.bounded and one.prior is None for one in moved)
+    # A hyperparameter that stands in two places may scale the kernel by another power.
+    uses = [part for _, part in prior.named_modules(remove_duplicate=False) if part in moved]
+    if not free or len(uses) != len(moved):
+        return 1.0
+    misfit = sum((block.trend.misfit(block.gram)[0] / block.scales.square()).sum().item() for block in blocks)
+    freedom = sum(block.count * block.trend.freedom(block.system.rows) for block in blocks)
+    if not (freedom and misfit > 0):
+        return 1.0
+    factor = misfit / freedom
+    for parameter, power in moved.items():
+        parameter.restart(parameter.value * factor**power)
+    for block in blocks:
+        block.scales = block.scales * math.sqrt(factor)
+    return factor

@@ -1,0 +1,74 @@
+"""A model's trainable parameters as one vector, with its bounds and its prior."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchgp.parameters import Hyperparameter, hyperparameters_of
+from torchgp.prior import Prior
+
+# No positive hyperparameter moves further than this factor, e^40, which keeps the arithmetic finite.
+_LONGEST_WAY = 40.0
+_MODULE_RATE = 0.1
+
+
+class Variables:
+    """What Adam moves. `noise_floor` is the least noise variance that training may reach."""
+
+    def __init__(self, prior: Prior, noise_floor: float) -> None:
+        held = {id(parameter.raw) for parameter in prior.kernel.redundant()}
+        named = hyperparameters_of(prior)
+        held |= {id(parameter.raw) for parameter in named.values() if not parameter.trainable}
+        self.named = {name: parameter for name, parameter in named.items() if id(parameter.raw) not in held}
+        self.tensors = [tensor for tensor in prior.parameters() if tensor.requires_grad and id(tensor) not in held]
+        owners = {id(parameter.raw): parameter for parameter in self.named.values()}
+        self.noise, self.noise_floor = prior.hyperparameters["noise_variance"], noise_floor
+        self.device = self.noise.raw.device
+        limits = [self._limits(tensor, owners.get(id(tensor))) for tensor in self.tensors]
+        self.low, self.high, self.rates = (self.flatten([each[place] for each in limits]) for place in range(3))
+
+    def _limits(self, tensor: Tensor, owner: Hyperparameter | None) -> tuple[Tensor, Tensor, Tensor]:
+        ones = torch.ones_like(tensor, dtype=torch.float64)
+        if owner is None:
+            return -math.inf * ones, math.inf * ones, _MODULE_RATE * ones
+        low, high = owner.raw_at(self.least(owner)), owner.raw_at(owner.high)
+        if owner.sign != "any":
+            low, high = low.maximum(-_LONGEST_WAY / owner.unit), high.minimum(_LONGEST_WAY / owner.unit)
+        if owner.name == "output_scale":  # The kernel's variance already scales the first output.
+            ones[0] = 0
+        return low, high, ones
+
+    def least(self, owner: Hyperparameter) -> float:
+        """Its lower bound. The noise has a floor, unless the user gave it a bound or started it lower."""
+        if owner is self.noise and owner.low == -math.inf:
+            return min(self.noise_floor, owner.start.item(), owner.high)
+        return owner.low
+
+    def flatten(self, tensors: list[Tensor]) -> Tensor:
+        empty = torch.empty(0, dtype=torch.float64, device=self.device)
+        return torch.cat([empty, *(tensor.detach().double().flatten() for tensor in tensors)])
+
+    def read(self) -> Tensor:
+        return self.flatten(list(self.tensors))
+
+    @torch.no_grad()
+    def write(self, vector: Tensor) -> None:
+        for tensor, part in zip(self.tensors, vector.split([tensor.numel() for tensor in self.tensors]), strict=True):
+            tensor.copy_(part.view_as(tensor))
+
+    def gradient(self, loss: Tensor) -> Tensor:
+        return self.flatten(list(torch.autograd.grad(loss, self.tensors, allow_unused=True, materialize_grads=True)))
+
+    def log_prior(self) -> Tensor:
+        parts = [one.prior.log_prob(one.value).sum() for one in self.named.values() if one.prior is not None]
+        return sum(parts, torch.zeros((), dtype=torch.float64, device=self.device))
+
+    def on_bounds(self) -> list[str]:
+        """A phrase for each hyperparameter that sits on a bound."""
+        phrases = []
+        for name, parameter in self.named.items():
+            for side, bound in (("lower", self.least(parameter)), ("upper", parameter.high)):
+                if math.isfinite(bound) and ((parameter.value - bound).abs() <= 1e-3 * abs(bound)).any():
+                    phrases.append(f"{name} ended on its {side} bound, {bound:.3g}")
+        return phrases
