@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from sklearn.linear_model import LinearRegression
+
+from torchgp.errors import InputError, TorchGPWarning
+from torchgp.experiment.baseline import linear_regression
+from torchgp.experiment.config import TableData
+from torchgp.experiment.data import load_dataset, split_dataset
+
+
+@pytest.fixture
+def split(tmp_path):
+    def split(text, test=None, seed=0, fold=0, takes_text=False, **keys):
+        (tmp_path / "a.csv").write_text(text)
+        (tmp_path / "b.csv").write_text(test or "")
+        config = TableData(path=str(tmp_path / "a.csv"), test_path=test and str(tmp_path / "b.csv"), target="y", **keys)
+        return split_dataset(load_dataset(config, seed, takes_text), config, seed, fold)
+
+    return split
+
+
+SHUFFLED = "t,y\n" + "".join(f"{7 * row % 20},{row}\n" for row in range(20))
+
+
+def test_folds_test_each_row_once(split):
+    folds = [split(SHUFFLED, folds=3, fold=fold) for fold in range(3)]
+    assert sorted(np.concatenate([part.test.y[:, 0] for part in folds])) == list(range(20))
+    assert all(sorted([*part.train.y[:, 0], *part.test.y[:, 0]]) == list(range(20)) for part in folds)
+
+
+def test_chronological_split_tests_on_the_latest_rows(split):
+    assert sorted(split(SHUFFLED, split="chronological", test_fraction=0.15).test.x[:, 0]) == [17, 18, 19]
+
+
+def test_random_split_follows_the_seed(split):
+    first, again, other = (split(SHUFFLED, seed=seed).test.y.tolist() for seed in (0, 0, 1))
+    assert first == again != other
+
+
+@pytest.mark.parametrize("text", [False, True])
+def test_overlap_is_a_repeated_row_not_a_repeated_input(split, text):
+    files = "x,y\n1,5\n2,6\n3,7\n", "x,y\n1,5.0000001\n2,9\n4,7\n"
+    with pytest.warns(TorchGPWarning, match="1 of 3 test rows also occur"):
+        assert split(*files, takes_text=text).overlap == 1
+    assert split(*files, takes_text=text, overlap="drop_from_test").test.y[:, 0].tolist() == [9, 7]
+    assert split(*files, takes_text=text, overlap="drop_from_training").train.y[:, 0].tolist() == [6, 7]
+    with pytest.raises(InputError, match="leaves no test rows"):
+        split(files[0], files[0], takes_text=text, overlap="drop_from_test")
+
+
+def test_baseline_is_least_squares_despite_idle_columns():
+    generator = np.random.default_rng(0)
+    x, x_test = generator.normal(size=(2, 30, 2))
+    y = x @ [1, -2] + generator.normal(size=30)
+    mean, variance = linear_regression(np.c_[x, x[:, 0], [0.1] * 30], y, np.c_[x_test, x_test[:, 0], [0.1] * 30])
+    reference = LinearRegression().fit(x, y)
+    design, test_design = np.c_[x, [1] * 30], np.c_[x_test, [1] * 30]
+    leverage = np.diag(test_design @ np.linalg.solve(design.T @ design, test_design.T))
+    np.testing.assert_allclose(mean, reference.predict(x_test))
+    np.testing.assert_allclose(variance, np.sum((y - reference.predict(x)) ** 2) / 27 * (1 + leverage))

@@ -1,0 +1,234 @@
+"""A text table as people save it gives the clean file's numbers, or a message that names the cause."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pyarrow
+import pytest
+
+from torchgp.errors import InputError, TorchGPWarning
+from torchgp.io.tables import TableOptions, open_table
+from torchgp.io.tables.examples import learn_examples, read_examples
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchgp.errors.TorchGPWarning")
+
+CLEAN = "größe,wind_speed,y\n1.5,-2,0.25\n1234.5,4,1e-3\n3,6.75,-7\n4.25,8,9.5\n"
+X = [[1.5, -2], [1234.5, 4], [3, 6.75], [4.25, 8]]
+Y = [0.25, 1e-3, -7, 9.5]
+LINES = CLEAN.splitlines()
+SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="data.csv"):
+        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / name
+
+    return write
+
+
+def read(path, target="y", keywords=None, **options):
+    return learn_examples(open_table(path, TableOptions(**options), [target]), [target], **(keywords or {}))
+
+
+def each_line(change):
+    return "".join(change(line) + "\n" for line in LINES)
+
+
+SAME = {
+    "clean": CLEAN,
+    "bom": codecs.BOM_UTF8 + CLEAN.encode(),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "excel unicode text": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "cp1252": CLEAN.encode("cp1252"),
+    "old mac": CLEAN.replace("\n", "\r"),
+    "no final newline": CLEAN.rstrip(),
+    "decimal commas": SEMICOLONS,
+    "thousands points": SEMICOLONS.replace("1234", "1.234"),
+    "thousands spaces": SEMICOLONS.replace("1234", "1\xa0234"),
+    "thousands commas": CLEAN.replace("1234.5", '"1,234.5"'),
+    "quoted decimal commas": each_line(lambda line: ",".join(f'"{c.replace(".", ",")}"' for c in line.split(","))),
+    "tabs and decimal commas": SEMICOLONS.replace(";", "\t"),
+    "spaces and decimal commas": SEMICOLONS.replace(";", " "),
+    "aligned": each_line(lambda line: "".join(cell.rjust(12) for cell in line.split(","))),
+    "pipes": CLEAN.replace(",", "|"),
+    "stray spaces": CLEAN.replace(",", " , "),
+    "spaces after quotes": each_line(lambda line: " , ".join(f'"{cell}"' for cell in line.split(","))),
+    "trailing separator": each_line(lambda line: line + ","),
+    "leading separator": each_line(lambda line: "," + line),
+    "separator hint": "sep=;\n" + SEMICOLONS,
+    "title": "Wind report, March\n\n" + CLEAN,
+    "padded title": "Wind report,,\n,,\n" + CLEAN,
+    "group names": "Inputs,,Output\n" + CLEAN,
+    "comments": '# an "unclosed quote, a, b\n' + CLEAN.replace("\n3,", "\n# checked\n3,") + "# end\n",
+    "commented header": "# made by numpy\n# " + CLEAN.replace(",", " "),
+    "blank rows": CLEAN.replace("\n3,", "\n\n  \n,,\n3,") + ",,\n\n",
+    "minus sign": CLEAN.replace("-7", "−7"),
+    "pandas index": "".join(f"{index or ''},{line}\n" for index, line in enumerate(LINES)),
+    "R row names": "".join(f'"{at}" ' * bool(at) + line.replace(",", " ") + "\n" for at, line in enumerate(LINES)),
+    "gzip": gzip.compress(CLEAN.encode("utf-16")),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zstandard": pyarrow.compress(CLEAN.encode(), "zstd", asbytes=True),
+}
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_same_as_clean(write, form):
+    schema, rows = read(write(SAME[form]))
+    assert schema.features == ["größe", "wind_speed"]
+    assert rows.x.tolist() == X
+    assert rows.y[:, 0].tolist() == Y
+
+
+def test_zip(tmp_path):
+    with zipfile.ZipFile(tmp_path / "data.zip", "w") as archive:
+        archive.writestr("data.csv", CLEAN)
+    assert read(tmp_path / "data.zip")[1].x.tolist() == X
+
+
+@pytest.mark.parametrize("target", ["3", "-1", "column3"])
+def test_no_header_keeps_the_first_row(write, target):
+    schema, rows = read(write("\n".join(LINES[1:])), target)
+    assert not schema.named
+    assert rows.x.tolist() == X
+
+
+@pytest.mark.parametrize("mark", ["", "NA", "n/a", "NaN", "null", "None", "#N/A", "?", "-", "-999"])
+def test_missing_marks_leave_the_row_out_and_say_so(write, mark):
+    with pytest.warns(TorchGPWarning, match=r"left out 1 of 4 rows.*1 in 'größe'.*line 4"):
+        _, rows = read(write(CLEAN.replace("\n3,", f"\n{mark},")), missing=("-999",))
+    assert rows.lines.tolist() == [2, 3, 5]
+
+
+@pytest.mark.parametrize("cell", ["about 3", "#DIV/0!", "inf", "1e999", "3 kg", "1_2", "(3)", '"3,5"'])
+def test_bad_cell_is_named_by_file_line_and_column(write, cell):
+    text = '# note\n\n"größe",wind_speed,y,note\n1.5,2,3,"two\nlines"\n2.5,3,4,a\n' + cell + ",4,5,a\n"
+    with pytest.raises(InputError, match=r"data\.csv, line 7, column 'größe'"):
+        read(write(text), keywords={"ignore": ["note"]})
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options", "first_column"),
+    [
+        ("x;y\n1.234;1\n2.500;2\n", "--decimal", {"decimal": ","}, [1234, 2500]),
+        ('x,y\n"1,234",1\n"2,500",2\n', "--decimal", {"decimal": "."}, [1234, 2500]),
+        ("x,y\n01/02/1970,1\n03/01/1970,2\n", "--date-order", {"date_order": "dmy"}, [31, 2]),
+        ("x,y\n01/02/1970,1\n03/01/1970,2\n", "--date-order", {"date_order": "mdy"}, [1, 59]),
+        ("x,y\nm,kg\n1,2\n3,4\n", "--skip-lines 2", {"skip_lines": 2}, [1, 3]),
+        ("x,y\n1,2\n3,4\nTotal,6\n", "totals.*--skip-lines 4", {"skip_lines": "4-9"}, [1, 3]),
+        ("x,y\n1,2\n3,4\n5,6\n7\n", "line 5: 1 cells", {"skip_lines": 5}, [1, 3, 5]),
+        ("скорость,y\n1,2\n".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, [1]),
+    ],
+)
+def test_ambiguity_names_the_option_that_settles_it(write, content, message, options, first_column):
+    with pytest.raises(InputError, match=message):
+        read(write(content))
+    assert read(write(content), **options)[1].x[:, 0].tolist() == first_column
+
+
+def test_numbered_header_is_ambiguous(write):
+    path = write("0,1\n0.5,1.5\n2.5,3.5\n")
+    with pytest.raises(InputError, match="--header"):
+        read(path, "-1")
+    assert [len(read(path, "-1", header=header)[1]) for header in (True, False)] == [2, 3]
+
+
+def test_one_column_with_decimal_commas(write):
+    path = write("x\n1,5\n2,25\n")
+    with pytest.raises(InputError, match="--decimal"):
+        open_table(path)
+    assert next(open_table(path, TableOptions(decimal=",")).blocks()).columns == [("1,5", "2,25")]
+
+
+@pytest.mark.parametrize(("name", "page"), [("цена", "cp1251"), ("価格", "cp932"), ("množství", "cp1250")])
+def test_the_targets_name_tells_the_code_page(write, name, page):
+    assert read(write(f"x,{name}\n1,2\n".encode(page)), name)[0].targets == (name,)
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ("1970-01-02", "1970-01-31"),
+        ("1970/01/02", "1970/01/31"),
+        ("02/01/1970", "31/01/1970"),
+        ("1/2/1970", "1/31/1970"),
+        ("02.01.1970", "31.01.1970"),
+        ("2 Jan 1970", "31-Jan-70"),
+        ('"January 2, 1970"', "Jan 31 1970 12:00 AM"),
+        ("1970-01-02T05:30:00+05:30", "1970-01-30 19:00:00.000-0500"),
+    ],
+)
+def test_dates_are_days_since_1970(write, dates):
+    schema, rows = read(write("day,y\n{},1\n{},2\n".format(*dates)))
+    assert schema.inputs[0].kind == "date"
+    assert rows.x[:, 0].tolist() == [1, 30]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "is empty"),
+        (b"\n\n", "holds no table"),
+        (b"x,y\n", "no rows"),
+        (b"\x01\x00\x00\x00\x02\x03" * 9, "not a text file"),
+        (gzip.compress(CLEAN.encode())[:-12], "Cannot read"),
+        (CLEAN.encode() + b"# \xeb\n", "line 6.*not UTF-8"),
+        ('x,y\n1,2\n3,"4\n5,6\n', "line 3.*quotes"),
+        ("x,y\n1,2\n3,4\n5,6\n7,8,9\n", "line 5: 3 cells"),
+        ("x,x,y\n1,2,3\n", "columns 1 and 2"),
+        ("x,yy\n1,2\n", "Did you mean 'yy'"),
+        ("x,z,y\n1,,2\n3,,4\n", "'z' has no values.*--ignore"),
+        ("x,y\n2024-01-31,1\n2024-02-30,2\n", "line 3.*not a date"),
+        ("x,y\n5 kg,1\n5 kg,2\n6 kg,3\n6 kg,4\n", "line 2.*not a number"),
+        ("name,y\nann,1\nbob,2\ncy,3\ndi,4\n", "'name' has 4 different texts.*--ignore"),
+        ("c,y\n" + "red,1\nblue,2\n" * 3 + "Red,3\n", "line 8.*'Red' the same as 'red'"),
+    ],
+)
+def test_refusals(write, content, message):
+    with pytest.raises(InputError, match=message):
+        read(write(content))
+
+
+def test_categories_and_names_match_in_a_later_file(write):
+    schema, rows = read(write("Soil Type,on,x,y\nclay,true,1,1\nNone,FALSE,2,2\nclay ,True,3,3\nNone,false,4,4\n"))
+    assert schema.features == ["Soil Type=None", "Soil Type=clay", "on", "x"]
+    assert rows.x[:2].tolist() == [[0, 1, 1, 1], [1, 0, 0, 2]]
+    later = write("Y,extra,X,ON,soil_type\n5,hello,6,true,CLAY\n", "later.csv")
+    assert read_examples(open_table(later), schema).x.tolist() == [[0, 1, 1, 6]]
+    with pytest.raises(InputError, match=r"line 2, column 'soil_type': Unknown category 'sand'"):
+        read_examples(open_table(write("y,x,on,soil_type\n5,6,true,sand\n")), schema)
+
+
+def test_rows_that_start_with_a_hash_are_data(write):
+    _, rows = read(write("id,x,y\n#1,1,2\n#2,3,4\n"), keywords={"ignore": ["id"]})
+    assert rows.x.tolist() == [[1], [3]]
+
+
+def test_text_input(write):
+    _, rows = read(write("smiles,y\nC#N,1\nN,2\n"), keywords={"takes_text": True})
+    assert rows.x.tolist() == ["C#N", "N"]
+
+
+def test_a_columns_decimal_mark_holds_across_blocks(write, monkeypatch):
+    monkeypatch.setattr("torchgp.io.tables.layout.block_rows", lambda width: 2)
+    from torchgp.io.tables.cells import CellReader
+
+    table = open_table(write("x\ty\n1,5\t1\n2\t1\n1.234\t1\n5\t1\n"))
+    reader = CellReader(table)
+    assert np.concatenate([reader.numbers(block, 0) for block in table.blocks()]).tolist() == [1.5, 2, 1234, 5]
+
+
+def test_readers_and_help_load_no_torch():
+    modules = "torchgp.io.tables.examples, torchgp.experiment.config, torchgp.cli.commands, sys"
+    code = f"import {modules}; sys.exit('torch' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,0 +1,161 @@
+"""The command line's grammar and help."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import torchgp
+
+_TABLE = "a table: CSV, TSV or text (compressed too), xlsx, Parquet, npy, npz or mat"
+_MODEL = "a model file from `torchgp fit`, `torchgp run` or `Posterior.save`"
+_EXAMPLES = {
+    "torchgp": "torchgp fit houses.xlsx --target price --out houses.tgp\n"
+    "torchgp predict houses.tgp new.csv --out prices.csv --keep address\n"
+    "torchgp run configs/arm.yaml",
+    "fit": "torchgp fit houses.xlsx --target price --ignore address --out houses.tgp\n"
+    'torchgp fit co2.csv --target ppm --kernel "Matern + Periodic(period=1)" --out co2.tgp',
+    "predict": "torchgp predict houses.tgp new.csv --out prices.csv --keep address",
+    "evaluate": "torchgp evaluate houses.tgp sold.csv --report sold.html",
+    "inspect": "torchgp inspect houses.tgp\ntorchgp inspect houses.xlsx",
+    "run": "torchgp run configs/arm.yaml\ntorchgp run configs/sarcos.yaml solver=cg kernel.nu=2.5 --out runs/cg",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, *, examples: str, **options: Any) -> None:
+        epilog = "examples:\n" + "\n".join(f"  {line}" for line in examples.splitlines())
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(epilog=epilog, formatter_class=formatter, allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"Error: {message}. See `{self.prog} --help`.\n")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The parsed arguments, with the command's name as `command`."""
+    description = "Gaussian-process regression: predictions with honest error bars, from a table or a config."
+    parser = _Parser(prog="torchgp", description=description, examples=_EXAMPLES["torchgp"])
+    parser.add_argument("--version", action="version", version=f"torchgp {torchgp.__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    for name, define in _COMMANDS.items():
+        summary = define.__doc__ or ""
+        define(commands.add_parser(name, help=summary, description=summary, examples=_EXAMPLES[name]))
+    arguments, extra = parser.parse_known_args(argv)
+    if arguments.command is None and not extra:
+        parser.print_help()
+        parser.exit(2)
+    # argparse stops collecting overrides at the first option.
+    if arguments.command == "run" and not any(word.startswith("-") for word in extra):
+        arguments.overrides += extra
+    elif extra:
+        commands.choices.get(arguments.command, parser).error(f"unknown arguments: {' '.join(extra)}")
+    return arguments
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    """Fit a model to a table, and report how good it is."""
+    parser.add_argument("data", metavar="DATA", help=_TABLE)
+    _add_columns(parser, "--target", "the column to predict", required=True)
+    parser.add_argument("--out", metavar="MODEL", required=True, help="the model file to write, such as model.tgp")
+    columns = parser.add_argument_group("columns", "Give a name, or a number from 1; separate several with commas.")
+    _add_columns(columns, "--inputs", "the columns to predict from (default: all the others)")
+    _add_columns(columns, "--ignore", "columns to leave out, such as IDs and notes")
+    _add_columns(columns, "--categorical", "columns to read as categories, even if they look like numbers")
+    columns.add_argument("--noise-column", metavar="COLUMN", help="each row's known noise variance")
+
+    model = parser.add_argument_group("model")
+    model.add_argument("--kernel", metavar="EXPRESSION", help="such as 'Matern(nu=1.5) + Linear' (default: Matern)")
+    model.add_argument("--mean", metavar="EXPRESSION", help="a number, or a trend such as 'Polynomial(degree=1)'")
+    model.add_argument("--noise-variance", metavar="NUMBER", type=float, help="a starting value (default: estimated)")
+    model.add_argument("--solver", metavar="NAME", help="auto (default), cholesky, cg, or as 'cg(tolerance=1e-6)'")
+    model.add_argument("--approximation", metavar="NAME", help="for millions of rows (default: none, an exact model)")
+    model.add_argument("--outputs", choices=["shared", "independent"], help="hyperparameters of several targets")
+    model.add_argument("--no-training", action="store_true", help="keep the hyperparameters as they are given")
+    model.add_argument("--seed", type=int, default=0, help="(default: 0)")
+    model.add_argument("--save-factor", action="store_true", help="a large file, whose variances start at once")
+
+    report = parser.add_argument_group("report")
+    report.add_argument("--test", metavar="DATA", help="a table to score on (default: rows left out in turn)")
+    choice = report.add_mutually_exclusive_group()
+    choice.add_argument("--report", metavar="FILE", help="the HTML report (default: MODEL with .report.html)")
+    choice.add_argument("--no-report", action="store_true", help="neither score the model nor write a report")
+    _add_computing(parser, ["exact", "fast"])
+    _add_table_options(parser)
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    """Predict each row of a table, however long, with error bars."""
+    parser.add_argument("model", metavar="MODEL", help=_MODEL)
+    parser.add_argument("data", metavar="DATA", help=_TABLE)
+    parser.add_argument(
+        "--out",
+        metavar="FILE",
+        required=True,
+        help="a .csv, .tsv, .csv.gz, .parquet or .xlsx file. Its columns are mean, std (of the underlying function), "
+        "observed_std (of a new measurement), and lower95 and upper95 (a new measurement's 95%% interval)",
+    )
+    _add_columns(parser, "--keep", "columns to copy to the output as they are, such as IDs")
+    _add_columns(parser, "--inputs", "the model's inputs in order, if this table calls them otherwise")
+    _add_computing(parser, ["exact", "fast", "none"])
+    _add_table_options(parser)
+
+
+def _evaluate(parser: argparse.ArgumentParser) -> None:
+    """Score a model on a table whose targets are known."""
+    parser.add_argument("model", metavar="MODEL", help=_MODEL)
+    parser.add_argument("data", metavar="DATA", help=_TABLE)
+    _add_columns(parser, "--target", "the true values, if this table calls them otherwise")
+    _add_columns(parser, "--inputs", "the model's inputs in order, if this table calls them otherwise")
+    parser.add_argument("--report", metavar="FILE", help="also write an HTML report")
+    parser.add_argument("--json", action="store_true", help="print the metrics as JSON")
+    _add_computing(parser, ["exact", "fast"])
+    _add_table_options(parser)
+
+
+def _inspect(parser: argparse.ArgumentParser) -> None:
+    """Show what a model file holds, or how a table is read."""
+    parser.add_argument("file", metavar="FILE", help="a model file or a table")
+    parser.add_argument("--json", action="store_true", help="print the description as JSON")
+    _add_table_options(parser)
+
+
+def _run(parser: argparse.ArgumentParser) -> None:
+    """Run an experiment from a YAML config."""
+    parser.add_argument("config", metavar="CONFIG", help="a YAML file, as described in docs/configs.md")
+    parser.add_argument("overrides", metavar="KEY=VALUE", nargs="*", default=[], help="such as solver=cg")
+    parser.add_argument("--out", metavar="DIR", help="the output folder (default: runs/ and the config's name)")
+    parser.add_argument(
+        "--resume",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="continue an interrupted run of the same config in DIR (default), or start afresh",
+    )
+
+
+_COMMANDS = {"fit": _fit, "predict": _predict, "evaluate": _evaluate, "inspect": _inspect, "run": _run}
+
+
+def _add_columns(parser: Any, flag: str, text: str, required: bool = False) -> None:
+    parser.add_argument(flag, metavar="COLUMN", action="append", required=required, help=text)
+
+
+def _add_computing(parser: argparse.ArgumentParser, variances: list[str]) -> None:
+    group = parser.add_argument_group("computing")
+    group.add_argument("--variance", choices=variances, default="exact", help="fast is an upper bound (default: exact)")
+    group.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:N or auto")
+    group.add_argument("--memory-limit", metavar="SIZE", help="such as 2GB (default: what is free)")
+    group.add_argument(
+        "--progress", action=argparse.BooleanOptionalAction, help="show progress bars (default: on a terminal)"
+    )
+
+
+def _add_table_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading tables", "These are detected; a message says when one is needed.")
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1250 or cp932")
+    group.add_argument("--delimiter", metavar="CHARACTER", help="a character, tab or whitespace")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    group.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first row names columns")
+    group.add_argument("--skip-lines", metavar="LINES", help="lines to leave out, such as 2 or 1-3,250")
+    group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, or the variables of an npz or mat file")
+    group.add_argument("--date-order", choices=["dmy", "mdy", "ymd"], help="how to read 01/02/03")
+    group.add_argument("--missing", metavar="MARK", action="append", default=[], help="another mark, such as -999")

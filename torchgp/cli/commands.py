@@ -1,0 +1,164 @@
+"""What each command does with its arguments. Each checks what it can before it imports torch."""
+
+import os
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from torchgp.cli.display import print_metrics, print_table
+from torchgp.errors import InputError
+from torchgp.experiment.record import collected_warnings
+from torchgp.io.atomic import check_destination, to_json
+from torchgp.io.container import is_container, read_description
+from torchgp.io.tables import Table, TableOptions, open_table
+from torchgp.io.tables.examples import learn_examples, read_examples
+from torchgp.io.tables.table import name_key
+from torchgp.io.tables.writer import writer_for
+
+
+def run(arguments: Namespace) -> None:
+    from torchgp.experiment.config import load_config
+
+    config = load_config(arguments.config, arguments.overrides)
+    out = Path(arguments.out or Path("runs", Path(arguments.config).stem))
+
+    from torchgp.cli.launch import process_group
+    from torchgp.devices import format_bytes
+    from torchgp.experiment.comparison import comparison_rows
+    from torchgp.experiment.run import run_experiment
+
+    with process_group(config.device) as group:
+        metrics = run_experiment(config, out, resume=arguments.resume, source=arguments.config, group=group)
+        if group is not None and group.rank() != 0:
+            return
+    if "models" in metrics:
+        print_table(comparison_rows(metrics["models"]))
+    else:
+        print_metrics(metrics)
+    stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in metrics["seconds"].items() if seconds >= 0.05)
+    print(f"Seconds: {stages}. Peak memory: {format_bytes(metrics['peak_memory_bytes'])}.")
+    print(f"Wrote {out}; open {out / 'report.html'}.")
+
+
+def fit(arguments: Namespace) -> None:
+    out, sources = Path(arguments.out), [path for path in (arguments.data, arguments.test) if path]
+    check_destination(out, sources)
+    report = None if arguments.no_report else Path(arguments.report or out.with_suffix(".report.html"))
+    if report is not None:
+        check_destination(report, sources)
+        if os.path.realpath(report) == os.path.realpath(out):
+            raise InputError(f"The model and the report would both be {out}.")
+    with collected_warnings() as warned:
+        table = _open(arguments.data, arguments, [*arguments.target, *(arguments.inputs or ())])
+        named = {key: _columns(table, getattr(arguments, key)) for key in ("target", "inputs", "ignore", "categorical")}
+
+        from torchgp.experiment.assessment import fit_table
+
+        model = _model(arguments)
+        schema, rows = learn_examples(
+            table,
+            named["target"] or (),
+            inputs=named["inputs"],
+            ignore=named["ignore"] or (),
+            categorical=named["categorical"] or (),
+            noise_column=arguments.noise_column,
+            takes_text=model.takes_text,
+        )
+        test = read_examples(_open(arguments.test, arguments, schema.layout), schema) if arguments.test else None
+        print(f"Predicting {', '.join(schema.targets)} from {schema.summary()}; {len(rows):,} rows.", flush=True)
+        computing = {key: getattr(arguments, key) for key in ("device", "memory_limit", "progress")}
+        options = {"seed": arguments.seed, "factor": arguments.save_factor, "assess": report is not None}
+        assessment = fit_table(model, schema, rows, out, computing=computing, test=test, **options)
+    if assessment is not None:
+        if report is not None:
+            assessment.write(report, f"{', '.join(schema.targets)} from {table.path.name}", warned)
+        print(assessment.note)
+        print_metrics(assessment.metrics)
+    print(f"Wrote {out}" + (f"; open {report}." if report and assessment else "."))
+
+
+def predict(arguments: Namespace) -> None:
+    check_destination(arguments.out, [arguments.model, arguments.data])
+    writer_for(Path(arguments.out))
+    table = _open_for_model(arguments)
+
+    from torchgp.io.batch import predict_file
+
+    posterior, schema = _load(arguments)
+    rows, incomplete = predict_file(
+        posterior,
+        schema,
+        table,
+        arguments.out,
+        keep=_columns(table, arguments.keep) or (),
+        inputs=_columns(table, arguments.inputs),
+        variance=arguments.variance,
+        progress=arguments.progress,
+    )
+    empty = f" {incomplete:,} of them had a missing input, and so have empty predictions." if incomplete else ""
+    print(f"Wrote {rows:,} rows to {arguments.out}.{empty}")
+
+
+def evaluate(arguments: Namespace) -> None:
+    if arguments.report:
+        check_destination(arguments.report, [arguments.model, arguments.data])
+    with collected_warnings() as warned:
+        table = _open_for_model(arguments)
+
+        from torchgp.experiment.assessment import assess_saved
+
+        posterior, schema = _load(arguments)
+        test = read_examples(table, schema, _columns(table, arguments.inputs), _columns(table, arguments.target))
+        assessment = assess_saved(posterior, schema, test, arguments.variance, draw=bool(arguments.report))
+    if arguments.report:
+        assessment.write(arguments.report, f"{Path(arguments.model).name} on {table.path.name}", warned)
+    if arguments.json:
+        print(to_json({**assessment.metrics, "rows": len(test)}))
+    else:
+        print(assessment.note)
+        print_metrics(assessment.metrics)
+
+
+def inspect(arguments: Namespace) -> None:
+    from torchgp.cli import inspection
+
+    if is_container(arguments.file):
+        inspection.show_model(arguments.file, arguments.json)
+    else:
+        inspection.show_table(_open(arguments.file, arguments, ()), arguments.json)
+
+
+def _model(arguments: Namespace) -> Any:
+    from torchgp.experiment.config import ModelConfig, validate
+    from torchgp.experiment.model import Model
+    from torchgp.io.tables.numbers import parse_number
+
+    keys = {key: value for key, value in vars(arguments).items() if key in ModelConfig.model_fields}
+    if arguments.mean and (constant := parse_number(arguments.mean, ".")) is not None:
+        keys["mean"] = constant
+    return Model(validate(ModelConfig, {**keys, "training": not arguments.no_training}, ""))
+
+
+def _load(arguments: Namespace) -> Any:
+    from torchgp.io.model_file import load_with_schema
+
+    return load_with_schema(arguments.model, device=arguments.device, memory_limit=arguments.memory_limit)
+
+
+def _open(path: str, arguments: Namespace, expected: Any) -> Table:
+    options = {field.name: getattr(arguments, field.name) for field in fields(TableOptions)}
+    return open_table(path, TableOptions(**options), expected)
+
+
+def _open_for_model(arguments: Namespace) -> Table:
+    columns = read_description(arguments.model).get("columns") or {}
+    return _open(arguments.data, arguments, [column["name"] for column in columns.get("inputs", ())])
+
+
+def _columns(table: Table, words: list[str] | None) -> list[str] | None:
+    """Commas separate names, unless a column's own name has them."""
+    if words is None:
+        return None
+    known = set(map(name_key, table.names))
+    return [name.strip() for word in words for name in ([word] if name_key(word) in known else word.split(","))]

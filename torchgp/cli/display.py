@@ -1,0 +1,22 @@
+"""Plain-text tables for the terminal."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torchgp.experiment.report import METRICS, show
+
+
+def print_table(rows: Sequence[Sequence[Any]]) -> None:
+    """Print aligned columns. Control characters in users' text are shown as escapes, so a terminal cannot obey them."""
+    texts = [["".join(c if c.isprintable() else repr(c)[1:-1] for c in show(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+    for row in texts:
+        print("  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip())
+
+
+def print_metrics(metrics: Mapping[str, Any]) -> None:
+    """A row for the model, for each of several targets, and for the baseline."""
+    parts = [("GP", metrics), *((f"  {name}", scores) for name, scores in metrics.get("targets", {}).items())]
+    parts += [("linear regression", metrics["baseline"])] if "baseline" in metrics else []
+    rows = [[label, *(scores[key] for key in METRICS)] for label, scores in parts]
+    print_table([["", *(name for name, _ in METRICS.values())], *rows])

@@ -1,0 +1,134 @@
+"""torchgp as a scikit-learn regressor."""
+
+import copy
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+
+from torchgp.errors import InputError, unknown_name
+from torchgp.gp import GP
+from torchgp.io.spec import from_spec
+from torchgp.kernels import Kernel
+from torchgp.parameters import constructor_keywords
+from torchgp.training.options import Training
+
+try:
+    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+    from sklearn.utils import check_random_state
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError("GPRegressor needs scikit-learn 1.6 or later: pip install scikit-learn") from error
+
+
+class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """Gaussian-process regression with NumPy arrays in and out. Inputs and targets need no scaling.
+
+    Args:
+        kernel: A kernel, or an expression such as "Matern(nu=1.5) + Linear". It is copied, never changed.
+        mean, noise_variance, fixed: As for `GP`.
+        training: True, a `Training` with options, or False to keep the hyperparameters as given.
+        solver, approximation, outputs, memory_limit, device: As for `GP.fit`.
+        random_state: Seeds training. None is seed 0, so a fit always repeats.
+
+    Attributes:
+        posterior_: The fitted `Posterior`, which can sample, save and update.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel | str | None = None,
+        *,
+        mean: Any = None,
+        noise_variance: float | None = None,
+        fixed: Any = (),
+        training: Training | bool = True,
+        solver: Any = "auto",
+        approximation: Any = None,
+        outputs: Any = "shared",
+        memory_limit: int | str | None = None,
+        device: Any = None,
+        random_state: Any = None,
+    ) -> None:
+        self.kernel = kernel
+        self.mean = mean
+        self.noise_variance = noise_variance
+        self.fixed = fixed
+        self.training = training
+        self.solver = solver
+        self.approximation = approximation
+        self.outputs = outputs
+        self.memory_limit = memory_limit
+        self.device = device
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any, known_noise_variance: Any = None) -> Self:
+        """Train on X (rows x columns, or strings for a string kernel) and y (rows, or rows x targets)."""
+        gp = GP(self._own_kernel(), mean=copy.deepcopy(self.mean), noise_variance=self.noise_variance, fixed=self.fixed)
+        self._takes_text = gp.kernel.takes_text
+        if not self._takes_text:
+            X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, dtype=np.float64)
+            if hasattr(self, "feature_names_in_"):
+                import pandas
+
+                X = pandas.DataFrame(X, columns=self.feature_names_in_, copy=False)
+        options: dict[str, Any] = {
+            "known_noise_variance": known_noise_variance,
+            "solver": self.solver,
+            "approximation": self.approximation,
+            "memory_limit": self.memory_limit,
+            "device": self.device,
+        }
+        if self.training is False:
+            self.posterior_ = gp.condition(X, y, **options)
+        else:
+            training = Training() if self.training is True else self.training
+            self.posterior_ = gp.fit(X, y, seed=self._seed(), training=training, outputs=self.outputs, **options)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False, return_cov: bool = False, include_noise: bool = False) -> Any:
+        """The mean (book, 2.25), and on request the standard deviation or covariance (2.24) of f.
+
+        With `include_noise` they are those of new measurements. Several targets add a last axis to each result.
+        """
+        check_is_fitted(self, "posterior_")
+        if return_std and return_cov:
+            raise InputError("Ask for either return_std or return_cov, not both.")
+        if not self._takes_text:
+            X = validate_data(self, X, reset=False, dtype=np.float64)
+        if not return_std and not return_cov:
+            return _array(self.posterior_.mean(X))
+        prediction = self.posterior_.predict(X)
+        if return_std:
+            return _array(prediction.mean), _array(prediction.observed_std if include_noise else prediction.std)
+        covariance = _array(self.posterior_.covariance(X))
+        covariance = np.moveaxis(covariance, 0, -1) if covariance.ndim == 3 else covariance
+        if include_noise:
+            covariance[np.diag_indices(len(covariance))] = _array(prediction.observed_variance)
+        return _array(prediction.mean), covariance
+
+    def set_params(self, **params: Any) -> Self:
+        """As in scikit-learn. `kernel__nu` and the like replace one keyword of the kernel, for parameter searches."""
+        own = {name.removeprefix("kernel__"): params.pop(name) for name in list(params) if name.startswith("kernel__")}
+        super().set_params(**params)
+        if own:
+            kernel = GP(self._own_kernel()).kernel
+            valid = constructor_keywords(type(kernel))
+            for name in own.keys() - valid.keys():
+                raise unknown_name(f"{type(kernel).__name__} keyword", name, valid)
+            self.kernel = type(kernel)(**{**kernel.settings(), **own})
+        return self
+
+    def _own_kernel(self) -> Kernel | None:
+        if isinstance(self.kernel, str):
+            return from_spec(self.kernel, "kernel", path="kernel")
+        return copy.deepcopy(self.kernel)
+
+    def _seed(self) -> int:
+        if self.random_state is None or isinstance(self.random_state, Integral):
+            return int(self.random_state or 0)
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+
+def _array(tensor: Any) -> np.ndarray:
+    return tensor.detach().cpu().numpy()

@@ -1,0 +1,1 @@
+"""Experiments: from a config to data, a fit, metrics and a report."""

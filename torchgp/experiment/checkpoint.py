@@ -1,0 +1,51 @@
+"""What an interrupted run keeps: its finished fits, and the state of the one in training."""
+
+import contextlib
+import hashlib
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError
+from safetensors.torch import load, save
+from torch import Tensor
+
+from torchgp.io.atomic import replacing, write_json
+from torchgp.io.tables.examples import Examples
+
+FOLDER = ".checkpoint"
+
+
+class Checkpoint:
+    """One fit's files. Their names are a digest of its settings and rows, so a changed fit finds none."""
+
+    def __init__(self, out: Path, settings: Any, *parts: Examples) -> None:
+        digest = hashlib.sha256(json.dumps(settings, default=str).encode())
+        for rows in parts:
+            for array in (rows.x, rows.y, rows.known_noise_variance):
+                if array is not None:
+                    digest.update(json.dumps(array.tolist()).encode() if array.dtype == object else array.tobytes())
+        self._stem = out / FOLDER / digest.hexdigest()[:32]
+
+    def save_training(self, state: dict[str, Tensor]) -> None:
+        tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in state.items()}
+        with replacing(self._stem.with_suffix(".safetensors")) as partial:
+            partial.write_bytes(save(tensors))
+
+    def load_training(self) -> dict[str, Tensor] | None:
+        with contextlib.suppress(OSError, SafetensorError):
+            return load(self._stem.with_suffix(".safetensors").read_bytes())
+        return None
+
+    def save_result(self, result: dict[str, Any]) -> None:
+        write_json(self._stem.with_suffix(".json"), result)
+
+    def load_result(self) -> dict[str, Any] | None:
+        with contextlib.suppress(OSError, ValueError):
+            return json.loads(self._stem.with_suffix(".json").read_bytes())
+        return None
+
+
+def clear_checkpoints(out: Path) -> None:
+    shutil.rmtree(out / FOLDER, ignore_errors=True)

@@ -1,0 +1,237 @@
+"""The schema of an experiment's YAML file. docs/configs.md describes every key.
+
+Kernels, means, solvers and training options stay plain data here: their own classes check them when they are built.
+"""
+
+import datetime
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SerializeAsAny, ValidationError, model_validator
+
+from torchgp.errors import InputError, unknown_name
+from torchgp.io.expression import parse_expression
+from torchgp.io.tables.options import TableOptions
+from torchgp.io.yaml_file import parse_yaml, read_yaml
+
+
+def _as_names(value: Any) -> Any:
+    """One name stands for a list of one, and YAML reads a column called 2020 as a number."""
+    items = value if isinstance(value, list | tuple) else [value]
+    return [str(item) if type(item) in (int, float) else item for item in items]
+
+
+Names = Annotated[list[str], BeforeValidator(_as_names)]
+Count = Annotated[int, Field(ge=1)]
+
+
+class Section(BaseModel):
+    """A mapping that knows its keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        for key in values:
+            if key not in cls.model_fields:
+                raise unknown_name("key", key, cls.model_fields)
+        # A key with nothing after it means its default.
+        return {key: value for key, value in values.items() if value is not None}
+
+
+class DataConfig(Section):
+    source: str
+    target: Annotated[Names, Field(min_length=1)]
+    folds: Annotated[int, Field(ge=2)] | None = None
+    max_rows: Count | None = None
+    max_test_rows: Count | None = None
+    overlap: Literal["keep", "drop_from_training", "drop_from_test"] = "keep"
+
+
+class ArmData(DataConfig):
+    source: Literal["arm"] = "arm"
+    target: Annotated[Names, Field(min_length=1)] = ["torque2"]
+    rows: Count = 12_000
+    test_rows: Count = 2_000
+    links: Annotated[int, Field(ge=1, le=32)] = 4
+    noise_std: Annotated[float, Field(ge=0)] = 0.3
+
+
+class SarcosData(DataConfig):
+    source: Literal["sarcos"] = "sarcos"
+    target: Annotated[Names, Field(min_length=1)] = ["torque1"]
+    split: Literal["leak-free", "published", "trajectory"] = "leak-free"
+
+
+def _known_options(values: Any) -> Any:
+    valid = [field.name for field in fields(TableOptions)]
+    for key in values if isinstance(values, dict) else ():
+        if key not in valid:
+            raise unknown_name("key", key, valid)
+    if isinstance(values, dict) and "missing" in values:
+        return {**values, "missing": _as_names(values["missing"])}
+    return values
+
+
+class TableData(DataConfig):
+    source: Literal["table"] = "table"
+    path: str
+    test_path: str | None = None
+    split: Literal["random", "chronological"] = "random"
+    test_fraction: Annotated[float, Field(gt=0, lt=1)] = 0.2
+    order_by: str | None = None
+    inputs: Names | None = None
+    ignore: Names = []
+    categorical: Names = []
+    noise_column: str | None = None
+    format: Annotated[TableOptions, BeforeValidator(_known_options)] = TableOptions()
+
+    @model_validator(mode="after")
+    def _one_way_to_split(self) -> "TableData":
+        if self.split == "chronological" and (self.folds or self.test_path):
+            raise InputError("A chronological split cannot be combined with folds or test_path.")
+        if self.order_by and self.split != "chronological":
+            raise InputError("order_by needs split: chronological.")
+        return self
+
+
+_SOURCES: dict[str, type[DataConfig]] = {"table": TableData, "arm": ArmData, "sarcos": SarcosData}
+
+
+def _choose_source(values: Any) -> Any:
+    if not isinstance(values, dict):
+        return values
+    source = values.get("source") or "table"
+    if not isinstance(source, str) or source not in _SOURCES:
+        raise unknown_name("source", source, _SOURCES)
+    return _SOURCES[source].model_validate(values)
+
+
+class Forecast(Section):
+    until: float | datetime.datetime
+    points: Annotated[int, Field(ge=2, le=1_000_000)] = 500
+
+
+class ModelConfig(Section):
+    """The keys that describe one model."""
+
+    kernel: Any = None
+    mean: Any = None
+    noise_variance: Any = None
+    fixed: Names = []
+    bounds: dict[str, Any] = {}
+    priors: dict[str, Any] = {}
+    training: Any = True
+    solver: Any = "auto"
+    approximation: Any = None
+    outputs: Literal["shared", "independent"] = "shared"
+    variance: Literal["exact", "fast"] = "exact"
+
+
+class Config(ModelConfig):
+    """A whole experiment."""
+
+    name: str = "experiment"
+    data: Annotated[SerializeAsAny[DataConfig], BeforeValidator(_choose_source)]
+    seed: Annotated[int, Field(ge=0, lt=2**62)] = 0
+    device: str = "cpu"
+    memory_limit: int | str | None = None
+    baseline: bool = True
+    repeats: Annotated[int, Field(ge=1, le=10_000)] = 1
+    models: dict[str, ModelConfig] = {}
+    forecast: Forecast | None = None
+    save_model: bool = True
+    save_factor: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _inherit_model_keys(cls, values: Any) -> Any:
+        """Each compared model starts from the model keys at the top level."""
+        if not isinstance(values, dict) or not isinstance(values.get("models"), dict):
+            return values
+        shared = {key: value for key, value in values.items() if key in ModelConfig.model_fields}
+        models = {
+            str(name): {**shared, **(own or {})} if isinstance(own, dict | None) else own
+            for name, own in values["models"].items()
+        }
+        return {**values, "models": models}
+
+    def compared_models(self) -> dict[str, ModelConfig]:
+        """The models to fit, by name."""
+        return self.models or {"GP": self}
+
+
+SectionT = TypeVar("SectionT", bound=Section)
+
+
+def validate(section: type[SectionT], values: Any, source: str) -> SectionT:
+    """Check `values`, and turn the first fault into a message that names `source` and the key."""
+    try:
+        return section.model_validate(values)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key = ".".join(str(part) for part in fault["loc"] if part not in ("float", "int"))
+        if fault["type"] == "value_error":
+            problem = str(fault["ctx"]["error"])
+        elif fault["type"] == "missing":
+            problem = "This key is required."
+        else:
+            is_mapping = fault["type"] in ("model_type", "dict_type", "dataclass_type")
+            problem = f"{'Expected keys and values' if is_mapping else fault['msg']}, not {fault['input']!r:.80}."
+        raise InputError(": ".join(part for part in (source, key, problem) if part)) from None
+
+
+def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Config:
+    """Read a YAML file, apply `KEY=VALUE` overrides, check the result and make its paths absolute."""
+    path = Path(path)
+    values = read_yaml(path)
+    if not isinstance(values, dict):
+        raise InputError(f"{path} is not a config: expected keys and values, such as 'data:' and 'kernel:'.")
+    # A path in the file starts at the file's folder, and one typed in an override at the current folder.
+    values = _with_absolute_paths({"name": path.stem, **values}, path.parent)
+    for override in overrides:
+        key, equals, text = override.partition("=")
+        if not equals or not all(key.split(".")):
+            raise InputError(f"{override!r} is not an override. Write KEY=VALUE, such as solver=cg or kernel.nu=1.5.")
+        values = _with_value(values, key.strip().split("."), parse_yaml(text, f"The override {key}"), key)
+    config = validate(Config, _with_absolute_paths(values, Path()), str(path))
+    for file in (config.data.path, config.data.test_path) if isinstance(config.data, TableData) else ():
+        if file and not os.path.exists(file) and (variable := re.search(r"\$\{?(\w+)", file)):
+            raise InputError(f"{path} reads {file}, but the environment variable {variable[1]} is not set.")
+    return config
+
+
+def _with_absolute_paths(values: dict[str, Any], folder: Path) -> dict[str, Any]:
+    if not isinstance(values.get("data"), dict):
+        return values
+    data = dict(values["data"])
+    for key in ("path", "test_path"):
+        if isinstance(data.get(key), str):
+            file = os.path.expanduser(os.path.expandvars(data[key]))
+            # An environment variable that holds a relative path starts at the current folder.
+            start = Path() if data[key].startswith("$") else folder
+            data[key] = file if file.startswith("$") else os.path.abspath(start / file)
+    return {**values, "data": data}
+
+
+def _with_value(container: Any, keys: list[str], value: Any, override: str) -> Any:
+    """A copy of `container` with one value replaced. Copying leaves alone whatever shares it by a YAML alias."""
+    if not keys:
+        return value
+    key, rest = keys[0], keys[1:]
+    if isinstance(container, str):
+        container = parse_expression(container)
+    if isinstance(container, list):
+        if not key.isdecimal() or int(key) >= len(container):
+            raise InputError(f"The override {override}: {key!r} is not a position in a list of {len(container)}.")
+        index = int(key)
+        return [*container[:index], _with_value(container[index], rest, value, override), *container[index + 1 :]]
+    mapping = container if isinstance(container, dict) else {}
+    return {**mapping, key: _with_value(mapping.get(key), rest, value, override)}

@@ -1,0 +1,88 @@
+"""From a config's model keys to a fitted posterior."""
+
+from dataclasses import asdict, is_dataclass
+from typing import Any
+
+import numpy as np
+import pandas
+
+from torchgp.approximations import APPROXIMATIONS
+from torchgp.errors import InputError, unknown_name
+from torchgp.experiment.config import ModelConfig
+from torchgp.gp import GP
+from torchgp.io import spec
+from torchgp.io.tables.examples import Examples
+from torchgp.io.tables.schema import Schema
+from torchgp.io.tables.table import name_key
+from torchgp.posterior.posterior import Posterior
+from torchgp.solvers import SOLVERS
+from torchgp.training.options import Training
+
+
+class Model:
+    """A model's settings, checked before any data is read. Errors name keys under `path`."""
+
+    def __init__(self, config: ModelConfig, path: str = "") -> None:
+        self.config, self._path = config, path
+        keys = ("kernel", "mean", "noise_variance", "fixed", "bounds", "priors")
+        self._spec = {"type": "GP", **{key: getattr(config, key) for key in keys}}
+        self.takes_text = spec.from_spec(self._spec, path=path).kernel.takes_text
+        self.training = None
+        if config.training is not False:
+            keywords = {} if config.training is True else config.training
+            self.training = spec.dataclass_from_spec(keywords, Training, self._key("training"))
+        self.solver: Any = "auto"
+        self.approximation: Any = None
+        if config.solver not in ("auto", {"type": "auto"}):
+            self.solver = spec.options_from_spec(config.solver, SOLVERS, self._key("solver"))
+        if config.approximation not in (None, "none"):
+            self.approximation = spec.options_from_spec(
+                config.approximation, APPROXIMATIONS, self._key("approximation")
+            )
+        if self.approximation is not None and self.solver != "auto":
+            raise InputError(f"{self._key('approximation')}: It solves its own system, so leave the solver on auto.")
+
+    def resolved_options(self) -> dict[str, Any]:
+        """The keys for training, solver and approximation, with their defaults written out."""
+        chosen: dict[str, Any] = {"solver": self.solver, "approximation": self.approximation}
+        options = {key: {"type": one.name, **asdict(one)} for key, one in chosen.items() if is_dataclass(one)}
+        return {"training": self.training is not None and asdict(self.training), **options}
+
+    def build(self, schema: Schema) -> GP:
+        """A new GP, whose kernel's `columns` name the features that the table's columns became."""
+
+        def features(column: Any) -> list[Any]:
+            if not isinstance(column, str) or column in schema.features:
+                return [column]
+            for own in schema.inputs:
+                if name_key(own.name) == name_key(column):
+                    return list(own.features)
+            raise InputError(f"{self._key('kernel')}: {unknown_name('column', column, schema.features)}")
+
+        return spec.from_spec(self._spec, path=self._path, rename_column=features)
+
+    def fit(self, schema: Schema, rows: Examples, seed: int, training: dict[str, Any], **computing: Any) -> Posterior:
+        """Train unless the config says not to, and condition. `training` holds keywords for training alone."""
+        gp = self.build(schema)
+        if self.training is None:
+            return self.condition(gp, schema, rows, seed=seed, **computing)
+        options = {"seed": seed, "training": self.training, "outputs": self.config.outputs, **training}
+        return gp.fit(**self._arguments(schema, rows), **options, **computing)
+
+    def condition(self, gp: GP, schema: Schema, rows: Examples, **computing: Any) -> Posterior:
+        return gp.condition(**self._arguments(schema, rows), **computing)
+
+    def _arguments(self, schema: Schema, rows: Examples) -> dict[str, Any]:
+        x: Any = rows.x.tolist() if schema.takes_text else pandas.DataFrame(rows.x, columns=schema.features, copy=False)
+        y: np.ndarray = rows.y[:, 0] if rows.y.shape[1] == 1 else rows.y
+        noise = rows.known_noise_variance
+        return {
+            "x": x,
+            "y": y,
+            "known_noise_variance": noise,
+            "solver": self.solver,
+            "approximation": self.approximation,
+        }
+
+    def _key(self, name: str) -> str:
+        return f"{self._path}.{name}".lstrip(".")

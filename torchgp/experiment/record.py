@@ -1,0 +1,51 @@
+"""What a run notes about itself: the time of each stage, its warnings, and the software that it ran on."""
+
+import os
+import platform
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import metadata
+from typing import Any
+
+import torchgp
+from torchgp.errors import TorchGPWarning
+
+
+class Stopwatch:
+    """Seconds by stage."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Yield a list that fills with torchgp's warnings, which are still shown as they happen."""
+    messages: list[str] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def collect(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+            if issubclass(category, TorchGPWarning) and str(message) not in messages:
+                messages.append(str(message))
+            show(message, category, *args, **kwargs)
+
+        warnings.showwarning = collect
+        yield messages
+
+
+def versions() -> dict[str, Any]:
+    """The software and the machine."""
+    import torch
+
+    libraries = {name: metadata.version(name) for name in ("torch", "linear_operator", "numpy", "scipy")}
+    machine = {"platform": platform.platform(), "cores": os.cpu_count(), "threads": torch.get_num_threads()}
+    return {"torchgp": torchgp.__version__, "python": platform.python_version(), **libraries, **machine}

@@ -1,0 +1,136 @@
+"""A whole table as examples to train or score on: inputs, targets and known noise."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchgp.errors import InputError, TorchGPWarning
+from torchgp.io.tables import read_whole
+from torchgp.io.tables.cells import CellReader
+from torchgp.io.tables.options import option
+from torchgp.io.tables.schema import Input, Schema, infer_input
+from torchgp.io.tables.table import Block, Table, name_key
+
+
+@dataclass(frozen=True)
+class Examples:
+    """`x` is rows x features, or a vector of strings; `y` is rows x targets; `lines` says where each row came from."""
+
+    x: np.ndarray
+    y: np.ndarray
+    lines: np.ndarray
+    known_noise_variance: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: np.ndarray) -> "Examples":
+        """The rows that an index or a mask selects."""
+        noise = self.known_noise_variance
+        return Examples(self.x[rows], self.y[rows], self.lines[rows], None if noise is None else noise[rows])
+
+
+def learn_examples(
+    table: Table,
+    targets: Sequence[str],
+    *,
+    inputs: Sequence[str] | None = None,
+    ignore: Sequence[str] = (),
+    categorical: Sequence[str] = (),
+    noise_column: str | None = None,
+    takes_text: bool = False,
+) -> tuple[Schema, Examples]:
+    """Read training data and decide what each column is. Unless `inputs` are named, every other column is one."""
+
+    def find(names: Sequence[str]) -> list[int]:
+        return [table.find(name, by_number=True) for name in names]
+
+    target_positions, noise_positions = find(targets), find([noise_column] if noise_column else [])
+    ignored, declared, chosen = find(ignore), find(categorical), find(inputs or ())
+    block, reader, names = read_whole(table), CellReader(table), table.names
+    if inputs is None:
+        taken = {*target_positions, *noise_positions, *ignored}
+        chosen = [at for at in range(table.width) if at not in taken and not _is_row_label(reader, block, at)]
+    chosen = [position for position in chosen if position not in ignored]
+    used = [*chosen, *target_positions, *noise_positions]
+    for position in used:
+        table.find(names[position])  # refuses a name that two columns share
+        if used.count(position) > 1:
+            raise InputError(f"{table.path}: the column {names[position]!r} is named twice among inputs and targets.")
+    if not chosen:
+        raise InputError(f"{table.path} has no input columns beside the target. Its columns: {', '.join(names)}.")
+    if takes_text and len(chosen) > 1:
+        raise InputError(f"A string kernel takes one column of text. Name it with {option('inputs', 'COLUMN')}.")
+    columns = [
+        Input(names[at], "text") if takes_text else infer_input(reader, block, at, categorical=at in declared)
+        for at in chosen
+    ]
+    schema = Schema(
+        tuple(columns),
+        tuple(names[position] for position in target_positions),
+        named=table.header is not None,
+        layout=tuple(names),
+        noise_column=names[noise_positions[0]] if noise_positions else None,
+    )
+    return schema, _complete_rows(schema, reader, block, chosen, target_positions, noise_positions)
+
+
+def read_examples(
+    table: Table, schema: Schema, inputs: Sequence[str] | None = None, targets: Sequence[str] | None = None
+) -> Examples:
+    """Read test data as `schema`'s training data was read. `inputs` and `targets` are this table's own names."""
+    if targets is not None and len(targets) != len(schema.targets):
+        raise InputError(f"The model has {len(schema.targets)} target(s), not {len(targets)}.")
+    target_positions = [schema.locate_other(table, name) for name in targets or schema.targets]
+    if inputs is None and targets and not (schema.named and table.header) and table.width != len(schema.inputs):
+        inputs = [name for position, name in enumerate(table.names) if position not in target_positions]
+    positions = schema.locate(table, inputs)
+    if set(target_positions) & set(positions):
+        raise InputError(f"{table.path} has no column for the target beside the model's inputs.")
+    noise = [schema.locate_other(table, schema.noise_column)] if schema.noise_column else []
+    return _complete_rows(schema, CellReader(table), read_whole(table), positions, target_positions, noise)
+
+
+def _is_row_label(reader: CellReader, block: Block, position: int) -> bool:
+    """Whether a column is empty padding or the unnamed index of pandas or R. A named index is only warned of."""
+    table = reader.table
+    name = table.header[position] if table.header else ""
+    kind = reader.kind(block, position) if not name or name_key(name) in ("id", "index", "row", "no") else None
+    if not name and kind == "empty":
+        return True
+    if table.header is not None and re.fullmatch(r"(Unnamed: \d+)?", name):
+        message = f"{table.path}: column {position + 1} has no name, and was left out. To use it, list it in"
+        warnings.warn(f"{message} {option('inputs')}.", TorchGPWarning, stacklevel=2)
+        return True
+    if name and kind == "number":
+        message = f"{table.path}: {name!r} is used as an input. If it only labels rows, pass"
+        warnings.warn(f"{message} {option('ignore', name)}.", TorchGPWarning, stacklevel=2)
+    return False
+
+
+def _complete_rows(
+    schema: Schema, reader: CellReader, block: Block, inputs: list[int], targets: list[int], noise: list[int]
+) -> Examples:
+    """The rows that have every input and at least one target. The others are counted in a warning."""
+    table = reader.table
+    x, missing = schema.encode(reader, block, inputs)
+    y = np.stack([reader.numbers(block, position) for position in targets], axis=1)
+    variances = reader.variances(block, noise[0]) if noise else None
+    gaps = dict(zip(inputs, missing.T, strict=True))
+    gaps |= dict.fromkeys(targets, np.isnan(y).all(axis=1))
+    if variances is not None:
+        gaps[noise[0]] = np.isnan(variances)
+    incomplete = np.any(list(gaps.values()), axis=0)
+    counts = ", ".join(f"{gap.sum():,} in {table.names[position]!r}" for position, gap in gaps.items() if gap.any())
+    if incomplete.all():
+        raise InputError(f"{table.path} has no complete row. Missing values: {counts}.")
+    for position in np.array(targets)[np.isnan(y[~incomplete]).all(axis=0)]:
+        raise InputError(f"{table.path}: the target {table.names[position]!r} has no values.")
+    if incomplete.any():
+        first = f"{table.line_word} {block.lines[int(incomplete.argmax())]}"
+        message = f"{table.path}: left out {incomplete.sum():,} of {len(y):,} rows for missing values ({counts})"
+        warnings.warn(f"{message}; the first is {first}.", TorchGPWarning, stacklevel=2)
+    return Examples(x, y, np.asarray(block.lines), variances).take(~incomplete)

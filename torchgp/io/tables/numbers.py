@@ -1,0 +1,46 @@
+"""Numbers as people write them: with a decimal point or comma, grouped thousands, and marks for a missing value."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+
+MISSING_MARKS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "\\n", "?"})
+# Among categories these can be real values.
+MISSING_NUMBER_MARKS = MISSING_MARKS | {"none", "missing", "-", "--", "–", "—", "."}
+TRUTH_VALUES = {"true": 1.0, "false": 0.0}
+
+_TYPOGRAPHY = str.maketrans("−－．，\xa0\u202f\u2009’", "--.,   '")
+_WHOLE = r"(?:\d+|[1-9]\d{0,2}(?P<group>[%s '])\d{3}(?:(?P=group)\d{3})*)"
+_GRAMMARS = {
+    ".": re.compile(rf"[+-]?(?:{_WHOLE % ','}(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"),
+    ",": re.compile(rf"[+-]?{_WHOLE % '.'}(?:,\d+)?(?:[eE][+-]?\d+)?"),
+}
+
+
+def parse_number(cell: str, decimal: str) -> float | None:
+    """The value of `cell` if `decimal` is the decimal mark, or None if it is then no number."""
+    text = cell.translate(_TYPOGRAPHY).strip()
+    match = _GRAMMARS[decimal].fullmatch(text)
+    if match is None:
+        return None
+    if match["group"]:
+        text = text.replace(match["group"], "")
+    return float(text.replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    """Whether `cell` is a number under either decimal mark."""
+    return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
+
+
+def decimal_votes(cells: Iterable[str]) -> tuple[Counter[str], list[str]]:
+    """How many cells fit only a decimal point or only a decimal comma, and the cells, like 1,234, that fit both."""
+    votes: Counter[str] = Counter()
+    ambiguous = []
+    for cell in cells:
+        point, comma = parse_number(cell, "."), parse_number(cell, ",")
+        if (point is None) != (comma is None):
+            votes["," if point is None else "."] += 1
+        elif point != comma:
+            ambiguous.append(cell)
+    return votes, ambiguous
