@@ -154,7 +154,7 @@ def multiply_rate(device: torch.device, dtype: torch.dtype) -> float:
 
 
 def allocate(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """An uninitialised matrix. On a CPU NumPy makes it, because it asks for huge pages, which halves the first touch."""
+    """An uninitialised matrix. On a CPU NumPy makes it, as it asks for huge pages, which are quicker to touch."""
     if device.type == "cpu":
         return torch.from_numpy(np.empty((rows, columns), dtype=f"f{dtype.itemsize}"))
     return torch.empty(rows, columns, dtype=dtype, device=device)

@@ -136,8 +136,7 @@ class GP(Prior):
                 trainee.to(data.x.device).eval().meet(part.select(part.outputs[:1]).x, part.names)
                 history = train(trainee, part, terms, options, checkpoint and save, own)
                 solved = trainee._blocks(part, terms, 1 / len(parts))
-                # The variational bound has a term that does not scale.
-                if options.rescale and history.losses and history.objective != "variational":
+                if options.rescale and history.losses:
                     history = replace(history, rescaling=rescale(trainee, solved))
                 models.append(snapshot(trainee))
             finally:

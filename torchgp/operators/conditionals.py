@@ -53,11 +53,16 @@ def factorise(blocks: Tensor, members: Tensor, diagonal: Tensor | None = None) -
     raise NumericalError("A neighbourhood's covariance is not finite and positive definite, even with jitter.")
 
 
+def group_weights(factors: Tensor, count: int) -> Tensor:
+    """`innovation_weights` for each of the last `count` members, given all members before it: (B, m + count, count)."""
+    last = torch.zeros_like(factors[..., :count])
+    last.diagonal(count - factors.shape[-1], -2, -1).fill_(1)
+    return torch.linalg.solve_triangular(factors.mT, last, upper=True)
+
+
 def innovation_weights(factors: Tensor) -> Tensor:
     """u (B, m + 1), such that u · y is the last row's error given its neighbours, over that error's deviation.
 
     So u[:, -1] is 1 / deviation, and the u are the columns of a sparse U with U Uᵀ near A⁻¹ (Vecchia's factor).
     """
-    last = factors.new_zeros(*factors.shape[:-1], 1)
-    last[:, -1] = 1
-    return torch.linalg.solve_triangular(factors.mT, last, upper=True)[..., 0]
+    return group_weights(factors, 1)[..., 0]

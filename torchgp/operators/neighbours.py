@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchgp.devices import spans
 from torchgp.inputs import join_rows
-from torchgp.operators.distances import SquaredDistances
+from torchgp.operators.distances import Index, SquaredDistances
 from torchgp.operators.tiled import Covariance, Tiles
 
 # Beyond this many dimensions a k-d tree visits most rows anyway, and a matrix multiply is faster.
@@ -20,13 +20,24 @@ _TREE_DIMENSIONS = 6
 _BRUTE_FORCE_ENTRIES = 2**21
 
 
-def _remoteness(kernel: Covariance, x: Tensor, coordinates: Tensor | None, candidates: int) -> Tiles:
+def _centred_coordinates(kernel: Covariance, x: Tensor, candidates: int) -> Tensor | None:
+    coordinates = kernel.coordinates(x)
+    return None if coordinates is None or not coordinates.shape[1] else coordinates - coordinates[:candidates].mean(0)
+
+
+def remoteness(kernel: Covariance, x: Tensor, candidates: int | None = None) -> Tiles:
+    """Tiles that are 0 for equal rows and grow with their distance. Their columns are the first `candidates` rows, or all."""
+    coordinates = _centred_coordinates(kernel, x, candidates or len(x))
     if coordinates is not None:
         # Queries get float64, so that rounding, which varies with the batch, does not choose their neighbours.
-        dtype = torch.float32 if candidates == len(x) else torch.float64
-        return SquaredDistances(coordinates, coordinates[:candidates], dtype)
+        return SquaredDistances(coordinates, coordinates[:candidates], torch.float64 if candidates else torch.float32)
     tiles, std = kernel.tiles(x, x[:candidates]), kernel.diagonal(x).sqrt().clamp(min=1e-150)
-    return lambda rows, columns: tiles(rows, columns).abs_().div_(-std[columns])
+
+    def tile(rows: Index, columns: Index) -> Tensor:
+        correlation = tiles(rows, columns).abs_().div_(std[rows][..., None]).div_(std[columns][..., None, :])
+        return correlation.clamp_(1e-300, 1).log_().neg_()
+
+    return tile
 
 
 class NeighbourSearch:
@@ -36,19 +47,16 @@ class NeighbourSearch:
     """
 
     @torch.no_grad()
-    def __init__(self, kernel: Covariance, x: Tensor, candidates: int | None = None) -> None:
+    def __init__(self, kernel: Covariance | None, x: Tensor, candidates: int | None = None) -> None:
+        """Without a kernel, `x` are centred coordinates."""
         self.rows, self.device = len(x), x.device
-        coordinates = kernel.coordinates(x)
+        coordinates = x if kernel is None else _centred_coordinates(kernel, x, candidates or len(x))
         self.points: np.ndarray | None = None
         self.trees: dict[int, cKDTree] = {}
-        if coordinates is not None and not coordinates.shape[1]:
-            coordinates = None
-        if coordinates is not None:
-            coordinates = coordinates - coordinates[:candidates].mean(0)
-            if coordinates.shape[1] <= _TREE_DIMENSIONS:
-                self.points = coordinates.cpu().numpy()
-        if self.points is None:
-            self.remoteness = _remoteness(kernel, x, coordinates, candidates or len(x))
+        if coordinates is not None and coordinates.shape[1] <= _TREE_DIMENSIONS:
+            self.points = coordinates.cpu().numpy()
+        else:
+            self.remoteness = remoteness(kernel, x, candidates) if kernel else SquaredDistances(x, x, torch.float32)
 
     @torch.no_grad()
     def before(self, rows: Tensor, count: int, limit: int | None = None) -> Tensor:
@@ -63,7 +71,7 @@ class NeighbourSearch:
             chosen, first, end = order[span], ends[span.start], ends[span.stop - 1]
             tile = self.remoteness(rows[chosen], slice(0, end))
             tile[:, first:].masked_fill_(torch.arange(first, end, device=self.device) >= limits[chosen, None], math.inf)
-            nearest = _smallest(tile, min(count, end))
+            nearest = smallest(tile, min(count, end))
             found[chosen, : nearest.shape[1]] = nearest.where(nearest < limits[chosen, None], -1)
         return found
 
@@ -94,7 +102,7 @@ class NeighbourSearch:
         return found
 
 
-def _smallest(tile: Tensor, count: int, fold: int = 8) -> Tensor:
+def smallest(tile: Tensor, count: int, fold: int = 8) -> Tensor:
     """The columns of each row's `count` smallest entries, in order."""
     groups = tile.shape[1] // fold
     if groups < 4 * count:

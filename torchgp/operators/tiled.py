@@ -49,7 +49,7 @@ def fill(tiles: Tiles, out: Tensor, first_row: int = 0) -> Tensor:
 
 
 def multiply(tiles: Tiles, rows: int, rhs: Tensor, pairs: Iterable[tuple[slice, slice]], mirror: bool) -> Tensor:
-    """The product with `rhs` of the tiles in `pairs`; with `mirror`, those off the diagonal count for both triangles."""
+    """The product with `rhs` of the tiles in `pairs`; with `mirror`, those off the diagonal serve both triangles."""
     product = rhs.new_zeros(rows, rhs.shape[1])
     # Gathering the upper triangle's share transposed is twice as fast as multiplying by a transposed tile.
     mirrored = rhs.new_zeros(rhs.shape[1], rows if mirror else 0)

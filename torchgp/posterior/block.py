@@ -1,4 +1,4 @@
-"""The posterior of the outputs that share one matrix. Its inputs are checked tensors, and results are rows x outputs."""
+"""The posterior of the outputs that share one matrix. Inputs are checked tensors; results are rows x outputs."""
 
 import time
 from collections.abc import Callable
@@ -168,9 +168,7 @@ class Block:
             remaining = self.prepared.traced_variance(x) if x.requires_grad else self.prepared.variance(x)
         variance = self.finish_variance(remaining, root)
         if self.trend.unseen.numel() and (unseen := self.trend.is_unseen(self.prior.mean, x)).any():
-            warn(
-                "Some rows depend on a basis coefficient that the data say nothing about, so their variance is infinite."
-            )
+            warn("Some rows depend on a basis coefficient that the data do not settle, so their variance is infinite.")
             variance = variance.masked_fill(unseen[:, None], torch.inf)
         return mean, variance
 
@@ -227,5 +225,6 @@ class Block:
         pull = self.weights[:, : self.count] - self.weights[:, self.count :] @ self.coefficients[0]
         if self.prior.mean is None:  # The centre is the mean of the rows that remain, so it moves too.
             pull = pull + self.prepared.solve(y.new_ones(rows, 1)) * (y - self.trend.centre) / (rows - 1)
-        latent = (1 / precision.clamp(min=0) - self.prepared.jittered_noise()[:, None]).clamp(min=0)
+        beyond_latent = self.prepared.jittered_noise() - self.prepared.omitted_variance()
+        latent = (1 / precision.clamp(min=0) - beyond_latent[:, None]).clamp(min=0)
         return y - pull / precision, latent * self.scales.square(), self.system.noise[:, None] * self.scales.square()

@@ -74,7 +74,7 @@ class Posterior:
 
     @property
     def log_marginal_likelihood(self) -> Tensor:
-        """log p(y | X) in nats, the total over rows and outputs (book, 2.30, 2.43 or 2.45). It is computed when read."""
+        """log p(y | X) in nats, the total over rows and outputs (book, 2.30, 2.43 or 2.45). Computed when read."""
         return torch.stack([block.log_likelihood()[0] for block in self._blocks]).sum()
 
     @property
@@ -225,13 +225,13 @@ class Posterior:
 
     @torch.no_grad()
     def degrees_of_freedom(self) -> Tensor:
-        """The effective number of parameters: the trace of the map from targets to fitted values (book, section 2.6)."""
+        """The effective number of parameters: the trace of the map from targets to fitted values (book, 2.6)."""
         return self._gather(lambda block: functionals.degrees_of_freedom(block).expand(block.count))
 
     # New posteriors and files.
 
     def update(self, x: Data, y: Data, *, known_noise_variance: Data = None) -> "Posterior":
-        """The posterior given these rows too, at the same hyperparameters. A Cholesky factor is extended, not redone."""
+        """The posterior given these rows too, at the same hyperparameters. A Cholesky factor is extended."""
         old, kernel = self._data, self._models[0].kernel
         new = Observations.read(self._read(x), y, known_noise_variance, old.x.device, kernel.takes_text).detached()
         if new.y.shape[1] != old.y.shape[1]:
@@ -259,11 +259,11 @@ class Posterior:
 
         save(self, path, **options)
 
-    def predictor(self) -> torch.nn.Module:
+    def predictor(self, *, variance: bool = True) -> torch.nn.Module:
         """A module of plain tensors that predicts like this posterior, and that `torch.export` accepts."""
         from torchgp.io.predictor import build
 
-        return build(self)
+        return build(self, variance)
 
     # Plumbing.
 

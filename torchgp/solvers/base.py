@@ -192,6 +192,10 @@ class Prepared(ABC):
     def jittered_noise(self) -> Tensor:
         return self.system.noise + self.report.jitter * self.system.diagonal
 
+    def omitted_variance(self) -> Tensor | float:
+        """The prior variance at each training row that an approximation leaves out of A."""
+        return 0.0
+
     def batch_rows(self, bytes_per_entry: int = 8) -> int:
         """How many rows of k(x*, X) to hold at a time."""
         size = min(_BATCH_BYTES, self.system.budget // 10)

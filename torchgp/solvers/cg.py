@@ -16,11 +16,11 @@ from torchgp.operators.tiled import Gradients
 from torchgp.progress import bar
 from torchgp.solvers.base import Cost, Prepared, Report, Solver, System
 from torchgp.solvers.iteration import Goal, Outcome, Run, relative_residual
-from torchgp.solvers.preconditioner import Preconditioner, preconditioner_bytes
+from torchgp.solvers.preconditioner import Preconditioner, block_shape, preconditioner_bytes
 from torchgp.solvers.products import Product, is_tiled, product_seconds, shared_outer_gradient
 
-_TYPICAL_ITERATIONS = 40
-_PATIENCE = 80
+_TYPICAL_ITERATIONS = 30
+_PATIENCE = 60
 _PROBE_TOLERANCE = 1e-4
 # A run holds about this many vectors for each column.
 _VECTORS = 14
@@ -39,7 +39,7 @@ class CG(Solver):
         variance_tolerance: The largest relative error of a latent variance; the error is always upward.
         max_iterations: For one solve.
         rank: Of the preconditioner's low-rank part. None sizes it from n and the memory, and lets it grow.
-        neighbours: For each row, in the preconditioner's sparse part. None likewise.
+        neighbours: For each group of rows, in the preconditioner's sparse part. None likewise.
         probes: Random vectors for the log-determinant. Its standard error falls as 1 / √probes.
         precision: "auto" multiplies in float32 where that is enough, with float64 corrections; "float64" never does.
     """
@@ -67,34 +67,33 @@ class CG(Solver):
 
     def sizes(self, system: System, level: int = 0) -> tuple[int, int]:
         """The preconditioner's rank and neighbours. Each level is stronger, as far as the memory allows."""
-        n = system.rows
+        n, rows = system.rows, -(-system.rows // system.team.size)
         if not is_tiled(system.operator) and n > 2000:  # Products are cheap, so start with little more than none.
-            rank, neighbours = (0, 0) if level == 0 else (32 * 4 ** (level - 1), 16 * level)
+            wanted = (0.0, 0.0) if level == 0 else (32 * 4.0 ** (level - 1), 32 * 2.0**level)
         else:
-            rank = int(16 * math.sqrt(n) * 1.6**level)
-            neighbours = int(min(96, 0.5 * math.sqrt(n)) * 1.6**level)
-        room = 0.7 * (system.budget - _reserved(system))
-        rows = n / system.team.size
-        neighbours = min(neighbours, 256, int(room / 3 / (48 * rows))) if self.neighbours is None else self.neighbours
-        if self.rank is not None:
-            return min(self.rank, n), min(neighbours, n - 1)
-        # A gradient needs a second matrix the size of the whole factor.
-        while rank and preconditioner_bytes(rows, rank, neighbours) + 8 * n * rank * system.gradient > room:
-            rank = int(0.95 * rank)
-        return min(rank, n), min(neighbours, n - 1)
+            wanted = (7 * math.sqrt(n) * 2**level, 5 * math.sqrt(n) * 2**level)
+        room = 0.75 * (system.budget - _reserved(system))
+        while True:
+            rank = min(n, int(wanted[0]) if self.rank is None else self.rank)
+            neighbours = min(n - 1, int(wanted[1]) if self.neighbours is None else self.neighbours)
+            # A gradient needs a second matrix the size of the whole low-rank part.
+            if max(wanted) < 1 or preconditioner_bytes(rows, rank, neighbours) + 8 * n * rank * system.gradient <= room:
+                return rank, neighbours
+            wanted = 0.9 * wanted[0], 0.95 * wanted[1]
 
     def memory(self, system: System, rank: int, neighbours: int) -> float:
         columns = 1 + self.probes * system.gradient
-        working = 8 * system.rows * (_VECTORS * columns + rank * system.gradient)
-        return preconditioner_bytes(system.rows / system.team.size, rank, neighbours) + working + _reserved(system)
+        working = 8 * system.rows * (_VECTORS * columns + rank * system.gradient) + _reserved(system)
+        return preconditioner_bytes(-(-system.rows // system.team.size), rank, neighbours) + working
 
     def cost(self, system: System) -> Cost:
         n, (rank, neighbours) = system.rows, self.sizes(system)
-        flops = n * (3 * rank**2 + 2 * (neighbours + 8) ** 2 * rank) + 2 * n**2 * rank * system.gradient
-        entries = n * (rank + 4 * neighbours**2) + 1.5 * n**2 * system.gradient * is_tiled(system.operator)
+        size, width = block_shape(n, neighbours)
+        flops = n * (3 * rank**2 + width**2 * (1.5 * rank + width) / size) + 2 * n**2 * rank * system.gradient
+        entries = n * (rank + 8 * width) + 1.5 * n**2 * system.gradient * is_tiled(system.operator)
         columns = 1 + self.probes if system.gradient else 1 + system.variances / 2
         iteration = product_seconds(system, columns, torch.float64 if system.gradient else torch.float32)
-        iteration += system.seconds(n * columns * (4 * rank + 40 * neighbours + 400))
+        iteration += system.seconds(n * ((columns + 16) * 4 * (rank + width) + 400 * columns))
         seconds = system.seconds(flops, entries) / system.team.size + _TYPICAL_ITERATIONS * iteration
         return Cost(seconds, self.memory(system, rank, neighbours), exact=False)
 
@@ -143,7 +142,7 @@ class Iterative(Prepared):
 
     def _can_grow(self) -> bool:
         present, stronger = (self.options.sizes(self.system, self.level + more) for more in (0, 1))
-        return self.level < 3 and self.preconditioner.rank >= present[0] and stronger != present
+        return self.level < 3 and stronger != present
 
     def _converge(
         self, pose: Callable[[], tuple[Tensor, Goal]], start: Tensor | None = None, *, lanczos: bool = False

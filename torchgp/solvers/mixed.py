@@ -34,8 +34,9 @@ class InsufficientPrecision(NumericalError):
 class MixedFactor(Prepared):
     """A = L Lᵀ with rows in `order`. The columns of L for the `head` are float64; the `tail` is float32.
 
-    The tail factorises what the head leaves of A, divided by `unit`. Solves use L as a preconditioner, down to a float64
-    residual of `TOLERANCE`. Variances come from L alone, where `error`, the largest seen in a check, is small beside them.
+    The tail factorises what the head leaves of A, divided by `unit`. Solves use L as a preconditioner, down to a
+    float64 residual of `TOLERANCE`. Variances come from L alone where `error`, the largest seen in a check, is small
+    beside them; the others are refined.
     """
 
     def __init__(

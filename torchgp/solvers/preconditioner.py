@@ -1,18 +1,14 @@
 """The preconditioner P = F Fᵀ + (U Uᵀ)⁻¹: low rank for what all rows share, and sparse for what neighbours share."""
 
-import warnings
 from collections.abc import Iterator
 
-import numpy as np
-import scipy.sparse
 import torch
-from scipy.sparse.linalg import spsolve_triangular
 from torch import Tensor
 
-from torchgp.devices import Random, allocate, spans
+from torchgp.devices import Random, allocate, spans, tile_size
 from torchgp.operators import conditionals
 from torchgp.operators.distances import ALL
-from torchgp.operators.neighbours import NeighbourSearch
+from torchgp.operators.groups import RowGroups, bisect, group_count, places
 from torchgp.progress import bar
 from torchgp.solvers.base import System
 
@@ -20,19 +16,30 @@ _PIVOT_BLOCK = 128
 _ROW_BLOCK = 4096
 
 
-def preconditioner_bytes(rows: float, rank: int, neighbours: int) -> float:
-    """The peak while it is built: the factor, its Gram matrix, and the sparse factor in both directions."""
-    return 8 * rows * rank + 24 * rank**2 + 48 * rows * (neighbours + 1)
+def _group_size(neighbours: int) -> int:
+    return max(4, neighbours // 2)
 
 
-def _own_rows(system: System, random: Random) -> Tensor:
-    """This rank's rows, in random order. Neighbours are sought within a rank, so each gets one slab of the space."""
-    order = random.subset(system.rows, system.rows)
-    coordinates = system.kernel.coordinates(system.x) if system.team.size > 1 else None
-    if coordinates is None or not coordinates.shape[1]:
-        return order[system.team.share(system.rows)]
-    places = coordinates[order, coordinates.var(0).argmax()].argsort(stable=True)
-    return order[places[system.team.share(system.rows)].sort().values]
+def block_shape(rows: int, neighbours: int) -> tuple[int, int]:
+    """The rows in a group, and in a group with its neighbours."""
+    if not neighbours:
+        return 1, 1
+    size = -(-rows // group_count(rows, _group_size(neighbours)))
+    return size, min(size + neighbours, rows)
+
+
+def preconditioner_bytes(rows: int, rank: int, neighbours: int) -> float:
+    """The peak while it is built: F and its Gram matrix, U, and one block with its part of F."""
+    width = block_shape(rows, neighbours)[1]
+    return 8 * rows * (rank + width + 8) + 16 * rank**2 + 8 * width * (4 * width + rank)
+
+
+def _own_rows(system: System) -> Tensor:
+    """This rank's rows. Neighbours are sought within a rank, so each gets a compact part of the space."""
+    if system.team.size == 1:
+        return torch.arange(system.rows, device=system.device)
+    order = bisect(places(system.kernel, system.x), group_count(system.rows, 256)).flatten()
+    return order[order >= 0][system.team.share(system.rows)]
 
 
 def _pivoted_factor(system: System, noise: Tensor, own: Tensor, rank: int, random: Random) -> tuple[Tensor, bool]:
@@ -65,98 +72,124 @@ def _pivoted_factor(system: System, noise: Tensor, own: Tensor, rank: int, rando
         used += root.shape[1]
 
 
-def _to_torch(matrix: scipy.sparse.csr_array, device: torch.device) -> Tensor:
-    parts = (torch.from_numpy(part).to(device) for part in (matrix.indptr, matrix.indices, matrix.data))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        return torch.sparse_csr_tensor(*parts, size=matrix.shape, device=device, check_invariants=False)  # type: ignore[call-arg]
-
-
 class Preconditioner:
     """P near A = K + diag(noise), with P⁻¹ = U (I − V C⁻¹ Vᵀ) Uᵀ, where V = Uᵀ F and C = I + Vᵀ V.
 
-    F is a partial Cholesky factor of K. U is a sparse inverse Cholesky factor of A − F Fᵀ, in which each row depends
-    on its nearest earlier rows, in a random order. Each rank holds only its `own` rows of U and V.
+    F is a partial Cholesky factor of K. U is a sparse inverse Cholesky factor of A − F Fᵀ, in which each group of
+    nearby rows depends on its nearest rows in earlier groups. Each rank holds only its `own` rows of U and V.
+
+    Attributes:
+        members: (G, M), each group's neighbours and then its g own rows, as places in `own`.
+        weights: (G, M, g), the group's columns of U. They are 0 for padding.
+        slots: Where each of the `own` rows is among the G · g rows of the groups.
     """
 
     def __init__(self, system: System, noise: Tensor, rank: int, neighbours: int) -> None:
-        random = Random(system.seed, system.device)
         self.team, self.rows = system.team, system.rows
-        self.own = _own_rows(system, random)
-        self.low_rank, complete = _pivoted_factor(system, noise, self.own, rank, random)
+        self.own = _own_rows(system)
+        self.low_rank, complete = _pivoted_factor(system, noise, self.own, rank, Random(system.seed, system.device))
         self.rank, self.neighbours = self.low_rank.shape[1], 0 if complete else neighbours
-        self._fit_sparse_factor(system, noise)
+        x, noise = system.x[self.own], noise[self.own]
+        if self.neighbours:
+            self._fit_groups(system, x, noise)
+        else:
+            self.slots = torch.arange(len(x), device=x.device)
+            remainder = (system.kernel.diagonal(x) - self.low_rank.norm(dim=1).square()).clamp(min=0)
+            self.members, self.weights = self.slots[:, None], (remainder + noise).rsqrt()[:, None, None]
+            self.low_rank *= self.weights[:, 0]
         core = self.team.sum(self.low_rank.T @ self.low_rank)
         core.diagonal().add_(1)
         self.core = torch.linalg.cholesky(core)
-        sparse_part = self.team.sum(self.weights[:, -1].log().sum())
-        self.log_determinant = 2 * (self.core.diagonal().log().sum() - sparse_part).item()
+        pivots = self.weights[:, -self.weights.shape[2] :].diagonal(dim1=1, dim2=2).flatten()[self.slots]
+        self.log_determinant = 2 * (self.core.diagonal().log().sum() - self.team.sum(pivots.log().sum())).item()
 
-    def _fit_sparse_factor(self, system: System, noise: Tensor) -> None:
-        """Find U, and overwrite F with V. Rows need only earlier rows of F, so the work runs from the last one."""
-        x, noise, diagonal = system.x[self.own], noise[self.own], system.diagonal[self.own]
-        self.members = torch.arange(len(x), device=x.device)[:, None]
-        if self.neighbours:
-            nearest = NeighbourSearch(system.kernel, x).before(self.members[:, 0], self.neighbours)
-            self.members = torch.cat([nearest, self.members], 1)
-        self.weights = noise.new_empty(self.members.shape)
-        tiles = system.kernel.tiles(x, x)
-        batch = conditionals.batch_size(self.neighbours + 1, x.device, self.rank)
-        with bar("Preconditioner", len(x), system.progress if len(x) > 5000 else False, "row") as shown:
-            for rows in reversed(list(spans(len(x), batch))):
-                members = self.members[rows]
-                index = conditionals.without_padding(members)
+    def _fit_groups(self, system: System, x: Tensor, noise: Tensor) -> None:
+        """Find U, and overwrite F with V. Groups need only earlier rows of F, so the work runs from the last one."""
+        grouped = RowGroups(system.kernel, x, _group_size(self.neighbours))
+        (count, size), diagonal = grouped.groups.shape, system.diagonal[self.own]
+        numbers = torch.arange(count, device=x.device)
+        members = torch.cat([grouped.members(numbers[span], self.neighbours) for span in spans(count, _ROW_BLOCK)])
+        width, tiles = members.shape[1], system.kernel.tiles(x, x)
+        self.members, self.slots = members.clamp(min=0), grouped.groups.flatten().argsort()[-len(x) :]
+        self.weights = allocate(count, width * size, torch.float64, x.device).unflatten(1, (width, size))
+        with bar("Preconditioner", count, system.progress if len(x) > 5000 else False, "group") as shown:
+            for span in reversed(list(spans(count, conditionals.batch_size(width, x.device, self.rank)))):
+                index, present = self.members[span], members[span] >= 0
                 shared = self.low_rank.index_select(0, index.flatten()).unflatten(0, index.shape)
-                blocks = conditionals.covariance_blocks(tiles, noise, members).baddbmm_(shared, shared.mT, alpha=-1)
-                self.weights[rows] = conditionals.innovation_weights(
-                    conditionals.factorise(blocks, members, diagonal[index])
-                )
-                self.low_rank[rows] = (self.weights[rows, None] @ shared)[:, 0]
-                shown.update(len(members))
-        lower = self._host_factor()
-        self.lower, self.upper = _to_torch(lower, x.device), _to_torch(lower.T.tocsr(), x.device)
+                blocks = shared.new_zeros(len(index), width, width)
+                for strip in spans(width, tile_size(x.device) // 2):  # Cholesky reads only the lower triangle.
+                    tile, before = tiles(index[:, strip], index[:, : strip.stop]), shared[:, : strip.stop]
+                    blocks[:, strip, : strip.stop] = tile.baddbmm_(shared[:, strip], before.mT, alpha=-1)
+                blocks.diagonal(dim1=1, dim2=2).add_(noise[index])
+                factors = conditionals.factorise(blocks, members[span], diagonal[index])
+                self.weights[span] = conditionals.group_weights(factors, size).mul_(present[:, None, -size:])
+                self.low_rank[index[:, -size:][present[:, -size:]]] = (self.weights[span].mT @ shared)[
+                    present[:, -size:]
+                ]
+                shown.update(len(index))
 
-    def _host_factor(self) -> scipy.sparse.csr_array:
-        """Uᵀ, which is lower triangular."""
-        members, present = self.members.cpu().numpy(), (self.members >= 0).cpu().numpy()
-        index = np.int32 if present.size < 2**31 else np.int64
-        starts = np.append(0, present.sum(1).cumsum()).astype(index)
-        entries = self.weights.cpu().numpy()[present], members[present].astype(index), starts
-        lower = scipy.sparse.csr_array(entries, shape=(len(members), len(members)))
-        lower.sort_indices()
-        return lower
+    def _batches(self, columns: int) -> Iterator[slice]:
+        return spans(len(self.members), max(1, 2**21 // (self.members.shape[1] * max(1, columns))))
+
+    def _lower(self, vectors: Tensor) -> Tensor:
+        """Uᵀ vectors."""
+        parts = [(vectors[self.members[span]].mT @ self.weights[span]).mT for span in self._batches(vectors.shape[1])]
+        return torch.cat(parts).flatten(0, 1)[self.slots]
+
+    def _in_groups(self, vectors: Tensor) -> Tensor:
+        count, _, size = self.weights.shape
+        padded = vectors.new_zeros(count * size, vectors.shape[1]).index_copy_(0, self.slots, vectors)
+        return padded.unflatten(0, (count, size))
+
+    def _upper(self, vectors: Tensor) -> Tensor:
+        """U vectors."""
+        grouped, product = self._in_groups(vectors), vectors.new_zeros(vectors.shape)
+        for span in self._batches(vectors.shape[1]):
+            product.index_add_(0, self.members[span].flatten(), (self.weights[span] @ grouped[span]).flatten(0, 1))
+        return product
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """P⁻¹ vectors."""
-        whitened = self.lower @ vectors[self.own]
+        whitened = self._lower(vectors[self.own])
         if self.rank:
             shared = self.team.sum((whitened.T @ self.low_rank).T)
             half = torch.linalg.solve_triangular(self.core, shared, upper=False)
             whitened.addmm_(self.low_rank, torch.linalg.solve_triangular(self.core.T, half, upper=True), alpha=-1)
-        return self.team.assemble(self.upper @ whitened, self.own, self.rows)
+        return self.team.assemble(self._upper(whitened), self.own, self.rows)
 
     def probes(self, count: int, random: Random) -> Tensor:
-        """`count` random columns whose covariance is P."""
+        """`count` random columns whose covariance is P: U⁻ᵀ (s + V s') for random signs s and s'."""
         whitened = random.signs(self.rows, count)[self.own].addmm_(self.low_rank, random.signs(self.rank, count))
-        probes = spsolve_triangular(self._host_factor(), whitened.cpu().numpy(), overwrite_A=True)
-        return self.team.assemble(torch.from_numpy(probes).to(whitened.device), self.own, self.rows)
+        if not self.neighbours:
+            return self.team.assemble(whitened / self.weights[:, 0], self.own, self.rows)
+        probes, size = torch.zeros_like(whitened), self.weights.shape[2]
+        for members, weights, target in zip(self.members, self.weights, self._in_groups(whitened), strict=True):
+            # Padding has a zero on the diagonal and zeros beside it, so with a one there it comes out as 0.
+            own = weights[-size:].T + (weights[-size:].diagonal() == 0).diag()
+            rest = target - weights[:-size].T @ probes[members[:-size]]
+            probes.index_add_(0, members[-size:], torch.linalg.solve_triangular(own, rest, upper=False))
+        return self.team.assemble(probes, self.own, self.rows)
 
     def inverse_root(self) -> Tensor:
         """W (n, rank), with P⁻¹ = U Uᵀ − W Wᵀ."""
         root = self.core.new_zeros(self.rows, self.rank)
         for columns in spans(self.rank, _PIVOT_BLOCK):
-            root[self.own, columns] = self.upper @ self.low_rank[:, columns].contiguous()
+            root[self.own, columns] = self._upper(self.low_rank[:, columns])
         for rows in spans(self.rows, _ROW_BLOCK):
             root[rows] = torch.linalg.solve_triangular(self.core.T, root[rows], upper=True, left=False)
         return self.team.sum(root)
 
     def sparse_terms(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """This rank's part of U Uᵀ, as terms for `KernelOperator.gradient`."""
-        for rows in spans(len(self.own), conditionals.batch_size(self.neighbours + 1, self.own.device)):
-            index, weights = self.own[conditionals.without_padding(self.members[rows])], self.weights[rows]
-            yield index, index, weights[:, :, None] * weights[:, None, :]
+        width, device = self.members.shape[1], self.own.device
+        for span in spans(len(self.members), conditionals.batch_size(width, device, 16) // 4 or 1):
+            index, weights = self.own[self.members[span]], self.weights[span]
+            for strip in spans(width, tile_size(device) // 2):
+                entries = weights[:, strip] @ weights[:, : strip.stop].mT
+                entries[..., : strip.start] *= 2  # They stand for their mirror images too.
+                yield index[:, strip], index[:, : strip.stop], entries
 
     def sparse_diagonal(self) -> Tensor:
         """The diagonal of U Uᵀ."""
-        index = self.own[conditionals.without_padding(self.members)].flatten()
-        return self.team.sum(self.weights.new_zeros(self.rows).index_add_(0, index, self.weights.square().flatten()))
+        squares = self.weights.norm(dim=2).square().flatten()
+        return self.team.sum(squares.new_zeros(self.rows).index_add_(0, self.own[self.members].flatten(), squares))
