@@ -7,11 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgp.devices import Random
 from torchgp.errors import InputError, unknown_name
-from torchgp.inputs import Data, as_inputs, column_names, device_of
+from torchgp.inputs import Data, as_inputs, check_count, column_names, device_of
+from torchgp.kernels.sampling import Functions, averaged, weighted_features
+from torchgp.kernels.smoothness import measure_differentiability
 from torchgp.operators.distances import ALL, Index, take
 from torchgp.operators.tiled import KernelOperator, Tiles
-from torchgp.parameters import Bounds, Hyperparameter, Parametrized, Value
+from torchgp.parameters import Bounds, Hyperparameter, Parametrized, Value, _brief, snapshot
 
 Amplitudes = list[tuple[Hyperparameter, float]]
 
@@ -52,6 +55,8 @@ class Kernel(Parametrized):
     """Whether k depends on x − x' alone."""
     has_variance = True
     """False for kernels built from others, whose parts carry the amplitude."""
+    derivatives: float | None = None
+    """How many mean-square derivatives samples have; None leaves it to the kernel's parts, or to a measurement."""
 
     def __init__(
         self,
@@ -106,6 +111,18 @@ class Kernel(Parametrized):
 
     def unit_feature_count(self, dimensions: int) -> int | None:
         return None
+
+    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
+        width = self.unit_feature_count(x.shape[-1])
+        if width is None:
+            raise InputError(
+                f"{type(self).__name__} has neither finite nor random features, so its samples cannot be functions. "
+                "Use posterior.sample(x, count), which draws exact samples at given rows."
+            )
+        return weighted_features(self.unit_features, width, count, random)
+
+    def learn_inputs(self, x: Tensor) -> None:
+        """Fix whatever depends on the training rows, such as a vocabulary, unless it is fixed already."""
 
     def check_inputs(self, x: Tensor) -> None:
         """Raise an `InputError` if the kernel is not valid on these (chosen) columns."""
@@ -173,6 +190,32 @@ class Kernel(Parametrized):
         unit = self.unit_features(self.select(x))
         return unit * self.variance.sqrt() if self.has_variance else unit
 
+    def random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
+        """`count` independent functions with mean 0 and this covariance, which need not be Gaussian."""
+        unit = self.unit_random_functions(self.select(x), count, random)
+        scale = self.variance.sqrt() if self.has_variance else 1.0
+        return lambda rows: unit(self.select(rows)) * scale
+
+    def sample_prior(self, x: Tensor, count: int, random: Random, *, features: int = 1024) -> Functions:
+        """`count` prior samples, as one differentiable function from rows (m, D) to values (count, m).
+
+        `x` are the training rows. Samples of a small finite feature map are exact. Any other has the exact mean and
+        covariance, and is as nearly Gaussian as an average of `features` independent terms.
+        """
+        check_count("features", features)
+        kernel = snapshot(self).requires_grad_(False)
+        width = kernel.feature_count(x.shape[-1])
+        if width is not None and width <= 4 * features:
+            return weighted_features(kernel.features, width, count, random)
+        return averaged(lambda total: kernel.random_functions(x, total, random), count, features)
+
+    def adapt(self, x: Data) -> None:
+        """Fix what depends on the training rows, such as IDF weights, on `x`. Later calls change nothing."""
+        x = self.select(x if isinstance(x, Tensor) else as_inputs(x, text=self.takes_text))
+        self.learn_inputs(x)
+        for part in self.parts():
+            part.adapt(x)
+
     def name_inputs(self, names: tuple[str, ...] | None) -> None:
         """Tell the kernel what its input's columns are called."""
         if names is not None:
@@ -188,6 +231,12 @@ class Kernel(Parametrized):
     def validate(self, x: Tensor, widen: bool = False) -> None:
         """Check that the kernel fits these inputs. With `widen`, unset per-column values get one entry a column."""
         x = self.select(x)
+        self.check_shapes(x, widen)
+        self.check_inputs(x)
+        for part in self.parts():
+            part.validate(x, widen)
+
+    def check_shapes(self, x: Tensor, widen: bool) -> None:
         for name, parameter in self.hyperparameters.items():
             if parameter.shape != "columns" or parameter.raw.shape == x.shape[-1:]:
                 continue
@@ -199,9 +248,6 @@ class Kernel(Parametrized):
                     f"{type(self).__name__} has {len(parameter.raw)} values of {name}, but sees {x.shape[-1]} "
                     "column(s). Give one number, or one for each column."
                 )
-        self.check_inputs(x)
-        for part in self.parts():
-            part.validate(x, widen)
 
     def start_from(self, x: Tensor, y: Tensor, variance: float | None) -> None:
         """Give unset hyperparameters values from the data, so that k(x, x) is about `variance`, or 1 if None."""
@@ -230,6 +276,17 @@ class Kernel(Parametrized):
 
     # What users call.
 
+    def differentiability(self) -> float:
+        """How many mean-square derivatives samples have (book, 4.4): 0, 1, 2, … or infinity.
+
+        Combined kernels give that of their roughest part. A kernel that states none is measured, up to 3.
+        """
+        if self.derivatives is not None:
+            return self.derivatives
+        if parts := self.parts():
+            return min(part.differentiability() for part in parts)
+        return 0 if self.takes_text else measure_differentiability(self)
+
     def forward(self, x1: Data, x2: Data = None) -> KernelOperator:
         """The lazy matrix k(x1, x2), or k(x1, x1). Later changes to the kernel or the inputs do not reach it."""
         names = column_names(x1)
@@ -238,6 +295,7 @@ class Kernel(Parametrized):
         second = None if x2 is None else as_inputs(x2, device_of(x1), text=self.takes_text, names=names)
         if second is not None and not self.takes_text and second.shape[1] != first.shape[1]:
             raise InputError(f"x1 has {first.shape[1]} column(s) but x2 has {second.shape[1]}.")
+        self.adapt(first)
         for x in (first,) if second is None else (first, second):
             self.validate(x)
         return self.operator(first, second)
@@ -273,6 +331,19 @@ class Kernel(Parametrized):
         from torchgp.kernels.composite import Power
 
         return Power(self, exponent)
+
+
+def check_part(owner: Kernel, kernel: Any, *, text: bool = False) -> Kernel:
+    """`kernel`, if it is one that `owner` can be built on; `text` admits kernels on strings."""
+    if not isinstance(kernel, Kernel) or (kernel.takes_text and not text):
+        raise InputError(f"{type(owner).__name__} takes a kernel{'' if text else ' on numbers'}, not {kernel!r}.")
+    return kernel
+
+
+def repr_without(module: Parametrized, *hidden: str) -> str:
+    """The usual `repr`, less the settings that are too long to read."""
+    shown = (f"{key}={_brief(value)}" for key, value in module.settings().items() if key not in hidden)
+    return f"{type(module).__name__}({', '.join(shown)})"
 
 
 def _checked_columns(columns: Any) -> tuple[int | str, ...]:

@@ -2,16 +2,18 @@
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchgp.devices import Random
 from torchgp.errors import InputError
 from torchgp.inputs import check_count
 from torchgp.kernels.base import Amplitudes, Kernel, scaled
 from torchgp.kernels.dot_product import Constant
+from torchgp.kernels.sampling import Functions
 from torchgp.operators.distances import Index
 from torchgp.operators.tiled import Tiles
 from torchgp.parameters import Hyperparameter, hyperparameters_of
@@ -66,6 +68,14 @@ class Sum(_Combination):
         counts = self._feature_counts(dimensions)
         return None if counts is None else sum(counts)
 
+    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
+        return _joined(torch.add, [part.random_functions(x, count, random) for part in self.parts()])
+
+    def sample_prior(self, x: Tensor, count: int, random: Random, *, features: int = 1024) -> Functions:
+        # Term by term, so that those with finite features stay exact.
+        terms = [part.sample_prior(self.select(x), count, random, features=features) for part in self.parts()]
+        return lambda rows: _joined(torch.add, terms)(self.select(rows))
+
     def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
         twins: dict[tuple[Any, ...], int] = {}
         for part in self.parts():
@@ -103,6 +113,9 @@ class Product(_Combination):
         counts = self._feature_counts(dimensions)
         return None if counts is None else math.prod(counts)
 
+    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
+        return _joined(torch.mul, [part.random_functions(x, count, random) for part in self.parts()])
+
     def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
         free = [part for part in self.parts() if part.amplitudes()]
         given = [part for part in free if not any(parameter.unset for parameter, _ in part.amplitudes() or ())]
@@ -115,9 +128,9 @@ class Product(_Combination):
             carrier.start_from(x, y, (variance or 1.0) / (others or 1.0))
 
     def _carrier(self) -> Kernel | None:
-        """The factor whose amplitude trains: a sum if there is one, since its terms' shares must train anyway."""
+        """The factor whose amplitude trains: the one with the most variances, since their shares must train anyway."""
         free = [part for part in self.parts() if part.amplitudes()]
-        return max(free, key=lambda part: len(part.amplitudes() or ()), default=None)
+        return max(free, key=lambda part: sum(each.raw.numel() for each, _ in part.amplitudes() or ()), default=None)
 
     def amplitudes(self) -> Amplitudes | None:
         carrier = self._carrier()
@@ -126,11 +139,7 @@ class Product(_Combination):
     def redundant(self) -> list[Hyperparameter]:
         carrier, held = self._carrier(), super().redundant()
         carried = [] if carrier is None else list(hyperparameters_of(carrier).values())
-        for part in self.parts():
-            amplitudes = part.amplitudes()
-            if amplitudes and amplitudes[0][0] not in carried:
-                held.append(amplitudes[0][0])
-        return held
+        return held + [each for part in self.parts() for each in overall_amplitude(part) if each not in carried]
 
     def __repr__(self) -> str:
         return " * ".join(map(_bracketed, self.parts())) if self.columns is None else super().__repr__()
@@ -174,6 +183,9 @@ class Power(Kernel):
         count = self.kernel.feature_count(dimensions)
         return None if count is None else count**self.exponent
 
+    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
+        return _joined(torch.mul, [self.kernel.random_functions(x, count, random) for _ in range(self.exponent)])
+
     def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
         self.kernel.start_from(x, y, None if variance is None else variance ** (1 / self.exponent))
 
@@ -192,6 +204,15 @@ def combine(kind: type[_Combination], *operands: Any) -> Kernel:
         kernel = operand if isinstance(operand, Kernel) else Constant(operand)
         parts += kernel.parts() if type(kernel) is kind and kernel.columns is None else [kernel]
     return kind(parts)
+
+
+def overall_amplitude(kernel: Kernel) -> list[Hyperparameter]:
+    """One number that can be held still, at no loss, when something else sets the kernel's size; or none."""
+    return [parameter for parameter, _ in kernel.amplitudes() or () if parameter.raw.numel() == 1][:1]
+
+
+def _joined(operation: Callable[[Tensor, Tensor], Tensor], functions: list[Functions]) -> Functions:
+    return lambda rows: functools.reduce(operation, (function(rows) for function in functions))
 
 
 def _outer_features(first: Tensor, second: Tensor) -> Tensor:

@@ -12,20 +12,20 @@ from torchgp.parameters import Hyperparameter, Parametrized, Value
 
 
 class PositiveDefinite(Hyperparameter):
-    """A matrix written as L expm(sym(raw)) Lᵀ with L Lᵀ = start, so that no step can make it indefinite."""
+    """A matrix L G Gᵀ Lᵀ, with L Lᵀ = start and a triangular G made of `raw`, so no step can make it indefinite."""
 
-    def _growth(self, power: float) -> Tensor:
-        raw = self.raw.double()
-        return torch.linalg.matrix_exp((raw + raw.T) * (power / 2))
+    def _growth(self) -> Tensor:
+        half = self.raw.double() / 2
+        return (half.tril(-1) + torch.diag(torch.ones_like(half[0]))) * half.diagonal().exp()
 
     @property
     def root(self) -> Tensor:
-        return torch.linalg.cholesky(self.start) @ self._growth(0.5)
+        return torch.linalg.cholesky(self.start) @ self._growth()
 
     @property
     def value(self) -> Tensor:
-        factor, growth = torch.linalg.cholesky(self.start), self._growth(1.0)
-        change = factor @ (growth - torch.diag(torch.ones_like(growth[0]))) @ factor.T
+        factor, growth = torch.linalg.cholesky(self.start), self._growth()
+        change = factor @ (growth @ growth.T - torch.diag(torch.ones_like(growth[0]))) @ factor.T
         return self.start + (change + change.T) / 2
 
     def assign(self, value: Value) -> None:

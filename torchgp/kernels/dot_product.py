@@ -9,9 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgp.devices import Random
 from torchgp.inputs import check_count
 from torchgp.kernels.base import Amplitudes, Kernel
 from torchgp.kernels.covariance import check_rows, declare_covariance, inverse_mean_square, weighted
+from torchgp.kernels.sampling import Functions
 from torchgp.operators.distances import take
 from torchgp.operators.tiled import Tiles
 from torchgp.parameters import Value
@@ -25,7 +27,8 @@ class Constant(Kernel):
     derivatives = math.inf
 
     def __init__(self, variance: Value = None, **options: Any) -> None:
-        super().__init__(variance=variance, **options)
+        super().__init__(**options)
+        self.declare("variance", variance, sign="non-negative")
 
     def evaluate(self, x1: Tensor, x2: Tensor) -> Tensor:
         return x1.new_ones(*x1.shape[:-1], x2.shape[-2], dtype=torch.float64)
@@ -38,6 +41,13 @@ class Constant(Kernel):
 
     def unit_feature_count(self, dimensions: int) -> int:
         return 1
+
+    def features(self, x: Tensor) -> Tensor:
+        # The root's slope at 0 is infinite.
+        return super().features(x) if self.variance > 0 else self.unit_features(x) * self.variance
+
+    def amplitudes(self) -> Amplitudes | None:
+        return super().amplitudes() if self.variance > 0 else []
 
 
 class Linear(Kernel):
@@ -112,6 +122,11 @@ class Polynomial(Kernel):
 
     def unit_feature_count(self, dimensions: int) -> int:
         return math.comb(dimensions + int(self.offset > 0) + self.degree - 1, self.degree)
+
+    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
+        slopes, intercepts = random.normal(self.degree, count, x.shape[-1]), random.normal(self.degree, count, 1)
+        covariance = self.hyperparameters["weight_variance"]
+        return lambda rows: (slopes @ weighted(rows, covariance).T + intercepts * self.offset.sqrt()).prod(0)
 
     def check_inputs(self, x: Tensor) -> None:
         check_rows(self, "weight_variance", x.shape[-1])

@@ -3,36 +3,58 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchgp.errors import InputError
-from torchgp.inputs import check_positive
-from torchgp.kernels.radial import Radial
+from torchgp.kernels.mixture import MaternDerivative
+from torchgp.kernels.radial import Profile, ScaleMixture
 from torchgp.operators.distances import SMALLEST
 from torchgp.parameters import Value
 
+_LARGEST_CLOSED_FORM = 8.5
 
-class Matern(Radial):
+
+class Matern(ScaleMixture):
     """k = variance · 2^(1−ν) / Γ(ν) · (√(2ν) r)^ν K_ν(√(2ν) r) (book, 4.14 and 4.16).
 
     Args:
-        nu: The smoothness, one of 0.5, 1.5, 2.5, ... Samples have the derivatives of every order below it.
+        nu: The smoothness, any positive number. Samples have the derivatives of every order below it. 0.5, 1.5,
+            2.5, … have a closed form, which is the fastest.
+        train_nu: Whether nu trains too.
     """
 
-    def __init__(self, lengthscale: Value = None, *, nu: float = 2.5, **options: Any) -> None:
+    def __init__(self, lengthscale: Value = None, *, nu: Value = 2.5, train_nu: bool = False, **options: Any) -> None:
         super().__init__(lengthscale, **options)
-        check_positive("nu", nu)
-        if nu % 1 != 0.5:
-            raise InputError(f"nu must be one of 0.5, 1.5, 2.5, ..., not {nu}.")
-        self.nu = float(nu)
-        self.smooth = nu > 1
+        if not isinstance(train_nu, bool):
+            raise InputError(f"train_nu must be True or False, not {train_nu!r}.")
+        self.train_nu = train_nu
+        self.declare("nu", nu, default=2.5)
+        self.hyperparameters["nu"].raw.requires_grad_(train_nu and "nu" not in self.fixed)
+
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        return self.nu.item() > 1
 
     def profile(self, r2: Tensor) -> Tensor:
-        return half_integer_matern(r2, int(self.nu), math.sqrt(2 * self.nu))
+        return self.unit_profile(1)(r2)
+
+    def unit_profile(self, dimensions: int) -> Profile:
+        nu, value = self.nu, self.nu.item()
+        if value % 1 == 0.5 and value <= _LARGEST_CLOSED_FORM and not nu.requires_grad:
+            return lambda r2: half_integer_matern(r2, int(value), math.sqrt(2 * value))
+        return lambda r2: MaternDerivative.apply(r2, nu, value, 0)
 
     def horizon(self, exponent: float) -> float:
-        return (exponent + 2 * self.nu) ** 2 / (2 * self.nu)
+        nu = self.nu.item()
+        return (exponent + 2 * nu) ** 2 / (2 * nu)
+
+    def differentiability(self) -> float:
+        return math.ceil(self.nu.item()) - 1
+
+    def draw_precisions(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        return self.nu.item() / generator.gamma(self.nu.item(), size=count)
 
 
 def half_integer_matern(r2: Tensor, order: int, rate: float) -> Tensor:
