@@ -124,6 +124,11 @@ def shrunken_tiles(halvings: int) -> Iterator[None]:
         _halvings.reset(token)
 
 
+def waits_on_values(device: torch.device) -> bool:
+    """Whether reading a value makes the host wait for the work that is queued."""
+    return device.type != "cpu"
+
+
 def release_cache(device: torch.device) -> None:
     if device.type == "cuda":
         torch.cuda.empty_cache()

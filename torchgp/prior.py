@@ -46,9 +46,8 @@ class Prior(Parametrized):
     def meet(self, x: Tensor, names: tuple[str, ...] | None, widen: bool = False) -> None:
         """Check the model against its training rows, and settle whatever depends on them."""
         self.kernel.name_inputs(names)
+        self.kernel.adapt(x)
         self.kernel.validate(x, widen)
-        if hasattr(self.kernel, "adapt"):
-            self.kernel.adapt(x)
         if isinstance(self.mean, means.Basis):
             self.mean.adapt(x, names)
 

@@ -26,7 +26,7 @@ def _centred_coordinates(kernel: Covariance, x: Tensor, candidates: int) -> Tens
 
 
 def remoteness(kernel: Covariance, x: Tensor, candidates: int | None = None) -> Tiles:
-    """Tiles that are 0 for equal rows and grow with their distance. Their columns are the first `candidates` rows, or all."""
+    """Tiles that are 0 for equal rows and grow with distance. Columns are the first `candidates` rows, or all."""
     coordinates = _centred_coordinates(kernel, x, candidates or len(x))
     if coordinates is not None:
         # Queries get float64, so that rounding, which varies with the batch, does not choose their neighbours.

@@ -8,7 +8,7 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from torchgp.devices import allocate, spans, tile_size
+from torchgp.devices import allocate, spans, tile_size, waits_on_values
 from torchgp.operators.algebra import ExactAlgebra
 from torchgp.operators.distances import ALL, Index, take
 
@@ -117,7 +117,7 @@ class KernelOperator(ExactAlgebra):
         shared = None
         for rows, columns, weights in terms if wanted else ():
             with torch.enable_grad():
-                if self.device.type == "cpu":  # Preparing each tile's own rows keeps its backward pass short.
+                if not waits_on_values(self.device):  # Preparing each tile's own rows keeps its backward pass short.
                     tile = self.kernel.dense(take(inputs[0], rows), take(inputs[1], columns))
                 else:  # Preparing rows makes the host wait for a GPU, so there it happens once.
                     shared = shared or self.kernel.tiles(inputs[0], inputs[1])

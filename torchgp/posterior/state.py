@@ -1,5 +1,6 @@
 """A posterior as plain values and tensors, and back. The names here are part of the model-file format."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, fields, replace
 from typing import Any
 
@@ -78,9 +79,13 @@ def export_state(posterior: Posterior, factor: bool = False) -> tuple[dict[str, 
 
 @torch.no_grad()
 def restore_state(
-    gp: Prior, values: dict[str, Any], tensors: Tensors, device: Device = None, memory_limit: float | str | None = None
+    gps: Sequence[Prior],
+    values: dict[str, Any],
+    tensors: Tensors,
+    device: Device = None,
+    memory_limit: float | str | None = None,
 ) -> Posterior:
-    """The posterior that `export_state` described, given a `gp` with the same structure. Nothing is factorised."""
+    """The posterior that `export_state` described, given its models' structures. Nothing is factorised."""
     place = resolve_device(device)
     tensors = {name: tensor.to(place) for name, tensor in tensors.items()}
     names = values["names"] and tuple(values["names"])
@@ -90,15 +95,15 @@ def restore_state(
     solver = values["solver"] and _solver(values["solver"], "solver", tensors)
     terms = Terms(solver, memory_limit, values["seed"])
 
-    def model(key: str) -> Prior:
-        copy = snapshot(gp, place)
+    def model(key: str, number: int) -> Prior:
+        copy = snapshot(gps[number], place)
         copy.load_state_dict(_under(key, tensors))
         copy.meet(data.x, names)
         return copy
 
     def block(number: int, stored: dict[str, Any]) -> Block:
         key, group = f"block.{number}", data.select(stored["outputs"])
-        prior, own = model(f"{key}.prior").requires_grad_(False), _under(key, tensors)
+        prior, own = model(f"{key}.prior", number if len(gps) > 1 else 0).requires_grad_(False), _under(key, tensors)
         share, variances = 1 / len(values["blocks"]), expected_variances(len(group.x))
         system = terms.system(prior, group, own["scales"], share, variances=variances)
         report = Report(**stored["report"])
@@ -117,6 +122,6 @@ def restore_state(
             dict(stored["known"]),
         )
 
-    models = [model(f"model.{number}") for number in range(values["models"])]
+    models = [model(f"model.{number}", number) for number in range(values["models"])]
     histories = [History(**{**history, "losses": tuple(history["losses"])}) for history in values["histories"]]
     return Posterior(models, data, [block(*pair) for pair in enumerate(values["blocks"])], terms, histories)
