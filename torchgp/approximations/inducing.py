@@ -1,5 +1,6 @@
 """Inducing points Z: K gives way to Q = k(X, Z) k(Z, Z)⁻¹ k(Z, X), which is solved in weight space."""
 
+from collections.abc import Sized
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchgp.approximations.selection import candidate_count, kept_in_training, pivoted_rows
 from torchgp.devices import Random, allocate, tile_size
 from torchgp.errors import InputError, NumericalError, unknown_name
-from torchgp.inputs import as_inputs, check_count
+from torchgp.inputs import as_numbers, check_count
 from torchgp.operators.low_rank import FeatureMap
 from torchgp.operators.structured import Pullback, row_blocks
 from torchgp.operators.tiled import Covariance, Gradients, fill, multiply, tile_pairs
@@ -46,12 +47,14 @@ class Inducing(Solver):
     selection: Literal["pivoted", "random"] = "pivoted"
 
     def __post_init__(self) -> None:
-        if isinstance(self.points, str) or not hasattr(self.points, "__len__"):
+        if isinstance(self.points, str) or not isinstance(self.points, Sized):
             check_count("points", self.points)
             object.__setattr__(self, "points", int(self.points))
         else:  # Plain tuples cannot change afterwards, and can be saved.
-            object.__setattr__(self, "points", tuple(map(tuple, as_inputs(self.points).tolist())))
-            check_count("The number of points", len(self.points))
+            points = as_numbers(self.points, "points")
+            if points.ndim not in (1, 2) or not points.numel() or not points.isfinite().all():
+                raise InputError("points must be a count, or finite inputs with one row for each point.")
+            object.__setattr__(self, "points", tuple(map(tuple, points.reshape(len(points), -1).tolist())))
         for name, valid in (("method", _METHODS), ("selection", _SELECTIONS)):
             if getattr(self, name) not in valid:
                 raise unknown_name(name, getattr(self, name), valid)
@@ -168,6 +171,12 @@ class Projection(WeightSpace):
 
     def _unexplained(self, x: Tensor, features: Tensor) -> Tensor:
         return self.system.kernel.diagonal(x) - features.square().sum(1)
+
+    def omitted_variance(self) -> Tensor | float:
+        if not self.variational:
+            return 0.0
+        blocks = (self.system.x[rows] for rows in row_blocks(self.system.rows, self.basis.count))
+        return torch.cat([self._unexplained(x, self.basis.features(x)) for x in blocks])
 
     def traced_variance(self, x: Tensor) -> Tensor:
         features = self.basis.features(x)

@@ -51,40 +51,44 @@ class LocalRegressions:
         parts = ((order[span], count) for span, count in strata(system.rows, self.count))
         return torch.cat([rows[nearest(system.kernel, system.x[rows], x, count)] for rows, count in parts], 1)
 
-    def _batches(self, x: Tensor, width: int = 0) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """For consecutive queries: their neighbours, the factors L of those, and L⁻¹ k(neighbours, query)."""
+    def _regressions(self, x: Tensor, width: int = 0) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """For consecutive queries: their neighbours, the weights of those, and the variance that they explain."""
         system, tiles = self.system, self.system.operator.tiles()
         with bar("Local regressions", len(x), system.progress if len(x) > 5000 else False, "row") as shown:
-            for queries in x.split(max(1, _SEARCHED_ENTRIES // self.count)):
-                found = self._neighbours(queries.detach())
+            for chunk in spans(len(x), max(1, _SEARCHED_ENTRIES // self.count)):
+                queries, found = x[chunk], self._neighbours(x[chunk].detach())
                 for rows in spans(len(queries), conditionals.batch_size(self.count, x.device, width)):
                     members = found[rows]
                     with torch.no_grad():
-                        factors = conditionals.factorise(
-                            conditionals.covariance_blocks(tiles, self.noise, members), members
-                        )
+                        blocks = conditionals.covariance_blocks(tiles, self.noise, members)
+                        factors = conditionals.factorise(blocks, members)
                     cross = system.kernel.dense(queries[rows, None], system.x[members]).mT
-                    yield members, factors, torch.linalg.solve_triangular(factors, cross, upper=False)
+                    whitened = torch.linalg.solve_triangular(factors, cross, upper=False)
+                    weights = torch.linalg.solve_triangular(factors.mT, whitened, upper=True)
+                    yield members, weights, whitened.square().sum((1, 2))
                     shown.update(len(members))
 
-    def _weights(self, x: Tensor, width: int = 0) -> Iterator[tuple[Tensor, Tensor]]:
-        for members, factors, whitened in self._batches(x, width):
-            yield members, torch.linalg.solve_triangular(factors.mT, whitened, upper=True)
-
     def mean(self, x: Tensor, targets: Tensor) -> Tensor:
-        means = ((weights * targets[members]).sum(1) for members, weights in self._weights(x, targets.shape[1]))
-        return torch.cat([targets[:0], *means])
+        means, explained = [targets[:0]], [self.noise[:0]]
+        for members, weights, part in self._regressions(x, targets.shape[1]):
+            means.append((weights * targets[members]).sum(1))
+            explained.append(part)
+        if not x.requires_grad:  # A prediction asks for these rows' variances next, which would repeat all the work.
+            self.system.scratch["explained"] = x, torch.cat(explained)
+        return torch.cat(means)
 
     def variance(self, x: Tensor) -> Tensor:
-        explained = (whitened.square().sum((1, 2)) for _, _, whitened in self._batches(x))
-        return self.system.kernel.diagonal(x) - torch.cat([self.noise[:0], *explained])
+        rows, explained = self.system.scratch.pop("explained", (None, None))
+        if rows is not x:
+            explained = torch.cat([self.noise[:0], *(part for _, _, part in self._regressions(x))])
+        return self.system.kernel.diagonal(x) - explained
 
     def covariance(self, x: Tensor) -> Tensor:
         """That of the errors f − B y under the exact model, so it is valid although each query has its own rows."""
         system, covariance = self.system, self.system.operator.between(x).to_dense()
         if not len(x):
             return covariance
-        members, weights = (torch.cat(parts) for parts in zip(*self._weights(x), strict=True))
+        members, weights, _ = (torch.cat(parts) for parts in zip(*self._regressions(x), strict=True))
         used, places = members.unique(return_inverse=True)
         system.require(32 * len(used) * len(x), f"The joint covariance of {len(x):,} rows", "Ask for fewer at once.")
         spread = weights.new_zeros(len(used), len(x)).scatter_(0, places.T, weights[:, :, 0].T)

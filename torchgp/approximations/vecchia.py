@@ -46,22 +46,26 @@ class Vecchia(Solver):
         if self.prediction_neighbours is not None:
             check_count("prediction_neighbours", self.prediction_neighbours)
 
-    def _predictor(self, system: System) -> LocalRegressions:
-        return LocalRegressions(system, self.prediction_neighbours or 4 * self.neighbours)
+    @property
+    def _local_rows(self) -> int:
+        return self.prediction_neighbours or 4 * self.neighbours
 
     def cost(self, system: System) -> Cost:
         n, m = system.rows, min(self.neighbours + 1, system.rows)
         flops, entries = n * (m**3 + 2e4 * m), 4 * n * m**2
+        local = min(self._local_rows, n)
         seconds = system.seconds(flops, entries) * (4 if system.gradient else 1)
+        seconds += system.variances * system.seconds(2 * local**3, 3 * local**2)
         return Cost(seconds, n * (m * (64 if system.gradient else 24) + 100) + 40 * m**2)
 
     def prepare(self, system: System) -> "SparsePrecision":
         job = f"Vecchia's approximation of {system.rows:,} rows"
         system.require(self.cost(system).memory, job, "Use fewer neighbours, or raise memory_limit.")
-        return SparsePrecision(system, min(self.neighbours, max(1, system.rows - 1)), self._predictor(system))
+        neighbours = min(self.neighbours, max(1, system.rows - 1))
+        return SparsePrecision(system, neighbours, LocalRegressions(system, self._local_rows))
 
     def mean(self, system: System, state: dict[str, Tensor], x: Tensor) -> Tensor:
-        return self._predictor(system).mean(x, state["targets"])
+        return LocalRegressions(system, self._local_rows).mean(x, state["targets"])
 
 
 class SparsePrecision(Prepared):
@@ -121,9 +125,6 @@ class SparsePrecision(Prepared):
 
     def mean_state(self, rhs: Tensor, weights: Tensor) -> dict[str, Tensor]:
         return {"targets": rhs}
-
-    def solve_seconds(self) -> float:
-        return self.system.seconds(self.predictor.count**3, 4 * self.predictor.count**2)
 
     def variance(self, x: Tensor) -> Tensor:
         return self.predictor.variance(x)

@@ -106,7 +106,7 @@ def _split(kernel: Kernel, columns: list[int]) -> _Split | None:
     if kernel.feature_count(len(columns)) is not None:
         return _Split(None, [], kernel)
     if isinstance(kernel, Radial) and kernel.compact:
-        return _Split(kernel, [(Ball(kernel, columns),)], None)
+        return _Split(kernel, [(Ball(kernel.unit_coordinates, _seen(kernel, columns)),)], None)
     operands = _operands(kernel)
     each = [_split(operand, _seen(kernel, columns)) for operand in operands]
     splits = [split for split in each if split is not None]
@@ -131,8 +131,8 @@ def _split(kernel: Kernel, columns: list[int]) -> _Split | None:
 
 def _intersection(unions: list[list[Support]]) -> list[Support]:
     """A product's support. A factor with several supports is used only where no factor has just one."""
-    balls = {id(ball.kernel): ball for union in unions if len(union) == 1 for ball in union[0]}
-    return [tuple(balls.values())] if balls else unions[0]
+    balls = [ball for union in unions if len(union) == 1 for ball in union[0]]
+    return [tuple(ball for place, ball in enumerate(balls) if ball not in balls[:place])] if balls else unions[0]
 
 
 def _like(model: Kernel, kind: type[Sum | Product], parts: list[Kernel]) -> Kernel | None:

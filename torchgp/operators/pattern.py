@@ -1,7 +1,7 @@
 """Which entries of a compactly supported kernel's matrix can be non-zero, found by k-d trees on the host."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,7 +12,6 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from torchgp.devices import spans
-from torchgp.operators.tiled import Covariance
 
 # A pair on the edge of the support is kept, whichever way its distance is rounded.
 _RADIUS = 1 + 1e-9
@@ -22,9 +21,9 @@ _STRIP_ENTRIES = 2**21
 
 @dataclass(frozen=True)
 class Ball:
-    """The pairs of rows that are less than 1 apart in the coordinates that `kernel` makes of these `columns`."""
+    """The pairs of rows that are less than 1 apart in the `coordinates` made from these `columns`."""
 
-    kernel: Covariance
+    coordinates: Callable[[Tensor], Tensor]
     columns: list[int]
 
 
@@ -46,7 +45,7 @@ class Pattern:
 
     @torch.no_grad()
     def _placed(self, support: Support, x: Tensor) -> list[np.ndarray]:
-        return [ball.kernel.coordinates((x - self.origin)[:, ball.columns]).cpu().numpy() for ball in support]
+        return [ball.coordinates((x - self.origin)[:, ball.columns]).cpu().numpy() for ball in support]
 
     def points(self, x: Tensor) -> np.ndarray:
         """The rows in the coordinates of all the balls, side by side."""

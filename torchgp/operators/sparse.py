@@ -123,7 +123,7 @@ class SparseOperator(StructuredOperator[Sparsity]):
         return self.laid_out(x, self.x2, replace(self.layout, allowance=0, stored=None))
 
     def product(self, rhs: Tensor) -> Tensor:
-        if self._prefers_tiles():
+        if self._prefers_tiles() or not len(self.x1):
             return super().product(rhs)
         low_rank, precise = self.layout.low_rank, rhs.double().contiguous()
         product = precise.new_empty(len(self.x1), rhs.shape[1])

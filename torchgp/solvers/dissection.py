@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.sparse import csr_array
 
-LEAF_ROWS = 160
+LEAF_ROWS = 200
 # A separator's width, as a share of the support's radius: rows near the radius seldom reach across a cut.
 _SEPARATOR_WIDTH = 0.85
 
@@ -172,4 +172,4 @@ def expected_work(sample: np.ndarray, rows: int, density: float) -> Work:
         held = max(held, 4 * (size + boundary) ** 2)
         inside = (inside - size) / 2
         cell[cell.argmax()] /= 2
-    return Work(factor, blocks, held, flops, 2 ** (depth + 1) - 1)
+    return Work(float(factor), float(blocks), float(held), float(flops), 2 ** (depth + 1) - 1)

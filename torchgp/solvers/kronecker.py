@@ -75,9 +75,6 @@ class Eigenfactors(Prepared):
     def log_determinant(self) -> tuple[float, float]:
         return -self.inverse.log().sum().item(), 0.0
 
-    def solve_seconds(self) -> float:
-        return self.system.seconds(2 * self.system.rows + 2 * sum(size**2 for size in self.grid.shape))
-
     def _rotated_cross(self, x: Tensor) -> list[Tensor]:
         return [factor @ vectors for factor, vectors in zip(self.grid.cross(x), self.vectors, strict=True)]
 

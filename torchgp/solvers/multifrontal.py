@@ -14,9 +14,8 @@ from torchgp.solvers.triangle import flush
 
 
 def _scatter_add_(block: Tensor, rows: Tensor, columns: Tensor, values: Tensor) -> None:
-    """block[rows x columns] += values, several times faster than by advanced indexing."""
-    widened = values.new_zeros(len(rows), block.shape[1]).scatter_(1, columns.expand(len(rows), -1), values)
-    block.index_add_(0, rows, widened)
+    """block[rows x columns] += values."""
+    block.view(-1).scatter_add_(0, (rows[:, None] * block.shape[1] + columns).view(-1), values.reshape(-1))
 
 
 class Multifrontal:

@@ -12,13 +12,13 @@ from torchgp.errors import NumericalError
 from torchgp.operators.sparse import ENTRY_BYTES, SEARCH_FLOPS, SparseOperator
 from torchgp.operators.structured import Pullback, row_blocks
 from torchgp.operators.tiled import Gradients
-from torchgp.progress import announce, bar
+from torchgp.progress import bar
 from torchgp.solvers.base import JITTERS, SMALLEST_PIVOT, Cost, Prepared, Report, Solver, System
 from torchgp.solvers.dissection import Dissection, Work, expected_work
 from torchgp.solvers.multifrontal import Multifrontal
 
 # A front is some twenty small operations, each of which a GPU must launch. That leaves most matrices there to CG.
-_FRONT_SECONDS = {"cpu": 2e-4, "cuda": 2e-2}
+_FRONT_SECONDS = {"cpu": 3e-4, "cuda": 2e-2}
 # For each entry of the matrix: the operator's strips, and the lower triangle with its indices and working copies.
 _BYTES_PER_ENTRY = ENTRY_BYTES + 22
 _QUERIES_AT_ONCE = 2048
@@ -28,15 +28,12 @@ _REMEDY = "Use solver='cg', raise memory_limit, or shorten the kernel's lengthsc
 def _cost(system: System, operator: SparseOperator, work: Work) -> Cost:
     n, features = system.rows, 0 if operator.layout.low_rank is None else operator.layout.low_rank.count
     flops = (
-        work.flops + 500 * work.blocks + SEARCH_FLOPS * operator.entries + (4 * work.factor + n * features) * features
+        work.flops + 800 * work.blocks + SEARCH_FLOPS * operator.entries + (4 * work.factor + n * features) * features
     )
     seconds = system.seconds(flops) + _FRONT_SECONDS[system.device.type] * work.fronts
-    seconds = seconds * (3 if system.gradient else 1) + system.variances * _variance_seconds(system, operator, work)
+    variance = system.seconds(work.held / 2 + 5 * SEARCH_FLOPS * operator.entries / n + 2 * features**2)
+    seconds = seconds * (3 if system.gradient else 1) + system.variances * variance
     return Cost(seconds, 8 * (work.factor + work.held + n * (3 * features + 20)) + _BYTES_PER_ENTRY * operator.entries)
-
-
-def _variance_seconds(system: System, operator: SparseOperator, work: Work) -> float:
-    return system.seconds(work.held / 2 + SEARCH_FLOPS * operator.entries / system.rows)
 
 
 @dataclass(frozen=True)
@@ -133,14 +130,11 @@ class SparseFactor(Prepared):
     def log_determinant(self) -> tuple[float, float]:
         return self.factor.log_determinant + 2 * (self.core.diagonal().log().sum() - self.scale.log().sum()).item(), 0.0
 
-    def solve_seconds(self) -> float:
-        return self.system.seconds(20 * self.work.factor)
-
     def variance(self, x: Tensor) -> Tensor:
         """s** − s*ᵀ S⁻¹ s* + rᵀ C⁻¹ r, with r = φ* − Wᵀ s*, as for basis functions (book, 2.41)."""
-        system, seconds = self.system, len(x) * _variance_seconds(self.system, self.operator, self.work)
-        announce(f"{len(x):,} exact variances", seconds, 'variance="fast", or the mean alone')
-        variance = self.operator.layout.compact.diagonal(x).clone()
+        system, variance = self.system, self.operator.layout.compact.diagonal(x).clone()
+        if not len(x):
+            return variance
         with bar("Variances", len(x), system.progress if len(x) > _QUERIES_AT_ONCE else False, "row") as shown:
             for strip in self.operator.against(x).strips():
                 if len(self.core):
@@ -183,9 +177,9 @@ class SparseFactor(Prepared):
         if low_rank is not None:
             solved = torch.cholesky_solve(self.solved_features.T, self.core).T
             projected = low_rank.project(self.system.x, right)
-            for rows in row_blocks(len(left), low_rank.count):
-                weights = 2 * (left[rows] @ projected.T + weight * solved[rows])
-                pullback.add(weights, low_rank.features, (pullback.x1, rows))
+            for span in row_blocks(len(left), low_rank.count):
+                weights = 2 * (left[span] @ projected.T + weight * solved[span])
+                pullback.add(weights, low_rank.features, (pullback.x1, span))
         left, right = torch.cat([left, -weight * whitened], 1), torch.cat([right, whitened], 1)
         first, second = self._entry_rows()
         for span in row_blocks(len(first), 8 + left.shape[1]):

@@ -32,7 +32,7 @@ class WeightSpace(Prepared):
 
     def __init__(self, system: System, name: str, basis: FeatureMap, root: Tensor | None = None) -> None:
         # Noise is divided by, so it must not be zero; but it may be far too small for a dense factor.
-        jitter = JITTERS[1] if (system.noise < 1e-24 * system.diagonal).any() else 0.0
+        jitter = JITTERS[1] if (system.noise < 1e-32 * system.diagonal).any() else 0.0
         super().__init__(system, Report(name, jitter=jitter, details={"features": basis.count}))
         self.basis, self.noise = basis, self.jittered_noise()[:, None]
         self.root = self._factorise() if root is None else root
@@ -88,9 +88,6 @@ class WeightSpace(Prepared):
     def whiten(self, features: Tensor) -> Tensor:
         """Rows whose inner products are φᵀ C⁻¹ φ'."""
         return torch.linalg.solve_triangular(self.root.T, features, upper=True, left=False)
-
-    def solve_seconds(self) -> float:
-        return self.system.seconds(2 * self.basis.count**2, self.basis.count)
 
     def variance(self, x: Tensor) -> Tensor:
         variance = x.new_empty(len(x), dtype=torch.float64)
