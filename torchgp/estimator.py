@@ -102,7 +102,6 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if return_std:
             return _array(prediction.mean), _array(prediction.observed_std if include_noise else prediction.std)
         covariance = _array(self.posterior_.covariance(X))
-        covariance = np.moveaxis(covariance, 0, -1) if covariance.ndim == 3 else covariance
         if include_noise:
             covariance[np.diag_indices(len(covariance))] = _array(prediction.observed_variance)
         return _array(prediction.mean), covariance

@@ -48,6 +48,13 @@ def test_overlap_is_a_repeated_row_not_a_repeated_input(split, text):
         split(files[0], files[0], takes_text=text, overlap="drop_from_test")
 
 
+def test_table_messages_name_config_keys(split):
+    with pytest.raises(InputError, match=r"data\.format\.date_order=dmy or data\.format\.date_order=mdy"):
+        split("t,y\n01/02/2024,1\n02/03/2024,2\n")
+    with pytest.warns(TorchGPWarning, match=r"pass data\.ignore=id\."):
+        split("id,y\n1,1\n2,2\n")
+
+
 def test_baseline_is_least_squares_despite_idle_columns():
     generator = np.random.default_rng(0)
     x, x_test = generator.normal(size=(2, 30, 2))

@@ -14,6 +14,7 @@ import pytest
 
 from torchgp.errors import InputError, TorchGPWarning
 from torchgp.io.tables import TableOptions, open_table
+from torchgp.io.tables.cells import CellReader
 from torchgp.io.tables.examples import learn_examples, read_examples
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgp.errors.TorchGPWarning")
@@ -143,6 +144,14 @@ def test_numbered_header_is_ambiguous(write):
     assert [len(read(path, "-1", header=header)[1]) for header in (True, False)] == [2, 3]
 
 
+def test_numbers_as_column_names_are_not_predicted_as_a_row(write):
+    schema, _ = read(write("400,410,y\n0.1,0.2,1\n0.3,0.4,2\n"))
+    path = write("410,400\n0.5,0.6\n")
+    with pytest.raises(InputError, match="--header"):
+        schema.locate(open_table(path))
+    assert schema.locate(open_table(path, TableOptions(header=True))) == [1, 0]
+
+
 def test_one_column_with_decimal_commas(write):
     path = write("x\n1,5\n2,25\n")
     with pytest.raises(InputError, match="--decimal"):
@@ -221,8 +230,6 @@ def test_text_input(write):
 
 def test_a_columns_decimal_mark_holds_across_blocks(write, monkeypatch):
     monkeypatch.setattr("torchgp.io.tables.layout.block_rows", lambda width: 2)
-    from torchgp.io.tables.cells import CellReader
-
     table = open_table(write("x\ty\n1,5\t1\n2\t1\n1.234\t1\n5\t1\n"))
     reader = CellReader(table)
     assert np.concatenate([reader.numbers(block, 0) for block in table.blocks()]).tolist() == [1.5, 2, 1234, 5]

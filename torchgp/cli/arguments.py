@@ -18,6 +18,7 @@ _EXAMPLES = {
     "evaluate": "torchgp evaluate houses.tgp sold.csv --report sold.html",
     "inspect": "torchgp inspect houses.tgp\ntorchgp inspect houses.xlsx",
     "run": "torchgp run configs/arm.yaml\ntorchgp run configs/sarcos.yaml solver=cg kernel.nu=2.5 --out runs/cg",
+    "selfcheck": "torchgp selfcheck --device cuda",
 }
 
 
@@ -132,7 +133,20 @@ def _run(parser: argparse.ArgumentParser) -> None:
     )
 
 
-_COMMANDS = {"fit": _fit, "predict": _predict, "evaluate": _evaluate, "inspect": _inspect, "run": _run}
+def _selfcheck(parser: argparse.ArgumentParser) -> None:
+    """Check every solver on a device against float64 on the CPU."""
+    parser.add_argument("--device", default="auto", help="auto (default), cpu, cuda or cuda:N")
+    parser.add_argument("--rows", type=int, default=2500, help="the size of each problem (default: 2500)")
+
+
+_COMMANDS = {
+    "fit": _fit,
+    "predict": _predict,
+    "evaluate": _evaluate,
+    "inspect": _inspect,
+    "run": _run,
+    "selfcheck": _selfcheck,
+}
 
 
 def _add_columns(parser: Any, flag: str, text: str, required: bool = False) -> None:

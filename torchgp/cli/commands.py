@@ -2,6 +2,7 @@
 
 import os
 from argparse import Namespace
+from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -127,6 +128,30 @@ def inspect(arguments: Namespace) -> None:
         inspection.show_model(arguments.file, arguments.json)
     else:
         inspection.show_table(_open(arguments.file, arguments, ()), arguments.json)
+
+
+def selfcheck(arguments: Namespace) -> int:
+    from torchgp.devices import resolve_device
+    from torchgp.inputs import check_count
+    from torchgp.selfcheck import LIMITS, check_solvers, throughput
+
+    def print_row(name: str, errors: Mapping[str, float], ending: str) -> None:
+        cells = "".join(f"{errors[key]:<12.1e}" if key in errors else f"{'-':12}" for key in LIMITS)
+        print(f"{name:20}{cells}{ending}".rstrip(), flush=True)
+
+    check_count("--rows", arguments.rows, 64)
+    device, failures = resolve_device(arguments.device), 0
+    print(f"Errors on {device} against float64 on the CPU, with {arguments.rows:,} rows.")
+    print(" " * 20 + "".join(f"{key:12}" for key in LIMITS) + "seconds")
+    print_row("limit", LIMITS, "")
+    for check in check_solvers(device, arguments.rows):
+        print_row(
+            check.name, check.errors, f"{check.seconds:<9.1f}{'ok' if check.passed else 'FAILED'} {check.failure}"
+        )
+        failures += not check.passed
+    print_table(list(throughput(device, min(arguments.rows, 2048)).items()))
+    print(f"{failures} check(s) failed." if failures else "All checks passed.")
+    return int(failures > 0)
 
 
 def _model(arguments: Namespace) -> Any:

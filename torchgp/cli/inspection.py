@@ -68,7 +68,12 @@ def _column_facts(reader: CellReader, block: Block, position: int) -> dict[str, 
         distinct, missing = sorted({label for label in labels if label is not None}), labels.count(None)
         summary = f"{len(distinct):,} different: {', '.join(label[:24] for label in distinct[:5])}"
         summary += ", ..." * (len(distinct) > 5)
-    return {"column": reader.table.names[position], "holds": kind, "missing": missing, "values": summary}
+    return {
+        "column": reader.table.names[position],
+        "holds": kind.replace("words", "text"),
+        "missing": missing,
+        "values": summary,
+    }
 
 
 def _expression(spec: Any) -> str:

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +14,7 @@ from torchgp.experiment import arm, sarcos
 from torchgp.experiment.config import ArmData, DataConfig, SarcosData, TableData
 from torchgp.io.tables import open_table
 from torchgp.io.tables.examples import Examples, learn_examples, read_examples
+from torchgp.io.tables.options import in_config_terms
 from torchgp.io.tables.schema import Input, Schema
 from torchgp.io.tables.table import name_key
 
@@ -42,7 +45,8 @@ class Split:
 def load_dataset(config: DataConfig, seed: int, takes_text: bool = False) -> Dataset:
     """Simulate or read the data."""
     if isinstance(config, TableData):
-        return _load_table(config, takes_text)
+        with _config_wording():
+            return _load_table(config, takes_text)
     if takes_text:
         raise InputError(f"A string kernel needs a table with a column of text, and {config.source} has only numbers.")
     if isinstance(config, SarcosData):
@@ -132,6 +136,18 @@ def _subset(rows: Examples, count: int | None, generator: np.random.Generator) -
     if count is None or count >= len(rows):
         return rows
     return rows.take(np.sort(generator.choice(len(rows), count, replace=False)))
+
+
+@contextmanager
+def _config_wording() -> Iterator[None]:
+    """Let the table reader's errors and warnings name config keys."""
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            yield
+    except InputError as error:
+        raise InputError(in_config_terms(str(error))) from error
+    for warning in caught or ():
+        warnings.warn(in_config_terms(str(warning.message)), warning.category, stacklevel=2)
 
 
 def _load_table(config: TableData, takes_text: bool) -> Dataset:

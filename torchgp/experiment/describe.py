@@ -54,7 +54,9 @@ def results_section(
     del solver["residuals"]
     if metrics.get("variance_gap"):
         details["fast variances too high by"] = f"{metrics['variance_gap']:.1%}, the median of a sample"
-    panels.append(report.facts("Solver", {**solver, **details, "seconds by stage": metrics.get("seconds")}))
+    solver["missing targets"] = solver.pop("dropped_rows") or None
+    stages = {stage: round(seconds, 1) for stage, seconds in metrics.get("seconds", {}).items() if seconds >= 0.05}
+    panels.append(report.facts("Solver", {**solver, **details, "seconds by stage": stages}))
     return report.section(title, note, report.metrics_table(columns), panels)
 
 

@@ -26,7 +26,7 @@ def training_curve(losses: Sequence[float], objective: str, stop_reason: str) ->
     steps, values = np.arange(1, len(losses) + 1), np.asarray(losses, dtype=float)
     shown = _some(len(steps))
     chart = Chart(Axis.around("step", steps), Axis.around("loss, in nats a row", values))
-    caption = f"Objective: {objective}. Stopped: {stop_reason}."
+    caption = f"Objective: {objective}. {stop_reason[:1].upper()}{stop_reason[1:].rstrip('.')}."
     return figure("Training", chart.line(steps[shown], values[shown]).svg(), caption)
 
 
@@ -39,7 +39,8 @@ def score_figures(schema: Schema, y: np.ndarray, predicted: Predicted) -> list[s
         shown, axis = _some(len(true)), Axis.around(f"true {schema.targets[target]}", true, mean)
         ends = np.array([axis.low, axis.high])
         chart = Chart(axis, Axis("predicted mean", *ends)).line(ends, ends, "guide").dots(true[shown], mean[shown])
-        caption = f"{len(shown):,} of {len(true):,} rows. A perfect prediction lies on the dashed line."
+        caption = "A perfect prediction lies on the dashed line."
+        caption += f" {len(shown):,} of {len(true):,} rows are drawn." if len(shown) < len(true) else ""
         figures.append(figure(f"Predicted against true{suffix}", chart.svg(), caption))
 
         levels, std = np.linspace(0, 0.99, 100), np.sqrt(predicted.observed_variance[known, target])

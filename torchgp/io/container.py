@@ -24,14 +24,17 @@ def write_container(path: PathLike, description: Mapping[str, Any], tensors: Map
     """Write atomically."""
     from safetensors.torch import save_file
 
+    # Column-major matrices keep their layout: that saves a copy, and rounding in a multiply depends on it.
+    transposed = [name for name, t in tensors.items() if t.ndim == 2 and not t.is_contiguous() and t.stride(0) == 1]
     stored, storages = {}, set()
     for name, tensor in tensors.items():
-        stored[name] = tensor.detach().cpu().contiguous()
+        stored[name] = (tensor.T if name in transposed else tensor).detach().cpu().contiguous()
         # safetensors refuses tensors that share memory.
         if (storage := stored[name].untyped_storage().data_ptr()) in storages:
             stored[name] = stored[name].clone()
         storages.add(storage)
-    text = json.dumps({**description, "tensors": {name: _fingerprint(tensor) for name, tensor in stored.items()}})
+    fingerprints = {name: _fingerprint(tensor) for name, tensor in stored.items()}
+    text = json.dumps({**description, "tensors": fingerprints, "transposed": transposed})
     metadata = {"torchgp_format": str(FORMAT), "description": text, "description_crc32": str(zlib.crc32(text.encode()))}
     with replacing(path) as partial:
         try:
@@ -58,7 +61,8 @@ def read_container(path: PathLike) -> tuple[dict[str, Any], dict[str, "Tensor"]]
     with _opened(path, "pt") as file:
         description = _description(path, file)
         verify(path, description)
-        return description, {name: file.get_tensor(name) for name in description["tensors"]}
+        tensors = {name: file.get_tensor(name) for name in description["tensors"]}
+    return description, {name: t.T if name in description.get("transposed", ()) else t for name, t in tensors.items()}
 
 
 def verify(path: PathLike, description: Mapping[str, Any]) -> None:
@@ -116,7 +120,8 @@ def _fingerprint(tensor: "Tensor") -> dict[str, Any]:
     import torch
     from safetensors.torch import save
 
-    checksum = zlib.crc32(tensor.reshape(-1).view(torch.uint8).numpy().data) if tensor.numel() else 0
+    flat = tensor.as_strided((tensor.numel(),), (1,))
+    checksum = zlib.crc32(flat.view(torch.uint8).numpy().data) if tensor.numel() else 0
     # An empty tensor of the same type shows what safetensors calls that type.
     dtype = json.loads(save({"": tensor.new_empty(0)})[8:])[""]["dtype"]
     return {"dtype": dtype, "shape": list(tensor.shape), "crc32": checksum}

@@ -65,7 +65,7 @@ def load_with_schema(
     tensors = {name: tensor if ".factor." in name else tensor.clone() for name, tensor in tensors.items()}
     try:
         models = [from_spec(spec, classes=classes) for spec in description["models"]]
-        posterior = restore_state(models[0], description["posterior"], tensors, place, limit)
+        posterior = restore_state(models, description["posterior"], tensors, place, limit)
         schema = Schema.from_json(description["columns"])
         size = tensors["y"] - tensors["y"].nanmean(0)
         allowed = _PROBE_TOLERANCE * size.nan_to_num().abs().amax(0) + 1e-9 * tensors["probe"].abs().amax(0) + 1e-12
@@ -90,7 +90,7 @@ def schema_of(posterior: Posterior) -> Schema:
     names = data.names or [f"column{number + 1}" for number in range(1 if takes_text else data.x.shape[1])]
     inputs = tuple(Input(name, "text" if takes_text else "number") for name in names)
     targets = ("y",) if data.y.shape[1] == 1 else tuple(f"y{number + 1}" for number in range(data.y.shape[1]))
-    return Schema(inputs, targets, named=data.names is not None, layout=(*names, *targets))
+    return Schema(inputs, targets, named=data.names is not None)
 
 
 @torch.no_grad()

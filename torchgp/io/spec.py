@@ -121,6 +121,9 @@ class _Builder:
         if cls in (kernels.Kernel, kernels.Radial) or inspect.isabstract(cls):
             raise InputError(f"{_label(path)}{name} is a base class. Name a {family} built on it.")
         _check_keywords(keywords, constructor_keywords(cls), path, f"{name} keyword")
+        for key, default in constructor_keywords(cls).items():
+            if default is inspect.Parameter.empty and key not in keywords:
+                raise InputError(f"{_label(path)}{name} needs the keyword {key!r}.")
         return self._instance(cls, keywords, family, path, depth)
 
     def _instance(self, cls: type, keywords: dict[str, Any], family: str, path: str, depth: int) -> Any:

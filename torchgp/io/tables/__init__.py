@@ -13,7 +13,7 @@ from torchgp.io.atomic import PathLike
 from torchgp.io.tables import binary, workbook
 from torchgp.io.tables.cells import as_text
 from torchgp.io.tables.delimited import open_delimited
-from torchgp.io.tables.options import TableOptions, option
+from torchgp.io.tables.options import TableOptions
 from torchgp.io.tables.table import Block, Cells, Table
 from torchgp.io.text import require_file
 
@@ -57,7 +57,7 @@ def read_whole(table: Table) -> Block:
     for column, cells in enumerate(whole.columns):
         last = as_text(cells[-1:])[0].strip()
         if _SUMMARY_ROW.fullmatch(last) and sum(cell.strip() == last for cell in as_text(cells)) == 1:
-            skip = option("skip_lines", whole.lines[-1])
+            skip = f"--skip-lines {whole.lines[-1]}"
             raise table.bad_cell(whole, -1, column, f"{last!r} looks like a row of totals. Leave it out with {skip}.")
     return whole
 

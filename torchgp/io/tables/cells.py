@@ -13,7 +13,6 @@ import numpy as np
 
 from torchgp.errors import TorchGPWarning
 from torchgp.io.tables import dates, numbers
-from torchgp.io.tables.options import option
 from torchgp.io.tables.table import Block, Cells, StoredNumber, Table
 
 _SAMPLE_CELLS = 2_000
@@ -138,7 +137,7 @@ class CellReader:
             return self._decimals.setdefault(column, next(iter(shown)))
         problem = (
             f"{ambiguous[0].strip()!r} could have a decimal mark or a thousands mark. "
-            f"Pass --decimal . or {option('decimal', ',')}."
+            f"Pass --decimal '.' or --decimal ','."
         )
         raise self.table.bad_cell(block, cells.index(ambiguous[0]), column, problem)
 
@@ -156,7 +155,7 @@ class CellReader:
             return self._date_orders.setdefault(column, best[0])
         for cell, found in unordered.items():
             if len({dates.parts_to_days(found, order) for order in best}) > 1:
-                choices = f"--date-order {' or '.join(best[:-1])} or {option('date_order', best[-1])}"
+                choices = " or ".join(f"--date-order {order}" for order in best)
                 problem = f"{cell.strip()!r} does not show which is the day and which the month. Pass {choices}."
                 raise self.table.bad_cell(block, cells.index(cell), column, problem)
         return best[0] if best else None
@@ -197,6 +196,6 @@ def _not_a_number(cell: str, decimal: str, line: int, remedy: str) -> str:
     if numbers.is_number(cell):
         return f"{cell.strip()!r} is not a number with the decimal mark {decimal!r}, which applies to this column."
     return (
-        f"{cell.strip()!r:.80} is not a number. Correct it, declare it missing with {option('missing', 'MARK')}, "
-        f"or leave the line out with {option('skip_lines', line)}.{remedy}"
+        f"{cell.strip()!r:.80} is not a number. Correct it, declare it missing with --missing MARK, "
+        f"or leave the line out with --skip-lines {line}.{remedy}"
     )

@@ -22,7 +22,7 @@ from torchgp.io.tables.layout import (
     line_skipper,
     to_blocks,
 )
-from torchgp.io.tables.options import TableOptions, option
+from torchgp.io.tables.options import TableOptions
 from torchgp.io.tables.table import Block, Table
 from torchgp.io.text import detect_encoding, open_text
 
@@ -36,7 +36,7 @@ Line = tuple[int, str]
 
 def open_delimited(path: Path, options: TableOptions, expected: Sequence[str]) -> Table:
     """Work out a text table's encoding, separator and header from its first lines."""
-    remedy = f"Save it as UTF-8, or pass {option('encoding', 'NAME')}, such as cp1250, cp1251 or cp932."
+    remedy = "Save it as UTF-8, or pass --encoding NAME, such as cp1250, cp1251 or cp932."
     encoding = detect_encoding(path, remedy, options.encoding, expected)
     skips = line_skipper(options)
 
@@ -122,7 +122,7 @@ def _split(
 def _given_delimiter(options: TableOptions) -> str | None:
     delimiter = _NAMED_DELIMITERS.get(options.delimiter or "", options.delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise InputError(f"{option('delimiter')} takes one character, 'tab' or 'whitespace'; not {delimiter!r}.")
+        raise InputError(f"--delimiter takes one character, 'tab' or 'whitespace'; not {delimiter!r}.")
     return delimiter
 
 
@@ -157,7 +157,7 @@ def _refuse_lone_decimal_commas(path: Path, sample: Sequence[Row]) -> None:
     if len(rows) > 1 and "," not in rows[0] and all(re.fullmatch(r"-?\d+(,\d+)?", row) for row in rows[1:]):
         raise InputError(
             f"{path}, line {sample[1][0]}: the commas could be decimal marks or separators. "
-            f"Pass {option('decimal', ',')} or {option('delimiter', ',')}."
+            f"Pass --decimal ',' or --delimiter ','."
         )
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from torchgp.errors import InputError, TorchGPWarning
 from torchgp.io.tables import read_whole
 from torchgp.io.tables.cells import CellReader
-from torchgp.io.tables.options import option
 from torchgp.io.tables.schema import Input, Schema, infer_input
 from torchgp.io.tables.table import Block, Table, name_key
 
@@ -63,7 +62,7 @@ def learn_examples(
     if not chosen:
         raise InputError(f"{table.path} has no input columns beside the target. Its columns: {', '.join(names)}.")
     if takes_text and len(chosen) > 1:
-        raise InputError(f"A string kernel takes one column of text. Name it with {option('inputs', 'COLUMN')}.")
+        raise InputError("A string kernel takes one column of text. Name it with --inputs COLUMN.")
     columns = [
         Input(names[at], "text") if takes_text else infer_input(reader, block, at, categorical=at in declared)
         for at in chosen
@@ -84,9 +83,18 @@ def read_examples(
     """Read test data as `schema`'s training data was read. `inputs` and `targets` are this table's own names."""
     if targets is not None and len(targets) != len(schema.targets):
         raise InputError(f"The model has {len(schema.targets)} target(s), not {len(targets)}.")
-    target_positions = [schema.locate_other(table, name) for name in targets or schema.targets]
-    if inputs is None and targets and not (schema.named and table.header) and table.width != len(schema.inputs):
+    count, by_name = len(schema.targets), schema.named and table.header is not None
+    if targets is None and table.header is None and table.width == len(schema.inputs) + count != len(schema.layout):
+        targets = table.names[-count:]
+    try:
+        target_positions = [schema.locate_other(table, name) for name in targets or schema.targets]
+    except InputError as error:
+        raise InputError(f"{error} Name the true values with --target.") from None
+    if inputs is None and not by_name and table.width == len(schema.inputs) + count:
         inputs = [name for position, name in enumerate(table.names) if position not in target_positions]
+        if schema.named or table.header is not None:
+            message = f"{table.path}: the model's inputs were taken to be {', '.join(inputs)}, in this order."
+            warnings.warn(message, TorchGPWarning, stacklevel=2)
     positions = schema.locate(table, inputs)
     if set(target_positions) & set(positions):
         raise InputError(f"{table.path} has no column for the target beside the model's inputs.")
@@ -103,11 +111,11 @@ def _is_row_label(reader: CellReader, block: Block, position: int) -> bool:
         return True
     if table.header is not None and re.fullmatch(r"(Unnamed: \d+)?", name):
         message = f"{table.path}: column {position + 1} has no name, and was left out. To use it, list it in"
-        warnings.warn(f"{message} {option('inputs')}.", TorchGPWarning, stacklevel=2)
+        warnings.warn(f"{message} --inputs.", TorchGPWarning, stacklevel=2)
         return True
     if name and kind == "number":
         message = f"{table.path}: {name!r} is used as an input. If it only labels rows, pass"
-        warnings.warn(f"{message} {option('ignore', name)}.", TorchGPWarning, stacklevel=2)
+        warnings.warn(f"{message} --ignore {name}.", TorchGPWarning, stacklevel=2)
     return False
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from torchgp.errors import InputError, TorchGPWarning
 from torchgp.io.tables import dates, numbers
-from torchgp.io.tables.options import TableOptions, option
+from torchgp.io.tables.options import TableOptions
 from torchgp.io.tables.table import Block, block_rows
 
 SAMPLE_ROWS = 300
@@ -42,7 +42,7 @@ def line_skipper(options: TableOptions) -> Callable[[int], bool] | None:
         return None
     text = str(options.skip_lines).replace(" ", "")
     if not re.fullmatch(r"[1-9]\d{0,15}(-\d{1,16})?(,\d{1,16}(-\d{1,16})?)*", text):
-        raise InputError(f"{option('skip_lines')} takes line numbers from 1 on, such as 2 or 1-3,250; not {text!r}.")
+        raise InputError(f"--skip-lines takes line numbers from 1 on, such as 2 or 1-3,250; not {text!r}.")
     spans = [(int(part.split("-")[0]), int(part.split("-")[-1])) for part in text.split(",")]
     return lambda line: any(first <= line <= last for first, last in spans)
 
@@ -90,7 +90,7 @@ def find_layout(path: Path, sample: Sequence[Row], options: TableOptions) -> Lay
         counts_up = width > 1 and [cell.strip() for cell in cells] == [str(index) for index in range(width)]
         if counts_up and all(any("." in _cell(below, column) for below in body) for column in used):
             raise InputError(
-                f"{path}, line {line}: 0, 1, ... could be column names or data. Pass --no-header or {option('header')}."
+                f"{path}, line {line}: 0, 1, ... could be column names or data. Pass --no-header or --header."
             )
     if not is_header:
         return Layout(None, _last_used(rows[start:], width), line)
@@ -115,7 +115,7 @@ def to_blocks(path: Path, rows: Iterable[Row], layout: Layout, *, ragged: bool =
             if (len(cells) < width and not ragged) or not is_blank(cells[width:]):
                 raise InputError(
                     f"{path}, line {line}: {len(cells)} cells, where the table has {width}. Look for a stray separator "
-                    f"or quote, or leave the line out with {option('skip_lines', line)}."
+                    f"or quote, or leave the line out with --skip-lines {line}."
                 )
             cells = (cells + [""] * width)[:width]
         inner_blank = blank

@@ -1,5 +1,6 @@
 """What a user can say about a table when its file does not."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal
 
@@ -18,8 +19,14 @@ class TableOptions:
     missing: tuple[str | float, ...] = ()
 
 
-def option(name: str, value: object = "") -> str:
-    """An option as a message should name it, for both the command line and a config."""
-    flag = f"--{name.replace('_', '-')} {value}".rstrip()
-    section = "data.format" if name in TableOptions.__dataclass_fields__ else "data"
-    return f"{flag} (in a config, {section}.{name})"
+def in_config_terms(message: str) -> str:
+    """Messages about tables name command-line options. This rewords them as a config's overrides."""
+
+    def override(match: re.Match[str]) -> str:
+        name = match["name"].replace("-", "_")
+        if name in ("header", "no_header"):
+            return f"data.format.header={str(name == 'header').lower()}{match['value'] or ''}"
+        key = f"data.format.{name}" if name in TableOptions.__dataclass_fields__ else f"data.{name}"
+        return key + (match["value"] or "").replace(" ", "=", 1)
+
+    return re.sub(r"(?<= )--(?P<name>[a-z][a-z-]*)(?P<value> (?!takes)\S)?", override, message)

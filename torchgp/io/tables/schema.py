@@ -9,7 +9,6 @@ import numpy as np
 
 from torchgp.errors import InputError, TorchGPWarning, unknown_name
 from torchgp.io.tables.cells import CellReader, as_text
-from torchgp.io.tables.options import option
 from torchgp.io.tables.table import Block, Table, name_key
 
 MAX_CATEGORIES = 50
@@ -76,6 +75,9 @@ class Schema:
             if len(set(positions)) < len(positions):
                 raise InputError(f"{table.path} has one column for two of the inputs {', '.join(names)}.")
             return positions
+        first = next(table.blocks(), None) if self.named and table.options.header is None else None
+        if first and set(names) <= {as_text(cells[:1])[0].strip() for cells in first.columns}:
+            raise InputError(f"{table.path}: the first row could be names or data. Pass --no-header or --header.")
         if table.width not in (len(names), len(self.layout)):
             raise InputError(
                 f"{table.path} has {table.width} columns and the model {len(names)} inputs, and the "
@@ -109,8 +111,8 @@ def infer_input(reader: CellReader, block: Block, position: int, *, categorical:
     """Decide what one column of training data is, or refuse it by name."""
     table = reader.table
     name, kind = table.names[position], reader.kind(block, position)
-    ignore = f"Leave it out with {option('ignore', repr(name))}"
-    as_categories = f"pass {option('categorical', repr(name))}"
+    ignore = f"Leave it out with --ignore {name!r}"
+    as_categories = f"pass --categorical {name!r}"
     if kind == "empty":
         raise InputError(f"{table.path}: the column {name!r} has no values. {ignore}.")
     if kind == "date" and not categorical:
@@ -143,7 +145,7 @@ def _indicators(column: Input, reader: CellReader, block: Block, position: int) 
             alike = [code for code, known in enumerate(column.categories) if name_key(known) == name_key(label)]
             if len(alike) != 1:
                 problem = f"{unknown_name('category', label, column.categories)} To leave such rows without a "
-                problem += f"prediction, pass {option('missing', repr(label))}."
+                problem += f"prediction, pass --missing {label!r}."
                 raise reader.table.bad_cell(block, labels.index(label), position, problem)
             codes[label] = alike[0]
     rows = np.array([codes.get(label, -1) for label in labels])

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchgp.errors import InputError, unknown_name
-from torchgp.io.tables.options import TableOptions, option
+from torchgp.io.tables.options import TableOptions
 
 # One column of a block, as the file holds it: a sequence of str, a NumPy array or an Arrow array.
 Cells = Any
@@ -61,7 +61,7 @@ class Table:
             return int(name) - 1 if int(name) > 0 else self.width + int(name)
         hint = ""
         if self.header is None and self.line_word == "line":
-            hint = f" The file seems to have no header; if it has one, pass {option('header')}."
+            hint = " The file seems to have no header; if it has one, pass --header."
         raise InputError(f"{self.path}: {unknown_name('column', name, names)}{hint}")
 
     def bad_cell(self, block: Block, row: int, column: int, problem: str) -> InputError:

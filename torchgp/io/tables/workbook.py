@@ -10,7 +10,7 @@ from typing import Any
 
 from torchgp.errors import InputError, TorchGPError, TorchGPWarning, unknown_name
 from torchgp.io.tables.layout import SAMPLE_ROWS, Row, find_layout, is_blank, is_value, line_skipper, to_blocks
-from torchgp.io.tables.options import TableOptions, option
+from torchgp.io.tables.options import TableOptions
 from torchgp.io.tables.table import Block, StoredNumber, Table, name_key
 
 
@@ -40,7 +40,7 @@ def open_workbook(path: Path, options: TableOptions) -> Table:
         }
     tables = [title for title, sample in samples.items() if sum(any(map(is_value, row[1])) for row in sample) > 1]
     if len(tables) > 1:
-        raise InputError(f"{path} has tables on the sheets {tables}. Choose one with {option('sheet', 'NAME')}.")
+        raise InputError(f"{path} has tables on the sheets {tables}. Choose one with --sheet NAME.")
     title = (tables or [title for title, sample in samples.items() if sample] or [""])[0]
     if len(samples) > 1 and title != next(iter(samples)):
         warnings.warn(f"{path}: read the sheet {title!r}, the only one with a table.", TorchGPWarning, stacklevel=2)

@@ -1,0 +1,57 @@
+import numpy as np
+import pandas
+import pytest
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process import kernels as reference
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import torchgp as tg
+from torchgp import kernels as K
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchgp.errors.TorchGPWarning")
+
+generator = np.random.default_rng(0)
+X, NEW = generator.uniform(size=(40, 2)), generator.uniform(size=(5, 2))
+Y = np.sin(6 * X[:, 0]) + 0.05 * generator.normal(size=40)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_check_estimator():
+    check_estimator(tg.GPRegressor(training=tg.Training(steps=2)))
+
+
+@pytest.mark.parametrize("y", [Y, np.c_[Y, Y**2, -Y]], ids=["one target", "three targets"])
+@pytest.mark.parametrize("request_", ["return_std", "return_cov"])
+@pytest.mark.parametrize("include_noise", [False, True])
+def test_equals_scikit_learn(y, request_, include_noise):
+    ours = tg.GPRegressor("Matern(lengthscale=0.4, nu=1.5)", mean=0.0, noise_variance=0.01, training=False).fit(X, y)
+    kernel = reference.Matern(0.4, nu=1.5) + reference.WhiteKernel(0.01 if include_noise else 1e-300)
+    theirs = GaussianProcessRegressor(kernel, alpha=0 if include_noise else 0.01, optimizer=None).fit(X, y)
+    results = ours.predict(NEW, include_noise=include_noise, **{request_: True})
+    for found, expected in zip(results, theirs.predict(NEW, **{request_: True}), strict=True):
+        assert found.shape == expected.shape
+        np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_grid_search_over_a_pipeline():
+    pipeline = make_pipeline(StandardScaler(), tg.GPRegressor(noise_variance=0.01, training=False))
+    grid = {
+        "gpregressor__kernel": ["Matern", K.SquaredExponential()],
+        "gpregressor__kernel__lengthscale": [0.01, 1, 99],
+    }
+    search = GridSearchCV(pipeline, grid, cv=3, error_score="raise").fit(X, Y)
+    assert search.best_params_["gpregressor__kernel__lengthscale"] == 1
+    assert search.best_score_ > 0.8
+    assert search.best_estimator_.predict(NEW, return_std=True)[1].shape == (5,)
+
+
+def test_fit_trains_a_copy_and_knows_column_names():
+    kernel, frame = K.Matern(columns=["a"]), pandas.DataFrame(X, columns=["a", "b"])
+    model = tg.GPRegressor(kernel, training=tg.Training(steps=30)).fit(frame, Y)
+    assert repr(kernel) == repr(K.Matern(columns=["a"]))
+    assert model.score(frame, Y) > 0.98
+    with pytest.raises(ValueError, match="either"):
+        model.predict(frame, return_std=True, return_cov=True)
