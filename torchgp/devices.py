@@ -143,7 +143,11 @@ def full_precision(device: torch.device) -> Iterator[None]:
     if reduced:
         matmul.fp32_precision = "ieee"
     try:
-        with torch.autocast(device.type, False) if torch.is_autocast_enabled(device.type) else contextlib.nullcontext():
+        with (
+            torch.autocast(device.type, enabled=False)
+            if torch.is_autocast_enabled(device.type)
+            else contextlib.nullcontext()
+        ):
             yield
     finally:
         if reduced:

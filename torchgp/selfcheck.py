@@ -13,6 +13,7 @@ from torchgp.approximations import Inducing, Vecchia
 from torchgp.devices import CPU, Device, Random, full_precision, resolve_device
 from torchgp.errors import TorchGPError
 from torchgp.gp import GP
+from torchgp.inputs import check_count
 from torchgp.solvers import Cholesky
 from torchgp.training.options import Training
 
@@ -84,6 +85,7 @@ def _compare_training(x: Tensor, device: torch.device) -> dict[str, float]:
 
 def check_solvers(device: Device, rows: int = 2500) -> Iterator[Check]:
     """Each solver's check, as it ends, and last that of training."""
+    check_count("rows", rows, 400)  # With fewer, a compact kernel's matrix is not sparse.
     place = resolve_device(device)
     jobs = {name: (_compare, (kernel, x, place, options)) for name, kernel, x, options in _cases(rows)}
     training = _compare_training, (Random(0, CPU).uniform(rows, 4), place)

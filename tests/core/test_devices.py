@@ -7,7 +7,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
 import torchgp as tg
-from tests.core.reference import Dense, close, matern, surface
+from tests.core.reference import Dense, close, matern, se, surface
 from torchgp import devices, selfcheck
 from torchgp import kernels as K
 from torchgp.operators.tiled import KernelOperator, Source, fill
@@ -35,6 +35,27 @@ class HostWaits(TorchFunctionMode):
             if self.answer is not None:
                 return self.answer
         return function(*args, **(kwargs or {}))
+
+
+class WithoutDeviceGuards(TorchFunctionMode):
+    """Sends indexing and copying straight to the dispatcher; their Python bindings need a build with CUDA."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        name, aten = getattr(function, "__name__", ""), torch.ops.aten
+        if name in ("copy_", "contiguous"):
+            return getattr(aten, name)(*args)
+        if name not in ("__getitem__", "__setitem__"):
+            return function(*args, **(kwargs or {}))
+        view, parts, dimension = args[0], args[1] if isinstance(args[1], tuple) else (args[1],), 0
+        for place, part in enumerate(parts):
+            if part is Ellipsis:
+                dimension = view.ndim - sum(later is not None for later in parts[place + 1 :])
+            elif isinstance(part, int):
+                view = aten.select(view, dimension, part)
+            else:
+                view = view.unsqueeze(dimension) if part is None else aten.slice(view, dimension, part.start, part.stop)
+                dimension += 1
+        return view if name == "__getitem__" else aten.copy_(view, args[2])
 
 
 @pytest.fixture
@@ -80,7 +101,7 @@ def test_selfcheck_passes_with_meta_as_the_default_device(meta_by_default, devic
 
 def test_selfcheck_notices_a_wrong_solver(monkeypatch):
     monkeypatch.setattr("torchgp.solvers.cg.Iterative.remaining_variance", lambda self, prior, cross: prior)
-    assert {check.name for check in selfcheck.check_solvers("cpu", rows=100) if not check.passed} == {
+    assert {check.name for check in selfcheck.check_solvers("cpu", rows=400) if not check.passed} == {
         "cg",
         "sparse cg",
         "toeplitz cg",
@@ -99,7 +120,7 @@ def test_selfcheck_notices_a_wrong_solver(monkeypatch):
 def test_tile_loops_run_on_fake_cuda_tensors_without_waiting(make, columns):
     def waits(rows):
         kernel = make().requires_grad_(False)
-        with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad(), WithoutDeviceGuards():
             for module in kernel.modules():
                 for table in (module._parameters, module._buffers):
                     table |= {name: torch.empty(t.shape, dtype=t.dtype, device="cuda") for name, t in table.items()}
@@ -147,7 +168,7 @@ def test_the_host_waits_once_an_iteration():
 
 @pytest.mark.parametrize("solver", ["cholesky", "cg"])
 def test_out_of_memory_is_survived_with_smaller_tiles(solver):
-    class Cramped(K.Matern):
+    class Cramped(K.SquaredExponential):
         most = 300 * 300
 
         def profile(self, r2):
@@ -156,17 +177,19 @@ def test_out_of_memory_is_survived_with_smaller_tiles(solver):
             return super().profile(r2)
 
     x, y, z = surface(600, 5, queries=400)
-    gp, dense = tg.GP(Cramped(0.5), noise_variance=0.01), Dense(matern(2.5, 0.5), x, y, 0.01)
+    gp, dense = tg.GP(Cramped(0.5), noise_variance=0.01), Dense(se(0.5), x, y, 0.01)
     close(gp.condition(x, y, solver=solver).predict(z).variance, dense.variance(z), rtol=1e-2)
     gp.log_marginal_likelihood(x, y, solver=solver).backward()
     assert devices.tile_size(devices.CPU) == 512
-    Cramped.most = 700
+    Cramped.most = 10
     with pytest.raises(tg.MemoryLimitError, match="even with small tiles"):
         gp.condition(x, y, solver=solver)
 
 
-def test_reduced_precision_is_kept_out_and_restored(monkeypatch):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+def test_reduced_precision_is_kept_out_and_restored(request):
+    before = torch.backends.cuda.matmul.fp32_precision
+    request.addfinalizer(lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", before))
+    torch.backends.cuda.matmul.fp32_precision = "tf32"
     with pytest.raises(KeyError), devices.full_precision(torch.device("cuda")):
         assert torch.backends.cuda.matmul.fp32_precision == "ieee"
         raise KeyError

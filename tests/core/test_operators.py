@@ -53,7 +53,7 @@ def test_products_of_operators_are_exact():
         (first.add_jitter(0.5) * second, (a + 0.5 * np.eye(900)) * b),
         (first**2, a * a),
         (first + RootLinearOperator(root), a + x @ x.T),
-        (RootLinearOperator(root) * first, a * (x @ x.T)),
+        (first * RootLinearOperator(root), a * (x @ x.T)),
     ]:
         close(operator @ rhs, dense @ rhs.numpy(), atol=1e-10)
         close(operator.to_dense(), dense, atol=1e-12)

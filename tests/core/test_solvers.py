@@ -160,15 +160,15 @@ def test_float32_factor_that_fails_its_check_falls_back(monkeypatch):
     assert "fell back" in posterior.report.reason
     close(posterior.predict(z).variance, Dense(se(0.3), x, y, 3e-5).variance(z), rtol=1e-6)
     with pytest.raises(tg.NumericalError, match="mixed-precision"):
-        gp.condition(x, y, solver=Cholesky(precision="mixed"))
+        tg.GP(gp.kernel, noise_variance=1e-9).condition(x, y, solver=Cholesky(precision="mixed"))
 
 
 def test_float32_factor_refines_variances_below_those_it_checked():
     x, y, z = surface(900, 3)
-    x[:12], z[0] = 0.5 + 1e-5 * x[:12], 0.5
-    known = np.where(np.arange(900) < 12, 2e-7, 0.1)
+    z[:8] = x[:8]
+    known = np.where(np.arange(900) < 8, 1e-7, 0.1)
     gp = tg.GP(K.Matern(0.1, nu=1.5))
-    posterior = gp.condition(x, y, known_noise_variance=known, solver=Cholesky(), memory_limit="4MB")
+    posterior = gp.condition(x, y, known_noise_variance=known, solver=Cholesky(precision="mixed"))
     close(posterior.predict(z).variance, Dense(matern(1.5, 0.1), x, y, known).variance(z), rtol=1e-2)
 
 

@@ -10,7 +10,8 @@ from tests.core.reference import Dense, close, se, surface
 from torchgp import kernels as K
 from torchgp.posterior.likelihood import Terms
 from torchgp.training import adam
-from torchgp.training.objectives import FullLikelihood, NeighbourLikelihood
+from torchgp.training.conditional import NeighbourLikelihood
+from torchgp.training.objectives import FullLikelihood
 
 pytestmark = pytest.mark.filterwarnings("error::torchgp.TorchGPWarning")
 

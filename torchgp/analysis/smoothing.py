@@ -16,8 +16,8 @@ _TOLERANCE = 1e-5
 def equivalent_kernel(kernel: Kernel, offsets: Data, *, noise_variance: float, density: float) -> Tensor:
     """h(r), the weight function in the limit of dense, evenly spread observations on an endless line.
 
-    The mean at x is then about Σᵢ h(x − xᵢ) yᵢ / density. h is the inverse Fourier transform of S / (S + noise_variance /
-    density), where S is the kernel's spectral density; it is computed to 1e-5 of its peak.
+    The mean at x is then about Σᵢ h(x − xᵢ) yᵢ / density. h is the inverse Fourier transform of
+    S / (S + noise_variance / density), where S is the kernel's spectral density. It is computed to 1e-5 of its peak.
 
     Args:
         kernel: A stationary kernel, taken in one dimension.

@@ -46,7 +46,12 @@ class SquaredDistances:
 
     def __call__(self, rows: Index, columns: Index, cap: float = math.inf) -> Tensor:
         left, right = take(self.left, rows), take(self.right, columns)
-        tile = _by_differences(left, right) if self.direct else left @ right.mT
+        if self.direct:
+            tile = _by_differences(left, right)
+        elif right.ndim > 2 and right.shape[-2] == 1:  # Single entries, such as the diagonal, come out exact.
+            tile = _by_differences(take(self.a, rows).detach(), take(self.b, columns).detach()).to(self.dtype)
+        else:
+            tile = left @ right.mT
         tile.clamp_(SMALLEST[self.dtype], cap)
         if torch.is_grad_enabled() and (self.a.requires_grad or self.b.requires_grad):
             return _AttachGradient.apply(take(self.a, rows), take(self.b, columns), [tile], self.direct)

@@ -60,13 +60,13 @@ class Cholesky(Solver):
         system.require(self.cost(system).memory, job, remedy)
         if not self._mixed(system):
             return DenseFactor.build(system)
+        cost = _cost(system, mixed=False)
         try:
-            return MixedFactor.build(system)
+            return MixedFactor.build(system, last_resort=self.precision == "mixed" or cost.memory > system.budget)
         except InsufficientPrecision as failure:
             why = str(failure)  # Leaving the handler frees the float32 factor.
         if self.precision == "mixed":
             raise NumericalError(f"A mixed-precision factor is not enough: {why}. Use precision='auto' or 'float64'.")
-        cost = _cost(system, mixed=False)
         system.require(cost.memory, f"{job} in float64, since {why},", remedy)
         announce(f"{job} in float64, since {why},", cost.seconds, "solver='cg' with variance='fast'")
         return DenseFactor.build(system, f"fell back to float64, since {why}")

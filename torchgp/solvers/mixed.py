@@ -20,6 +20,7 @@ from torchgp.solvers.triangle import Triangle, panel_rows
 
 TOLERANCE = 1e-8
 VARIANCE_TOLERANCE = 3e-3
+_LAST_RESORT_TOLERANCE = 0.05
 _SAMPLE = 32
 
 
@@ -35,8 +36,8 @@ class MixedFactor(Prepared):
     """A = L Lᵀ with rows in `order`. The columns of L for the `head` are float64; the `tail` is float32.
 
     The tail factorises what the head leaves of A, divided by `unit`. Solves use L as a preconditioner, down to a
-    float64 residual of `TOLERANCE`. Variances come from L alone where `error`, the largest seen in a check, is small
-    beside them; the others are refined.
+    float64 residual of `TOLERANCE`. Variances come from L alone where its rounding is small beside them, and the
+    others are refined. `error` is the largest rounding that a check saw, as a share of the float32 numbers' size.
     """
 
     def __init__(
@@ -49,7 +50,8 @@ class MixedFactor(Prepared):
         self.error = 0.0
 
     @classmethod
-    def build(cls, system: System) -> "MixedFactor":
+    def build(cls, system: System, last_resort: bool) -> "MixedFactor":
+        """As a `last_resort` it is kept even if most variances will need refining, which is slow but right."""
         if (system.noise < 1e-10 * system.diagonal).any():
             raise InsufficientPrecision("there is too little noise for float32")
         order = Random(system.seed, system.device).subset(system.rows, system.rows)
@@ -60,8 +62,11 @@ class MixedFactor(Prepared):
         projected = head.project(system.kernel, system.x[rest])
         unit = (system.diagonal[rest] - projected.norm(dim=1).square()).median().item() if len(rest) else 1.0
         factor = cls(system, Report("cholesky", precision="mixed"), order, head, projected, Triangle(), unit)
-        factor._grow()
-        factor._check()
+        try:
+            factor._grow()
+            factor._check(_LAST_RESORT_TOLERANCE if last_resort else VARIANCE_TOLERANCE)
+        except ConvergenceError:
+            raise InsufficientPrecision("the float32 factor's solutions could not be refined") from None
         return factor
 
     def _remainder(self, x: Tensor, projected: Tensor) -> Tiles:
@@ -86,22 +91,25 @@ class MixedFactor(Prepared):
                     raise InsufficientPrecision("the float32 factor broke down")
                 shown.update((rows.stop**3 - rows.start**3) / count**3)
 
-    def _check(self) -> None:
+    def _check(self, tolerance: float) -> None:
         """Compare variances with refined ones, at training rows, which is where they are smallest."""
-        system = self.system
         x = self.tail_x[-_SAMPLE:] if len(self.tail_x) else self.head.x
+        (variance, size), refined = self._factor_variance(x), self._refined_variance(x)
+        errors = (variance - refined).abs()
+        worst = (errors / refined.clamp(min=1e-300)).max().item()
+        if not worst <= tolerance:
+            raise InsufficientPrecision(f"float32 put variances off by {min(worst, 9.99):.1%} on a sample")
+        self.error = max(self.error, (errors / size).max().item())
+        self.report = replace(self.report, details={"variance_error": worst})
+
+    def _refined_variance(self, x: Tensor) -> Tensor:
+        """One float64 product leaves an error of third order in the factor's; if that may show, it solves fully."""
         cross = self.cross(x).T
         solution = self._apply_inverse(cross)
         residual = cross - self._product()(solution)
-        # Exact but for a term of third order in the factor's error.
-        explained = (solution * (cross + residual) + residual * self._apply_inverse(residual)).sum(0)
-        refined = system.kernel.diagonal(x) - explained
-        errors = (self._factor_variance(x) - refined).abs()
-        worst = (errors / refined.clamp(min=1e-300)).max().item()
-        if not worst <= VARIANCE_TOLERANCE:
-            raise InsufficientPrecision(f"float32 put variances off by {min(worst, 9.99):.1%} on a sample")
-        self.error = errors.max().item()
-        self.report = replace(self.report, details={"variance_error": worst})
+        second_order = (residual * self._apply_inverse(residual)).sum(0)
+        variance = self.system.kernel.diagonal(x) - (solution * (cross + residual)).sum(0) - second_order
+        return variance if (second_order <= VARIANCE_TOLERANCE * variance).all() else super().batch_variance(x)
 
     def _product(self) -> Product:
         # Each rank has its own factor and its own rows to predict, so none may wait for another.
@@ -146,18 +154,18 @@ class MixedFactor(Prepared):
     def batch_rows(self, bytes_per_entry: int = 4) -> int:
         return super().batch_rows(bytes_per_entry)
 
-    def _factor_variance(self, x: Tensor) -> Tensor:
+    def _factor_variance(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The variances by the factor alone, and the size of the float32 numbers that each was taken from."""
         projected = self.head.project(self.system.kernel, x)
         rest = allocate(len(x), len(self.tail_x), torch.float32, x.device)
-        self.tail.whiten_(fill(self._remainder(x, projected), rest)).square_()
-        explained = projected.square().sum(1) + self.unit * rest.sum(1).double()
-        return self.system.kernel.diagonal(x) - explained
+        explained = self.unit * self.tail.whiten_(fill(self._remainder(x, projected), rest)).square_().sum(1).double()
+        return self.system.kernel.diagonal(x) - projected.square().sum(1) - explained, explained + self.unit
 
     def batch_variance(self, x: Tensor) -> Tensor:
-        variance = self._factor_variance(x)
-        doubtful = (variance * VARIANCE_TOLERANCE < self.error).nonzero()[:, 0]
-        for rows in spans(len(doubtful), self.batch_rows(100)):
-            variance[doubtful[rows]] = super().batch_variance(x[doubtful[rows]])
+        variance, size = self._factor_variance(x)
+        doubtful = (variance * VARIANCE_TOLERANCE < self.error * size).nonzero()[:, 0]
+        for rows in spans(len(doubtful), self.batch_rows(48)):
+            variance[doubtful[rows]] = self._refined_variance(x[doubtful[rows]])
         return variance
 
     def inverse_diagonal(self) -> Tensor:
@@ -177,12 +185,12 @@ class MixedFactor(Prepared):
         report = replace(self.report, reason=f"the factor of {self.system.rows:,} rows was extended by {len(added):,}")
         order, tail = torch.cat([self.order, added]), Triangle(self.tail.panels)
         factor = MixedFactor(system, report, order, self.head, projected, tail, self.unit)
+        factor.error = self.error
         try:
             factor._grow()
-            factor._check()
-        except InsufficientPrecision:
+            factor._check(_LAST_RESORT_TOLERANCE)
+        except (InsufficientPrecision, ConvergenceError):
             return None
-        factor.error = max(factor.error, self.error)
         tail.merge_short_panels(panel_rows(system.rows, system.device))
         return factor
 

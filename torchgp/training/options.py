@@ -33,6 +33,7 @@ class Training:
     tolerance: float = 1e-3
     neighbours: int = 96
     batch_size: int = 128
+    group_neighbours: int = 768
     full_steps: int = 0
     restarts: int = 0
     rescale: bool = True

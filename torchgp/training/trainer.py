@@ -19,7 +19,8 @@ from torchgp.prior import Prior
 from torchgp.progress import announce, warn
 from torchgp.solvers.planning import plans
 from torchgp.training.adam import Descent, minimise
-from torchgp.training.objectives import FullLikelihood, NeighbourLikelihood, Objective
+from torchgp.training.conditional import NeighbourLikelihood
+from torchgp.training.objectives import FullLikelihood, Objective
 from torchgp.training.options import Training
 from torchgp.training.start import scatter, shorten_ranges, start_from_data
 from torchgp.training.variables import Variables

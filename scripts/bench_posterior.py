@@ -1,0 +1,44 @@
+"""The cost of adding rows, of several outputs, and of pathwise samples, on the simulated arm.
+
+python scripts/bench_posterior.py
+"""
+
+from harness import isolated, timed
+
+import torchgp as tg
+from torchgp.experiment.arm import simulate
+
+
+def setting(rows):
+    x, torques = simulate(rows, links=7)
+    return tg.GP(tg.kernels.Matern(4 * x.std(0)), noise_variance=0.01), x, torques
+
+
+def update():
+    gp, x, torques = setting(10_010)
+    posterior = gp.condition(x[:10_000], torques[:10_000, 1])
+    added = timed(lambda: posterior.update(x[10_000:], torques[10_000:, 1]), 3)[0]
+    afresh = timed(lambda: gp.condition(x, torques[:, 1]), 2)[0]
+    return {"update s": added, "afresh s": afresh, "share": added / afresh}
+
+
+def outputs():
+    gp, x, torques = setting(11_000)
+    one, seven = (
+        timed(lambda y=y: gp.condition(x[:10_000], y[:10_000]).predict(x[10_000:]), 2)[0]
+        for y in (torques[:, 1], torques)
+    )
+    return {"one s": one, "seven s": seven, "ratio": seven / one}
+
+
+def paths():
+    gp, x, torques = setting(105_000)
+    posterior = gp.condition(x[:5000], torques[:5000, 1])
+    seconds, samples = timed(lambda: posterior.sample_functions(16, seed=0)(x[5000:]))
+    return {"seconds": seconds, "shape": tuple(samples.shape)}
+
+
+if __name__ == "__main__":
+    isolated("10 rows added to 10,000", update)
+    isolated("Seven outputs on 10,000 rows, with 1,000 predictions", outputs)
+    isolated("16 paths at 100,000 points, given 5,000 rows", paths)

@@ -1,0 +1,56 @@
+"""One CG iteration on one rank and on two, with one thread each, over loopback: time, memory and traffic.
+
+python scripts/bench_ranks.py
+"""
+
+import os
+import tempfile
+from pathlib import Path
+
+import psutil
+import torch
+import torch.distributed as dist
+from harness import show, timed
+
+import torchgp as tg
+from torchgp.distributed import Team
+from torchgp.experiment.arm import simulate
+from torchgp.solvers.base import System
+from torchgp.solvers.products import Product
+
+ROWS, COLUMNS, REPEATS = 30_000, 16, 4
+
+
+def rank_main(rank, size, store, results):
+    torch.set_num_threads(1)
+    torch.set_grad_enabled(False)
+    dist.init_process_group("gloo", store, world_size=size, rank=rank)
+    x = torch.tensor(simulate(ROWS)[0])
+    noise, vectors = torch.full((ROWS,), 0.01, dtype=torch.float64), x[:, :1].repeat(1, COLUMNS)
+    system = System(tg.kernels.Matern(3 * x.std(0))(x), noise, 4 * 10**9, team=Team.of(dist.group.WORLD))
+    preconditioner = tg.solvers.CG(rank=800, neighbours=400).prepare(system).preconditioner
+    product = Product(system, noise, torch.float32)
+    dist.barrier()
+    sent = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
+    figures = {
+        "product s": timed(lambda: product(vectors), REPEATS)[0],
+        "preconditioner s": timed(lambda: preconditioner(vectors), REPEATS)[0],
+        "preconditioner MB a rank": (preconditioner.low_rank.nbytes + preconditioner.weights.nbytes) / 1e6,
+    }
+    dist.barrier()
+    figures["MB sent by a rank"] = (psutil.net_io_counters(pernic=True)["lo"].bytes_sent - sent) / REPEATS / size / 1e6
+    if rank == 0:
+        results.put(figures)
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    queue, seconds = torch.multiprocessing.get_context("spawn").SimpleQueue(), []
+    for ranks in (1, 2):
+        with tempfile.TemporaryDirectory() as folder:
+            torch.multiprocessing.spawn(rank_main, (ranks, Path(folder, "store").as_uri(), queue), ranks)
+        measured = queue.get()
+        seconds.append(measured["product s"])
+        show(f"{ranks} rank(s), {ROWS:,} rows, {COLUMNS} columns", **measured)
+    show("Two ranks over one", speed=seconds[0] / seconds[1])

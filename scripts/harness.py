@@ -1,0 +1,90 @@
+"""What the benchmarks share: the data, a fresh process for each measurement, and the machine's multiply rate."""
+
+import multiprocessing
+import os
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchgp as tg
+from torchgp.devices import peak_memory
+from torchgp.experiment.config import load_config
+from torchgp.experiment.data import load_dataset, split_dataset
+
+CONFIGS = Path(__file__).parents[1] / "configs"
+
+
+def dataset(name):
+    """x, y, x_test, y_test. SARCOS is the leak-free split; the others are read from $TORCHGP_DATA."""
+    if name == "sarcos":
+        config = load_config(CONFIGS / "sarcos.yaml").data
+        split = split_dataset(load_dataset(config, 0), config, 0)
+        return split.train.x, split.train.y[:, 0], split.test.x, split.test.y[:, 0]
+    folder = Path(os.environ.get("TORCHGP_DATA", ""), name)
+    if not folder.is_dir():
+        sys.exit(f"Set TORCHGP_DATA to a folder that holds {name}/train.csv.gz and {name}/test.csv.gz.")
+    train, test = (np.loadtxt(folder / f"{part}.csv.gz", delimiter=",", skiprows=1) for part in ("train", "test"))
+    return train[:, :-1], train[:, -1], test[:, :-1], test[:, -1]
+
+
+def standardised(name, rows=None):
+    """The same in units of the training rows' spread, which the peers need, with the training rows shuffled."""
+    x, y, x_test, y_test = dataset(name)
+    chosen, spread = np.random.default_rng(0).permutation(len(x))[:rows], np.where(x.std(0) > 0, x.std(0), 1)
+    return (
+        (x[chosen] - x.mean(0)) / spread,
+        (y[chosen] - y.mean()) / y.std(),
+        (x_test - x.mean(0)) / spread,
+        (y_test - y.mean()) / y.std(),
+    )
+
+
+def timed(work, repeats=1):
+    """The least time of `repeats` calls, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - began)
+    return min(seconds), result
+
+
+def multiply_rate():
+    """float32 flops a second, at best, on 4,096 x 4,096 matrices."""
+    square = torch.ones(4096, 4096)
+    return 2 * 4096**3 / timed(lambda: square @ square, 5)[0]
+
+
+def scores(y, mean, variance):
+    return {"rmse": tg.metrics.rmse(y, mean), "log density": tg.metrics.log_predictive_density(y, mean, variance)}
+
+
+def _with_memory(function, arguments):
+    return function(*arguments) | {"peak GB": peak_memory() / 1e9}
+
+
+def isolated(label, function, *arguments):
+    """Run `function` in a new process, print the figures that it returns and its peak memory, and return them."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        figures = pool.submit(_with_memory, function, arguments).result()
+    show(label, **figures)
+    return figures
+
+
+def show(label, **figures):
+    cells = (
+        f"{name} {value:.4g}" if isinstance(value, float) else f"{name} {value}" for name, value in figures.items()
+    )
+    print(f"{label}: {', '.join(cells)}", flush=True)
+
+
+def run_parts(parts, arguments):
+    """Run the functions in `parts` that the command line names, or all."""
+    if unknown := set(arguments) - set(parts):
+        sys.exit(f"Unknown part {sorted(unknown)}. Valid: {', '.join(parts)}.")
+    for name in arguments or parts:
+        parts[name]()

@@ -1,0 +1,169 @@
+"""Objectives for large n: p(y) = Π p(yᵢ | earlier rows), with only the nearest earlier rows kept (Vecchia, 1988).
+
+The sum over rows is sampled, so the cost of a step hardly depends on n.
+"""
+
+from abc import abstractmethod
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchgp.devices import Random, spans
+from torchgp.operators import conditionals
+from torchgp.operators.groups import RowGroups
+from torchgp.operators.neighbours import NeighbourSearch
+from torchgp.posterior.likelihood import Terms, row_noise
+from torchgp.posterior.observations import Observations
+from torchgp.posterior.trend import Trend
+from torchgp.prior import Prior
+from torchgp.training.objectives import Objective
+from torchgp.training.options import Training
+
+_ASSESSED_ROWS = 1024
+# A search among more rows than this takes longer to set up than the steps that it serves.
+_FRESH_SEARCH_ROWS = 100_000
+
+
+class _Conditional(Objective):
+    """The rows of each group of outputs fall into `units` of `size` rows, each conditioned on some earlier rows."""
+
+    interval = 15
+    patience = 1
+
+    @abstractmethod
+    def units(self, number: int) -> Tensor:
+        """(count, size) rows, padded with -1."""
+
+    @abstractmethod
+    def members(self, number: int, units: Tensor) -> Tensor:
+        """These units' neighbours, and then their own rows."""
+
+    @abstractmethod
+    def batch_rows(self) -> int: ...
+
+    def _assessed_units(self, number: int) -> Tensor:
+        count, size = self.units(number).shape
+        wanted = max(_ASSESSED_ROWS, 4 * self.batch_rows()) // size
+        return torch.arange(count - 1, -1, -max(1, count // max(1, wanted)), device=self.units(number).device)
+
+    def assessed_rows(self, number: int) -> Tensor:
+        rows = self.units(number)[self._assessed_units(number)]
+        return rows[rows >= 0]
+
+    def loss(self, step: int) -> Tensor:
+        random = Random(self.terms.seed * 2**32 + step + 1, self.groups[0].x.device)
+        shapes = (self.units(number).shape for number in range(len(self.groups)))
+        return self._loss([random.subset(count, max(1, round(self.batch_rows() / size))) for count, size in shapes])
+
+    @torch.no_grad()
+    def assess(self) -> float:
+        return self._loss([self._assessed_units(number) for number in range(len(self.groups))]).item()
+
+    def _loss(self, batches: list[Tensor]) -> Tensor:
+        team, total = self.terms.team, []
+        for number, (group, trend, batch) in enumerate(zip(self.groups, self.trends, batches, strict=True)):
+            own, scales = batch[team.share(len(batch))], self.prior.scales(group.outputs)
+            width, size = len(group.outputs) + len(trend.precision), self.units(number).shape[1]
+            sums = scales.new_zeros(width**2 + 1).requires_grad_()
+            if len(own):
+                members = self.members(number, own)
+                for part in spans(len(own), conditionals.batch_size(members.shape[1], own.device) // 4 or 1):
+                    sums = sums + self._sums(group, trend, members[part], size, scales)
+            if team.size > 1:  # Every rank gets the whole loss, with the gradient of its own share, times the ranks.
+                sums = team.sum(sums.detach().clone()) + team.size * (sums - sums.detach())
+            sums = sums * (len(group.x) / (self.units(number)[batch] >= 0).sum().double())
+            gram = sums[:-1].reshape(width, width)
+            if len(trend.precision):  # A batch may miss a basis function altogether.
+                ridge = 1e-10 * gram.detach().diagonal()[len(scales) :].max()
+                gram = gram + torch.block_diag(scales.diag() * 0, ridge * torch.ones_like(trend.precision).diag())
+            total.append(trend.log_likelihood(gram, sums[-1], len(group.x), scales))
+        return -torch.stack(total).sum() / self.targets
+
+    def _sums(self, group: Observations, trend: Trend, members: Tensor, size: int, scales: Tensor) -> Tensor:
+        """What the last `size` members add to rhsᵀ A⁻¹ rhs and to log |A|, as one vector.
+
+        Let W be their columns of L⁻ᵀ, e = Wᵀ rhs, b = W e, and a the solution on the neighbours alone. The gradients are
+        −bᵀ dA (b + 2a) and tr(Wᵀ dA W), so autograd sees one product with the blocks, and never the factorisation.
+        """
+        index, present = conditionals.without_padding(members), members >= 0
+        x = group.x[index]
+        rhs = trend.right_hand_side(self.prior.mean, x.flatten(0, 1), group.y[index.flatten()], group.outputs)
+        rhs = rhs.unflatten(0, index.shape) * present[..., None]
+        known = None if group.known_noise is None else group.known_noise[index]
+        noise, blocks = row_noise(self.prior, known, scales).expand(index.shape), self.prior.kernel.dense(x, x)
+        with torch.no_grad():
+            noisy = blocks.clone()
+            noisy.diagonal(dim1=-2, dim2=-1).add_(noise)
+            factors = conditionals.factorise(noisy, members)
+            weights = conditionals.group_weights(factors, size).mul_(present[:, None, -size:])
+            log_determinant = 2 * (factors.diagonal(dim1=-2, dim2=-1).log() * present)[:, -size:].sum()
+        errors = weights.mT @ rhs
+        gram = (errors.mT @ errors).sum(0)
+        if torch.is_grad_enabled():
+            with torch.no_grad():
+                whitened = torch.linalg.solve_triangular(factors, rhs, upper=False)
+                whitened[:, :-size] *= 2
+                solved = torch.linalg.solve_triangular(factors.mT, whitened, upper=True)
+            pulled = weights.mT @ blocks + weights.mT * noise[:, None]
+            pulled = pulled - pulled.detach()
+            change = (errors.detach().mT @ (pulled @ solved)).sum(0)
+            gram, log_determinant = gram - (change + change.T) / 2, log_determinant + (pulled * weights.mT).sum()
+        return torch.cat([gram.flatten(), log_determinant[None]])
+
+
+class NeighbourLikelihood(_Conditional):
+    """Single rows, in a random order. The early ones have distant neighbours, and so tell of long ranges."""
+
+    name = "neighbours"
+
+    def __init__(self, prior: Prior, groups: list[Observations], terms: Terms, options: Training) -> None:
+        shuffled = []
+        for group in groups:
+            order = Random(terms.seed, group.x.device).subset(len(group.x), len(group.x))
+            known = None if group.known_noise is None else group.known_noise[order]
+            shuffled.append(replace(group, x=group.x[order], y=group.y[order], known_noise=known))
+        super().__init__(prior, shuffled, terms)
+        self.options = options
+        self.rows = [torch.arange(len(group.x), device=group.x.device)[:, None] for group in groups]
+        self.searches: list[NeighbourSearch] = []
+        self.assessments = 0
+
+    def units(self, number: int) -> Tensor:
+        return self.rows[number]
+
+    def batch_rows(self) -> int:
+        return self.options.batch_size
+
+    def members(self, number: int, units: Tensor) -> Tensor:
+        self.searches = self.searches or [NeighbourSearch(self.prior.kernel, group.x) for group in self.groups]
+        count = min(self.options.neighbours, len(self.rows[number]) - 1) or 1
+        return torch.cat([self.searches[number].before(units, count), units[:, None]], 1)
+
+    def assess(self) -> float:
+        self.assessments += 1
+        if self.assessments.bit_count() == 1 or len(self.rows[0]) <= _FRESH_SEARCH_ROWS:
+            self.searches = []  # Neighbours follow the lengthscales.
+        return super().assess()
+
+
+class GroupLikelihood(_Conditional):
+    """Groups of nearby rows, formed at the present lengthscales, which share many more neighbours than one row can have."""
+
+    name = "groups"
+
+    def __init__(self, prior: Prior, groups: list[Observations], terms: Terms, options: Training) -> None:
+        super().__init__(prior, groups, terms)
+        self.neighbours = options.group_neighbours
+        with torch.no_grad():
+            self.grouped = [RowGroups(prior.kernel, group.x, max(4, self.neighbours // 4)) for group in groups]
+
+    def units(self, number: int) -> Tensor:
+        return self.grouped[number].groups
+
+    def batch_rows(self) -> int:
+        return self.neighbours // 2
+
+    @torch.no_grad()
+    def members(self, number: int, units: Tensor) -> Tensor:
+        return self.grouped[number].members(units, self.neighbours)
