@@ -1,4 +1,4 @@
-"""GPyTorch's side of the benchmarks, used as its documentation advises: standardised data, Adam, chunked predictions."""
+"""GPyTorch's side of the benchmarks, as its documentation advises: standardised data, Adam, chunked predictions."""
 
 import itertools
 import time

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -137,21 +138,19 @@ def release_cache(device: torch.device) -> None:
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Keep TF32, bfloat16 and autocast out of float32 products inside the block, then restore the user's choice."""
-    matmul = torch.backends.cuda.matmul if device.type == "cuda" else torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
-    chosen = matmul.fp32_precision
-    reduced = chosen not in ("ieee", "none")
-    if reduced:
-        matmul.fp32_precision = "ieee"
-    try:
-        with (
-            torch.autocast(device.type, enabled=False)
-            if torch.is_autocast_enabled(device.type)
-            else contextlib.nullcontext()
-        ):
-            yield
-    finally:
-        if reduced:
-            matmul.fp32_precision = chosen
+    backends: dict[str, Any] = {"cuda": torch.backends.cuda.matmul, "cpu": torch.backends.mkldnn.matmul}  # type: ignore[attr-defined]
+    with contextlib.ExitStack() as restore:
+        if backends[device.type].fp32_precision not in ("ieee", "none"):
+            for backend in backends.values():
+                restore.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+            # torch has an older switch too, and raises when it is read while the two disagree.
+            with contextlib.suppress(RuntimeError):
+                restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+                torch.set_float32_matmul_precision("highest")
+            backends[device.type].fp32_precision = "ieee"
+        if torch.is_autocast_enabled(device.type):
+            restore.enter_context(torch.autocast(device.type, enabled=False))
+        yield
 
 
 def multiply_rate(device: torch.device, dtype: torch.dtype) -> float:

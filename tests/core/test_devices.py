@@ -186,14 +186,20 @@ def test_out_of_memory_is_survived_with_smaller_tiles(solver):
         gp.condition(x, y, solver=solver)
 
 
-def test_reduced_precision_is_kept_out_and_restored(request):
-    before = torch.backends.cuda.matmul.fp32_precision
-    request.addfinalizer(lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", before))
-    torch.backends.cuda.matmul.fp32_precision = "tf32"
-    with pytest.raises(KeyError), devices.full_precision(torch.device("cuda")):
-        assert torch.backends.cuda.matmul.fp32_precision == "ieee"
-        raise KeyError
-    assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+@pytest.mark.parametrize(("switch", "on"), [("fp32_precision", "tf32"), ("allow_tf32", True)])
+def test_tf32_is_kept_out_and_restored(switch, on):
+    matmul = torch.backends.cuda.matmul
+    setattr(matmul, switch, on)
+    try:
+        with pytest.raises(KeyError), devices.full_precision(torch.device("cuda")):
+            assert (matmul.fp32_precision, matmul.allow_tf32) == ("ieee", False)
+            raise KeyError
+        assert getattr(matmul, switch) == on
+    finally:
+        matmul.allow_tf32 = False
+
+
+def test_autocast_does_not_reach_the_solver():
     x, y, z = surface(300)
     with torch.autocast("cpu", torch.bfloat16):
         posterior = tg.GP(K.Matern(0.5), noise_variance=0.01).condition(x, y, solver=Cholesky(precision="mixed"))

@@ -10,7 +10,7 @@ from tests.core.reference import Dense, close, se, surface
 from torchgp import kernels as K
 from torchgp.posterior.likelihood import Terms
 from torchgp.training import adam
-from torchgp.training.conditional import NeighbourLikelihood
+from torchgp.training.conditional import GroupLikelihood, NeighbourLikelihood
 from torchgp.training.objectives import FullLikelihood
 
 pytestmark = pytest.mark.filterwarnings("error::torchgp.TorchGPWarning")
@@ -98,13 +98,15 @@ def test_restarts_are_seeded_and_escape_a_poor_start():
 
 
 @pytest.mark.parametrize("mean", [None, tg.means.Polynomial(1), tg.means.Constant(0.3)])
-def test_neighbour_objective_with_all_neighbours_is_the_likelihood(mean):
-    x, y, _ = surface(40)
+@pytest.mark.parametrize("kind", [NeighbourLikelihood, GroupLikelihood])
+def test_conditional_objective_with_all_neighbours_is_the_likelihood(kind, mean, monkeypatch):
+    monkeypatch.setattr(kind, "batch_rows", lambda self: 100)
+    x, y, _ = surface(37)
     gp = tg.GP(K.Matern([0.3, 0.5]), mean=mean, noise_variance=0.02)
-    data = gp._observe(x, y, np.linspace(0, 0.1, 40), None)
+    data = gp._observe(x, y, np.linspace(0, 0.1, 37), None)
     gp.meet(data.x, None)
-    options = tg.Training(neighbours=40)
-    near, full = NeighbourLikelihood(gp, [data], Terms(), options).loss(0), FullLikelihood(gp, [data], Terms()).loss(0)
+    options = tg.Training(neighbours=40, group_neighbours=40)
+    near, full = kind(gp, [data], Terms(), options).loss(0), FullLikelihood(gp, [data], Terms()).loss(0)
     close(near, full, atol=1e-9)
     free = [parameter for parameter in gp.parameters() if parameter.requires_grad]
     for pair in zip(torch.autograd.grad(near, free), torch.autograd.grad(full, free), strict=True):
@@ -114,8 +116,10 @@ def test_neighbour_objective_with_all_neighbours_is_the_likelihood(mean):
 def test_neighbour_training_ends_with_the_exact_rescaling():
     x, y, z = surface(500, noise=0.1)
     gp = tg.GP(K.SquaredExponential(1.0))
-    posterior = gp.fit(x, y, training=tg.Training(objective="neighbours", neighbours=24, batch_size=64))
-    assert posterior.history.objective == "neighbours"
+    posterior = gp.fit(
+        x, y, training=tg.Training(objective="neighbours", neighbours=24, batch_size=64, group_neighbours=100)
+    )
+    assert posterior.history.objective == "neighbours then groups"
     assert posterior.history.rescaling != 1
     dense = Dense(se(gp.kernel.lengthscale.item(), gp.kernel.variance.item()), x, y, gp.noise_variance.item())
     close((y - y.mean()) @ dense.alpha, 500, rtol=1e-9)
@@ -128,7 +132,7 @@ def test_full_steps_by_cg_improve_on_a_crude_objective():
     x, y, _ = surface(400, 3, noise=0.05)
 
     def fit(full_steps):
-        options = tg.Training(objective="neighbours", neighbours=2, steps=20, full_steps=full_steps)
+        options = tg.Training(objective="neighbours", neighbours=2, group_neighbours=0, steps=20, full_steps=full_steps)
         return tg.GP(K.SquaredExponential()).fit(x, y, solver="cg", training=options)
 
     polished = fit(8)

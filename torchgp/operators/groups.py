@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchgp.devices import spans
+from torchgp.devices import Random, spans
 from torchgp.operators.neighbours import NeighbourSearch, remoteness, smallest
 from torchgp.operators.tiled import Covariance
 
@@ -52,11 +52,16 @@ def bisect(points: Tensor, count: int) -> Tensor:
 
 
 class RowGroups:
-    """The rows of `x` in ordered `groups` (G, g) of at most about `size`."""
+    """The rows of `x` in ordered `groups` (G, g) of at most about `size`.
 
-    def __init__(self, kernel: Covariance, x: Tensor, size: int) -> None:
+    The order sweeps through the space, or with a `seed` is random, so that early groups have distant neighbours.
+    """
+
+    def __init__(self, kernel: Covariance, x: Tensor, size: int, seed: int | None = None) -> None:
         points = places(kernel, x)
         self.groups = bisect(points, group_count(len(x), size))
+        if seed is not None:
+            self.groups = self.groups[Random(seed, x.device).subset(len(self.groups), len(self.groups))]
         present = (self.groups >= 0)[..., None]
         self.centres = NeighbourSearch(None, (points[self.groups] * present).sum(1) / present.sum(1).clamp(min=1))
         self.remoteness = remoteness(kernel, x)

@@ -9,8 +9,8 @@ class History:
 
     Attributes:
         objective: "exact" for the marginal likelihood, "stochastic" for its estimate by conjugate gradients,
-            "neighbours" for minibatches of neighbour-conditional likelihoods, or an approximation's name. Stages are
-            joined by " then ".
+            "neighbours" or "groups" for minibatches of conditional likelihoods, or an approximation's name. Stages
+            are joined by " then ".
         losses: The negative log likelihood at each step, less any log prior, in nats a row.
         stop_reason: Why it ended.
         seconds: The time that it took, without conditioning.

@@ -96,8 +96,8 @@ def minimise(
         return loss.item(), gradient
 
     def judge(point: Tensor, loss: float) -> None:
-        if loss < descent.best_loss:
-            descent.best, descent.best_loss = point, loss
+        if loss < descent.best_loss + objective.slack:
+            descent.best, descent.best_loss = point, min(loss, descent.best_loss)
         gained = loss < descent.reference - tolerance
         descent.reference, descent.waited = (loss, 0) if gained else (descent.reference, descent.waited + 1)
 

@@ -30,6 +30,7 @@ class _Conditional(Objective):
 
     interval = 15
     patience = 1
+    slack = 0.02
 
     @abstractmethod
     def units(self, number: int) -> Tensor:
@@ -83,8 +84,8 @@ class _Conditional(Objective):
     def _sums(self, group: Observations, trend: Trend, members: Tensor, size: int, scales: Tensor) -> Tensor:
         """What the last `size` members add to rhsᵀ A⁻¹ rhs and to log |A|, as one vector.
 
-        Let W be their columns of L⁻ᵀ, e = Wᵀ rhs, b = W e, and a the solution on the neighbours alone. The gradients are
-        −bᵀ dA (b + 2a) and tr(Wᵀ dA W), so autograd sees one product with the blocks, and never the factorisation.
+        Let W be their columns of L⁻ᵀ, e = Wᵀ rhs, b = W e, and a the solution on the neighbours alone. The gradients
+        are −bᵀ dA (b + 2a) and tr(Wᵀ dA W), so autograd sees one product with the blocks, and never the factorisation.
         """
         index, present = conditionals.without_padding(members), members >= 0
         x = group.x[index]
@@ -148,21 +149,21 @@ class NeighbourLikelihood(_Conditional):
 
 
 class GroupLikelihood(_Conditional):
-    """Groups of nearby rows, formed at the present lengthscales, which share many more neighbours than one row can have."""
+    """Groups of nearby rows, formed at the present lengthscales. They share more neighbours than one row can afford."""
 
     name = "groups"
 
     def __init__(self, prior: Prior, groups: list[Observations], terms: Terms, options: Training) -> None:
         super().__init__(prior, groups, terms)
-        self.neighbours = options.group_neighbours
+        self.neighbours, size = options.group_neighbours, max(4, options.group_neighbours // 5)
         with torch.no_grad():
-            self.grouped = [RowGroups(prior.kernel, group.x, max(4, self.neighbours // 4)) for group in groups]
+            self.grouped = [RowGroups(prior.kernel, group.x, size, terms.seed) for group in groups]
 
     def units(self, number: int) -> Tensor:
         return self.grouped[number].groups
 
     def batch_rows(self) -> int:
-        return self.neighbours // 2
+        return 3 * self.neighbours // 5
 
     @torch.no_grad()
     def members(self, number: int, units: Tensor) -> Tensor:

@@ -22,6 +22,8 @@ class Objective(ABC):
     """The steps between two assessments."""
     patience = 8
     """How many assessments in a row may bring no gain."""
+    slack = 0.0
+    """The sampling error of a difference between assessments. Within it, the later point counts as the better."""
 
     def __init__(self, prior: Prior, groups: list[Observations], terms: Terms) -> None:
         self.prior, self.groups, self.progress = prior, groups, terms.progress

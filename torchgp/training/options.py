@@ -17,12 +17,14 @@ class Training:
         objective: "full" is the marginal likelihood of all rows, by the chosen solver or approximation. "neighbours"
             is minibatches of each row's likelihood given its nearest earlier rows. "auto" is "full" while a step is
             quick, which for a dense matrix is up to about 3,000 rows.
-        steps: The most steps of Adam. It stops earlier once it has converged.
+        steps: The most steps of Adam in a stage. It stops earlier once it has converged.
         learning_rate: At the start, on the logarithms of the hyperparameters. A module's weights get a tenth of it.
         tolerance: A gain of less than this, in nats a row, counts as none.
         neighbours: How many rows each one is conditioned on, for the "neighbours" objective.
         batch_size: Rows in one of its steps.
-        full_steps: Steps on the marginal likelihood of all rows, taken after that objective.
+        group_neighbours: A second stage then conditions groups of nearby rows on this many others, which takes out most
+            of the first one's bias. 0 leaves it out.
+        full_steps: Steps on the marginal likelihood of all rows, taken after those stages.
         restarts: Further runs from seeded random starting points. The best run is kept.
         rescale: Whether to end by multiplying signal and noise variance by yᵀA⁻¹y / n, their best common factor.
     """
@@ -31,9 +33,9 @@ class Training:
     steps: int = 600
     learning_rate: float = 0.2
     tolerance: float = 1e-3
-    neighbours: int = 96
-    batch_size: int = 128
-    group_neighbours: int = 768
+    neighbours: int = 32
+    batch_size: int = 192
+    group_neighbours: int = 512
     full_steps: int = 0
     restarts: int = 0
     rescale: bool = True
@@ -41,7 +43,7 @@ class Training:
     def __post_init__(self) -> None:
         if self.objective not in _OBJECTIVES:
             raise unknown_name("objective", self.objective, _OBJECTIVES)
-        for name in ("steps", "full_steps", "restarts"):
+        for name in ("steps", "group_neighbours", "full_steps", "restarts"):
             check_count(name, getattr(self, name), 0)
         for name in ("neighbours", "batch_size"):
             check_count(name, getattr(self, name))

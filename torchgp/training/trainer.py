@@ -19,7 +19,7 @@ from torchgp.prior import Prior
 from torchgp.progress import announce, warn
 from torchgp.solvers.planning import plans
 from torchgp.training.adam import Descent, minimise
-from torchgp.training.conditional import NeighbourLikelihood
+from torchgp.training.conditional import GroupLikelihood, NeighbourLikelihood
 from torchgp.training.objectives import FullLikelihood, Objective
 from torchgp.training.options import Training
 from torchgp.training.start import scatter, shorten_ranges, start_from_data
@@ -30,7 +30,6 @@ Checkpoint = Callable[[dict[str, Tensor]], None]
 _QUICK_STEP_SECONDS = 0.35
 _FEW_ROWS = 1000
 _NOISE_FLOOR = 1e-8
-_FULL_STEP_RATE = 0.1
 
 
 def _full_step_seconds(prior: Prior, groups: list[Observations], terms: Terms) -> float:
@@ -90,12 +89,16 @@ def train(
     best, reason = min(runs.ended, key=lambda run: run[0].best_loss)
     name, losses = objective.name, best.losses
     variables.write(best.best)
-    if runs.interrupted:
-        reason = "interrupted"
-    elif options.full_steps and isinstance(objective, NeighbourLikelihood):
-        full = FullLikelihood(prior, groups, terms)
-        last, last_reason = runs.descend(full, best.best, _FULL_STEP_RATE, options.full_steps)
-        name, losses, reason = f"{name} then {full.name}", losses + last.losses, f"{reason}; then {last_reason}"
+    later: list[tuple[Callable[[], Objective], float, int]] = [
+        (lambda: GroupLikelihood(prior, groups, terms, options), 0.5, options.steps * bool(options.group_neighbours)),
+        (lambda: FullLikelihood(prior, groups, terms), 0.15, options.full_steps),
+    ]
+    for make, share, steps in later if isinstance(objective, NeighbourLikelihood) else ():
+        if steps and not runs.interrupted:
+            stage = make()
+            last, reason = runs.descend(stage, variables.read(), share * options.learning_rate, steps)
+            name, losses = f"{name} then {stage.name}", losses + last.losses
+    reason = "interrupted" if runs.interrupted else reason
     if options.steps:
         _warn_of_poor_fit(objective, variables, best.best_loss, reason)
     failures = runs.unusable_starts + sum(descent.failures for descent, _ in runs.ended)
