@@ -91,9 +91,9 @@ def available_memory(device: torch.device) -> int:
     return int(min(psutil.virtual_memory().available, cgroup_headroom()))
 
 
-def memory_budget(device: torch.device, limit: float | str | None = None) -> int:
+def memory_budget(device: torch.device, limit: float | str | None = None, sharers: int = 1) -> int:
     """The bytes that a solver may plan with: `limit`, but never more than a safe share of what is free."""
-    usable = int(_USABLE_SHARE * available_memory(device))
+    usable = int(_USABLE_SHARE * available_memory(device) / sharers)
     return usable if limit is None else min(usable, parse_bytes(limit))
 
 

@@ -1,5 +1,6 @@
 """Sharing work among the ranks of a `torch.distributed` process group."""
 
+import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
@@ -29,6 +30,10 @@ class Team:
         if not dist.is_available() or not isinstance(group, dist.ProcessGroup):
             raise InputError(f"group must be a torch.distributed process group that has this rank, not {group!r}.")
         return cls(group, dist.get_rank(group), dist.get_world_size(group))
+
+    def sharers(self, device: torch.device) -> int:
+        """How many ranks draw on this one's memory. Unless `torchrun` says otherwise, all count as on one host."""
+        return min(self.size, int(os.environ.get("LOCAL_WORLD_SIZE", self.size))) if device.type == "cpu" else 1
 
     def share(self, count: int) -> slice:
         """This rank's part of `count` rows."""

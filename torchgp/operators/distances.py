@@ -1,5 +1,6 @@
 """Squared Euclidean distances between two sets of rows, one tile at a time."""
 
+import copy
 import math
 from typing import Any
 
@@ -18,7 +19,7 @@ _FEW_COLUMNS = 3
 
 def take(x: Tensor, rows: Index) -> Tensor:
     """Rows of `x` (..., n, D). An index tensor of shape (B, m) gives a batch, (B, m, D)."""
-    return x[..., rows, :]
+    return x if rows is ALL else x[..., rows, :]
 
 
 class SquaredDistances:
@@ -30,19 +31,29 @@ class SquaredDistances:
     """
 
     def __init__(self, a: Tensor, b: Tensor, dtype: torch.dtype, *, direct: bool = False) -> None:
-        self.a, self.b = a, b
-        a, b = a.detach(), b.detach()
-        self.direct = direct or a.shape[-1] <= _FEW_COLUMNS or b.shape[-2] <= 1 or not b.numel()
+        self.b, b = b, b.detach()
+        self.direct = direct or b.shape[-1] <= _FEW_COLUMNS or b.shape[-2] <= 1 or not b.numel()
         self.dtype = torch.float64
         if not self.direct or (dtype == torch.float32 and b.numel()):
             norms = b.square().sum(-1, keepdim=True)
             largest = norms.max().item()
             self.direct = self.direct or not largest <= _LARGEST_SQUARED_NORM[torch.float64]
             self.dtype = dtype if largest <= _LARGEST_SQUARED_NORM[dtype] else torch.float64
+        self.right = (b if self.direct else torch.cat([-2 * b, torch.ones_like(norms), norms], -1)).to(self.dtype)
+        self._set_rows(a)
+
+    def _set_rows(self, a: Tensor) -> None:
+        self.a, a = a, a.detach()
         if not self.direct:
-            a = torch.cat([-2 * a, a.square().sum(-1, keepdim=True), torch.ones_like(a[..., :1])], -1)
-            b = torch.cat([b, torch.ones_like(norms), norms], -1)
-        self.left, self.right = a.to(self.dtype), b.to(self.dtype)
+            norms = a.square().sum(-1, keepdim=True)
+            a = torch.cat([a, norms, torch.ones_like(norms)], -1)
+        self.left = a.to(self.dtype)
+
+    def with_rows(self, a: Tensor) -> "SquaredDistances":
+        """The distances from other rows to the same `b`, whose preparation is shared."""
+        distances = copy.copy(self)
+        distances._set_rows(a)
+        return distances
 
     def __call__(self, rows: Index, columns: Index, cap: float = math.inf) -> Tensor:
         left, right = take(self.left, rows), take(self.right, columns)

@@ -22,7 +22,14 @@ _BRUTE_FORCE_ENTRIES = 2**21
 
 def _centred_coordinates(kernel: Covariance, x: Tensor, candidates: int) -> Tensor | None:
     coordinates = kernel.coordinates(x)
-    return None if coordinates is None or not coordinates.shape[1] else coordinates - coordinates[:candidates].mean(0)
+    if coordinates is None or not coordinates.shape[1]:
+        return None
+    coordinates = coordinates - coordinates[:candidates].mean(0)
+    if x.shape[1] <= _TREE_DIMENSIONS < coordinates.shape[1]:
+        # The terms of a sum each bring coordinates, which together may span no more than the inputs do.
+        values, axes = torch.linalg.eigh(coordinates[:candidates].T @ coordinates[:candidates])
+        return coordinates @ axes[:, values >= 1e-13 * values[-1]]
+    return coordinates
 
 
 def remoteness(kernel: Covariance, x: Tensor, candidates: int | None = None) -> Tiles:
@@ -54,7 +61,7 @@ class NeighbourSearch:
         self.points: np.ndarray | None = None
         self.trees: dict[int, cKDTree] = {}
         if coordinates is not None and coordinates.shape[1] <= _TREE_DIMENSIONS:
-            self.points = coordinates.cpu().numpy()
+            self.points = coordinates.clamp(-1e100, 1e100).cpu().numpy()  # Or the tree's squares overflow.
         else:
             self.remoteness = remoteness(kernel, x, candidates) if kernel else SquaredDistances(x, x, torch.float32)
 

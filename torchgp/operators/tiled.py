@@ -35,9 +35,9 @@ class Source:
 
 
 def tile_pairs(rows: int, columns: int, size: int, lower: bool = False) -> Iterator[tuple[slice, slice]]:
-    """The tiles of a matrix, row by row; with `lower`, only those on and below the diagonal."""
+    """A matrix's tiles, row by row; with `lower`, only those on and below the diagonal. Few rows get wide ones."""
     for row_span in spans(rows, size):
-        for column_span in spans(row_span.stop if lower else columns, size):
+        for column_span in spans(row_span.stop, size) if lower else spans(columns, size**2 // min(rows, size)):
             yield row_span, column_span
 
 

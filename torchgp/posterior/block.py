@@ -73,6 +73,8 @@ class Block:
             solver, prepared, (weights, history) = with_solver(system, terms.solver, lambda ready: ready.weights(rhs))
         else:
             solver, (weights, history) = earlier.solver, surviving_oom(system.device, lambda: prepared.weights(rhs))
+        # In the layout that a model file gives back, since a product's rounding depends on it.
+        weights = weights.clone(memory_format=torch.contiguous_format)
         state = prepared.mean_state(rhs, weights)
         report = replace(prepared.report, iterations=len(history), residuals=history)
         report = replace(report, reason=report.reason or "rows were added", seconds=time.perf_counter() - began)

@@ -86,7 +86,7 @@ def gradient(block: Block, x: Tensor) -> Moments:
 
 
 def weight_function(block: Block, x: Tensor) -> Tensor:
-    """h (m, n), with mean(x) = h · y plus what a given mean function adds (book, 2.37)."""
+    """h (m, n), with mean(x) = h · y plus what a given mean function adds (book, section 2.6)."""
     block.require_exact("The weight function")
     block.system.require(16 * len(x) * block.system.rows, f"The weights of {len(x):,} rows", "Ask for fewer at a time.")
     solve, cross = block.prepared.solve, block.prepared.cross

@@ -28,12 +28,13 @@ class Terms:
 
     def budget(self, device: torch.device) -> int:
         # Ranks must agree on it, or they would plan differently.
-        return int(self.team.least(memory_budget(device, self.memory_limit), device))
+        return int(self.team.least(memory_budget(device, self.memory_limit, self.team.sharers(device)), device))
 
     def system(self, prior: Prior, data: Observations, scales: Tensor, share: float = 1, **purpose: Any) -> System:
         """A = K + noise, for one group of outputs, with a `share` of the memory. Its tensors stay in autograd."""
         noise = row_noise(prior, data.known_noise, scales).to(data.x.device).expand(len(data.x))
-        budget = int(share * self.budget(data.x.device))
+        kept = purpose.get("memory") or {}
+        budget = kept.get("budget") or int(share * self.budget(data.x.device))
         operator = prior.kernel.operator(data.x)
         return System(operator, noise, budget, seed=self.seed, progress=self.progress, team=self.team, **purpose)
 
@@ -72,7 +73,7 @@ class _Solve(torch.autograd.Function):
 
         _, ctx.prepared, (ctx.solution, log_determinant) = with_solver(system, solver, work)
         if system.memory is not None:
-            system.memory["report"] = ctx.prepared.report
+            system.memory.update(report=ctx.prepared.report, budget=system.budget)
         return symmetric_gram(rhs, ctx.solution), rhs.new_tensor(log_determinant)
 
     @staticmethod

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchgp.devices import Random
+from torchgp.devices import Random, full_precision
 from torchgp.distributed import ALONE
 from torchgp.errors import InputError, unknown_name
 from torchgp.inputs import Data, as_inputs, as_noise, check_count, device_of, join_rows
@@ -168,7 +168,7 @@ class Posterior:
         check_count("count", count)
         check_count("features", features)
         random = Random(seed, self._data.x.device)
-        with torch.no_grad():
+        with torch.no_grad(), full_precision(random.device):
             paths = {block: sampling.sample_paths(block, count, features, random) for block in self._blocks}
         return lambda x: self._stream(lambda block, rows: paths[block](rows).movedim(0, 1), self._read(x)).movedim(0, 1)
 
@@ -210,11 +210,11 @@ class Posterior:
                 result[~present] = torch.stack([mean, variance, noise.expand_as(mean)], 1)
             return result
 
-        mean, variance, noise = surviving_oom(self._data.x.device, lambda: self._gather(moments)).unbind(1)
+        mean, variance, noise = self._guarded(moments).unbind(1)
         return Prediction(mean, variance, variance + noise)
 
     def weight_function(self, x: Data) -> Tensor:
-        """h, rows x training rows: how much each target counts in each mean (book, 2.37)."""
+        """h, rows x training rows: how much each target counts in each mean (book, section 2.6)."""
 
         def weights(block: Block, rows: Tensor) -> Tensor:
             result = self._data.y.new_zeros(len(rows), len(self._data.x))
@@ -225,8 +225,8 @@ class Posterior:
 
     @torch.no_grad()
     def degrees_of_freedom(self) -> Tensor:
-        """The effective number of parameters: the trace of the map from targets to fitted values (book, 2.6)."""
-        return self._gather(lambda block: functionals.degrees_of_freedom(block).expand(block.count))
+        """The effective number of parameters: the trace of the map from targets to fitted values (book, 2.35)."""
+        return self._guarded(lambda block: functionals.degrees_of_freedom(block).expand(block.count))
 
     # New posteriors and files.
 
@@ -285,6 +285,9 @@ class Posterior:
         joined = parts[0] if len(parts) == 1 else torch.cat(parts, -1)[..., self._order]
         return joined[..., 0] if self._data.flat else joined
 
+    def _guarded(self, function: Callable[[Block], Tensor]) -> Tensor:
+        return surviving_oom(self._data.x.device, lambda: self._gather(function))
+
     def _stream(self, function: Callable[[Block, Tensor], Tensor], x: Tensor, divide: bool = False) -> Tensor:
         def on_rows(rows: Tensor) -> Tensor:
             return self._gather(lambda block: function(block, rows))
@@ -293,6 +296,6 @@ class Posterior:
 
     @torch.no_grad()
     def _whole(self, function: Callable[[Block, Tensor], Tensor], x: Data) -> Tensor:
-        inputs, device = self._read(x), self._data.x.device
-        rows = inputs.to(device)
-        return surviving_oom(device, lambda: self._gather(lambda block: function(block, rows))).to(inputs.device)
+        inputs = self._read(x)
+        rows = inputs.to(self._data.x.device)
+        return self._guarded(lambda block: function(block, rows)).to(inputs.device)

@@ -1,5 +1,6 @@
 """Samples: joint ones at given rows, and pathwise ones, which are functions."""
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -10,6 +11,8 @@ from torchgp.errors import InputError
 from torchgp.means import Basis, call_on_rows
 from torchgp.posterior.block import Block
 from torchgp.prior import Prior
+
+Paths = Callable[[Tensor], Tensor]
 
 _CHUNK_ROWS = 1024
 
@@ -42,12 +45,19 @@ def joint_samples(block: Block, x: Tensor, count: int, random: Random) -> Tensor
     return mean + draws.mT * block.scales
 
 
-def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+def in_chunks(function: Paths, x: Tensor) -> Tensor:
     """`function`, from rows to (count, rows), a few rows at a time."""
     return torch.cat([function(x[rows]) for rows in list(spans(len(x), _CHUNK_ROWS)) or [slice(0, 0)]], 1)
 
 
-def sample_paths(block: Block, count: int, features: int, random: Random) -> Callable[[Tensor], Tensor]:
+def _error_paths(block: Block, prior: Paths, count: int, random: Random) -> Paths:
+    system, prepared = block.system, block.prepared
+    observed = prior(system.x).T + prepared.jittered_noise().sqrt()[:, None] * random.normal(system.rows, count)
+    state = prepared.mean_state(observed, prepared.solve(observed))
+    return lambda x: prior(x) - block.solver.mean(system, state, x).T
+
+
+def sample_paths(block: Block, count: int, features: int, random: Random) -> Paths:
     """A function from m rows to (count, m, T).
 
     A prior sample g, less the posterior mean that noisy observations of g would give, has the posterior's covariance
@@ -56,14 +66,13 @@ def sample_paths(block: Block, count: int, features: int, random: Random) -> Cal
     system, total = block.system, count * block.count
     system.require(8 * 16 * system.rows * total, f"{count:,} sample functions", "Draw fewer at a time.")
     prior = block.prior.kernel.sample_prior(system.x, total, random, features=features)
-    noise = block.prepared.jittered_noise().sqrt()[:, None] * random.normal(system.rows, total)
-    observed = in_chunks(prior, system.x).T + noise
-    state = block.prepared.mean_state(observed, block.prepared.solve(observed))
+    whole_prior = functools.partial(in_chunks, prior)
+    errors = block.prepared.error_paths(whole_prior, total, random) or _error_paths(block, whole_prior, total, random)
     coefficients = random.normal(total, len(block.trend.precision))
 
     def paths(x: Tensor) -> Tensor:
         mean, root = block.mean_and_root(x)
-        draws = in_chunks(prior, x) - block.solver.mean(system, state, x).T + coefficients @ root.T
+        draws = errors(x) + coefficients @ root.T
         return mean + draws.reshape(count, block.count, len(x)).mT * block.scales
 
     return paths

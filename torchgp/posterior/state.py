@@ -87,7 +87,8 @@ def restore_state(
 ) -> Posterior:
     """The posterior that `export_state` described, given its models' structures. Nothing is factorised."""
     place = resolve_device(device)
-    tensors = {name: tensor.to(place) for name, tensor in tensors.items()}
+    # Only a factor stays mapped from its file. The rest is copied, which aligns it as it was when it was saved.
+    tensors = {name: tensor.to(place, copy=".factor." not in name) for name, tensor in tensors.items()}
     names = values["names"] and tuple(values["names"])
     data = Observations(
         tensors["x"], tensors["y"], tensors.get("known_noise"), values["outputs"], values["flat"], names

@@ -1,6 +1,7 @@
 """What every solver is given, and what it gives back."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
@@ -8,7 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchgp.devices import allocate, format_bytes, multiply_rate, spans
+from torchgp.devices import Random, allocate, format_bytes, multiply_rate, spans
 from torchgp.distributed import ALONE, Team
 from torchgp.errors import MemoryLimitError, NumericalError
 from torchgp.operators.tiled import Covariance, Gradients, KernelOperator, fill
@@ -195,6 +196,12 @@ class Prepared(ABC):
     def omitted_variance(self) -> Tensor | float:
         """The prior variance at each training row that an approximation leaves out of A."""
         return 0.0
+
+    def error_paths(
+        self, prior: Callable[[Tensor], Tensor], count: int, random: Random
+    ) -> Callable[[Tensor], Tensor] | None:
+        """Posterior paths less their mean, made from `prior` ones, by an approximation whose solves do not give them."""
+        return None
 
     def batch_rows(self, bytes_per_entry: int = 8) -> int:
         """How many rows of k(x*, X) to hold at a time."""

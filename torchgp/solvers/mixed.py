@@ -21,15 +21,31 @@ from torchgp.solvers.triangle import Triangle, panel_rows
 TOLERANCE = 1e-8
 VARIANCE_TOLERANCE = 3e-3
 _LAST_RESORT_TOLERANCE = 0.05
+_REMAINDER_OVER_NOISE = 30
 _SAMPLE = 32
 
 
 def head_rows(rows: int) -> int:
-    return min(512, rows // 8 + 1)
+    """The most rows in the head."""
+    return min(1024, rows // 16 + 1)
 
 
 class InsufficientPrecision(NumericalError):
     """float32 is not enough for this matrix."""
+
+
+def _sufficient_head(system: System, order: Tensor) -> tuple[Head, Tensor, float]:
+    """A head that leaves little beside the noise, the other rows' projection on it, and their typical variance."""
+    count = max(1, head_rows(system.rows) // 8)
+    while True:
+        head, rest = Head.build(system, order[:count], system.noise), order[count:]
+        if head is None:
+            raise InsufficientPrecision("the first rows did not factorise")
+        projected = head.project(system.kernel, system.x[rest])
+        unit = (system.diagonal[rest] - projected.norm(dim=1).square()).median().item() if len(rest) else 1.0
+        if 2 * count > head_rows(system.rows) or unit <= _REMAINDER_OVER_NOISE * system.noise.median():
+            return head, projected, unit
+        count *= 2
 
 
 class MixedFactor(Prepared):
@@ -55,12 +71,7 @@ class MixedFactor(Prepared):
         if (system.noise < 1e-10 * system.diagonal).any():
             raise InsufficientPrecision("there is too little noise for float32")
         order = Random(system.seed, system.device).subset(system.rows, system.rows)
-        first, rest = order[: head_rows(system.rows)], order[head_rows(system.rows) :]
-        head = Head.build(system, first, system.noise)
-        if head is None:
-            raise InsufficientPrecision("the first rows did not factorise")
-        projected = head.project(system.kernel, system.x[rest])
-        unit = (system.diagonal[rest] - projected.norm(dim=1).square()).median().item() if len(rest) else 1.0
+        head, projected, unit = _sufficient_head(system, order)
         factor = cls(system, Report("cholesky", precision="mixed"), order, head, projected, Triangle(), unit)
         try:
             factor._grow()
@@ -130,9 +141,17 @@ class MixedFactor(Prepared):
         return torch.empty_like(rhs).index_copy_(0, self.order, torch.cat([first, rest], 1).T)
 
     def weights(self, rhs: Tensor) -> tuple[Tensor, tuple[float, ...]]:
-        product = self._product()
-        run = Run(product, self._apply_inverse, rhs, relative_residual(rhs, TOLERANCE), limit=50)
-        if run.solve() != "converged":
+        # Plain refinement gets a true residual from every product, so it is the quicker while it converges fast.
+        product, sizes = self._product(), rhs.norm(dim=0).clamp(min=1e-300)
+        solution, residual, history = torch.zeros_like(rhs), rhs, list[float]()
+        while not history or history[-1] < 0.01 ** len(history):
+            solution = solution + self._apply_inverse(residual)
+            residual = rhs - product(solution)
+            history.append((residual.norm(dim=0) / sizes).max().item())
+            if history[-1] <= TOLERANCE:
+                return solution, tuple(history)
+        run = Run(product, self._apply_inverse, rhs, relative_residual(rhs, TOLERANCE), limit=50, history=history)
+        if run.solve(solution) != "converged":
             raise ConvergenceError(
                 f"Refining the float32 factor's solution reached a relative residual of {run.reached():.1e}, not "
                 f"{TOLERANCE:g}. Use Cholesky(precision='float64'), or raise noise_variance.",

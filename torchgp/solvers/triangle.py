@@ -5,6 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from torchgp.devices import spans
+
 # Entries below these, in a matrix of about unit size, count for nothing, but their products would be denormal
 # numbers, on which a matrix multiply is 100 times slower.
 _NEGLIGIBLE = {torch.float32: 1e-16, torch.float64: 1e-140}
@@ -14,15 +16,16 @@ def panel_rows(rows: int, device: torch.device) -> int:
     """Tall panels multiply faster, but waste more work and memory above the diagonal."""
     if device.type == "cuda":
         return 2048
-    return 128 if rows <= 1500 else 256 if rows <= 6000 else 512 if rows <= 20_000 else 1024
+    return 256 if rows <= 6000 else 512 if rows <= 20_000 else 1024
 
 
 def triangle_entries(rows: int, device: torch.device) -> int:
-    return rows * (rows + min(rows, panel_rows(rows, device))) // 2
+    height = min(rows, panel_rows(rows, device))
+    return rows * (rows + (3 if height <= 512 else 1) * height) // 2
 
 
-def flush(values: Tensor) -> Tensor:
-    return torch.nn.functional.hardshrink(values, _NEGLIGIBLE[values.dtype])
+def flush(values: Tensor, out: Tensor | None = None) -> Tensor:
+    return torch.hardshrink(values, _NEGLIGIBLE[values.dtype], out=out)
 
 
 def span_of(panel: Tensor) -> slice:
@@ -39,16 +42,28 @@ class Triangle:
 
     def __init__(self, panels: Iterable[Tensor] = ()) -> None:
         self.panels = list(panels)
+        self._blocks: dict[tuple[int, int], Tensor] = {}
 
     @property
     def rows(self) -> int:
         return self.panels[-1].shape[1] if self.panels else 0
 
+    def _block(self, panel: Tensor) -> Tensor:
+        """The panel's diagonal block. torch copies a strided one for every solve, so small ones are copied once."""
+        if len(panel) > 512:
+            return panel[:, span_of(panel)]
+        key = len(panel), panel.shape[1]
+        if key not in self._blocks:
+            self._blocks[key] = panel[:, span_of(panel)].contiguous()
+        return self._blocks[key]
+
     def append_(self, panel: Tensor, smallest_pivots: Tensor | float) -> bool:
         """Factorise the next rows of A in place and keep them; false if a squared pivot is too small, or NaN."""
         own = span_of(panel)
         done = self.whiten_(panel[:, : own.start])
-        block, failure = torch.linalg.cholesky_ex(flush(panel[:, own].addmm_(done, done.T, alpha=-1)))
+        for strip in spans(len(panel), max(256, len(panel) // 4)):  # Cholesky reads only the lower triangle.
+            panel[strip, own.start : own.start + strip.stop].addmm_(done[strip], done[: strip.stop].T, alpha=-1)
+        block, failure = torch.linalg.cholesky_ex(flush(panel[:, own]))
         panel[:, own] = flush(block)
         self.panels.append(panel)
         return bool((failure == 0) & (block.diagonal().square() > smallest_pivots).all())
@@ -73,7 +88,7 @@ class Triangle:
             own = span_of(panel)
             if own.start >= zeros:
                 block = rows[:, own].addmm_(rows[:, zeros : own.start], panel[:, zeros : own.start].T, alpha=-1)
-                block.copy_(flush(torch.linalg.solve_triangular(panel[:, own].T, block, upper=True, left=False)))
+                flush(torch.linalg.solve_triangular(self._block(panel).T, block, upper=True, left=False), out=block)
         return rows
 
     def solve_(self, rows: Tensor) -> Tensor:
@@ -81,7 +96,7 @@ class Triangle:
         self.whiten_(rows)
         for panel in reversed(self.panels):
             own = span_of(panel)
-            block = flush(torch.linalg.solve_triangular(panel[:, own], rows[:, own], upper=False, left=False))
+            block = flush(torch.linalg.solve_triangular(self._block(panel), rows[:, own], upper=False, left=False))
             rows[:, own] = block
             rows[:, : own.start].addmm_(block, panel[:, : own.start], alpha=-1)
         return rows
@@ -95,7 +110,7 @@ class Triangle:
 
         `torch.cholesky_inverse` needs the full square, and runs at a third of the multiply rate.
         """
-        panels, self.panels = self.panels, []
+        panels, self.panels, self._blocks = self.panels, [], {}
         for count, panel in enumerate(panels):
             own = span_of(panel)
             identity = torch.eye(len(panel), dtype=panel.dtype, device=panel.device)

@@ -82,7 +82,7 @@ def minimise(
     checkpoint: Callable[[], None] | None = None,
 ) -> str:
     """Run Adam, leave the variables at the best point, and return why it stopped."""
-    team = objective.terms.team
+    team, tolerance = objective.terms.team, tolerance * (10 if objective.slack else 1)
 
     def penalty() -> Tensor:
         return -variables.log_prior() / objective.targets
