@@ -160,6 +160,15 @@ def test_it_has_the_whole_posterior_interface(approximation, data, tmp_path):
     assert torch.autograd.gradcheck(lambda at: (posterior.mean(at), posterior.predict(at).variance), at, atol=1e-6)
 
 
+@pytest.mark.parametrize("approximation", SMALL)
+def test_sample_functions_have_the_predicted_variance_and_a_slope(approximation, data):
+    x, y, new = data
+    posterior, at = model().condition(x, y, approximation=approximation), torch.tensor(new[:1], requires_grad=True)
+    paths = posterior.sample_functions(2000, seed=0, features=32)
+    np.testing.assert_allclose(paths(new).var(0), posterior.predict(new).variance, rtol=0.15)
+    assert torch.autograd.gradcheck(lambda at: paths(at)[0], at)
+
+
 @pytest.mark.parametrize("approximation", [Inducing(60), Vecchia(10)])
 def test_fit_trains_on_the_approximation(approximation, random):
     x = random.random((400, 2))

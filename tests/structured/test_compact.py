@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 
 import torchgp as tg
 from tests.structured.reference import assert_close, wendland
+from torchgp.devices import Random
 from torchgp.kernels import PiecewisePolynomial
 
 
@@ -45,6 +46,15 @@ def test_the_mixed_derivative_at_distance_zero():
     a, b = (torch.zeros(1, 1, dtype=torch.float64, requires_grad=True) for _ in range(2))
     (slope,) = torch.autograd.grad(PiecewisePolynomial(1.0, q=1).dense(a, b), a, create_graph=True)
     assert torch.autograd.grad(slope, b)[0].item() == pytest.approx(12)
+
+
+@pytest.mark.parametrize("q", range(4))
+@pytest.mark.parametrize("dimensions", [1, 2, 5, 30])
+def test_random_frequencies_have_the_kernel_as_their_mean_wave(q, dimensions):
+    frequencies = PiecewisePolynomial(q=q).draw_frequencies(40_000, dimensions, Random(0, torch.device("cpu")))
+    lags = np.outer([0.002, 0.02, 0.05, 0.1, 0.2, 0.5, 0.9, 1.5], np.full(dimensions, dimensions**-0.5))
+    waves = np.cos(lags @ frequencies.numpy().T)
+    assert (abs(waves.mean(1) - wendland(lags, 0 * lags[:1], 1.0, q)[:, 0]) < 4 * waves.std(1) / 200).all()
 
 
 @pytest.mark.parametrize("q", [-1, 4, 1.5, True, "2", None])

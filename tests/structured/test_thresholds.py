@@ -209,6 +209,13 @@ def test_weight_space_on_both_sides_of_refinement_and_of_qr(offset, noise, rando
     np.testing.assert_allclose(prediction.variance, covariance.diagonal().astype(float), rtol=100 * tolerance)
 
 
+def test_a_query_beyond_the_trees_arithmetic_gets_the_prior(random):
+    x = random.random((100, 2))
+    posterior = tg.GP(Compact(0.1), mean=0.0, noise_variance=0.1).condition(x, x[:, 0], solver="sparse-cholesky")
+    prediction = posterior.predict([[1e200, -1e200]])
+    assert (prediction.mean.item(), prediction.variance.item()) == (0, 1)
+
+
 def test_a_large_offset_changes_no_sparse_result(random):
     x, y = 60.0 * np.sort(random.choice(2000, 500, replace=False)), random.normal(size=500)
     gp = tg.GP(Compact(3000.0), noise_variance=0.01)

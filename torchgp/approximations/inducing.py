@@ -1,6 +1,6 @@
 """Inducing points Z: K gives way to Q = k(X, Z) k(Z, Z)⁻¹ k(Z, X), which is solved in weight space."""
 
-from collections.abc import Sized
+from collections.abc import Callable, Sized
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal
@@ -189,6 +189,17 @@ class Projection(WeightSpace):
             features = self.basis.features(x)
             covariance.add_(self.system.operator.between(x).to_dense()).addmm_(features, features.T, alpha=-1)
         return covariance
+
+    def error_paths(self, prior: Callable[[Tensor], Tensor], count: int, random: Random) -> Callable[[Tensor], Tensor]:
+        """Draws of the weights, and for the variational posterior what Z leaves unexplained of a draw of the prior."""
+        basis = self.basis
+        coefficients = torch.linalg.solve_triangular(self.root.T, random.normal(basis.count, count), upper=True)
+        if not self.variational:
+            return lambda x: basis.expand(x, coefficients).T
+        nugget = (basis.nugget * basis.kernel.diagonal(basis.centres)).sqrt()[:, None]
+        at_centres = prior(basis.centres).T + nugget * random.normal(basis.count, count)
+        coefficients -= torch.linalg.solve_triangular(basis.root, at_centres, upper=False)
+        return lambda x: prior(x) + basis.expand(x, coefficients).T
 
     def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
         """With G the gradient for Q, that for k(X, Z) is 2 G Φ L⁻¹, and that for k(Z, Z) is −L⁻ᵀ Φᵀ G Φ L⁻¹."""

@@ -1,16 +1,21 @@
 """Kernels that are exactly zero beyond a radius, and so give sparse matrices."""
 
+import functools
 from collections.abc import Callable
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.spatial import cKDTree
+from scipy.special import roots_sh_legendre
 from torch import Tensor
 
+from torchgp.devices import Random
 from torchgp.errors import InputError
 from torchgp.kernels.base import spread
 from torchgp.kernels.radial import Radial
+from torchgp.kernels.sampling import sent
 from torchgp.operators.distances import SMALLEST
 from torchgp.parameters import Value
 
@@ -45,6 +50,15 @@ class PiecewisePolynomial(Radial):
     def horizon(self, exponent: float) -> float:
         return 1.0
 
+    def draw_frequencies(self, count: int, dimensions: int, random: Random) -> Tensor:
+        # An even number of columns has the same j as one more, so its frequencies are those, less a coordinate.
+        sizes, shares = _frequency_table(dimensions | 1, self.q)
+        drawn = random.host.random(count)
+        tail = sizes[-1] * ((1 - shares[-1]) / (1 - drawn)) ** (1 / (2 * self.q + 1))
+        lengths = np.where(drawn < shares[-1], np.interp(drawn, shares, sizes), tail)
+        directions = torch.nn.functional.normalize(random.normal(count, dimensions | 1), dim=1)
+        return directions[:, :dimensions] * sent(lengths, random)[:, None]
+
     def suggest_start(self, x: Tensor, y: Tensor) -> None:
         if "lengthscale" in self.hyperparameters and self.hyperparameters["lengthscale"].unset:
             scale = spread(x)
@@ -55,14 +69,36 @@ class PiecewisePolynomial(Radial):
         super().suggest_start(x, y)
 
 
-def _coefficients(j: int, q: int) -> list[float]:
-    """Those of P_q, from the highest power of r down."""
+def _coefficients(j: int, q: int) -> list[int]:
+    """Those of a multiple of P_q, from the highest power of r down. P_q itself is 1 at r = 0."""
     return [
-        [1.0],
-        [j + 1, 1.0],
-        [(j**2 + 4 * j + 3) / 3, j + 2, 1.0],
-        [(j**3 + 9 * j**2 + 23 * j + 15) / 15, (6 * j**2 + 36 * j + 45) / 15, j + 3, 1.0],
+        [1],
+        [j + 1, 1],
+        [j**2 + 4 * j + 3, 3 * j + 6, 3],
+        [j**3 + 9 * j**2 + 23 * j + 15, 6 * j**2 + 36 * j + 45, 15 * j + 45, 15],
     ][q]
+
+
+@functools.cache
+def _frequency_table(dimensions: int, q: int) -> tuple[np.ndarray, np.ndarray]:
+    """Lengths ρ, and the share of the spectral density within each, for an odd number of dimensions.
+
+    C(t) = E cos(ρ t) is a polynomial on [0, 1] and zero beyond: the step from d to d − 2 dimensions takes k to
+    k + r k' / (d − 2). Its coefficients cancel heavily, so they are kept as fractions.
+    """
+    j = dimensions // 2 + q + 1
+    factor = _coefficients(j, q)
+    terms = np.array([Fraction(each, factor[-1]) for each in reversed(factor)])
+    for _ in range(j + q):
+        terms = np.append(terms, 0) - np.append(0, terms)
+    for d in range(dimensions, 1, -2):
+        terms = terms * np.array([1 + Fraction(power, d - 2) for power in range(len(terms))])
+    exact = np.vectorize(lambda t: float(np.polyval(terms[::-1], Fraction(t))))
+    covariance = np.polynomial.Chebyshev.interpolate(exact, len(terms) - 1, domain=[0, 1])
+    sizes = np.linspace(0, 200 + 20 * dimensions, 4000)
+    nodes, weights = roots_sh_legendre(int(sizes[-1]))
+    shares = np.sin(sizes[:, None] * nodes) @ (weights * covariance(nodes) / nodes) * (2 / np.pi)
+    return sizes, np.maximum.accumulate(shares.clip(0, 1))
 
 
 def _power(base: Tensor, exponent: int) -> Tensor:
@@ -81,7 +117,8 @@ class _Wendland(torch.autograd.Function):
         ctx.save_for_backward(r2)
         ctx.j, ctx.q = j, q
         r = r2.sqrt().clamp_(max=1)
-        leading, *rest = _coefficients(j, q)
+        coefficients = _coefficients(j, q)
+        leading, *rest = (each / coefficients[-1] for each in coefficients)
         polynomial = torch.full_like(r, leading)
         for coefficient in rest:
             polynomial.mul_(r).add_(coefficient)

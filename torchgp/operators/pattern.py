@@ -15,6 +15,8 @@ from torchgp.devices import spans
 
 # A pair on the edge of the support is kept, whichever way its distance is rounded.
 _RADIUS = 1 + 1e-9
+# A tree squares its coordinates, and must not overflow.
+_FARTHEST = 1e100
 _STRIP_ROWS = 2**15
 _STRIP_ENTRIES = 2**21
 
@@ -45,7 +47,8 @@ class Pattern:
 
     @torch.no_grad()
     def _placed(self, support: Support, x: Tensor) -> list[np.ndarray]:
-        return [ball.coordinates((x - self.origin)[:, ball.columns]).cpu().numpy() for ball in support]
+        placed = (ball.coordinates((x - self.origin)[:, ball.columns]) for ball in support)
+        return [part.clamp(-_FARTHEST, _FARTHEST).cpu().numpy() for part in placed]
 
     def points(self, x: Tensor) -> np.ndarray:
         """The rows in the coordinates of all the balls, side by side."""
@@ -61,7 +64,7 @@ class Pattern:
         pairs = 0
         for support in self.supports:
             first, second = (np.hstack(self._placed(support, sample)) for sample in samples)
-            if not (np.abs(first).max() < 1e150 and np.abs(second).max() < 1e150):  # Beyond a tree's arithmetic.
+            if np.isnan(first).any() or not np.abs(second).max() < _FARTHEST:
                 return 1.0
             pairs += cKDTree(first).count_neighbors(cKDTree(second), _reach(support))
         return min(1.0, max(pairs, 1) / (len(samples[0]) * len(samples[1])))
