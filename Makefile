@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: run sarcos test lint install install-dev clean
+.PHONY: run sarcos test lint bench bench-quick install install-dev clean
 
 run: install
 	$(BIN)/torchgp run configs/arm.yaml $(ARGS)
@@ -21,6 +21,12 @@ lint: install-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+bench: .venv/.installed-bench
+	$(BIN)/python scripts/bench_peers.py $(ARGS)
+
+bench-quick: .venv/.installed-bench
+	$(BIN)/python scripts/bench_peers.py --quick $(ARGS)
+
 install: .venv/.installed
 install-dev: .venv/.installed-dev
 
@@ -31,8 +37,8 @@ $(BIN)/python:
 	$(INSTALL) .
 	touch $@
 
-.venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) ".[dev]"
+.venv/.installed-dev .venv/.installed-bench: .venv/.installed-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) ".[$*]"
 	touch .venv/.installed $@
 
 clean:

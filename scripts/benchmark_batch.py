@@ -41,6 +41,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=5_000_000)
     parser.add_argument("--model-rows", type=int, default=2_000)
+    parser.add_argument("--variance", default="exact", choices=["exact", "fast", "none"])
     arguments = parser.parse_args()
     print(f"--help: {np.median([torchgp('--help')[0] for _ in range(5)]):.3f} s", flush=True)
     with tempfile.TemporaryDirectory() as folder:
@@ -48,10 +49,10 @@ def main() -> None:
         write_rows(table, arguments.model_rows, seed=0)
         settings = ("--kernel", "Matern(lengthscale=0.5)", "--noise-variance", 0.01, "--no-training", "--no-report")
         torchgp("fit", table, "--target", "y", "--ignore", "id", "--out", model, *settings)
-        peaks = []
+        peaks, variance = [], ("--variance", arguments.variance)
         for rows in (arguments.rows // 10, arguments.rows):
             write_rows(table, rows, seed=1)
-            seconds, peak = torchgp("predict", model, table, "--keep", "id", "--out", out)
+            seconds, peak = torchgp("predict", model, table, "--keep", "id", "--out", out, *variance)
             with out.open("rb") as file:
                 written = sum(1 for _ in file) - 1
             print(f"{written:,} of {rows:,} rows: {seconds:.1f} s, peak {peak / 1e6:.0f} MB", flush=True)

@@ -7,7 +7,7 @@ scratch="$(mktemp -d)"
 trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 git clone --quiet "$checkout" source
-cp source/configs/arm.yaml source/constraints.txt .
+cp source/constraints.txt .
 "${PYTHON:-python3}" -m venv environment
 environment/bin/pip wheel --quiet --no-deps ./source
 rm -rf source
@@ -15,7 +15,7 @@ rm -rf source
 for origin in ./torchgp-*.whl "git+file://$checkout"; do
     echo "== $origin"
     environment/bin/pip install --quiet --no-compile --constraint constraints.txt "$origin"
-    environment/bin/torchgp run arm.yaml "$@"
+    environment/bin/torchgp run arm "$@"
     test -s runs/arm/report.html
     environment/bin/pip uninstall --quiet --yes torchgp
     rm -r runs

@@ -40,7 +40,9 @@ def main() -> None:
     print(f"Predicted {len(test):,} rows in {time.perf_counter() - started:.1f} s.")
 
     names = column_names(schema.targets, arguments.means_only)
-    differences = {name: np.abs(saved[name].to_numpy() - column).max() for name, column in zip(names, columns, strict=True)}
+    differences = {
+        name: np.abs(saved[name].to_numpy() - column).max() for name, column in zip(names, columns, strict=True)
+    }
     for name, difference in differences.items():
         print(f"{name}: largest difference {difference:g}")
     sys.exit(int(any(differences.values())))

@@ -105,6 +105,14 @@ def test_evaluate(fitted):
     assert "60 of 60 rows are among" in fitted("evaluate m.tgp train.csv").err
 
 
+def test_a_table_model_of_format_1_still_predicts(torchgp):
+    Path("new.csv").write_text("site,day\nb,4 Jan 1970\n")
+    torchgp("predict", str(Path(__file__).parents[1] / "fixtures/format-1/table.tgp"), "new.csv", "--out", "out.csv")
+    x, y = [[0, 1, 0], [1, 0, 1], [2, 1, 0], [4, 0, 1]], [1, 2, 4, 3]
+    expected = GaussianProcessRegressor(Matern(2, nu=np.inf), alpha=0.1, optimizer=None).fit(x, y).predict([[3, 0, 1]])
+    np.testing.assert_allclose(pandas.read_csv("out.csv")["mean"], expected)
+
+
 def test_inspect(fitted):
     assert "Matern(lengthscale=0.5" in fitted("inspect m.tgp").out
     assert json.loads(fitted("inspect m.tgp --json").out)["columns"]["targets"] == ["y"]

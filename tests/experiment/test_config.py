@@ -28,6 +28,11 @@ def test_shipped_configs_are_valid(path, monkeypatch, tmp_path):
         assert isinstance(Model(keys).takes_text, bool)
 
 
+@pytest.mark.parametrize("name", ["arm", "sarcos"])
+def test_built_in_configs_equal_their_files(name):
+    assert load_config(name) == load_config(CONFIGS / f"{name}.yaml")
+
+
 @pytest.mark.parametrize(
     ("override", "message"),
     [
@@ -66,6 +71,7 @@ def test_overrides_reach_into_expressions_and_not_through_aliases(load):
 
 
 def test_paths_start_at_the_file_and_overrides_at_the_current_folder(load, tmp_path):
-    config = load("data: {path: a.csv, target: 2020}", "data.test_path=b.csv")
+    config = load("data: {path: a.csv, target: 2020}", "data.test_path=b.csv", "data.format.decimal=,")
+    assert config.data.format.decimal == ","
     assert (config.data.path, config.data.test_path) == (str(tmp_path / "a.csv"), str(Path.cwd() / "b.csv"))
     assert config.data.target == ["2020"]

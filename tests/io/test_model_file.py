@@ -145,7 +145,7 @@ def test_saving_over_a_mapped_file_leaves_the_loaded_model_alone(path):
     assert_identical(loaded, tg.GP(noise_variance=0.01).condition(X, Y))
 
 
-EXPECTED = json.loads((FIXTURES / "format-1" / "expected.json").read_text()) if (FIXTURES / "format-1").exists() else {}
+EXPECTED = json.loads((FIXTURES / "format-1" / "expected.json").read_text())
 
 
 @pytest.mark.parametrize("name", EXPECTED)

@@ -91,6 +91,22 @@ def test_same_as_clean(write, form):
     assert rows.y[:, 0].tolist() == Y
 
 
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [
+        ("a\tb\n1\t2\n3\t4\n5\t6\n7\t\n9\t9\n", [("1", "3", "5", "7", "9"), ("2", "4", "6", "", "9")]),
+        ("1\t2\n3\t4\n5\t6\n\t8\n9\t9\n", [("1", "3", "5", "", "9"), ("2", "4", "6", "8", "9")]),
+        ("item no\tx\nitem 1\t2.5\nitem 2\t3.5\n", [("item 1", "item 2"), ("2.5", "3.5")]),
+        ("sale date\n2024-01-01 12:00\n", [("2024-01-01 12:00",)]),
+        ("review\nvery good\nquite bad\n", [("very good", "quite bad")]),
+        ('x\n1\n""\n2\n', [("1", "", "2")]),
+        ("a,b\n,2\n", [("",), ("2",)]),
+    ],
+)
+def test_spaces_and_gaps_do_not_fool_the_separator(write, content, columns):
+    assert next(open_table(write(content)).blocks()).columns == columns
+
+
 def test_zip(tmp_path):
     with zipfile.ZipFile(tmp_path / "data.zip", "w") as archive:
         archive.writestr("data.csv", CLEAN)

@@ -43,7 +43,7 @@ def chain_of_aliases(count, copies):
         ("a: &a [*a]", "refers to itself"),
         ("[" * 5_000, "limit is 64 levels"),
         (chain_of_aliases(100, 1), "limit is 64 levels"),
-        (chain_of_aliases(12, 9), "limit is 200,000"),
+        (chain_of_aliases(12, 9), "limit is 50,000"),
     ],
     ids=range(9),
 )

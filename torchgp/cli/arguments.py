@@ -11,13 +11,13 @@ _MODEL = "a model file from `torchgp fit`, `torchgp run` or `Posterior.save`"
 _EXAMPLES = {
     "torchgp": "torchgp fit houses.xlsx --target price --out houses.tgp\n"
     "torchgp predict houses.tgp new.csv --out prices.csv --keep address\n"
-    "torchgp run configs/arm.yaml",
+    "torchgp run arm",
     "fit": "torchgp fit houses.xlsx --target price --ignore address --out houses.tgp\n"
     'torchgp fit co2.csv --target ppm --kernel "Matern + Periodic(period=1)" --out co2.tgp',
     "predict": "torchgp predict houses.tgp new.csv --out prices.csv --keep address",
     "evaluate": "torchgp evaluate houses.tgp sold.csv --report sold.html",
     "inspect": "torchgp inspect houses.tgp\ntorchgp inspect houses.xlsx",
-    "run": "torchgp run configs/arm.yaml\ntorchgp run configs/sarcos.yaml solver=cg kernel.nu=2.5 --out runs/cg",
+    "run": "torchgp run arm\ntorchgp run configs/sarcos.yaml solver=cg kernel.nu=2.5 --out runs/cg",
     "selfcheck": "torchgp selfcheck --device cuda",
 }
 
@@ -122,7 +122,7 @@ def _inspect(parser: argparse.ArgumentParser) -> None:
 
 def _run(parser: argparse.ArgumentParser) -> None:
     """Run an experiment from a YAML config."""
-    parser.add_argument("config", metavar="CONFIG", help="a YAML file, as described in docs/configs.md")
+    parser.add_argument("config", metavar="CONFIG", help="a YAML file (see docs/configs.md), or arm or sarcos")
     parser.add_argument("overrides", metavar="KEY=VALUE", nargs="*", default=[], help="such as solver=cg")
     parser.add_argument("--out", metavar="DIR", help="the output folder (default: runs/ and the config's name)")
     parser.add_argument(

@@ -139,7 +139,7 @@ def selfcheck(arguments: Namespace) -> int:
         cells = "".join(f"{errors[key]:<12.1e}" if key in errors else f"{'-':12}" for key in LIMITS)
         print(f"{name:20}{cells}{ending}".rstrip(), flush=True)
 
-    check_count("--rows", arguments.rows, 64)
+    check_count("--rows", arguments.rows, 400)
     device, failures = resolve_device(arguments.device), 0
     print(f"Errors on {device} against float64 on the CPU, with {arguments.rows:,} rows.")
     print(" " * 20 + "".join(f"{key:12}" for key in LIMITS) + "seconds")

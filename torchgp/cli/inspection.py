@@ -24,7 +24,7 @@ def show_model(path: str, as_json: bool) -> None:
     try:
         schema, state = Schema.from_json(description["columns"]), description["posterior"]
         report, has_factor = state["blocks"][0]["report"], any(".factor." in name for name in description["tensors"])
-        rows = [
+        rows: list[list[Any]] = [
             ["file", f"{Path(path).stat().st_size / 1e6:.3g} MB, by torchgp {description['torchgp_version']}"],
             ["targets", schema.targets],
             ["inputs", schema.summary() + ("" if schema.named else " (by position)")],

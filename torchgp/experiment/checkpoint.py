@@ -4,13 +4,16 @@ import contextlib
 import hashlib
 import json
 import shutil
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError
 from safetensors.torch import load, save
 from torch import Tensor
 
+from torchgp.distributed import Team
 from torchgp.io.atomic import replacing, write_json
 from torchgp.io.tables.examples import Examples
 
@@ -20,7 +23,8 @@ FOLDER = ".checkpoint"
 class Checkpoint:
     """One fit's files. Their names are a digest of its settings and rows, so a changed fit finds none."""
 
-    def __init__(self, out: Path, settings: Any, *parts: Examples) -> None:
+    def __init__(self, out: Path, settings: Any, parts: Sequence[Examples], team: Team, device: torch.device) -> None:
+        self._team, self._device = team, device
         digest = hashlib.sha256(json.dumps(settings, default=str).encode())
         for rows in parts:
             for array in (rows.x, rows.y, rows.known_noise_variance):
@@ -34,17 +38,20 @@ class Checkpoint:
             partial.write_bytes(save(tensors))
 
     def load_training(self) -> dict[str, Tensor] | None:
-        with contextlib.suppress(OSError, SafetensorError):
-            return load(self._stem.with_suffix(".safetensors").read_bytes())
-        return None
+        return self._read(".safetensors", load)
 
     def save_result(self, result: dict[str, Any]) -> None:
         write_json(self._stem.with_suffix(".json"), result)
 
     def load_result(self) -> dict[str, Any] | None:
-        with contextlib.suppress(OSError, ValueError):
-            return json.loads(self._stem.with_suffix(".json").read_bytes())
-        return None
+        return self._read(".json", json.loads)
+
+    def _read(self, suffix: str, parse: Callable[[bytes], Any]) -> Any:
+        """Ranks must make the same calls, so none resumes unless all of them can read the file."""
+        found = None
+        with contextlib.suppress(OSError, ValueError, SafetensorError):
+            found = parse(self._stem.with_suffix(suffix).read_bytes())
+        return found if self._team.least(found is not None, self._device) else None
 
 
 def clear_checkpoints(out: Path) -> None:

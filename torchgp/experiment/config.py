@@ -168,6 +168,12 @@ class Config(ModelConfig):
         return self.models or {"GP": self}
 
 
+# An installed package has no configs/ folder, so these two need no file.
+_BUILT_IN = {
+    "arm": {"name": "Simulated arm", "data": {"source": "arm"}, "kernel": {"type": "Matern", "nu": 2.5}},
+    "sarcos": {"name": "SARCOS", "data": {"source": "sarcos"}, "kernel": {"type": "Matern", "nu": 1.5}},
+}
+
 SectionT = TypeVar("SectionT", bound=Section)
 
 
@@ -191,7 +197,9 @@ def validate(section: type[SectionT], values: Any, source: str) -> SectionT:
 def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> Config:
     """Read a YAML file, apply `KEY=VALUE` overrides, check the result and make its paths absolute."""
     path = Path(path)
-    values = read_yaml(path)
+    if not path.exists() and path.stem in _BUILT_IN and str(path) != path.stem:
+        raise InputError(f"{path} does not exist. Outside a checkout, use `torchgp run {path.stem}`.")
+    values = _BUILT_IN[str(path)] if str(path) in _BUILT_IN and not path.is_file() else read_yaml(path)
     if not isinstance(values, dict):
         raise InputError(f"{path} is not a config: expected keys and values, such as 'data:' and 'kernel:'.")
     # A path in the file starts at the file's folder, and one typed in an override at the current folder.
@@ -200,7 +208,9 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
         key, equals, text = override.partition("=")
         if not equals or not all(key.split(".")):
             raise InputError(f"{override!r} is not an override. Write KEY=VALUE, such as solver=cg or kernel.nu=1.5.")
-        values = _with_value(values, key.strip().split("."), parse_yaml(text, f"The override {key}"), key)
+        # YAML would stumble over a lone comma, or over the colons in an expression.
+        value = text if re.fullmatch(r"[^\w~]|\w+\(.*", text) else parse_yaml(text, f"The override {key}")
+        values = _with_value(values, key.strip().split("."), value, key)
     config = validate(Config, _with_absolute_paths(values, Path()), str(path))
     for file in (config.data.path, config.data.test_path) if isinstance(config.data, TableData) else ():
         if file and not os.path.exists(file) and (variable := re.search(r"\$\{?(\w+)", file)):

@@ -173,7 +173,7 @@ def _load_sarcos(config: SarcosData) -> Dataset:
     available = min(matrix.shape[1] for matrix in matrices) - sarcos.INPUTS
     if max(torques) >= available:
         raise InputError(f"data.target: this copy of SARCOS has only the first {available} of the seven torques.")
-    rows, test = (_numbered(*np.hsplit(matrix, [sarcos.INPUTS]), torques) for matrix in matrices)
+    rows, test = (_numbered(matrix[:, : sarcos.INPUTS], matrix[:, sarcos.INPUTS :], torques) for matrix in matrices)
     kept, held_out = sarcos.split_rows(config.split)
     test = test if held_out is None else rows.take(held_out)
     return Dataset(f"SARCOS, {config.split} split", schema, rows.take(kept), test)

@@ -134,7 +134,9 @@ def _maps(posterior: Posterior, schema: Schema, train: Examples, variance: str) 
         )
         figures.append(figure(f"Map of the mean{suffix}", mean.svg(), f"The predicted {schema.targets[target]}."))
         caption = f"The standard deviation{_bound_note(variance)}. Dots are {len(sites):,} of the training rows."
-        figures.append(figure(f"Map of the uncertainty{suffix}", std.dots(*sites.T, style="sites").svg(), caption))
+        figures.append(
+            figure(f"Map of the uncertainty{suffix}", std.dots(sites[:, 0], sites[:, 1], "sites").svg(), caption)
+        )
     return figures
 
 

@@ -1,6 +1,6 @@
 """From a config's model keys to a fitted posterior."""
 
-from dataclasses import asdict, is_dataclass
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -45,7 +45,7 @@ class Model:
     def resolved_options(self) -> dict[str, Any]:
         """The keys for training, solver and approximation, with their defaults written out."""
         chosen: dict[str, Any] = {"solver": self.solver, "approximation": self.approximation}
-        options = {key: {"type": one.name, **asdict(one)} for key, one in chosen.items() if is_dataclass(one)}
+        options = {key: {"type": one.name, **asdict(one)} for key, one in chosen.items() if one not in (None, "auto")}
         return {"training": self.training is not None and asdict(self.training), **options}
 
     def build(self, schema: Schema) -> GP:

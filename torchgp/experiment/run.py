@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchgp.devices import parse_bytes, peak_memory, resolve_device
+from torchgp.distributed import Team
 from torchgp.errors import InputError
 from torchgp.experiment import report
 from torchgp.experiment.checkpoint import Checkpoint, clear_checkpoints
@@ -83,10 +84,10 @@ def _trials(
         folder = out if count == 1 else out / f"{position}-{re.sub(r'[^A-Za-z0-9_]+', '-', name)[:40]}" / label
         settings = config.model_dump(mode="json", exclude={"name", "models", "repeats", "device", "memory_limit"})
         identity = [settings, model.config.model_dump(), str(folder.relative_to(out)), seed]
-        checkpoint = Checkpoint(out, identity, split.train, split.test)
+        checkpoint = Checkpoint(out, identity, (split.train, split.test), Team.of(group), resolve_device(config.device))
         if count > 1:
             logger.info("Fit %d of %d: %s, %s.", number, count, name, label)
-        result = checkpoint.load_result() if resume and (folder / "metrics.json").exists() and count > 1 else None
+        result = checkpoint.load_result() if resume and count > 1 else None
         if result is not None:
             logger.info("Kept from the interrupted run.")
         else:

@@ -13,7 +13,7 @@ from torchgp.io.atomic import PathLike, check_destination
 from torchgp.io.tables import Table
 from torchgp.io.tables.cells import CellReader
 from torchgp.io.tables.schema import Schema
-from torchgp.io.tables.table import Cells
+from torchgp.io.tables.table import Cells, block_rows
 from torchgp.io.tables.writer import write_table
 from torchgp.posterior.posterior import Posterior
 from torchgp.progress import bar
@@ -99,7 +99,9 @@ def predict_file(
         nonlocal rows, incomplete
         with bar("Predicting", None, progress, "row") as shown:
             shown.total = None if shown.disable else table.count_rows() or None
-            for block in table.blocks():
+            # One column of categories can become thousands of features.
+            size = block_rows(len(schema.features))
+            for block in (piece for whole in table.blocks() for piece in whole.pieces(size)):
                 x, missing = schema.encode(reader, block, positions)
                 complete = ~missing.any(axis=1)
                 noise = None if noise_position is None else reader.variances(block, noise_position)[complete]

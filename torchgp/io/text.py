@@ -96,7 +96,8 @@ def detect_encoding(path: Path, remedy: str, given: str | None = None, expected:
         for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
             if high_bytes.count(0) > 0.6 * len(high_bytes) and b"\0\0\0" not in head:
                 return encoding
-        raise InputError(f"{path} is not a text file.")
+        line = head.count(b"\n", 0, head.index(b"\0")) + 1
+        raise InputError(f"{path} is not a text file, or is damaged: line {line} holds a zero byte.")
     found = _first_invalid_chunk(path)
     if found is None:
         return "utf-8"

@@ -13,7 +13,7 @@ from torchgp.io.text import detect_encoding, open_text, require_file
 
 MAX_CHARACTERS = 1_000_000
 MAX_DEPTH = 64
-MAX_VALUES = 200_000
+MAX_VALUES = 50_000
 
 
 def read_yaml(path: Path) -> Any:

@@ -143,11 +143,13 @@ def _detect_delimiter(lines: Sequence[Line], options: TableOptions) -> str:
         if delimiter == _ONE_COLUMN and scores:
             continue
         if width > 1 or delimiter == _ONE_COLUMN:
-            share = sum(is_value(cell) for cells in regular for cell in cells) / (width * len(regular))
+            values = [is_value(cell) for cells in regular for cell in cells if cell.strip()]
+            share = sum(values) / len(values)
             named = any(len(cells) == width > 1 and not any(map(is_value, cells)) for cells in rows[:20])
             scores[delimiter] = (share > 0, named and (delimiter != " " or share > 0.5), share)
-    if " " in scores and not scores[" "][0]:
-        del scores[" "]  # prose, not columns
+    # Spaces also occur inside cells, so they separate only numbers, and only if no other mark explains the header.
+    if " " in scores and (not scores[" "][0] or any(all(scores[other][:2]) for other in scores if other != " ")):
+        del scores[" "]
     return max(scores, key=lambda delimiter: scores[delimiter], default=",")
 
 

@@ -25,6 +25,11 @@ class Block:
     columns: Sequence[Cells]
     lines: Sequence[int]
 
+    def pieces(self, rows: int) -> Iterator["Block"]:
+        """This block, cut into blocks of at most `rows`."""
+        for start in range(0, len(self.lines), rows):
+            yield Block([cells[start : start + rows] for cells in self.columns], self.lines[start : start + rows])
+
 
 @dataclass(frozen=True)
 class Table:
