@@ -205,6 +205,7 @@ def test_dates_are_days_since_1970(write, dates):
         (b"", "is empty"),
         (b"\n\n", "holds no table"),
         (b"x,y\n", "no rows"),
+        (b"x,y\n,\n", "no rows"),
         (b"\x01\x00\x00\x00\x02\x03" * 9, "not a text file"),
         (gzip.compress(CLEAN.encode())[:-12], "Cannot read"),
         (CLEAN.encode() + b"# \xeb\n", "line 6.*not UTF-8"),

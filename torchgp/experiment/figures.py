@@ -44,7 +44,8 @@ def score_figures(schema: Schema, y: np.ndarray, predicted: Predicted) -> list[s
         figures.append(figure(f"Predicted against true{suffix}", chart.svg(), caption))
 
         levels, std = np.linspace(0, 0.99, 100), np.sqrt(predicted.observed_variance[known, target])
-        covered = np.array([np.mean(np.abs(true - mean) <= np.sqrt(2) * erfinv(level) * std) for level in levels])
+        errors = np.abs(true - mean) / np.maximum(std, 1e-150)
+        covered = np.array([np.mean(errors <= np.sqrt(2) * erfinv(level)) for level in levels])
         chart = Chart(Axis("probability of the interval", 0, 1), Axis("share of true values inside it", 0, 1))
         caption = "Below the dashed line the model is too sure of itself; above it, too cautious."
         svg = chart.line(np.arange(2), np.arange(2), "guide").line(levels, covered).svg()
