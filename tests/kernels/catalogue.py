@@ -144,8 +144,10 @@ NUMERIC = {
         R.paciorek(R.matern(0.5), lambda p: np.outer(p, p) / 2 + np.diag(0.1 + p**2 / 4)),
     ),
     "Warped": lambda d: (
-        K.Warped(K.Matern([0.3, 0.5]), K.MLP(2, hidden=3, weights=weights(d, 2))),
-        through(sk.Matern([0.3, 0.5], nu=2.5), lambda x: R.tanh_network(weights(d, 2), x, 3)),
+        K.Warped(K.Matern([0.3, 0.5]), K.MLP(2, hidden=3, weights=[*weights(d, 2), *loadings(d).flat])),
+        through(
+            sk.Matern([0.3, 0.5], nu=2.5), lambda x: R.tanh_network(weights(d, 2), x, 3) + x @ loadings(d) / d**0.5
+        ),
     ),
     "Warped float32 function": lambda d: (
         K.Warped(K.SquaredExponential(0.5), float32_layer(d)),

@@ -147,7 +147,7 @@ def _hankel(kernel: Kernel, profile: Callable[[Tensor], Tensor], radii: Tensor, 
     last = int((log_masses > log_masses.max() - 36).nonzero()[-1])
     core, reach = (
         scan[(values > values[0] / 2).int().argmin()].item(),
-        2 ** math.ceil(math.log2(scan[last].item()) + 0.2),
+        2.0 ** math.ceil(math.log2(scan[last].item()) + 0.2),
     )
     wave, sphere = Bessel(nu=dimensions / 2 - 1).profile, 2 * math.pi ** (dimensions / 2) / math.gamma(dimensions / 2)
     nodes, weights = (radii.new_tensor(each) for each in legendre.leggauss(12))

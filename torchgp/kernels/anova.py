@@ -50,7 +50,7 @@ class _Interactions(Kernel):
         return [self.kernel] if isinstance(self.kernel, Radial) else list(self.kernel)  # type: ignore[arg-type]
 
     def _views(self, x: Tensor) -> list[tuple[Kernel, Tensor]]:
-        """Each kernel with the rows that it is given: in a list, one that names no columns gets the one at its place."""
+        """Each kernel with its rows. In a list, a kernel that names no columns gets the one at its own place."""
         if isinstance(self.kernel, Radial):
             return [(self.kernel, x)]
         return [(part, x if part.columns else x[..., place, None]) for place, part in enumerate(self._kernels())]

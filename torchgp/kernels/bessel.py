@@ -50,9 +50,8 @@ class Bessel(Radial):
             )
 
     def suggest_start(self, x: Tensor, y: Tensor) -> None:
-        # Near zero this is a squared exponential that is √(2ν + 2) times as long. A band limit that starts too low
-        # gets no gradient from what lies above it, so it starts higher still.
-        self.suggest_lengthscale(spread(x) * math.sqrt(x.shape[1] / (2 * self.nu + 2)) / 4)
+        # Near zero this is a squared exponential that is √(2ν + 2) times as long.
+        self.suggest_lengthscale(spread(x) * math.sqrt(x.shape[1] / (2 * self.nu + 2)))
         super().suggest_start(x, y)
 
     def draw_frequencies(self, count: int, dimensions: int, random: Random) -> Tensor:

@@ -1,5 +1,6 @@
 """Checks that a kernel is a covariance function, and that all the ways in which solvers read it agree."""
 
+import inspect
 from collections.abc import Callable, Iterator
 
 import torch
@@ -97,10 +98,10 @@ def _readings(kernel: Kernel, x: Tensor, matrix: Tensor, random: Random) -> Iter
     if kernel.stationary and x.is_floating_point():
         moved = x + x.std(0) * random.normal(x.shape[1])
         yield "the matrix of shifted rows, though it claims to be stationary,", kernel.dense(moved, moved), matrix, 1e-7
-    try:
-        rebuilt = type(kernel)(**kernel.settings()).to(x.device)
-    except TypeError:  # A constructor that does not keep its arguments can be used, though not saved.
-        return
+    settings = kernel.settings()
+    if any(value is inspect.Parameter.empty for value in settings.values()):
+        return  # A kernel that does not keep its constructor's arguments can be used, though not saved.
+    rebuilt = type(kernel)(**settings).to(x.device)
     rebuilt.load_state_dict(kernel.state_dict())
     rebuilt.name_inputs(kernel.input_names)
     yield "the kernel rebuilt from its settings()", rebuilt.dense(x, x), matrix, _ROUNDING
@@ -110,8 +111,8 @@ def _gradient_faults(kernel: Kernel, x: Tensor, random: Random) -> Iterator[str]
     """Compares one random directional derivative for each trainable tensor, and for x, with central differences."""
     kernel, weights = snapshot(kernel).double(), random.normal(len(x), len(x))
     x = x.clone().requires_grad_(x.is_floating_point())
-    leaves = {name.replace("hyperparameters.", "").removesuffix(".raw"): p for name, p in kernel.named_parameters()}
-    leaves = {name: leaf for name, leaf in {**leaves, "x": x}.items() if leaf.requires_grad}
+    named = [*kernel.named_parameters(), ("x", x)]
+    leaves = {name.replace("hyperparameters.", "").removesuffix(".raw"): p for name, p in named if p.requires_grad}
     with torch.enable_grad():
         matrix = kernel.dense(x, x)
         gradients: tuple[Tensor | None, ...] = (None,) * len(leaves)

@@ -156,7 +156,7 @@ class Power(Kernel):
 
     def __init__(self, kernel: Kernel, exponent: int) -> None:
         super().__init__()
-        exponent = int(exponent) if isinstance(exponent, float) and exponent.is_integer() else exponent
+        exponent = int(exponent) if isinstance(exponent, float) and exponent % 1 == 0 else exponent
         check_count("A kernel's exponent", exponent)
         if not isinstance(kernel, Kernel):
             raise InputError(f"Power takes a kernel, not {kernel!r}.")

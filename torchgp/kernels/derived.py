@@ -79,7 +79,7 @@ class Warped(Kernel):
 
     def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
         super().start_parts(x, y, None)
-        start_function(self.warp, x)
+        start_function(self.warp, x, y)
         self.kernel.start_from(self._warped(x).detach(), y, variance)
 
     def amplitudes(self) -> Amplitudes | None:
@@ -163,7 +163,7 @@ class Rescaled(_Modulated):
         checked_values("The scale", self.factors, x, lambda factors: None)
 
     def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
-        start_function(self.scale, x)
+        start_function(self.scale, x, y)
         self.kernel.start_from(x, y, (variance or 1.0) / (self.factors(x).square().mean().item() or 1.0))
 
     def redundant(self) -> list[Hyperparameter]:

@@ -136,7 +136,7 @@ class Fisher(_Tangent):
         if whitener is None:
             if self.information == "identity":
                 return scores
-            whitener = _whitener(self.model.information())  # type: ignore[operator]
+            whitener = _whitener(self.model.information())
         if whitener.shape[:1] not in ((), scores.shape[1:]):
             raise InputError(f"The model has {scores.shape[1]} parameters, but the information is for {len(whitener)}.")
         return scores @ whitener.to(scores) if whitener.ndim == 2 else scores * whitener.to(scores)

@@ -12,7 +12,9 @@ from torchgp.devices import Random
 from torchgp.errors import InputError
 from torchgp.inputs import check_count
 from torchgp.kernels.base import repr_without, spread
+from torchgp.kernels.radial import leading_directions
 from torchgp.parameters import Parametrized, Value
+from torchgp.priors import Normal
 
 Function = Callable[[Tensor], Tensor] | nn.Module
 
@@ -21,11 +23,14 @@ _ROWS_A_CHECK = 8192
 
 
 class MLP(Parametrized):
-    """A tanh network to warp inputs with. It takes its number of inputs from the data, and `fit` standardises them.
+    """A linear map plus a tanh network, to warp inputs with. It takes its number of inputs from the data.
+
+    `fit` standardises the inputs and starts from the linear map alone. The weights have a standard normal prior, unless
+    `priors` gives them another.
 
     Args:
-        outputs: The number of output columns. With None there is one for each input, to which the network's result is
-            added, so that training starts from the unwarped kernel.
+        outputs: The number of output columns. With None there is one for each input, and the linear map is the
+            identity; otherwise it trains, from the directions in which the targets change most.
         hidden: The widths of the hidden layers.
         seed: For the starting weights.
         weights: All layers' weights and biases in one list, as `settings()` gives them.
@@ -54,22 +59,28 @@ class MLP(Parametrized):
         self.declare("weights", weights, shape="any", sign="any", default=0.0)
         self.declare("centre", centre, shape="columns", sign="any", default=0.0)
         self.declare("scale", scale, shape="columns")
+        self.hyperparameters["weights"].prior = self.priors.get("weights", Normal(0.0, 1.0))
         for name in ("centre", "scale"):
             self.hyperparameters[name].raw.requires_grad_(False)
 
     def forward(self, x: Tensor) -> Tensor:
         """From rows (n, D) to (n, outputs)."""
         standard = self._standardised(x)
-        if self.outputs is None:
-            return standard + self._network(standard, start_at_zero=True)
-        return self._network(standard, start_at_zero=False)
+        *layers, projection = self._layers(x, projected=self.outputs is not None)
+        linear = standard if self.outputs is None else standard @ projection / math.sqrt(x.shape[-1])
+        return linear + _network(standard, layers)
 
-    def suggest_start(self, x: Tensor) -> None:
+    def suggest_start(self, x: Tensor, y: Tensor) -> None:
         centre, scale, weights = (self.hyperparameters[name] for name in ("centre", "scale", "weights"))
         if weights.unset and centre.unset and scale.unset:
             self.centre, self.scale = x.mean(0), spread(x)
         self(x[:1])
-        weights.suggest(self.weights.detach(), _WEIGHT_STEP)
+        start = self.weights.detach().clone()
+        if self.outputs is not None and not isinstance(self, PositiveMLP):
+            # A random projection to few columns would lose the signal, and training does not find it again.
+            directions = leading_directions(x, y, min(self.outputs, x.shape[1])) * math.sqrt(x.shape[1])
+            start[-x.shape[1] * self.outputs :].view(x.shape[1], -1)[:, : directions.shape[1]] = directions
+        weights.suggest(start, _WEIGHT_STEP)
 
     def _standardised(self, x: Tensor) -> Tensor:
         for name, parameter in self.hyperparameters.items():
@@ -77,23 +88,19 @@ class MLP(Parametrized):
                 raise InputError(f"{self!r} has {len(parameter.raw)} values of {name}, but {x.shape[-1]} input(s).")
         return (x - self.centre) / self.scale
 
-    def _network(self, values: Tensor, start_at_zero: bool) -> Tensor:
-        """Layers divide by the root of their fan-in, so that one step size suits all weights. The last has no bias."""
-        widths = [values.shape[-1], *self.hidden, self.outputs or values.shape[-1]]
-        sizes = [(fan_in + 1) * fan_out for fan_in, fan_out in itertools.pairwise(widths[:-1])]
-        sizes.append(widths[-2] * widths[-1])
-        weights = self.hyperparameters["weights"]
+    def _layers(self, x: Tensor, projected: bool = False) -> list[Tensor]:
+        """The hidden layers with their biases on top, the output layer, and the projection, which may be empty."""
+        widths = [x.shape[-1], *self.hidden, self.outputs or x.shape[-1]]
+        shapes = [(fan_in + 1, fan_out) for fan_in, fan_out in itertools.pairwise(widths[:-1])]
+        shapes += [(widths[-2], widths[-1]), (widths[0] * projected, widths[-1])]
+        sizes, weights = list(map(math.prod, shapes)), self.hyperparameters["weights"]
         if weights.raw.shape != (sum(sizes),):
             if not weights.unset:
                 raise InputError(f"{self!r} has {weights.raw.numel()} weights; {widths[0]} input(s) need {sum(sizes)}.")
             start = Random(self.seed, weights.raw.device).normal(sum(sizes))
-            start[-sizes[-1] :] *= not start_at_zero
+            start.split(sizes)[-2].zero_()
             weights.restart(start)
-        *layers, last = weights.value.to(values.device).split(sizes)
-        for layer in layers:
-            matrix = layer.reshape(values.shape[-1] + 1, -1)
-            values = torch.tanh(values @ matrix[1:] / math.sqrt(values.shape[-1]) + matrix[0])
-        return values @ last.reshape(widths[-2:]) / math.sqrt(widths[-2])
+        return list(map(Tensor.reshape, weights.value.to(x.device).split(sizes), shapes))
 
     def __repr__(self) -> str:
         return repr_without(self, "weights", "centre", "scale", "seed")
@@ -112,7 +119,14 @@ class PositiveMLP(MLP):
         self.declare("level", level, shape="columns")
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._network(self._standardised(x), start_at_zero=True).exp() * self.level
+        return _network(self._standardised(x), self._layers(x)[:-1]).exp() * self.level
+
+
+def _network(values: Tensor, layers: list[Tensor]) -> Tensor:
+    """Layers divide by the root of their fan-in, so that one step size and one prior suit all weights."""
+    for layer in layers[:-1]:
+        values = torch.tanh(values @ layer[1:] / math.sqrt(values.shape[-1]) + layer[0])
+    return values @ layers[-1] / math.sqrt(values.shape[-1])
 
 
 def check_function(name: str, function: Any) -> Function:
@@ -121,9 +135,9 @@ def check_function(name: str, function: Any) -> Function:
     return function
 
 
-def start_function(function: Function, x: Tensor) -> None:
+def start_function(function: Function, x: Tensor, y: Tensor) -> None:
     if isinstance(function, MLP):
-        function.suggest_start(x)
+        function.suggest_start(x, y)
 
 
 def call_on_rows(function: Function, *rows: Tensor) -> Tensor:

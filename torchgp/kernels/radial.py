@@ -13,7 +13,7 @@ from torchgp.errors import InputError
 from torchgp.inputs import check_count
 from torchgp.kernels.base import Kernel, spread
 from torchgp.kernels.covariance import check_rows, declare_covariance, weighted
-from torchgp.kernels.sampling import Functions, sent, waves
+from torchgp.kernels.sampling import Functions, compact_frequencies, sent, waves
 from torchgp.operators.distances import SMALLEST, SquaredDistances
 from torchgp.operators.tiled import Tiles
 from torchgp.parameters import Value
@@ -94,7 +94,9 @@ class Radial(Kernel):
 
     def draw_frequencies(self, count: int, dimensions: int, random: Random) -> Tensor | None:
         """Draws (count, dimensions) from the profile's spectral density, in radians; None if that is not known."""
-        return None
+        if not self.compact:
+            return None
+        return compact_frequencies(self.unit_profile(dimensions), count, dimensions, random)
 
     def unit_coordinates(self, x: Tensor) -> Tensor:
         if self.axis_aligned:
@@ -135,10 +137,10 @@ class Radial(Kernel):
         self.suggest_lengthscale(spread(x) * math.sqrt(x.shape[1]))
         if (loadings := self._declared("loadings")) is not None:
             unit = 1 / spread(x)[:, None]
-            loadings.suggest(_leading_directions(x, y, self.rank or 1) * unit / 2, unit / math.sqrt(x.shape[1]))
+            loadings.suggest(leading_directions(x, y, self.rank or 1) * unit / 2, unit / math.sqrt(x.shape[1]))
 
 
-def _leading_directions(x: Tensor, y: Tensor, count: int) -> Tensor:
+def leading_directions(x: Tensor, y: Tensor, count: int) -> Tensor:
     """Unit vectors (D, count) over standardised columns, along which the targets have the most slope and curvature."""
     z = (x - x.mean(0)) / spread(x)
     slope, curvature = y @ z, (z.T * y) @ z

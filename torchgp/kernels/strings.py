@@ -14,7 +14,7 @@ from torch import Tensor
 from torchgp.errors import InputError
 from torchgp.inputs import PADDING, check_count, check_positive, decode_text
 from torchgp.kernels.base import repr_without
-from torchgp.kernels.text import Features, Matches, TextKernel, extended, numbered, substrings, tally
+from torchgp.kernels.text import Features, Matches, TextKernel, catalogued, extended, numbered, substrings, tally
 from torchgp.parameters import Value
 
 _MOST_MASKS = 2000
@@ -87,10 +87,10 @@ class BagOfWords(TextKernel):
     def matches(self, codes: np.ndarray) -> Matches:
         if self._awaits_data:
             raise InputError("BagOfWords has no IDF weights yet. Call its adapt(strings) with the training strings.")
-        documents, numbers = [string.split() for string in decode_text(torch.from_numpy(codes))], {}  # type: ignore[var-annotated]
-        words = np.array([numbers.setdefault(word, len(numbers)) for document in documents for word in document], int)
+        documents = [string.split() for string in decode_text(torch.from_numpy(codes))]
+        distinct, words = catalogued(itertools.chain.from_iterable(documents))
         known = dict(zip(self.vocabulary, self.idf, strict=True))
-        weights = np.array([known.get(word, self.unseen_idf or 1.0) for word in numbers], float)
+        weights = np.array([known.get(word, self.unseen_idf or 1.0) for word in distinct], np.float64)
         strings = np.repeat(np.arange(len(codes)), list(map(len, documents)))
         return Features(tally(strings, words, len(codes), weights[words]))
 
@@ -117,7 +117,8 @@ class Substring(TextKernel):
         count, longest, decay = len(codes), min(self.max_length or codes.shape[1], codes.shape[1]), self.decay.item()
         strings, starts = np.nonzero(codes != PADDING)
         room = np.minimum((codes != PADDING).sum(1)[strings] - starts, longest)
-        numbers, levels = np.zeros(len(strings), dtype=np.int64), []
+        numbers = np.zeros(len(strings), dtype=np.int64)
+        levels: list[sparse.csr_array] = []
         # A substring that occurs once adds to its own string's k(x, x) alone. They are counted by length.
         lone_changes = np.zeros((count, longest + 1))
         while len(strings):

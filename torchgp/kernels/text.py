@@ -1,6 +1,6 @@
 """What kernels on strings share: tiles from sparse features. Counting is done on the host, with NumPy and SciPy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -113,6 +113,13 @@ def tally(strings: np.ndarray, features: np.ndarray, count: int, values: np.ndar
     """The matrix, `count` strings x features, that adds up `values` (or ones) at these places."""
     values = np.ones(len(strings)) if values is None else values
     return sparse.csr_array((values, (strings, features)), shape=(count, features.max(initial=0) + 1))
+
+
+def catalogued(items: Iterable[Any]) -> tuple[list[Any], np.ndarray]:
+    """The distinct items, and each item's place among them."""
+    places: dict[Any, int] = {}
+    numbers = np.fromiter((places.setdefault(item, len(places)) for item in items), np.int64)
+    return list(places), numbers
 
 
 def extended(numbers: np.ndarray, symbols: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchgp.errors import InputError
 from torchgp.inputs import decode_text
-from torchgp.kernels.text import COMPLEX_STEP, Matches, TextKernel, ranges
+from torchgp.kernels.text import COMPLEX_STEP, Matches, TextKernel, catalogued, ranges
 from torchgp.parameters import Value
 
 Node = tuple[tuple[str, ...], tuple[int, ...], int]
@@ -67,8 +67,8 @@ class _Forest:
     """Runs C(a, b) = decay · Π_j (1 + C(a_j, b_j)) upwards, for all pairs of nodes with the same production at once."""
 
     def __init__(self, trees: list[tuple[Node, ...]], decay: float) -> None:
-        nodes, numbers = [node for tree in trees for node in tree], {}  # type: ignore[var-annotated]
-        self.productions = np.array([numbers.setdefault(node[0], len(numbers)) for node in nodes], int)
+        nodes = [node for tree in trees for node in tree]
+        _, self.productions = catalogued(node[0] for node in nodes)
         self.heights, self.arities = np.array([(node[2], len(node[1])) for node in nodes], int).reshape(-1, 2).T
         self.steps_back = np.array([step for node in nodes for step in node[1]], int)
         self.sizes, self.decay = np.array(list(map(len, trees))), decay

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchgp.devices import Random
 from torchgp.errors import InputError
@@ -27,7 +27,11 @@ class _Varying(Kernel):
 
     def __init__(self, lengthscale: Function | Value = None, **options: Any) -> None:
         super().__init__(**options)
-        self.lengthscale: Function = lengthscale if callable(lengthscale) else PositiveMLP(lengthscale, hidden=(8,))
+        self.lengthscale: Function = (
+            lengthscale
+            if isinstance(lengthscale, nn.Module) or callable(lengthscale)
+            else PositiveMLP(lengthscale, outputs=1, hidden=(8,))
+        )
 
     def isotropic(self) -> Radial:
         raise NotImplementedError
@@ -89,7 +93,7 @@ class _Varying(Kernel):
         checked_values("The lengthscale function", self._scales, x, _check_positive)
 
     def suggest_start(self, x: Tensor, y: Tensor) -> None:
-        start_function(self.lengthscale, x)
+        start_function(self.lengthscale, x, y)
         if isinstance(self.lengthscale, PositiveMLP):
             self.lengthscale.hyperparameters["level"].suggest(spread(x) * math.sqrt(x.shape[1]) / 2)
 
@@ -103,7 +107,8 @@ class Gibbs(_Varying):
 
     Args:
         lengthscale: ℓ, from rows (n, D) to positive (n,), (n, 1) or (n, D): any `nn.Module`, whose parameters train,
-            or a function. A number, a list or nothing gives a `PositiveMLP` that starts there.
+            or a function. A number, a list or nothing gives a `PositiveMLP` that starts there, and varies all columns'
+            lengthscales by one factor.
     """
 
     def __init__(self, lengthscale: Function | Value = None, **options: Any) -> None:
