@@ -200,7 +200,7 @@ class Prepared(ABC):
     def error_paths(
         self, prior: Callable[[Tensor], Tensor], count: int, random: Random
     ) -> Callable[[Tensor], Tensor] | None:
-        """Posterior paths less their mean, made from `prior` ones, by an approximation whose solves do not give them."""
+        """Posterior paths less their mean, from `prior` ones, for an approximation whose solves do not give them."""
         return None
 
     def batch_rows(self, bytes_per_entry: int = 8) -> int:

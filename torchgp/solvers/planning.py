@@ -12,6 +12,7 @@ from torchgp.progress import announce, format_seconds
 from torchgp.solvers.base import Cost, Prepared, Solver, System
 from torchgp.solvers.cg import CG
 from torchgp.solvers.cholesky import Cholesky
+from torchgp.solvers.products import is_tiled
 from torchgp.solvers.structured import STRUCTURED
 
 SOLVERS: dict[str, type[Solver]] = {kind.name: kind for kind in (Cholesky, CG, *STRUCTURED)}
@@ -43,9 +44,12 @@ def as_solver(solver: str | Solver) -> Solver | None:
     return None if solver == "auto" else SOLVERS[solver]()
 
 
-def _rank(cost: Cost) -> float:
-    # An iterative solver's time is a guess and its likelihood an estimate, so it has to win clearly.
-    return cost.seconds if cost.exact else 10 + 2 * cost.seconds
+def _rank(system: System, cost: Cost) -> float:
+    if cost.exact:
+        return cost.seconds
+    # An iterative solver's time is a guess and its likelihood an estimate, so it has to win clearly. With a
+    # structured product it also saves nearly all the memory, and the time too unless variances are asked for.
+    return 10 + 2 * cost.seconds if system.gradient or is_tiled(system.operator) else 3 + cost.seconds
 
 
 def plans(system: System, solver: Solver | None) -> list[Plan]:
@@ -56,7 +60,7 @@ def plans(system: System, solver: Solver | None) -> list[Plan]:
             raise InputError(f"The {solver.name!r} solver does not apply to this kernel and these inputs. Use 'auto'.")
         return [Plan(solver.name, "asked for by name", cost.seconds, cost.memory, solver)]
     costs = [(options, cost) for kind in SOLVERS.values() if (cost := (options := kind()).cost(system)) is not None]
-    costs.sort(key=lambda pair: _rank(pair[1]))
+    costs.sort(key=lambda pair: _rank(system, pair[1]))
     facts = "; ".join(f"{o.name}: {format_seconds(c.seconds)}, {format_bytes(c.memory)}" for o, c in costs)
     setting = f"for {system.rows:,} rows within {format_bytes(system.budget)} ({facts})"
     fitting = [(options, cost) for options, cost in costs if cost.memory <= system.budget]
