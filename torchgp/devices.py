@@ -153,6 +153,16 @@ def full_precision(device: torch.device) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def ordinary_tensors() -> Iterator[None]:
+    """Treat `torch.inference_mode` as `no_grad`. Its own tensors can never be differentiated, and some of ours are."""
+    if not torch.is_inference_mode_enabled():
+        yield
+        return
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
 def multiply_rate(device: torch.device, dtype: torch.dtype) -> float:
     """Nominal flops a second. They are constants, not timings, so that the same call always gets the same plan."""
     if device.type == "cuda":

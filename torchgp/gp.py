@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from torchgp.approximations import APPROXIMATIONS
-from torchgp.devices import Device, Random, format_bytes, memory_budget, parse_bytes, resolve_device
+from torchgp.devices import Device, Random, format_bytes, memory_budget, ordinary_tensors, parse_bytes, resolve_device
 from torchgp.distributed import Team
 from torchgp.errors import InputError, MemoryLimitError, unknown_name
-from torchgp.inputs import Data, as_inputs, check_count, column_names, device_of
+from torchgp.inputs import Data, as_inputs, check_count, device_of
 from torchgp.kernels import Constant
 from torchgp.means import Basis, Polynomial
 from torchgp.parameters import Value, snapshot
 from torchgp.posterior.block import Block, expected_variances
+from torchgp.posterior.history import History
 from torchgp.posterior.likelihood import Terms, log_likelihood
 from torchgp.posterior.observations import Observations
 from torchgp.posterior.posterior import Posterior
@@ -47,6 +48,7 @@ class GP(Prior):
         output_scale: Where y has columns, a factor on each one's standard deviation, signal and noise alike.
     """
 
+    @ordinary_tensors()
     def condition(
         self,
         x: Data,
@@ -84,6 +86,7 @@ class GP(Prior):
         blocks = self._blocks(data, terms)
         return Posterior([self._copy_for(data)], data, blocks, terms)
 
+    @ordinary_tensors()
     def fit(
         self,
         x: Data,
@@ -119,9 +122,10 @@ class GP(Prior):
             raise InputError(f"training must be a torchgp.Training, not {training!r}.")
         options, terms = training or Training(), _terms(solver, approximation, memory_limit, seed, progress, group)
         data = self._observe(x, y, known_noise_variance, device).detached()
+        self.output_names = data.target_names
         parts = [data] if outputs == "shared" else [data.columns([output]) for output in data.outputs]
         trainees, state = [self, *(snapshot(self) for _ in parts[1:])], dict(resume or {})
-        models, blocks, histories = [], [], []
+        models, blocks, histories = list[Prior](), list[Block](), list[History]()
         for number, (trainee, part) in enumerate(zip(trainees, parts, strict=True)):
             key = f"output.{number}."
 
@@ -144,7 +148,7 @@ class GP(Prior):
                 for module, mode in modes:
                     module.training = mode
             blocks, histories = blocks + solved, [*histories, history]
-        return Posterior(list(models), data, blocks, terms, histories)
+        return Posterior(models, data, blocks, terms, histories)
 
     def log_marginal_likelihood(
         self,
@@ -193,8 +197,9 @@ class GP(Prior):
         Args:
             variances: How many exact variances to allow for. By default, as in `condition`, a tenth of the rows.
         """
-        inputs = as_inputs(x, resolve_device(device, device_of(x)), text=self.kernel.takes_text)
-        data = replace(self._observe(inputs, inputs.new_zeros(len(inputs)), None, None), names=column_names(x))
+        names = self.kernel.known_order(x)
+        inputs = as_inputs(x, resolve_device(device, device_of(x)), text=self.kernel.takes_text, names=names)
+        data = Observations(inputs, inputs.new_zeros(len(inputs), 1, dtype=torch.float64), None, [0], names=names)
         variances = expected_variances(len(inputs)) if variances is None else variances
         check_count("variances", variances, 0)
         model, terms = self._copy_for(data), _terms(solver, approximation, memory_limit, 0, None, None)
@@ -204,17 +209,22 @@ class GP(Prior):
     def sample(self, x: Data, count: int = 1, *, seed: int | None = None) -> Tensor:
         """`count` x rows joint samples of f from the prior (book, 2.17). A mean of None counts as 0 here."""
         check_count("count", count, 0)
-        inputs = as_inputs(x, text=self.kernel.takes_text)
+        names = self.kernel.known_order(x)
+        inputs = as_inputs(x, text=self.kernel.takes_text, names=names)
         if (needed := 32 * len(inputs) ** 2) > memory_budget(inputs.device):
             raise MemoryLimitError(
                 f"Joint samples at {len(inputs):,} rows need {format_bytes(needed)}. Use fewer rows."
             )
         model = snapshot(self, inputs.device)
-        model.meet(inputs, column_names(x))
+        model.meet(inputs, names)
         return prior_samples(model, inputs, count, Random(seed, inputs.device))
 
     def _observe(self, x: Data, y: Data, noise: Data, device: Device) -> Observations:
-        data = Observations.read(x, y, noise, resolve_device(device, device_of(x)), self.kernel.takes_text)
+        place, kernel = resolve_device(device, device_of(x)), self.kernel
+        data = Observations.read(x, y, noise, place, kernel.takes_text, kernel.known_order(x))
+        given, learnt = data.target_names or (), self.output_names or ()
+        if self.output_scale.ndim and given != learnt and set(given) == set(learnt):
+            raise InputError(f"The model's output scales are for the columns {list(learnt)}. Give y in that order.")
         if self.output_scale.shape not in ((), data.y.shape[1:]):
             raise InputError(
                 f"output_scale has {len(self.output_scale)} values, but y has {data.y.shape[1]} column(s)."

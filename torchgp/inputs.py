@@ -60,7 +60,7 @@ def as_numbers(data: Data, label: str, device: torch.device | None = None) -> Te
     if hasattr(data, "iloc") and data.ndim == 1 and data.dtype.kind in "biuf":
         data = data.to_numpy(dtype=np.float64, na_value=np.nan)
     if np.ma.isMaskedArray(data):
-        data = data.astype(np.float64).filled(np.nan)
+        data = np.ma.filled(data.astype(np.float64), np.nan)
     try:
         array = np.asarray(data)
     except ValueError:
@@ -79,15 +79,21 @@ def _refuse(bad: Tensor, values: Tensor, label: str, rule: str, names: Sequence[
     raise InputError(f"{label} is {values[tuple(place)].item()}{where}{others}. {rule}")
 
 
+def in_order(data: Data, names: Sequence[str] | None, label: str) -> Data:
+    """A data frame's columns called `names`, in that order; anything else as it is."""
+    given = column_names(data)
+    if names is None or given is None:
+        return data
+    if missing := [name for name in names if name not in given]:
+        raise InputError(f"{label} lacks the column(s) {missing} of the training data; it has {list(given)}.")
+    return data[list(names)]
+
+
 def as_inputs(
     x: Data, device: torch.device | None = None, *, text: bool = False, names: Sequence[str] | None = None
 ) -> Tensor:
     """A checked copy of `x`, rows x columns. A data frame's columns are put in the order of `names`."""
-    given = column_names(x)
-    if names is not None and given is not None:
-        if missing := [name for name in names if name not in given]:
-            raise InputError(f"x lacks the column(s) {missing} of the training data; it has {list(given)}.")
-        x, given = x[list(names)], tuple(names)
+    x = in_order(x, names, "x")
     if text:
         return encode_text(x).to(device or device_of(x))
     values = as_numbers(x, "x", device)
@@ -97,7 +103,7 @@ def as_inputs(
         values = values.reshape(-1, 1)
     if values.shape[1] == 0:
         raise InputError("x has no columns.")
-    _refuse(~values.isfinite(), values, "x", "Inputs must be finite.", given)
+    _refuse(~values.isfinite(), values, "x", "Inputs must be finite.", column_names(x))
     return values
 
 

@@ -16,10 +16,24 @@ __all__ = ["Basis", "Constant", "Polynomial"]
 
 def call_on_rows(function: Callable[[Any], Data], x: Tensor, label: str) -> Tensor:
     """A user's function of the rows, as a finite float64 matrix with one row for each."""
+    if not (x.requires_grad and torch.is_grad_enabled()):
+        return _checked_call(function, x, label)
+    plain, message = x.detach(), f"{label} is computed outside torch, so it has no slope in x. Write it with torch."
+    try:
+        values = _checked_call(function, x, label)
+    except RuntimeError as error:
+        _checked_call(function, plain, label)  # Any other fault shows itself here.
+        raise InputError(message) from error
+    if not values.requires_grad and not values.equal(_checked_call(function, plain + 1e-9 * (plain.abs() + 1), label)):
+        raise InputError(message)
+    return values
+
+
+def _checked_call(function: Callable[[Any], Data], x: Tensor, label: str) -> Tensor:
     if not x.is_floating_point():
         result = function(decode_text(x))
     elif isinstance(function, nn.Module):
-        result = function(x.to(next((parameter.dtype for parameter in function.parameters()), x.dtype)))
+        result = function(x.to(next(function.parameters(), x)))
     else:
         result = function(x.clone())  # It may work in place.
     values = as_numbers(result, label, x.device)

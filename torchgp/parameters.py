@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchgp.devices import CPU
+from torchgp.devices import CPU, ordinary_tensors
 from torchgp.errors import InputError, unknown_name
 from torchgp.inputs import as_numbers
 
@@ -78,6 +78,7 @@ class Hyperparameter(nn.Module):
         self.restart(values)
         self.given = True
 
+    @ordinary_tensors()
     def suggest(self, value: Tensor | float, unit: Tensor | float | None = None) -> None:
         """Start from `value`, found from the data, unless set or fixed. `unit` scales an optimiser's steps."""
         if self.unset and self.raw.requires_grad:
@@ -87,6 +88,7 @@ class Hyperparameter(nn.Module):
             self.restart(self.value.detach())
             self.unit = as_numbers(unit, self.name, self.raw.device).detach()
 
+    @ordinary_tensors()
     def restart(self, value: Tensor) -> None:
         """Move to `value`, within the bounds. `raw` stays the same object, so optimisers keep hold of it."""
         self.start = value.clamp(self.low, self.high)
@@ -153,6 +155,7 @@ class Parametrized(nn.Module):
 
         cls.__init__ = construct_and_check  # type: ignore[method-assign]
 
+    @ordinary_tensors()
     def declare(
         self,
         name: str,
@@ -241,6 +244,7 @@ def hyperparameters_of(module: nn.Module) -> dict[str, Hyperparameter]:
     return {path.replace("hyperparameters.", ""): part for path, part in found}
 
 
+@ordinary_tensors()
 def snapshot(module: AnyModule, device: torch.device | None = None) -> AnyModule:
     """A copy of `module` that later changes do not reach, outside any autograd graph, with dropout and the like off."""
     copies: dict[int, Any] = {

@@ -38,6 +38,7 @@ class Prior(Parametrized):
             raise InputError(f"mean must be None, a number, a callable, a module or a means.Basis, not {mean!r}.")
         self.kernel = Matern() if kernel is None else kernel
         self.mean = mean
+        self.output_names: tuple[str, ...] | None = None
         self.declare("noise_variance", noise_variance, sign="non-negative")
         self.declare("output_scale", output_scale, shape="columns")
         # It trains only where there are several outputs.

@@ -182,7 +182,6 @@ def distance(a, b):
         (Own(lambda a, b: (1 + distance(a, b) / 50) * (-distance(a, b) / 50).exp()), 1),
         (Own(lambda a, b: (-1e4 * (a - b).square().sum(-1)).exp()), 3),
     ],
-    ids=repr,
 )
 def test_differentiability(kernel, expected):
     assert kernel.differentiability() == expected

@@ -54,7 +54,6 @@ def test_bessel_matches_scipy_at_every_distance(nu):
         (K.PaciorekSchervish(K.Matern(nu=1.5), torch.exp), 3 * np.exp(-0.6) + 0.5),  # The prefactor adds (ℓ'/ℓ)² / 2.
         (K.ANOVA(K.Matern()), 5 / 3),
     ],
-    ids=repr,
 )
 def test_mixed_second_derivative_where_rows_coincide(kernel, expected):
     a, b = (torch.tensor([[0.3]], dtype=torch.float64, requires_grad=True) for _ in range(2))

@@ -24,7 +24,7 @@ def test_samples_have_the_kernels_mean_and_covariance(name):
     assert (products.std(0) < 10 * formula(x, x).max()).all()
 
 
-@pytest.mark.parametrize("kernel", [K.Matern(0.3) * K.Periodic() * K.Linear(), K.Wiener(), K.NeuralNetwork()], ids=repr)
+@pytest.mark.parametrize("kernel", [K.Matern(0.3) * K.Periodic() * K.Linear(), K.Wiener(), K.NeuralNetwork()])
 def test_samples_are_gaussian(kernel):
     x = torch.tensor([[0.2], [0.9]], dtype=torch.float64)
     samples = kernel.sample_prior(x, 4000, Random(0, CPU), features=128)(x).numpy()

@@ -13,15 +13,20 @@ from torchgp.inputs import Data, as_inputs, check_count, column_names, device_of
 from torchgp.kernels.sampling import Functions, averaged, weighted_features
 from torchgp.kernels.smoothness import measure_differentiability
 from torchgp.operators.distances import ALL, Index, take
-from torchgp.operators.tiled import KernelOperator, Tiles
+from torchgp.operators.tiled import Against, KernelOperator, Tiles
 from torchgp.parameters import Bounds, Hyperparameter, Parametrized, Value, _brief, snapshot
 
 Amplitudes = list[tuple[Hyperparameter, float]]
 
 
 def spread(x: Tensor) -> Tensor:
-    """Each column's standard deviation; for a constant column its magnitude, or 1 if that is zero."""
-    std, size = x.std(0, correction=0), x.abs().amax(0)
+    """Each column's standard deviation; for a constant column its magnitude, or 1 if that is zero.
+
+    It is capped at the range of the middle nine tenths, so that a few wild values do not set it.
+    """
+    std, size, tail = x.std(0, correction=0), x.abs().amax(0), len(x) // 20
+    middle = x.kthvalue(len(x) - tail, 0).values - x.kthvalue(tail + 1, 0).values
+    std = std.where(middle <= 1e-12 * size, std.minimum(middle))
     return std.where(std > 1e-14 * size, size.where(size > 0, 1.0))
 
 
@@ -99,9 +104,13 @@ class Kernel(Parametrized):
 
         return tile
 
+    def unit_against(self, x2: Tensor, dtype: torch.dtype) -> Against:
+        """`unit_tiles` as a function of `x1`. Override this one instead where work on `x2` can serve many calls."""
+        return lambda x1: self.unit_tiles(x1, x2, dtype)
+
     def unit_diagonal(self, x: Tensor) -> Tensor:
         rows = x.reshape(-1, 1, x.shape[-1])
-        return self.unit_tiles(rows, rows, torch.float64)(ALL, ALL).reshape(x.shape[:-1])
+        return self.unit_against(rows, torch.float64)(rows)(ALL, ALL).reshape(x.shape[:-1])
 
     def unit_coordinates(self, x: Tensor) -> Tensor | None:
         return None
@@ -162,11 +171,20 @@ class Kernel(Parametrized):
 
     def tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype = torch.float64) -> Tiles:
         """A function from indices into `x1` and `x2` to a new tile. Indices of shape (B, m) give B tiles."""
-        unit = self.unit_tiles(self.select(x1), self.select(x2), dtype)
-        if not self.has_variance:
-            return lambda rows, columns: unit(rows, columns).to(dtype)
-        variance = self.variance
-        return lambda rows, columns: scaled(unit(rows, columns), variance).to(dtype)
+        return self.against(x2, dtype)(x1)
+
+    def against(self, x2: Tensor, dtype: torch.dtype = torch.float64) -> Against:
+        """`tiles` as a function of `x1`, valid while the hyperparameters stay as they are."""
+        unit_against = self.unit_against(self.select(x2), dtype)
+        variance = self.variance if self.has_variance else None
+
+        def tiles(x1: Tensor) -> Tiles:
+            unit = unit_against(self.select(x1))
+            if variance is None:
+                return lambda rows, columns: unit(rows, columns).to(dtype)
+            return lambda rows, columns: scaled(unit(rows, columns), variance).to(dtype)
+
+        return tiles
 
     def dense(self, x1: Tensor, x2: Tensor) -> Tensor:
         """All of k(x1, x2) as one tile, under autograd. Rounding depends on where `x2` lies, never on `x1`."""
@@ -223,6 +241,11 @@ class Kernel(Parametrized):
             seen = tuple(names[position] for position in self.positions(len(names)))
             for part in self.parts():
                 part.name_inputs(seen)
+
+    def known_order(self, x: Data) -> tuple[str, ...] | None:
+        """A data frame's column names; in the order that the kernel has learnt them, if it has met the same ones."""
+        names = column_names(x)
+        return self.input_names if names and set(names) == set(self.input_names or ()) else names
 
     def parts(self) -> list["Kernel"]:
         """The kernels inside this one that see the same rows as it does."""
@@ -289,9 +312,9 @@ class Kernel(Parametrized):
 
     def forward(self, x1: Data, x2: Data = None) -> KernelOperator:
         """The lazy matrix k(x1, x2), or k(x1, x1). Later changes to the kernel or the inputs do not reach it."""
-        names = column_names(x1)
+        names = self.known_order(x1)
         self.name_inputs(names)
-        first = as_inputs(x1, text=self.takes_text)
+        first = as_inputs(x1, text=self.takes_text, names=names)
         second = None if x2 is None else as_inputs(x2, device_of(x1), text=self.takes_text, names=names)
         if second is not None and not self.takes_text and second.shape[1] != first.shape[1]:
             raise InputError(f"x1 has {first.shape[1]} column(s) but x2 has {second.shape[1]}.")

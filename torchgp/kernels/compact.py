@@ -93,7 +93,7 @@ def _frequency_table(dimensions: int, q: int) -> tuple[np.ndarray, np.ndarray]:
         terms = np.append(terms, 0) - np.append(0, terms)
     for d in range(dimensions, 1, -2):
         terms = terms * np.array([1 + Fraction(power, d - 2) for power in range(len(terms))])
-    exact = np.vectorize(lambda t: float(np.polyval(terms[::-1], Fraction(t))))
+    exact = np.vectorize(lambda t: float(np.polynomial.polynomial.polyval(Fraction(t), terms)))
     covariance = np.polynomial.Chebyshev.interpolate(exact, len(terms) - 1, domain=[0, 1])
     sizes = np.linspace(0, 200 + 20 * dimensions, 4000)
     nodes, weights = roots_sh_legendre(int(sizes[-1]))

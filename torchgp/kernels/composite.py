@@ -14,8 +14,7 @@ from torchgp.inputs import check_count
 from torchgp.kernels.base import Amplitudes, Kernel, scaled
 from torchgp.kernels.dot_product import Constant
 from torchgp.kernels.sampling import Functions
-from torchgp.operators.distances import Index
-from torchgp.operators.tiled import Tiles
+from torchgp.operators.tiled import Against, Tiles
 from torchgp.parameters import Hyperparameter, hyperparameters_of
 
 
@@ -41,6 +40,15 @@ class _Combination(Kernel):
         known = [coordinates for part in self.parts() if (coordinates := part.coordinates(x)) is not None]
         return torch.cat(known, -1) if known else None
 
+    def _combined(self, x2: Tensor, dtype: torch.dtype, operation: Callable[[Tensor, Tensor], Tensor]) -> Against:
+        prepared = [part.against(x2, dtype) for part in self.parts()]
+
+        def tiles(x1: Tensor) -> Tiles:
+            each = [against(x1) for against in prepared]
+            return lambda rows, columns: functools.reduce(operation, (tile(rows, columns) for tile in each))
+
+        return tiles
+
     def _feature_counts(self, dimensions: int) -> list[int] | None:
         counts = [count for part in self.parts() if (count := part.feature_count(dimensions)) is not None]
         return counts if len(counts) == len(self.kernels) else None
@@ -49,14 +57,8 @@ class _Combination(Kernel):
 class Sum(_Combination):
     """k = k₁ + k₂ + …, the covariance of a sum of independent functions. `k1 + k2` builds it."""
 
-    def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
-        terms = [part.tiles(x1, x2, dtype) for part in self.parts()]
-
-        def tile(rows: Index, columns: Index) -> Tensor:
-            add = torch.add if torch.is_grad_enabled() else Tensor.add_
-            return functools.reduce(add, (term(rows, columns) for term in terms))
-
-        return tile
+    def unit_against(self, x2: Tensor, dtype: torch.dtype) -> Against:
+        return self._combined(x2, dtype, lambda a, b: a + b if torch.is_grad_enabled() else a.add_(b))
 
     def unit_diagonal(self, x: Tensor) -> Tensor:
         return functools.reduce(torch.add, (part.diagonal(x) for part in self.parts()))
@@ -99,9 +101,8 @@ class Sum(_Combination):
 class Product(_Combination):
     """k = k₁ · k₂ · …, which `k1 * k2` builds. Of the factors' variances only one trains."""
 
-    def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
-        factors = [part.tiles(x1, x2, dtype) for part in self.parts()]
-        return lambda rows, columns: functools.reduce(scaled, (factor(rows, columns) for factor in factors))
+    def unit_against(self, x2: Tensor, dtype: torch.dtype) -> Against:
+        return self._combined(x2, dtype, scaled)
 
     def unit_diagonal(self, x: Tensor) -> Tensor:
         return functools.reduce(torch.mul, (part.diagonal(x) for part in self.parts()))

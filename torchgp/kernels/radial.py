@@ -15,7 +15,7 @@ from torchgp.kernels.base import Kernel, spread
 from torchgp.kernels.covariance import check_rows, declare_covariance, weighted
 from torchgp.kernels.sampling import Functions, compact_frequencies, sent, waves
 from torchgp.operators.distances import SMALLEST, SquaredDistances
-from torchgp.operators.tiled import Tiles
+from torchgp.operators.tiled import Against, Tiles
 from torchgp.parameters import Value
 
 # exp(−t) is nothing beside 1 from here on, and both `exp` and matrix multiplies are 100 times slower on underflow.
@@ -24,9 +24,13 @@ NEGLIGIBLE_EXPONENT = {torch.float64: 340.0, torch.float32: 50.0}
 Profile = Callable[[Tensor], Tensor]
 
 
+def _origin(x: Tensor) -> Tensor:
+    return x.detach().sum(-2, keepdim=True) / max(1, x.shape[-2])
+
+
 def centred(x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
     """Both sets of rows less the mean of `x2`, so that a large offset costs no digits once they are scaled."""
-    origin = x2.detach().sum(-2, keepdim=True) / max(1, x2.shape[-2])
+    origin = _origin(x2)
     return x1 - origin, x2 - origin
 
 
@@ -108,11 +112,20 @@ class Radial(Kernel):
         identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
         return (x / self.lengthscale) @ torch.linalg.cholesky(identity + relative @ relative.T)
 
-    def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
-        a, b = (self.unit_coordinates(x) for x in centred(x1, x2))
-        distances = SquaredDistances(a, b, dtype, direct=not self.smooth)
-        profile, cap = self.unit_profile(x1.shape[-1]), self.horizon(NEGLIGIBLE_EXPONENT[dtype])
-        return lambda rows, columns: profile(distances(rows, columns, cap))
+    def unit_against(self, x2: Tensor, dtype: torch.dtype) -> Against:
+        origin = _origin(x2)
+        b = self.unit_coordinates(x2 - origin)
+        own = SquaredDistances(b, b, dtype, direct=not self.smooth)
+        profile, cap = self.unit_profile(x2.shape[-1]), self.horizon(NEGLIGIBLE_EXPONENT[dtype])
+
+        def tiles(x1: Tensor) -> Tiles:
+            distances = own if x1 is x2 else own.with_rows(self.unit_coordinates(x1 - origin))
+            return lambda rows, columns: profile(distances(rows, columns, cap))
+
+        return tiles
+
+    def unit_diagonal(self, x: Tensor) -> Tensor:
+        return self.unit_profile(x.shape[-1])(x.new_full(x.shape[:-1], SMALLEST[torch.float64]))
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
         frequencies, origin = self.draw_frequencies(count, x.shape[-1], random), x.detach().mean(0)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchgp.devices import spans
 from torchgp.errors import InputError
-from torchgp.posterior.likelihood import Terms, symmetric_gram
+from torchgp.posterior.likelihood import Terms, check_jitter, symmetric_gram
 from torchgp.posterior.observations import Observations
 from torchgp.posterior.trend import Trend
 from torchgp.prior import Prior
@@ -23,6 +23,12 @@ from torchgp.solvers.planning import surviving_oom, with_solver
 def expected_variances(rows: int) -> int:
     """How many exact variances the automatic choice allows for."""
     return rows // 10
+
+
+def _unbounded(variance: Tensor, rows: Tensor) -> Tensor:
+    if rows.any():
+        warn("Some results depend on a basis coefficient that the data do not settle, so their variance is infinite.")
+    return variance.masked_fill(rows[:, None], torch.inf)
 
 
 @dataclass(eq=False)
@@ -66,13 +72,18 @@ class Block:
         system = terms.system(prior, data, scales, share, variances=expected_variances(len(data.x)))
         trend = Trend.of(prior.mean, data)
         rhs = trend.right_hand_side(prior.mean, data.x, data.y, data.outputs)
+
+        def solve(ready: Prepared) -> tuple[Tensor, tuple[float, ...]]:
+            check_jitter(ready, rhs[:, 0] / scales[0])
+            return ready.weights(rhs)
+
         prepared = None
         if earlier is not None and ("prepared" in vars(earlier) or earlier.stored):
             prepared = surviving_oom(system.device, lambda: earlier.prepared.extend(system))
         if earlier is None or prepared is None:
-            solver, prepared, (weights, history) = with_solver(system, terms.solver, lambda ready: ready.weights(rhs))
+            solver, prepared, (weights, history) = with_solver(system, terms.solver, solve)
         else:
-            solver, (weights, history) = earlier.solver, surviving_oom(system.device, lambda: prepared.weights(rhs))
+            solver, (weights, history) = earlier.solver, surviving_oom(system.device, lambda: solve(prepared))
         # In the layout that a model file gives back, since a product's rounding depends on it.
         weights = weights.clone(memory_format=torch.contiguous_format)
         state = prepared.mean_state(rhs, weights)
@@ -107,8 +118,8 @@ class Block:
         trend, data, weights = replace(self.trend, **own), self.data.columns([output]), self.weights[:, kept]
         with torch.no_grad():
             state = self.prepared.mean_state(trend.right_hand_side(self.prior.mean, data.x, data.y, [output]), weights)
-        parts = {"weights": weights, "gram": self.gram[kept][:, kept], "mean_state": state}
-        block = replace(self, data=data, scales=self.scales[place], trend=trend, **parts)
+        gram, scales = self.gram[kept][:, kept], self.scales[place]
+        block = replace(self, data=data, scales=scales, trend=trend, weights=weights, gram=gram, mean_state=state)
         vars(block)["prepared"] = self.prepared
         return block
 
@@ -168,11 +179,17 @@ class Block:
             remaining = self.bound(x)
         else:
             remaining = self.prepared.traced_variance(x) if x.requires_grad else self.prepared.variance(x)
-        variance = self.finish_variance(remaining, root)
-        if self.trend.unseen.numel() and (unseen := self.trend.is_unseen(self.prior.mean, x)).any():
-            warn("Some rows depend on a basis coefficient that the data do not settle, so their variance is infinite.")
-            variance = variance.masked_fill(unseen[:, None], torch.inf)
-        return mean, variance
+        return mean, self.unbounded_where_unseen(self.finish_variance(remaining, root), lambda: self.prior.mean(x))
+
+    def unbounded_where_unseen(self, variance: Tensor, basis: Callable[[], Tensor]) -> Tensor:
+        """`variance` (m, T), made infinite where the `basis` (m, p) involves a coefficient that nothing settles."""
+        if not self.trend.unseen.numel():
+            return variance
+        return _unbounded(variance, self.trend.is_unseen(basis()))
+
+    def require_seen(self, x: Tensor) -> None:
+        if self.trend.unseen.numel() and self.trend.is_unseen(self.prior.mean(x)).any():
+            raise InputError("Some rows depend on a basis coefficient that the data say nothing about.")
 
     @cached_property
     def variance_seconds(self) -> float:
@@ -194,8 +211,7 @@ class Block:
         needed = 8 * len(x) * (3 * len(x) + (0 if self.solver.approximate else 3 * self.system.rows))
         self.system.require(needed, f"The joint covariance of {len(x):,} rows", remedy)
         announce(f"The joint covariance of {len(x):,} rows", len(x) * self.variance_seconds, "sample_functions")
-        if self.trend.unseen.numel() and self.trend.is_unseen(self.prior.mean, x).any():
-            raise InputError("Some rows depend on a basis coefficient that the data say nothing about.")
+        self.require_seen(x)
         mean, root = self.mean_and_root(x)
         covariance = self.prepared.covariance(x).addmm_(root, root.T)
         covariance = (covariance + covariance.T).div_(2)
@@ -217,7 +233,12 @@ class Block:
         job = f"The diagonal of the inverse on {self.system.rows:,} rows"
         announce(job, self.system.rows * self.variance_seconds, "predict on held-out rows")
         root = torch.linalg.solve_triangular(self.coefficients[1], self.weights[:, self.count :].T, upper=False)
-        return self.prepared.inverse_diagonal() - root.square().sum(0)
+        precision = self.prepared.inverse_diagonal() - root.square().sum(0)
+        if self.trend.freedom(self.system.rows) < self.system.rows:
+            # The basis is orthonormal, so a row with leverage 1 alone settles a coefficient: the rest say nothing.
+            basis = self.trend.evaluate(self.prior.mean, self.data.x, self.data.outputs)[1]
+            precision = precision.masked_fill(basis.square().sum(1) > 1 - 1e-9, 0)
+        return precision
 
     def leave_one_out(self) -> tuple[Tensor, Tensor, Tensor]:
         """The mean, the latent variance and the noise at each training row, given the others (book, 5.12)."""
@@ -229,4 +250,6 @@ class Block:
             pull = pull + self.prepared.solve(y.new_ones(rows, 1)) * (y - self.trend.centre) / (rows - 1)
         beyond_latent = self.prepared.jittered_noise() - self.prepared.omitted_variance()
         latent = (1 / precision.clamp(min=0) - beyond_latent[:, None]).clamp(min=0)
-        return y - pull / precision, latent * self.scales.square(), self.system.noise[:, None] * self.scales.square()
+        mean = (y - pull / precision).where(precision > 0, (y.sum(0) - y) / max(1, rows - 1))
+        variance = _unbounded(latent * self.scales.square(), precision[:, 0] <= 0)
+        return mean, variance, self.system.noise[:, None] * self.scales.square()

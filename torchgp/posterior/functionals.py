@@ -30,7 +30,8 @@ def term(block: Block, number: int, x: Tensor) -> Moments:
     offset, basis = block.trend.evaluate(block.prior.mean, x, block.data.outputs)
     if number == len(terms_of(kernel)):
         mean, root = block.correct(offset, basis, offset.new_zeros(len(x), block.weights.shape[1]))
-        return mean, block.finish_variance(offset.new_zeros(len(x)), root)
+        variance = block.finish_variance(offset.new_zeros(len(x)), root)
+        return mean, block.unbounded_where_unseen(variance, lambda: block.prior.mean(x))
     part = terms_of(kernel)[number]
     if part is not kernel:
         x, train = kernel.select(x), kernel.select(train)
@@ -45,7 +46,7 @@ def term(block: Block, number: int, x: Tensor) -> Moments:
 def _row_derivatives(function: Callable[[Tensor], Tensor], x: Tensor) -> list[Tensor]:
     """∂ function(x)[i, j] / ∂ x[i, d] for each column d, where row i of the result depends on row i of x alone."""
     with torch.enable_grad():
-        x = x.detach().requires_grad_()
+        x = x.detach().clone().requires_grad_()
         values = function(x)
         # The pull-back is linear in its weights, so its gradient in them is a column of the Jacobian.
         weights = torch.zeros_like(values, requires_grad=True)
@@ -82,14 +83,18 @@ def gradient(block: Block, x: Tensor) -> Moments:
         ]
         return torch.stack([mean for mean, _ in each], 1), torch.stack([variance for _, variance in each], 1)
 
-    return _joined([moments(rows) for rows in block.batches(len(x), width=x.shape[1] + 10)])
+    mean, variance = _joined([moments(rows) for rows in block.batches(len(x), width=x.shape[1] + 10)])
+    variance = block.unbounded_where_unseen(
+        variance.flatten(0, 1), lambda: torch.stack(_row_derivatives(block.prior.mean, x), 1).flatten(0, 1)
+    )
+    return mean, variance.view_as(mean)
 
 
 def weight_function(block: Block, x: Tensor) -> Tensor:
     """h (m, n), with mean(x) = h · y plus what a given mean function adds (book, section 2.6)."""
     block.require_exact("The weight function")
     block.system.require(16 * len(x) * block.system.rows, f"The weights of {len(x):,} rows", "Ask for fewer at a time.")
-    solve, cross = block.prepared.solve, block.prepared.cross
+    solve, cross = block.prepared.solve, block.system.cross
     weights = torch.cat([solve(cross(x[rows]).T).T for rows in block.batches(len(x), width=12)])
     if block.prior.mean is None:  # The centre is itself an average of the targets.
         return weights + (1 - weights.sum(1, keepdim=True)) / block.system.rows

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from torchgp.devices import memory_budget
 from torchgp.distributed import ALONE, Team
+from torchgp.errors import NumericalError
 from torchgp.operators.tiled import Gradients
 from torchgp.posterior.observations import Observations
 from torchgp.posterior.trend import Trend
 from torchgp.prior import Prior
+from torchgp.progress import warn
 from torchgp.solvers.base import Prepared, Solver, System
 from torchgp.solvers.planning import surviving_oom, with_solver
 
@@ -58,6 +60,20 @@ def log_likelihood(
     return trend.log_likelihood(gram, log_determinant, system.rows, scales)
 
 
+def check_jitter(prepared: Prepared, targets: Tensor) -> None:
+    """Warn if jitter has changed the noise, and refuse if it has drowned the targets."""
+    if added := prepared.swamping_jitter():
+        noise = prepared.system.noise.max().item()
+        message = (
+            f"The kernel's variance, up to {prepared.system.diagonal.max():.1e}, is so far above the noise, "
+            f"{noise:.1e}, that the solver had to add {added:.1e} to the noise. Centre x, put a trend in "
+            "mean=means.Polynomial() instead of the kernel, or raise noise_variance."
+        )
+        if added > noise and 0 < targets.var(correction=0) < added:
+            raise NumericalError(message)
+        warn(message)
+
+
 def symmetric_gram(rhs: Tensor, solution: Tensor) -> Tensor:
     gram = rhs.T @ solution
     return (gram + gram.T) / 2
@@ -69,6 +85,8 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, system: System, solver: Solver | None, rhs: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         def work(prepared: Prepared) -> tuple[Tensor, float]:
+            if system.memory is None:  # Training may pass through such values; where it ends is checked.
+                check_jitter(prepared, rhs[:, 0])
             return prepared.weights(rhs.detach())[0], prepared.log_determinant()[0]
 
         _, ctx.prepared, (ctx.solution, log_determinant) = with_solver(system, solver, work)

@@ -14,6 +14,7 @@ class Observations:
     """Rows `x` (n, D), targets `y` (n, T) with NaN where one is missing, and any known noise variances (n,).
 
     `flat` says that y was given as a vector. `outputs` are the numbers of y's columns in the y that was given.
+    `names` and `target_names` are the columns' names, where x and y were data frames.
     """
 
     x: Tensor
@@ -22,6 +23,7 @@ class Observations:
     outputs: list[int]
     flat: bool = True
     names: tuple[str, ...] | None = None
+    target_names: tuple[str, ...] | None = None
 
     @classmethod
     def read(
@@ -31,7 +33,8 @@ class Observations:
         targets = as_targets(y, len(inputs), device)
         columns = targets[:, None] if targets.ndim == 1 else targets
         known = None if noise is None else as_noise(noise, len(inputs), device, ~columns.isnan().all(1))
-        return cls(inputs, columns, known, list(range(columns.shape[1])), targets.ndim == 1, names or column_names(x))
+        outputs, flat = list(range(columns.shape[1])), targets.ndim == 1
+        return cls(inputs, columns, known, outputs, flat, names or column_names(x), column_names(y))
 
     def detached(self) -> "Observations":
         known = None if self.known_noise is None else self.known_noise.detach()

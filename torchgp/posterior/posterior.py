@@ -8,10 +8,10 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchgp.devices import Random, full_precision
+from torchgp.devices import Random, full_precision, ordinary_tensors
 from torchgp.distributed import ALONE
 from torchgp.errors import InputError, unknown_name
-from torchgp.inputs import Data, as_inputs, as_noise, check_count, device_of, join_rows
+from torchgp.inputs import Data, as_inputs, as_noise, check_count, device_of, in_order, join_rows
 from torchgp.means import Basis
 from torchgp.parameters import snapshot
 from torchgp.posterior import functionals, sampling
@@ -90,7 +90,11 @@ class Posterior:
 
         def covariance(block: Block) -> Tensor:
             root = torch.linalg.solve_triangular(block.coefficients[1], block.trend.transform.T, upper=False)
-            return (root.T @ root)[..., None] * block.scales.square()
+            matrix = (root.T @ root)[..., None] * block.scales.square()
+            variances = matrix.diagonal().T
+            identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+            variances.copy_(block.unbounded_where_unseen(variances, lambda: identity))
+            return matrix
 
         mean = self._gather(lambda block: block.trend.coefficients + block.trend.transform @ block.coefficients[0])
         return Coefficients(mean, self._gather(covariance))
@@ -101,7 +105,7 @@ class Posterior:
             raise InputError(f"There is no output {number!r}; they are {self._data.outputs}.")
         place = self._data.outputs.index(number)
         block = next(block for block in self._blocks if number in block.data.outputs).only(number)
-        data = replace(self._data, y=self._data.y[:, [place]], outputs=[number], flat=True)
+        data = replace(self._data, y=self._data.y[:, [place]], outputs=[number], flat=True, target_names=None)
         own = slice(place, place + 1) if len(self._models) > 1 else slice(None)
         return Posterior(self._models[own], data, [block], self._terms, self._histories[own])
 
@@ -168,7 +172,7 @@ class Posterior:
         check_count("count", count)
         check_count("features", features)
         random = Random(seed, self._data.x.device)
-        with torch.no_grad(), full_precision(random.device):
+        with torch.no_grad(), ordinary_tensors(), full_precision(random.device):
             paths = {block: sampling.sample_paths(block, count, features, random) for block in self._blocks}
         return lambda x: self._stream(lambda block, rows: paths[block](rows).movedim(0, 1), self._read(x)).movedim(0, 1)
 
@@ -230,9 +234,11 @@ class Posterior:
 
     # New posteriors and files.
 
+    @ordinary_tensors()
     def update(self, x: Data, y: Data, *, known_noise_variance: Data = None) -> "Posterior":
         """The posterior given these rows too, at the same hyperparameters. A Cholesky factor is extended."""
         old, kernel = self._data, self._models[0].kernel
+        y = in_order(y, old.target_names, "y")
         new = Observations.read(self._read(x), y, known_noise_variance, old.x.device, kernel.takes_text).detached()
         if new.y.shape[1] != old.y.shape[1]:
             raise InputError(f"y has {new.y.shape[1]} column(s), but the training targets have {old.y.shape[1]}.")
@@ -276,7 +282,7 @@ class Posterior:
                 raise InputError(f"x has {inputs.shape[1]} column(s), but the training data have {columns}.{hint}")
             inputs = inputs.reshape(0, columns)
         if len(inputs):
-            kernel.validate(inputs)
+            (kernel if inputs.device == self._data.x.device else snapshot(kernel, inputs.device)).validate(inputs)
         return inputs
 
     def _gather(self, function: Callable[[Block], Tensor]) -> Tensor:

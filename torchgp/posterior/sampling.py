@@ -71,6 +71,7 @@ def sample_paths(block: Block, count: int, features: int, random: Random) -> Pat
     coefficients = random.normal(total, len(block.trend.precision))
 
     def paths(x: Tensor) -> Tensor:
+        block.require_seen(x)
         mean, root = block.mean_and_root(x)
         draws = errors(x) + coefficients @ root.T
         return mean + draws.reshape(count, block.count, len(x)).mT * block.scales

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgp.approximations import APPROXIMATIONS
-from torchgp.devices import Device, resolve_device
+from torchgp.devices import Device, ordinary_tensors, resolve_device
 from torchgp.errors import InputError
 from torchgp.parameters import snapshot
 from torchgp.posterior.block import Block, expected_variances
@@ -68,6 +68,7 @@ def export_state(posterior: Posterior, factor: bool = False) -> tuple[dict[str, 
         "outputs": data.outputs,
         "flat": data.flat,
         "names": data.names and list(data.names),
+        "target_names": data.target_names and list(data.target_names),
         "seed": terms.seed,
         "solver": terms.solver and _describe(terms.solver, "solver", tensors),
         "models": len(posterior._models),
@@ -78,6 +79,7 @@ def export_state(posterior: Posterior, factor: bool = False) -> tuple[dict[str, 
 
 
 @torch.no_grad()
+@ordinary_tensors()
 def restore_state(
     gps: Sequence[Prior],
     values: dict[str, Any],
@@ -89,9 +91,9 @@ def restore_state(
     place = resolve_device(device)
     # Only a factor stays mapped from its file. The rest is copied, which aligns it as it was when it was saved.
     tensors = {name: tensor.to(place, copy=".factor." not in name) for name, tensor in tensors.items()}
-    names = values["names"] and tuple(values["names"])
+    names, target_names = (tuple(values.get(key) or ()) or None for key in ("names", "target_names"))
     data = Observations(
-        tensors["x"], tensors["y"], tensors.get("known_noise"), values["outputs"], values["flat"], names
+        tensors["x"], tensors["y"], tensors.get("known_noise"), values["outputs"], values["flat"], names, target_names
     )
     solver = values["solver"] and _solver(values["solver"], "solver", tensors)
     terms = Terms(solver, memory_limit, values["seed"])
@@ -100,6 +102,7 @@ def restore_state(
         copy = snapshot(gps[number], place)
         copy.load_state_dict(_under(key, tensors))
         copy.meet(data.x, names)
+        copy.output_names = target_names
         return copy
 
     def block(number: int, stored: dict[str, Any]) -> Block:

@@ -108,9 +108,8 @@ class Trend:
         constant = self.freedom(rows) * (math.log(2 * math.pi) + 2 * scales.log())
         return -0.5 * (quadratic / scales.square() + log_determinant + basis_part + constant).sum()
 
-    def is_unseen(self, mean: Any, x: Tensor) -> Tensor:
-        """Which rows depend on a coefficient that neither the prior nor the data says anything about."""
-        basis = mean(x)
+    def is_unseen(self, basis: Tensor) -> Tensor:
+        """Which rows of h (m, p) involve a coefficient that neither the prior nor the data says anything about."""
         return (basis @ self.unseen).norm(dim=1) > 1e-8 * (basis @ self.transform).norm(dim=1)
 
 

@@ -9,9 +9,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchgp.devices import Random, allocate, format_bytes, multiply_rate, spans
+from torchgp.devices import Random, allocate, format_bytes, multiply_rate, spans, tile_size
 from torchgp.distributed import ALONE, Team
 from torchgp.errors import MemoryLimitError, NumericalError
+from torchgp.operators.distances import ALL
 from torchgp.operators.tiled import Covariance, Gradients, KernelOperator, fill
 from torchgp.progress import bar
 
@@ -33,7 +34,7 @@ class System:
         variances: How many exact variances to expect, when solvers are compared.
         team: The processes that all make the same calls.
         memory: Kept from one training step to the next, for a solver's warm starts; None outside training.
-        scratch: What `Solver.mean` keeps between calls.
+        scratch: What predictions keep between calls. It can be made again, so it is not pickled.
     """
 
     operator: KernelOperator
@@ -46,6 +47,9 @@ class System:
     team: Team = ALONE
     memory: dict[str, Any] | None = None
     scratch: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "scratch": {}}
 
     @property
     def rows(self) -> int:
@@ -71,6 +75,20 @@ class System:
         if not (diagonal.isfinite() & (diagonal >= 0)).all():
             raise NumericalError("The kernel gives a negative or non-finite variance. Check its hyperparameters.")
         return diagonal.where(diagonal > 0, diagonal.mean().item() or 1.0)
+
+    def in_one_tile(self, x: Tensor) -> bool:
+        """Whether k(x, X) is no larger than a tile."""
+        return 0 < len(x) * self.rows <= tile_size(self.device) ** 2
+
+    def cross(self, x: Tensor) -> Tensor:
+        """k(x, X), as a new (m, n) tensor. The work on X is kept, since for a few rows it is nearly all the work."""
+        if "against" not in self.scratch:
+            with torch.no_grad():
+                self.scratch["against"] = self.kernel.against(self.x)
+        tiles = self.scratch["against"](x)
+        if self.in_one_tile(x):
+            return tiles(ALL, ALL)
+        return fill(tiles, allocate(len(x), self.rows, torch.float64, self.device))
 
     def seconds(self, flops: float = 0, entries: float = 0, dtype: torch.dtype = torch.float64) -> float:
         """The nominal time for `flops` in matrix multiplies, and for evaluating `entries` of the kernel."""
@@ -147,6 +165,8 @@ class Solver(ABC):
         """k(x, X) A⁻¹ rhs (book, 2.25), from `Prepared.mean_state` alone. Autograd follows it if x requires that."""
         if x.requires_grad:
             return system.kernel.dense(x, system.x) @ state["weights"]
+        if system.in_one_tile(x):
+            return system.cross(x) @ state["weights"]
         return system.operator.against(x).product(state["weights"])
 
 
@@ -193,6 +213,13 @@ class Prepared(ABC):
     def jittered_noise(self) -> Tensor:
         return self.system.noise + self.report.jitter * self.system.diagonal
 
+    def swamping_jitter(self) -> float:
+        """The most jitter, in units of variance, on a row where it is over 1% of the noise that was asked for."""
+        if not self.report.jitter:
+            return 0.0
+        added, noise = self.report.jitter * self.system.diagonal, self.system.noise
+        return added.where((noise > 0) & (added > 0.01 * noise), 0).max().item()
+
     def omitted_variance(self) -> Tensor | float:
         """The prior variance at each training row that an approximation leaves out of A."""
         return 0.0
@@ -208,14 +235,9 @@ class Prepared(ABC):
         size = min(_BATCH_BYTES, self.system.budget // 10)
         return max(1, min(2048, size // (bytes_per_entry * self.system.rows)))
 
-    def cross(self, x: Tensor) -> Tensor:
-        """k(x, X), as a new (m, n) tensor."""
-        system = self.system
-        return fill(system.kernel.tiles(x, system.x), allocate(len(x), system.rows, torch.float64, system.device))
-
     def batch_variance(self, x: Tensor) -> Tensor:
         """`variance`, for at most `batch_rows()` rows."""
-        return self.remaining_variance(self.system.kernel.diagonal(x), self.cross(x))
+        return self.remaining_variance(self.system.kernel.diagonal(x), self.system.cross(x))
 
     def remaining_variance(self, prior: Tensor, cross: Tensor) -> Tensor:
         """prior − diag(cross A⁻¹ crossᵀ), for any m quantities whose covariance with the targets is `cross` (m, n).
@@ -244,7 +266,7 @@ class Prepared(ABC):
 
     def covariance(self, x: Tensor) -> Tensor:
         """k(x, x) − k(x, X) A⁻¹ k(X, x) (book, 2.24)."""
-        cross = self.cross(x)
+        cross = self.system.cross(x)
         covariance = self.system.operator.between(x).to_dense()
         for rows in spans(len(x), self.batch_rows()):
             covariance[:, rows] -= cross @ self.solve(cross[rows].T)
@@ -264,6 +286,10 @@ class Prepared(ABC):
     def extend(self, system: System) -> "Prepared | None":
         """The prepared form of `system`, which is this one with more rows; None if it must be prepared afresh."""
         return None
+
+    def has_room(self, system: System, added: float, whole: float) -> bool:
+        """Whether `extend` may add these bytes. The new budget leaves out what is held already; the old one did not."""
+        return added <= system.budget and whole <= max(system.budget, self.system.budget)
 
     def stored(self) -> dict[str, Tensor]:
         """The tensors from which `Solver.restore` rebuilds this without the work."""

@@ -30,12 +30,19 @@ def _reserved(system: System) -> int:
     return system.operator.reserve(system.budget // 2)
 
 
+def _varying_share(rhs: Tensor) -> Tensor:
+    """How much of each column is not its offset, which must not loosen the tolerance. A constant counts in full."""
+    share = (rhs - rhs.mean(0)).norm(dim=0) / rhs.norm(dim=0).clamp(min=1e-300)
+    return share.where(share > 1e-12, 1.0).clamp(min=1e-3)
+
+
 @dataclass(frozen=True)
 class CG(Solver):
     """Preconditioned conjugate gradients. Every column reaches its tolerance, or a `ConvergenceError` is raised.
 
     Args:
-        tolerance: The largest relative residual, ‖b − A x‖ / ‖b‖, checked in float64.
+        tolerance: The largest relative residual, ‖b − A x‖ / ‖b‖, checked in float64. Targets are measured about
+            their mean, so that an offset does not loosen it.
         variance_tolerance: The largest relative error of a latent variance; the error is always upward.
         max_iterations: For one solve.
         rank: Of the preconditioner's low-rank part. None sizes it from n and the memory, and lets it grow.
@@ -198,20 +205,34 @@ class Iterative(Prepared):
             len(run.history),
         )
 
-    def _solve(self, rhs: Tensor, start: Tensor | None = None) -> Run:
-        return self._converge(lambda: (rhs, relative_residual(rhs, self.options.tolerance)), start)
+    def _solve(self, rhs: Tensor, tolerances: Tensor, start: Tensor | None = None) -> tuple[Tensor, list[float]]:
+        """As many columns at a time as the memory allows. The history is that of the slowest batch."""
+
+        def batch(span: slice) -> Run:
+            goal = relative_residual(rhs[:, span], tolerances[span])
+            return self._converge(lambda: (rhs[:, span], goal), None if start is None else start[:, span])
+
+        solution, history = torch.empty_like(rhs), list[float]()
+        for span in spans(rhs.shape[1], self.batch_rows()):
+            run = batch(span)
+            solution[:, span], history = run.solution, max(history, run.history, key=len)
+        return solution, history
 
     def solve(self, rhs: Tensor) -> Tensor:
-        return self._solve(rhs).solution
+        return self._solve(rhs, rhs.new_full(rhs.shape[1:], self.options.tolerance))[0]
 
     def weights(self, rhs: Tensor) -> tuple[Tensor, tuple[float, ...]]:
         start = self.memory.get("weights")
         if start is not None:  # From the last training step, or from before rows were added.
             fits = start.shape[1] == rhs.shape[1]
             start = torch.nn.functional.pad(start, (0, 0, 0, len(rhs) - len(start))) if fits else None
-        run = self._probe(rhs, start) if self.system.gradient else self._solve(rhs, start)
-        self.memory["weights"] = run.solution[:, : rhs.shape[1]]
-        return self.memory["weights"], tuple(run.history)
+        if self.system.gradient:
+            run = self._probe(rhs, start)
+            solution, history = run.solution[:, : rhs.shape[1]], run.history
+        else:
+            solution, history = self._solve(rhs, self.options.tolerance * _varying_share(rhs), start)
+        self.memory["weights"] = solution
+        return solution, tuple(history)
 
     def _probe(self, rhs: Tensor, start: Tensor | None = None) -> Run:
         """Solve `rhs` and the probes in one run. log |A| = log |P| + tr log(P⁻¹A), and only the trace is estimated."""
@@ -219,7 +240,8 @@ class Iterative(Prepared):
 
         def pose() -> tuple[Tensor, Goal]:
             probes = self.preconditioner.probes(count, Random(self.system.seed + 1, rhs.device))
-            tolerances = rhs.new_tensor([self.options.tolerance] * first + [_PROBE_TOLERANCE] * count)
+            own = self.options.tolerance * _varying_share(rhs)
+            tolerances = torch.cat([own, rhs.new_full((count,), _PROBE_TOLERANCE)])
             columns = torch.cat([rhs, probes], 1)
             plain = relative_residual(columns, tolerances)
             # The quadrature's error goes with the preconditioned residual, so probes must bring that down too.
@@ -285,7 +307,7 @@ class Iterative(Prepared):
 
     def covariance(self, x: Tensor) -> Tensor:
         """The covariance of the errors of the weights found: valid whatever they are, and off only to second order."""
-        cross, covariance = self.cross(x), self.system.operator.between(x).to_dense()
+        cross, covariance = self.system.cross(x), self.system.operator.between(x).to_dense()
         solutions, residuals = torch.empty_like(cross), torch.empty_like(cross)
         for rows in spans(len(x), self.batch_rows()):
             run = self._solve_for_variance(covariance.diagonal()[rows], cross[rows])

@@ -10,7 +10,7 @@ from torchgp.errors import NumericalError
 from torchgp.operators.tiled import Gradients, fill
 from torchgp.progress import bar
 from torchgp.solvers.base import JITTERS, SMALLEST_PIVOT, Prepared, Report, System
-from torchgp.solvers.triangle import Triangle, panel_rows, span_of
+from torchgp.solvers.triangle import Triangle, panel_rows, span_of, triangle_entries
 
 
 def _grow(triangle: Triangle, system: System, jitter: float) -> bool:
@@ -56,7 +56,7 @@ class DenseFactor(Prepared):
         return prior - self.triangle.whiten_(cross).square_().sum(1)
 
     def covariance(self, x: Tensor) -> Tensor:
-        whitened = self.triangle.whiten_(self.cross(x))
+        whitened = self.triangle.whiten_(self.system.cross(x))
         return self.system.operator.between(x).to_dense().addmm_(whitened, whitened.T, alpha=-1)
 
     def inverse_diagonal(self) -> Tensor:
@@ -82,7 +82,8 @@ class DenseFactor(Prepared):
     def extend(self, system: System) -> "DenseFactor | None":
         added = system.rows - self.system.rows
         triangle = Triangle(self.triangle.panels)
-        if 8 * added * system.rows > system.budget or not _grow(triangle, system, self.report.jitter):
+        fits = self.has_room(system, 8 * added * system.rows, 8 * triangle_entries(system.rows, system.device))
+        if not fits or not _grow(triangle, system, self.report.jitter):
             return None
         triangle.merge_short_panels(panel_rows(system.rows, system.device))
         reason = f"the factor of {self.system.rows:,} rows was extended by {added:,}"

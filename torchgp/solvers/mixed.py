@@ -1,6 +1,7 @@
 """A Cholesky factor that is nearly all float32, refined in float64 and checked before it is trusted."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -16,7 +17,7 @@ from torchgp.solvers.base import Prepared, Report, System
 from torchgp.solvers.head import Head
 from torchgp.solvers.iteration import Run, relative_residual
 from torchgp.solvers.products import Product
-from torchgp.solvers.triangle import Triangle, panel_rows
+from torchgp.solvers.triangle import Triangle, panel_rows, triangle_entries
 
 TOLERANCE = 1e-8
 VARIANCE_TOLERANCE = 3e-3
@@ -113,14 +114,21 @@ class MixedFactor(Prepared):
         self.error = max(self.error, (errors / size).max().item())
         self.report = replace(self.report, details={"variance_error": worst})
 
-    def _refined_variance(self, x: Tensor) -> Tensor:
-        """One float64 product leaves an error of third order in the factor's; if that may show, it solves fully."""
-        cross = self.cross(x).T
-        solution = self._apply_inverse(cross)
-        residual = cross - self._product()(solution)
+    def _refined_form(self, columns: Tensor, slack: Callable[[Tensor], Tensor]) -> Tensor:
+        """bᵀ A⁻¹ b for each column b, to a small share of `slack`, which is a function of that value.
+
+        One float64 product leaves an error of third order in the factor's; if that may show, it solves fully.
+        """
+        solution = self._apply_inverse(columns)
+        residual = columns - self._product()(solution)
         second_order = (residual * self._apply_inverse(residual)).sum(0)
-        variance = self.system.kernel.diagonal(x) - (solution * (cross + residual)).sum(0) - second_order
-        return variance if (second_order <= VARIANCE_TOLERANCE * variance).all() else super().batch_variance(x)
+        form = (solution * (columns + residual)).sum(0) + second_order
+        settled = (second_order <= VARIANCE_TOLERANCE * slack(form)).all()
+        return form if settled else (columns * self.solve(columns)).sum(0)
+
+    def _refined_variance(self, x: Tensor) -> Tensor:
+        prior = self.system.kernel.diagonal(x)
+        return prior - self._refined_form(self.system.cross(x).T, lambda explained: prior - explained)
 
     def _product(self) -> Product:
         # Each rank has its own factor and its own rows to predict, so none may wait for another.
@@ -141,6 +149,8 @@ class MixedFactor(Prepared):
         return torch.empty_like(rhs).index_copy_(0, self.order, torch.cat([first, rest], 1).T)
 
     def weights(self, rhs: Tensor) -> tuple[Tensor, tuple[float, ...]]:
+        if not rhs.shape[1]:
+            return rhs.clone(), ()
         # Plain refinement gets a true residual from every product, so it is the quicker while it converges fast.
         product, sizes = self._product(), rhs.norm(dim=0).clamp(min=1e-300)
         solution, residual, history = torch.zeros_like(rhs), rhs, list[float]()
@@ -194,11 +204,24 @@ class MixedFactor(Prepared):
             parts.append(
                 first.square().sum(1) + self.tail.whiten_(rest).square_().sum(1) * sizes[:, 0] ** 2 / self.unit
             )
-        return torch.cat(parts)
+        diagonal, noise = torch.cat(parts), self.system.noise
+        # 1 / diagonal − noise is the row's variance given the others, and is held to the same standard as any other.
+        size = torch.full_like(diagonal, 2 * self.unit)
+        size[self.tail_order] = self.unit + self.system.diagonal[self.tail_order] - self.projected.norm(dim=1).square()
+        doubtful = ((1 / diagonal - noise) * VARIANCE_TOLERANCE < self.error * size).nonzero()[:, 0]
+        for span in spans(len(doubtful), self.batch_rows(48)):
+            diagonal[doubtful[span]] = self._refined_precision(doubtful[span])
+        return diagonal
+
+    def _refined_precision(self, rows: Tensor) -> Tensor:
+        noise = self.system.noise
+        units = noise.new_zeros(len(noise), len(rows)).scatter_(0, rows[None], 1.0)
+        return self._refined_form(units, lambda precision: precision * (1 - noise[rows] * precision))
 
     def extend(self, system: System) -> "MixedFactor | None":
         added = torch.arange(self.system.rows, system.rows, device=system.device)
-        if 4 * len(added) * system.rows + 8 * self.projected.numel() > system.budget:
+        head, tail_size = 8 * self.projected.numel(), 4 * triangle_entries(system.rows, system.device)
+        if not self.has_room(system, head + 4 * len(added) * system.rows, head + tail_size):
             return None
         projected = torch.cat([self.projected, self.head.project(system.kernel, system.x[added])])
         report = replace(self.report, reason=f"the factor of {self.system.rows:,} rows was extended by {len(added):,}")

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import torch
 
-from torchgp.devices import format_bytes, full_precision, release_cache, shrunken_tiles
+from torchgp.devices import format_bytes, full_precision, ordinary_tensors, release_cache, shrunken_tiles
 from torchgp.errors import ConvergenceError, InputError, MemoryLimitError, unknown_name
 from torchgp.progress import announce, format_seconds
 from torchgp.solvers.base import Cost, Prepared, Solver, System
@@ -15,7 +15,8 @@ from torchgp.solvers.cholesky import Cholesky
 from torchgp.solvers.products import is_tiled
 from torchgp.solvers.structured import STRUCTURED
 
-SOLVERS: dict[str, type[Solver]] = {kind.name: kind for kind in (Cholesky, CG, *STRUCTURED)}
+_KINDS: list[type[Solver]] = [Cholesky, CG, *STRUCTURED]
+SOLVERS = {kind.name: kind for kind in _KINDS}
 
 Result = TypeVar("Result")
 
@@ -83,7 +84,7 @@ def surviving_oom(device: torch.device, work: Callable[[], Result]) -> Result:
     """Run `work` in full precision; whenever the device runs out of memory, run it again with smaller tiles."""
     for halvings in range(4):
         try:
-            with shrunken_tiles(halvings), full_precision(device):
+            with shrunken_tiles(halvings), full_precision(device), ordinary_tensors():
                 return work()
         except torch.OutOfMemoryError:
             pass  # Leaving the handler frees what the failed attempt held.

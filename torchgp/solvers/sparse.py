@@ -159,7 +159,7 @@ class SparseFactor(Prepared):
     def covariance(self, x: Tensor) -> Tensor:
         covariance, cross = self.system.operator.between(x).to_dense(), self.operator.against(x)
         for rows in spans(len(x), self.batch_rows()):
-            covariance[:, rows] -= cross.product(self.solve(self.cross(x[rows]).T))
+            covariance[:, rows] -= cross.product(self.solve(self.system.cross(x[rows]).T))
         return covariance
 
     def _inverse_diagonal(self, selected: Tensor, whitened: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,6 +25,7 @@ _MOMENTUM, _SQUARE_MOMENTUM = 0.75, 0.95
 _CUT, _CUTS = 0.3, 2
 _FAILURES = 8
 _CHECKPOINT_SECONDS = 5.0
+AT_LIMIT = "reached the limit"
 
 
 @dataclass
@@ -55,8 +57,12 @@ class Descent:
     def restore(cls, tensors: dict[str, Tensor], like: Tensor) -> "Descent":
         if tensors["point"].shape != like.shape:
             raise InputError("The checkpoint belongs to a model with other hyperparameters.")
-        convert = {Tensor: lambda stored: stored.to(like), int: int, float: float}
-        return cls(**{f.name: convert.get(f.type, Tensor.tolist)(tensors[f.name]) for f in fields(cls)})  # type: ignore[operator,call-overload]
+        convert: dict[object, Callable[[Tensor], Any]] = {
+            Tensor: lambda stored: stored.to(like),
+            int: int,
+            float: float,
+        }
+        return cls(**{f.name: convert.get(f.type, Tensor.tolist)(tensors[f.name]) for f in fields(cls)})
 
     def step(self, gradient: Tensor, variables: Variables) -> None:
         self.age += 1
@@ -122,7 +128,7 @@ def minimise(
             assess(descent.total / (descent.age % objective.interval or objective.interval))
             descent.total = torch.zeros_like(descent.total)
 
-    reason, saved = f"reached the limit of {steps} steps", time.monotonic()
+    reason, saved = f"{AT_LIMIT} of {steps} steps", time.monotonic()
     try:
         with bar("Training", steps, objective.progress, "step") as shown:
             shown.update(len(descent.losses))

@@ -1,6 +1,7 @@
 """Starting values from the data, so that a fit does not depend on units."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchgp import means
 from torchgp.devices import Random
 from torchgp.errors import ConvergenceError, NumericalError
-from torchgp.parameters import Hyperparameter, hyperparameters_of
+from torchgp.parameters import Hyperparameter, hyperparameters_of, snapshot
 from torchgp.posterior.observations import Observations
 from torchgp.posterior.trend import Trend
 from torchgp.prior import Prior
@@ -16,6 +17,15 @@ from torchgp.training.objectives import Objective
 
 _NOISE_SHARE = 0.1
 _SHORTER = 4.0
+_SCALES = ("lengthscale", "variance", "noise_variance")
+
+
+class Start(NamedTuple):
+    """The outputs that vary, the first one's variance about its average, and the lengthscales that were unset."""
+
+    outputs: list[int]
+    variance: float
+    lengthscales: list[Hyperparameter]
 
 
 def _residuals(prior: Prior, data: Observations) -> Tensor:
@@ -25,16 +35,11 @@ def _residuals(prior: Prior, data: Observations) -> Tensor:
 
 
 @torch.no_grad()
-def start_from_data(prior: Prior, data: Observations) -> tuple[float, list[Hyperparameter]]:
-    """Give every unset hyperparameter a value.
-
-    Returns the first output's variance about the mean function (0 if no output has any), and the lengthscales that
-    were unset.
-    """
+def start_from_data(prior: Prior, data: Observations) -> Start:
+    """Give every unset hyperparameter a value."""
     each = [data.select([output]) for output in data.outputs]
-    first = each[0]
     if isinstance(prior.mean, means.Constant):
-        prior.mean.hyperparameters["value"].suggest(first.y.mean(), first.y.std(correction=0).item() or 1.0)
+        prior.mean.hyperparameters["value"].suggest(each[0].y.mean(), each[0].y.std(correction=0).item() or 1.0)
     residuals = [_residuals(prior, one) for one in each]
     spreads = torch.stack([residual.square().mean().sqrt() for residual in residuals])
     sizes = torch.stack([one.y.abs().max() for one in each])
@@ -42,16 +47,36 @@ def start_from_data(prior: Prior, data: Observations) -> tuple[float, list[Hyper
     spreads = spreads.where(varies, sizes.where(sizes > 0, 1.0))
     scale = prior.hyperparameters["output_scale"]
     scale.raw.requires_grad_(len(each) > 1 and "output_scale" not in prior.fixed)
-    scale.suggest(spreads / spreads[0])
+    lead = int(varies.int().argmax())
+    scale.suggest(spreads / spreads[lead])
     if scale.raw.requires_grad and not scale.raw.ndim:
         scale.restart(scale.value.expand(len(each)).clone())
-    variance = (spreads[0] / prior.scales(first.outputs)[0]).item() ** 2
+    # An offset from the mean function is for the kernel to explain, so it does not count towards the noise.
+    unit, ripple = prior.scales(each[lead].outputs)[0], residuals[lead].std(correction=0)
+    variance = (spreads[lead] / unit).item() ** 2
+    centred = (ripple / unit).item() ** 2 if ripple > 1e-14 * sizes[lead] else variance
 
     found = hyperparameters_of(prior.kernel).values()
     ranges = [one for one in found if one.name == "lengthscale" and one.unset and one.trainable]
-    prior.kernel.start_from(first.x, residuals[0], variance)
-    prior.hyperparameters["noise_variance"].suggest(_NOISE_SHARE * variance)
-    return variance * bool(varies.any()), ranges
+    prior.kernel.start_from(each[lead].x, residuals[lead], variance)
+    prior.hyperparameters["noise_variance"].suggest(_NOISE_SHARE * centred)
+    return Start([output for output, kept in zip(data.outputs, varies.tolist(), strict=True) if kept], centred, ranges)
+
+
+@torch.no_grad()
+def forget_scales(objective: Objective, data: Observations, trained: dict[str, Hyperparameter]) -> None:
+    """Move the `trained` lengthscales and variances to where they would have started, had they been unset."""
+    blank = snapshot(objective.prior)
+    twins = hyperparameters_of(blank)
+    pairs = [(own, twins[path]) for path, own in trained.items() if own.name in _SCALES and own.start.all()]
+    for _, twin in pairs:
+        twin.restart(twin.start)
+        twin.given = False
+    start_from_data(blank, data)
+    for own, twin in pairs:
+        logs = twin.value.log()
+        own.raw.copy_(((logs if logs.shape == own.raw.shape else logs.mean()) - own.start.log()) / own.unit)
+    shorten_ranges(objective, [own for own, _ in pairs if own.name == "lengthscale"])
 
 
 @torch.no_grad()
@@ -61,11 +86,14 @@ def shorten_ranges(objective: Objective, lengthscales: list[Hyperparameter]) -> 
     From a lengthscale far above the signal's, the likelihood leads to "all noise" and stays there.
     """
     rows, columns = objective.groups[0].x.shape
-    starts = [parameter.start for parameter in lengthscales]
+    origins = [parameter.raw.clone() for parameter in lengthscales]
+
+    def move_to(power: int) -> None:
+        for parameter, origin in zip(lengthscales, origins, strict=True):
+            parameter.raw.copy_(origin - power * math.log(_SHORTER) / parameter.unit)
 
     def loss_at(power: int) -> float:
-        for parameter, start in zip(lengthscales, starts, strict=True):
-            parameter.restart(start / _SHORTER**power)
+        move_to(power)
         try:
             return objective.assess()
         except (NumericalError, ConvergenceError):
@@ -78,9 +106,7 @@ def shorten_ranges(objective: Objective, lengthscales: list[Hyperparameter]) -> 
         losses.append(loss_at(len(losses)))
         if losses[-1] > losses[-2] and min(losses) < white:
             break
-    best = losses.index(min(losses))
-    for parameter, start in zip(lengthscales, starts, strict=True):
-        parameter.restart(start / _SHORTER**best)
+    move_to(losses.index(min(losses)))
 
 
 def scatter(point: Tensor, rates: Tensor, seed: int, restart: int) -> Tensor:

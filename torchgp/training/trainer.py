@@ -11,6 +11,7 @@ from torch import Tensor
 from torchgp.devices import CPU
 from torchgp.errors import MemoryLimitError, NumericalError
 from torchgp.means import Basis
+from torchgp.parameters import hyperparameters_of
 from torchgp.posterior.block import Block
 from torchgp.posterior.history import History
 from torchgp.posterior.likelihood import Terms
@@ -18,11 +19,11 @@ from torchgp.posterior.observations import Observations
 from torchgp.prior import Prior
 from torchgp.progress import announce, warn
 from torchgp.solvers.planning import plans
-from torchgp.training.adam import Descent, minimise
+from torchgp.training.adam import AT_LIMIT, Descent, minimise
 from torchgp.training.conditional import GroupLikelihood, NeighbourLikelihood
 from torchgp.training.objectives import FullLikelihood, Objective
 from torchgp.training.options import Training
-from torchgp.training.start import scatter, shorten_ranges, start_from_data
+from torchgp.training.start import forget_scales, scatter, shorten_ranges, start_from_data
 from torchgp.training.variables import Variables
 
 Checkpoint = Callable[[dict[str, Tensor]], None]
@@ -61,15 +62,17 @@ def train(
 ) -> History:
     """Move the hyperparameters of `prior` to the best that were found."""
     began = time.perf_counter()
-    variance, lengthscales = start_from_data(prior, data)
-    groups = data.groups(scaled=prior.output_scale.ndim > 0)
+    given = any(one.given and one.trainable for one in hyperparameters_of(prior).values())
+    varying, variance, lengthscales = start_from_data(prior, data)
+    # A constant output's likelihood grows without bound, and would drag the shared hyperparameters with it.
+    groups = data.columns(varying or data.outputs).groups(scaled=prior.output_scale.ndim > 0)
     with torch.no_grad():
         objective = _objective(prior, groups, terms, options)
-    if variance and options.steps:
+    if varying and options.steps:
         shorten_ranges(objective, lengthscales)
     variables = Variables(prior, _NOISE_FLOOR * variance)
-    if not variance or not variables.tensors:
-        reason = "nothing to train: " + ("every hyperparameter is fixed" if variance else "the targets do not vary")
+    if not varying or not variables.tensors:
+        reason = "nothing to train: " + ("every hyperparameter is fixed" if varying else "the targets do not vary")
         return History(objective.name, (), reason, time.perf_counter() - began)
     if isinstance(objective, FullLikelihood) and len(data.x) > _FEW_ROWS:
         with torch.no_grad():
@@ -77,18 +80,28 @@ def train(
         announce("Training on the full likelihood", seconds, "Training(objective='neighbours')")
 
     runs = _Runs(variables, options, checkpoint, resume or {})
-    origin = variables.read()
-    for restart in range(options.restarts + 1):
-        start = scatter(origin, variables.rates, terms.seed, restart) if restart else origin
+
+    def attempt(start: Tensor) -> None:
         try:
             runs.descend(objective, start.clamp(variables.low, variables.high), options.learning_rate, options.steps)
         except NumericalError:
-            if not restart:
+            if not runs.ended:
                 raise
             runs.unusable_starts += 1
-    best, reason = min(runs.ended, key=lambda run: run[0].best_loss)
+
+    origin = variables.read()
+    for restart in range(options.restarts + 1):
+        attempt(scatter(origin, variables.rates, terms.seed, restart) if restart else origin)
+    best, reason = runs.best()
+    stuck = reason.startswith(AT_LIMIT) and options.steps >= Training.steps
+    if given and options.steps and not runs.interrupted and (stuck or _like_noise(objective, variables, best)):
+        # Values given in other units than the data's lie on a plateau, so the data's own scales get a try too.
+        forget_scales(objective, data, variables.named)
+        attempt(variables.read())
+        best, reason = runs.best()
+    if reason.startswith(AT_LIMIT) and options.steps >= Training.steps:
+        warn(f"Training {reason} before it converged. Call fit again to go on, or raise Training(steps=...).")
     name, losses = objective.name, best.losses
-    variables.write(best.best)
     later: list[tuple[Callable[[], Objective], float, int]] = [
         (lambda: GroupLikelihood(prior, groups, terms, options), 0.5, options.steps * bool(options.group_neighbours)),
         (lambda: FullLikelihood(prior, groups, terms), 0.15, options.full_steps),
@@ -100,7 +113,7 @@ def train(
             name, losses = f"{name} then {stage.name}", losses + last.losses
     reason = "interrupted" if runs.interrupted else reason
     if options.steps:
-        _warn_of_poor_fit(objective, variables, best.best_loss, reason)
+        _warn_of_poor_fit(objective, variables, best, reason)
     failures = runs.unusable_starts + sum(descent.failures for descent, _ in runs.ended)
     return History(name, tuple(losses), reason, time.perf_counter() - began, failures)
 
@@ -142,9 +155,22 @@ class _Runs:
         self.ended.append((descent, reason))
         return descent, reason
 
+    def best(self) -> tuple[Descent, str]:
+        """The run that ended lowest, with the variables moved to its best point."""
+        descent, reason = min(self.ended, key=lambda run: run[0].best_loss)
+        self.variables.write(descent.best)
+        return descent, reason
 
-def _warn_of_poor_fit(objective: Objective, variables: Variables, loss: float, reason: str) -> None:
-    prior, group = objective.prior, objective.groups[0]
+
+@torch.no_grad()
+def _like_noise(objective: Objective, variables: Variables, descent: Descent) -> bool:
+    """Whether the fit explains the targets no better than independent noise would."""
+    prior, loss = objective.prior, descent.best_loss + variables.log_prior().item() / objective.targets
+    drowned = prior.kernel.diagonal(objective.groups[0].x[:_FEW_ROWS]).mean() < 1e-3 * prior.noise_variance
+    return bool(drowned) or (objective.white_loss() - loss) * min(objective.targets, 1000) < 3
+
+
+def _warn_of_poor_fit(objective: Objective, variables: Variables, descent: Descent, reason: str) -> None:
     if "interrupted" in reason:
         warn("Training was interrupted. The posterior uses the best hyperparameters found until then.")
         return
@@ -154,17 +180,14 @@ def _warn_of_poor_fit(objective: Objective, variables: Variables, loss: float, r
         floor = phrase.startswith("noise_variance") and variables.noise.low == -math.inf
         if not floor:
             warn(f"{phrase}. A wider bound may fit better.")
-        elif group.known_noise is None:
+        elif objective.groups[0].known_noise is None:
             warn(f"{phrase}: the targets look noise-free. If they are, say noise_variance=0.")
-    if not callable(prior.mean):  # Otherwise the mean function may have left the kernel nothing to explain.
-        with torch.no_grad():
-            loss += variables.log_prior().item() / objective.targets
-            drowned = prior.kernel.diagonal(group.x[:_FEW_ROWS]).mean() < 1e-3 * prior.noise_variance
-        if drowned or (objective.white_loss() - loss) * min(objective.targets, 1000) < 3:
-            warn(
-                "The fit explains the targets no better than pure noise would. They may not depend on x; otherwise "
-                "try another kernel, a starting lengthscale, or Training(restarts=...)."
-            )
+    # A mean function may have left the kernel nothing to explain.
+    if not callable(objective.prior.mean) and _like_noise(objective, variables, descent):
+        warn(
+            "The fit explains the targets no better than pure noise would. They may not depend on x; otherwise "
+            "try another kernel, a starting lengthscale, or Training(restarts=...)."
+        )
 
 
 @torch.no_grad()
@@ -185,8 +208,11 @@ def rescale(prior: Prior, blocks: list[Block]) -> float:
     uses = [part for _, part in prior.named_modules(remove_duplicate=False) if part in moved]
     if not free or len(uses) != len(moved):
         return 1.0
-    misfit = sum((block.trend.misfit(block.gram)[0] / block.scales.square()).sum().item() for block in blocks)
-    freedom = sum(block.count * block.trend.freedom(block.system.rows) for block in blocks)
+    misfit, freedom = 0.0, 0
+    for block in blocks:
+        each, rows = block.trend.misfit(block.gram)[0] / block.scales.square(), block.trend.freedom(block.system.rows)
+        varying = each > 1e-12 * rows
+        misfit, freedom = misfit + each[varying].sum().item(), freedom + rows * int(varying.sum())
     if not (freedom and misfit > 0):
         return 1.0
     factor = misfit / freedom
