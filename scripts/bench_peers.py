@@ -103,17 +103,20 @@ def _one_row(library):
     if library == "torchgp":
         posterior = _model(21).condition(x, y)
         calls = {"mean": posterior.mean, "with variance": posterior.predict}
+        module = posterior.predictor(variance=False)
+        calls["mean by predictor"] = lambda row: module(torch.from_numpy(row))
     else:
         peer = _regressor(21, 21**0.5, optimizer=None).fit(x, y)
         calls = {"mean": peer.predict, "with variance": functools.partial(peer.predict, return_std=True)}
-    return {
-        f"{name}, ms": 1e3 * float(np.median([timed(functools.partial(call, row[None]))[0] for row in x_test[:300]]))
-        for name, call in calls.items()
-    }
+
+    def median(call):
+        return float(np.median([timed(functools.partial(call, row[None]))[0] for row in x_test[:200]]))
+
+    return {f"{name}, ms": 1e3 * min(median(call) for _ in range(8)) for name, call in calls.items()}
 
 
 def one_row():
-    """The median time to predict one row from 2,000."""
+    """The median time to predict one row from 2,000, in the best of eight rounds."""
     for library in ("torchgp", "scikit-learn"):
         isolated(f"One row, {library}", _one_row, library)
 

@@ -74,7 +74,7 @@ def test_finished_fits_are_kept_unless_something_changed(torchgp, monkeypatch, c
 def test_resumed_training_ends_where_uninterrupted_training_does(torchgp, monkeypatch):
     Path("arm.yaml").write_text(ARM)
     torchgp("run arm.yaml --out whole")
-    monkeypatch.setattr("torchgp.training.adam._CHECKPOINT_SECONDS", -1)
+    monkeypatch.setattr("torchgp.training.loop._CHECKPOINT_SECONDS", -1)
     save, saves = Checkpoint.save_training, []
 
     def dying(self, state):

@@ -147,9 +147,9 @@ def test_updates_stay_within_the_memory_limit(precision):
 def test_mixed_leave_one_out_at_nearly_repeated_rows():
     x, y, _ = surface(400, columns=4)
     x, y = np.r_[x, x[:3] + 1e-5], np.r_[y, y[:3]]
-    posterior = tg.GP(K.SquaredExponential(0.15), noise_variance=1e-5).condition(x, y, solver=Cholesky("mixed"))
-    expected = 1 / np.diag(np.linalg.inv(Dense(se(0.15), x, y, 1e-5).matrix)) - 1e-5
-    close(posterior.leave_one_out().variance, expected, rtol=0.01)
+    posterior = tg.GP(K.SquaredExponential(0.05), noise_variance=1e-5).condition(x, y, solver=Cholesky("mixed"))
+    expected = 1 / np.diag(np.linalg.inv(Dense(se(0.05), x, y, 1e-5).matrix)) - 1e-5
+    close(posterior.leave_one_out().variance, expected, rtol=3e-3)
 
 
 @pytest.mark.parametrize("solver", [Cholesky(), Cholesky("mixed"), CG()])
@@ -164,3 +164,15 @@ def test_a_posterior_pickles_after_it_has_predicted():
     posterior = tg.GP(K.Matern(0.4) * K.Periodic() + K.Linear(), noise_variance=0.01).condition(X, Y)
     expected = posterior.predict(Z)
     close(pickle.loads(pickle.dumps(posterior)).predict(Z).variance, expected.variance)
+
+
+@pytest.mark.parametrize("precision", ["float64", "mixed"])
+def test_one_row_at_a_time_equals_a_batch(precision):
+    x, y, z = surface(700)
+    gp = tg.GP(K.Matern(0.3), noise_variance=0.01)
+    posterior = gp.condition(x[:699], y[:699], solver=Cholesky(precision))
+    posterior.predict(z[:1])
+    posterior, dense = posterior.update(x[699:], y[699:]), Dense(matern(2.5, 0.3), x, y, 0.01)
+    each = [posterior.predict(row[None]) for row in z[:3]]
+    close(torch.cat([p.mean for p in each]), dense.mean(z[:3]), atol=1e-6)
+    close(torch.cat([p.variance for p in each]), dense.variance(z[:3]), rtol=1e-8 if precision == "float64" else 3e-3)

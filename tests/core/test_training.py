@@ -9,7 +9,7 @@ import torchgp as tg
 from tests.core.reference import Dense, close, se, surface
 from torchgp import kernels as K
 from torchgp.posterior.likelihood import Terms
-from torchgp.training import adam
+from torchgp.training import loop
 from torchgp.training.conditional import GroupLikelihood, NeighbourLikelihood
 from torchgp.training.objectives import FullLikelihood
 
@@ -164,7 +164,7 @@ def test_interrupt_keeps_the_best_parameters_and_resumes(monkeypatch):
     x, y, z = surface(60)
     whole, states = tg.GP().fit(x, y), []
     faulty(monkeypatch, {15: KeyboardInterrupt()})
-    monkeypatch.setattr(adam, "_CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr(loop, "_CHECKPOINT_SECONDS", 0)
     with pytest.warns(tg.TorchGPWarning, match="interrupted"):
         cut = tg.GP().fit(x, y, checkpoint=states.append, training=tg.Training(rescale=False))
     assert cut.history.stop_reason == "interrupted"

@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
@@ -64,7 +65,11 @@ class Bessel(Radial):
 
 @functools.lru_cache(maxsize=16)
 def _table(nu: float) -> Table:
-    return Table(special.hyp0f1(nu + 1, -(sample_points(0, _TABLE_END) ** 2) / 4), 0, 1.0, 0.0)
+    r = sample_points(0, _TABLE_END)
+    # hyp0f1 loses digits from about r = 10 on, and J_ν underflows near 0.
+    far = np.maximum(r, 4)
+    by_bessel = special.gamma(nu + 1) * (2 / far) ** nu * special.jv(nu, far)
+    return Table(np.where(r < 4, special.hyp0f1(nu + 1, -(r**2) / 4), by_bessel), 0, 1.0, 0.0)
 
 
 def _far(r: Tensor, nu: float) -> Tensor:

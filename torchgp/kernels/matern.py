@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgp.errors import InputError
 from torchgp.kernels.mixture import MaternDerivative
-from torchgp.kernels.radial import Profile, ScaleMixture
+from torchgp.kernels.radial import LOG2_E, Profile, ScaleMixture
 from torchgp.operators.distances import SMALLEST
 from torchgp.parameters import Value
 
@@ -61,20 +61,21 @@ def half_integer_matern(r2: Tensor, order: int, rate: float) -> Tensor:
     """exp(−z) times the polynomial of 4.16 for ν = order + ½, at z = rate · √r2. It may overwrite `r2`."""
     if r2.requires_grad and torch.is_grad_enabled():
         return _HalfIntegerMatern.apply(r2, order, rate)
-    return _from_exponent(r2.sqrt_().mul_(-rate), order)
+    return _from_exponent(r2.sqrt_().mul_(-rate * LOG2_E), order)
 
 
-def _from_exponent(minus_z: Tensor, order: int) -> Tensor:
+def _from_exponent(exponent: Tensor, order: int) -> Tensor:
+    """`exponent` is −z in base 2."""
     if order == 0:
-        return minus_z.exp_()
-    decay = minus_z.exp()
+        return exponent.exp2_()
+    decay, to_z = exponent.exp2(), -1 / LOG2_E
     if order == 1:
-        return decay.addcmul_(decay, minus_z, value=-1)
+        return decay.addcmul_(decay, exponent, value=to_z)
     if order == 2:
-        return decay.addcmul_(decay, minus_z.addcmul_(minus_z, minus_z, value=-1 / 3), value=-1)
+        return decay.addcmul_(decay, exponent.addcmul_(exponent, exponent, value=to_z / 3), value=to_z)
     term = decay.clone()
     for power in range(order):
-        decay.add_(term.mul_(minus_z).mul_(-2 * (order - power) / ((2 * order - power) * (power + 1))))
+        decay.add_(term.mul_(exponent).mul_(2 * to_z * (order - power) / ((2 * order - power) * (power + 1))))
     return decay
 
 
@@ -85,7 +86,7 @@ class _HalfIntegerMatern(torch.autograd.Function):
     def forward(ctx: Any, r2: Tensor, order: int, rate: float) -> Tensor:
         ctx.save_for_backward(r2)
         ctx.order, ctx.rate = order, rate
-        return _from_exponent(r2.sqrt().mul_(-rate), order)
+        return _from_exponent(r2.sqrt().mul_(-rate * LOG2_E), order)
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None, None]:

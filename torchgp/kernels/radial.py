@@ -20,6 +20,8 @@ from torchgp.parameters import Value
 
 # exp(−t) is nothing beside 1 from here on, and both `exp` and matrix multiplies are 100 times slower on underflow.
 NEGLIGIBLE_EXPONENT = {torch.float64: 340.0, torch.float32: 50.0}
+# torch's `exp` goes through MKL, which takes three times as long as `exp2` on AMD's processors.
+LOG2_E = math.log2(math.e)
 
 Profile = Callable[[Tensor], Tensor]
 
@@ -187,7 +189,7 @@ class SquaredExponential(ScaleMixture):
     derivatives = math.inf
 
     def profile(self, r2: Tensor) -> Tensor:
-        return r2.mul_(-0.5).exp_()
+        return r2.mul_(-0.5 * LOG2_E).exp2_()
 
     def horizon(self, exponent: float) -> float:
         return 2 * exponent

@@ -124,9 +124,10 @@ class KernelOperator(ExactAlgebra):
                 else:  # Preparing rows makes the host wait for a GPU, so there it happens once.
                     shared = shared or self.kernel.tiles(inputs[0], inputs[1])
                     tile = shared(rows, columns)
-            if tile.requires_grad:
+                total = _Weighted.apply(tile, weights.detach())
+            if total.requires_grad:
                 parts = torch.autograd.grad(
-                    tile, [leaves[place] for place in wanted], weights, shared is not None, allow_unused=True
+                    total, [leaves[place] for place in wanted], retain_graph=shared is not None, allow_unused=True
                 )
                 for place, part in zip(wanted, parts, strict=True):
                     if part is not None:
@@ -184,6 +185,19 @@ class KernelOperator(ExactAlgebra):
 
     def to_dense(self) -> Tensor:
         return _Entries.apply(self, None, *self.representation())
+
+
+class _Weighted(torch.autograd.Function):
+    """A zero with the gradient of Σ weights ∘ tile. Handing weights to autograd itself makes torch import SymPy."""
+
+    @staticmethod
+    def forward(ctx: Any, tile: Tensor, weights: Tensor) -> Tensor:
+        ctx.weights = weights
+        return tile.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, one: Tensor) -> tuple[Tensor, None]:
+        return ctx.weights, None
 
 
 class _Entries(torch.autograd.Function):

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchgp.devices import spans
+from torchgp.devices import ordinary_tensors, spans
 from torchgp.errors import InputError
 from torchgp.posterior.likelihood import Terms, check_jitter, symmetric_gram
 from torchgp.posterior.observations import Observations
@@ -149,7 +149,12 @@ class Block:
 
     def shared_noise(self) -> Tensor:
         """(T,), the noise variance of a new observation."""
-        return self.prior.shared_noise(self.data.known_noise is not None).detach() * self.scales.square()
+        return self._unscaled_noise * self.scales.square()
+
+    @cached_property
+    def _unscaled_noise(self) -> Tensor:
+        with ordinary_tensors():
+            return self.prior.shared_noise(self.data.known_noise is not None).detach()
 
     def correct(self, offset: Tensor, basis: Tensor, smoothed: Tensor) -> tuple[Tensor, Tensor]:
         """Add the trend to `smoothed`, which is k* A⁻¹ rhs (book, 2.41).
@@ -170,7 +175,8 @@ class Block:
 
     def finish_variance(self, remaining: Tensor, root: Tensor) -> Tensor:
         """(m, T) from the shared matrix's (m,) and the coefficients' part."""
-        return (remaining.clamp(min=0) + root.square().sum(1))[:, None] * self.scales.square()
+        shared = remaining.clamp(min=0) + root.square().sum(1) if root.shape[1] else remaining.clamp(min=0)
+        return shared[:, None] * self.scales.square()
 
     def predict(self, x: Tensor, fast: bool = False) -> tuple[Tensor, Tensor]:
         """The latent mean and variance (book, 2.25 and 2.26)."""

@@ -166,7 +166,10 @@ class Solver(ABC):
         if x.requires_grad:
             return system.kernel.dense(x, system.x) @ state["weights"]
         if system.in_one_tile(x):
-            return system.cross(x) @ state["weights"]
+            cross = system.cross(x)
+            means = cross @ state["weights"]
+            system.scratch["cross"] = x, cross  # A prediction asks for these rows' variances next.
+            return means
         return system.operator.against(x).product(state["weights"])
 
 
@@ -237,7 +240,8 @@ class Prepared(ABC):
 
     def batch_variance(self, x: Tensor) -> Tensor:
         """`variance`, for at most `batch_rows()` rows."""
-        return self.remaining_variance(self.system.kernel.diagonal(x), self.system.cross(x))
+        rows, cross = self.system.scratch.pop("cross", (None, None))
+        return self.remaining_variance(self.system.kernel.diagonal(x), cross if rows is x else self.system.cross(x))
 
     def remaining_variance(self, prior: Tensor, cross: Tensor) -> Tensor:
         """prior − diag(cross A⁻¹ crossᵀ), for any m quantities whose covariance with the targets is `cross` (m, n).
@@ -248,8 +252,10 @@ class Prepared(ABC):
 
     def variance(self, x: Tensor) -> Tensor:
         """k(x, x) − k(x, X) A⁻¹ k(X, x) for each row (book, 2.26), in memory that does not grow with the rows."""
+        if 0 < len(x) <= self.batch_rows():
+            return self.batch_variance(x)
         variance = self.system.noise.new_empty(len(x))
-        with bar("Variances", len(x), self.system.progress if len(x) > self.batch_rows() else False, "row") as shown:
+        with bar("Variances", len(x), self.system.progress, "row") as shown:
             for rows in spans(len(x), self.batch_rows()):
                 variance[rows] = self.batch_variance(x[rows])
                 shown.update(rows.stop - rows.start)

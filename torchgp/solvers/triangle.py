@@ -1,5 +1,6 @@
 """A Cholesky factor that stores only its lower triangle, and grows by rows."""
 
+import math
 from collections.abc import Iterable
 
 import torch
@@ -42,6 +43,7 @@ class Triangle:
 
     def __init__(self, panels: Iterable[Tensor] = ()) -> None:
         self.panels = list(panels)
+        self._strips: list[tuple[Tensor, Tensor]] = []
         self._blocks: dict[tuple[int, int], Tensor] = {}
 
     @property
@@ -70,6 +72,7 @@ class Triangle:
 
     def merge_short_panels(self, height: int) -> None:
         """Join the last panels while they fit in `height`, so that adding rows one by one leaves no trail of them."""
+        self._strips = []
         while len(self.panels) > 1 and len(self.panels[-2]) + len(self.panels[-1]) <= height:
             lower, upper = self.panels.pop(), self.panels.pop()
             self.panels.append(torch.cat([torch.nn.functional.pad(upper, (0, len(lower))), lower]))
@@ -84,12 +87,30 @@ class Triangle:
 
     def whiten_(self, rows: Tensor, zeros: int = 0) -> Tensor:
         """rows ← rows L⁻ᵀ. The first `zeros` columns, where a panel starts, are known to be 0."""
+        if len(rows) == 1 and rows.shape[1] == self.rows and rows.is_cpu:
+            return self._whiten_row_(rows)
         for panel in self.panels:
             own = span_of(panel)
             if own.start >= zeros:
                 block = rows[:, own].addmm_(rows[:, zeros : own.start], panel[:, zeros : own.start].T, alpha=-1)
                 flush(torch.linalg.solve_triangular(self._block(panel).T, block, upper=True, left=False), out=block)
         return rows
+
+    def _whiten_row_(self, row: Tensor) -> Tensor:
+        """torch multiplies a matrix by one vector on one thread, but gives each of a batch of strips a thread."""
+        if len(self._strips) != len(self.panels):
+            self._strips = [self._in_strips(panel) for panel in self.panels]
+        for strips, square in self._strips:
+            count, start, height = strips.shape
+            block = row.narrow(1, start, count * height)
+            known = row.narrow(1, 0, start).expand(count, 1, start)
+            block.view(count, 1, height).baddbmm_(known, strips, alpha=-1)
+            flush(torch.linalg.solve_triangular(square, block, upper=True, left=False), out=block)
+        return row
+
+    def _in_strips(self, panel: Tensor) -> tuple[Tensor, Tensor]:
+        count = math.gcd(len(panel), torch.get_num_threads())
+        return panel[:, : span_of(panel).start].unflatten(0, (count, -1)).mT, self._block(panel).T
 
     def solve_(self, rows: Tensor) -> Tensor:
         """rows ← rows A⁻¹."""
@@ -110,7 +131,7 @@ class Triangle:
 
         `torch.cholesky_inverse` needs the full square, and runs at a third of the multiply rate.
         """
-        panels, self.panels, self._blocks = self.panels, [], {}
+        panels, self.panels, self._blocks, self._strips = self.panels, [], {}, []
         for count, panel in enumerate(panels):
             own = span_of(panel)
             identity = torch.eye(len(panel), dtype=panel.dtype, device=panel.device)

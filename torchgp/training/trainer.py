@@ -19,8 +19,9 @@ from torchgp.posterior.observations import Observations
 from torchgp.prior import Prior
 from torchgp.progress import announce, warn
 from torchgp.solvers.planning import plans
-from torchgp.training.adam import AT_LIMIT, Descent, minimise
 from torchgp.training.conditional import GroupLikelihood, NeighbourLikelihood
+from torchgp.training.descent import Descent
+from torchgp.training.loop import AT_LIMIT, minimise
 from torchgp.training.objectives import FullLikelihood, Objective
 from torchgp.training.options import Training
 from torchgp.training.start import forget_scales, scatter, shorten_ranges, start_from_data

@@ -23,6 +23,7 @@ class Variables:
         self.named = {name: parameter for name, parameter in named.items() if id(parameter.raw) not in held}
         self.tensors = [tensor for tensor in prior.parameters() if tensor.requires_grad and id(tensor) not in held]
         owners = {id(parameter.raw): parameter for parameter in self.named.values()}
+        self.only_hyperparameters = len(owners) == len(self.tensors)
         self.noise, self.noise_floor = prior.hyperparameters["noise_variance"], noise_floor
         self.device = self.noise.raw.device
         limits = [self._limits(tensor, owners.get(id(tensor))) for tensor in self.tensors]

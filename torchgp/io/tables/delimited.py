@@ -136,8 +136,9 @@ def _detect_delimiter(lines: Sequence[Line], options: TableOptions) -> str:
     scores: dict[str, tuple[bool, bool, float]] = {}
     for delimiter in ("\t", ";", "|", ",", _ONE_COLUMN, " "):
         rows = [cells for _, cells in _split(Path(), lines[:100], delimiter, strict=False)]
+        rows = [cells for cells in rows if not is_blank(cells)]
         width, body = _usual_width(rows), rows[len(rows) // 2 :]
-        regular = [cells for cells in body if len(cells) == width and not is_blank(cells)]
+        regular = [cells for cells in body if len(cells) == width]
         if delimiter == options.decimal or not regular or len(regular) < 0.5 * len(body):
             continue
         if delimiter == _ONE_COLUMN and scores:

@@ -1,82 +1,25 @@
-"""The optimisation loop.
-
-Adam is written out, on one vector, because the loop takes steps back, averages and projects them, and stores itself;
-and because the first use of `torch.optim` imports the compiler, which takes longer than a small fit.
-"""
+"""The optimisation loop: it takes steps, judges them, survives failures and decides when to stop."""
 
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgp.devices import CPU
-from torchgp.errors import ConvergenceError, InputError, NumericalError
+from torchgp.errors import ConvergenceError, NumericalError
 from torchgp.progress import bar
 from torchgp.solvers.planning import surviving_oom
+from torchgp.training.descent import Descent
 from torchgp.training.objectives import Objective
 from torchgp.training.variables import Variables
 
-# Short memories, since a gradient that fades as a lengthscale grows should not slow it down.
-_MOMENTUM, _SQUARE_MOMENTUM = 0.75, 0.95
 _CUT, _CUTS = 0.3, 2
 _FAILURES = 8
+_CALM_STEPS = 4
+_MOST_FINISHED = 500
 _CHECKPOINT_SECONDS = 5.0
 AT_LIMIT = "reached the limit"
-
-
-@dataclass
-class Descent:
-    """The whole state of one run. `best` is the point with the lowest assessed loss so far."""
-
-    point: Tensor
-    best: Tensor
-    momentum: Tensor
-    square: Tensor
-    total: Tensor
-    rate: float
-    best_loss: float = math.inf
-    reference: float = math.inf
-    age: int = 0
-    waited: int = 0
-    cuts: int = 0
-    failures: int = 0
-    losses: list[float] = field(default_factory=list)
-
-    @classmethod
-    def at(cls, point: Tensor, rate: float) -> "Descent":
-        return cls(point, point, torch.zeros_like(point), torch.zeros_like(point), torch.zeros_like(point), rate)
-
-    def tensors(self) -> dict[str, Tensor]:
-        return {name: torch.as_tensor(v, dtype=torch.float64, device=CPU).clone() for name, v in vars(self).items()}
-
-    @classmethod
-    def restore(cls, tensors: dict[str, Tensor], like: Tensor) -> "Descent":
-        if tensors["point"].shape != like.shape:
-            raise InputError("The checkpoint belongs to a model with other hyperparameters.")
-        convert: dict[object, Callable[[Tensor], Any]] = {
-            Tensor: lambda stored: stored.to(like),
-            int: int,
-            float: float,
-        }
-        return cls(**{f.name: convert.get(f.type, Tensor.tolist)(tensors[f.name]) for f in fields(cls)})
-
-    def step(self, gradient: Tensor, variables: Variables) -> None:
-        self.age += 1
-        self.momentum = self.momentum.lerp(gradient, 1 - _MOMENTUM)
-        self.square = self.square.lerp(gradient.square(), 1 - _SQUARE_MOMENTUM)
-        size = (self.square / (1 - _SQUARE_MOMENTUM**self.age)).sqrt() + 1e-6
-        move = self.rate * variables.rates * self.momentum / (1 - _MOMENTUM**self.age) / size
-        self.point = (self.point - move).clamp(variables.low, variables.high)
-        self.total = self.total + self.point
-
-    def go_back(self, factor: float) -> None:
-        """Start again from the best point, with shorter steps."""
-        self.point, self.rate, self.age, self.waited = self.best, self.rate * factor, 0, 0
-        self.momentum = self.square = self.total = torch.zeros_like(self.point)
 
 
 def minimise(
@@ -89,6 +32,7 @@ def minimise(
 ) -> str:
     """Run Adam, leave the variables at the best point, and return why it stopped."""
     team, tolerance = objective.terms.team, tolerance * (10 if objective.slack else 1)
+    may_finish = variables.only_hyperparameters and len(descent.point) <= _MOST_FINISHED
 
     def penalty() -> Tensor:
         return -variables.log_prior() / objective.targets
@@ -117,12 +61,19 @@ def minimise(
         variables.write(descent.point)
         loss, gradient = surviving_oom(variables.device, differentiate)
         descent.losses.append(loss)
+        if descent.finishing:
+            descent.learn(loss, gradient, variables, tolerance / 10)
+            descent.propose(variables)
+            return
         if objective.interval == 1:
+            descent.slope = gradient if loss < descent.best_loss else descent.slope
             judge(descent.point, loss)
         descent.step(gradient, variables)
         last = len(descent.losses) == steps
         if objective.interval == 1 and last:
             assess(descent.point)
+        elif may_finish and objective.name == "exact" and descent.slowed():
+            descent.begin_finish(variables)
         elif objective.interval > 1 and (last or descent.age % objective.interval == 0):
             # Minibatch steps scatter around the optimum, and their average is much nearer to it.
             assess(descent.total / (descent.age % objective.interval or objective.interval))
@@ -143,10 +94,16 @@ def minimise(
                     descent.failures += 1
                     if descent.failures >= _FAILURES:
                         return f"stopped after {descent.failures} failed steps: {failure}"
-                    descent.go_back(0.5)
+                    if descent.finishing:
+                        descent.refuse()
+                        descent.propose(variables)
+                    else:
+                        descent.go_back(0.5)
                     continue
                 shown.set_postfix_str(f"{descent.best_loss:.4f} nats a row", refresh=False)
                 shown.update()
+                if descent.finishing and descent.waited >= _CALM_STEPS:
+                    return f"converged: {_CALM_STEPS} steps changed the loss by under {tolerance / 10:g} nats a row"
                 if descent.waited >= objective.patience:
                     if descent.cuts == _CUTS:
                         return f"converged: the loss gained under {tolerance:g} nats a row at the smallest step size"

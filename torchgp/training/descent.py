@@ -1,0 +1,128 @@
+"""The state of one optimisation, and its two kinds of step.
+
+Adam is written out, on one vector, because the loop takes steps back, averages and projects them, and stores itself;
+and because the first use of `torch.optim` imports the compiler, which takes longer than a small fit.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgp.devices import CPU
+from torchgp.errors import InputError
+from torchgp.training.variables import Variables
+
+# Short memories, since a gradient that fades as a lengthscale grows should not slow it down.
+_MOMENTUM, _SQUARE_MOMENTUM = 0.75, 0.95
+_LONGEST_STEP = 2.0
+
+
+@dataclass
+class Descent:
+    """The whole state of one run. `best` is the point with the lowest assessed loss so far.
+
+    Adam crawls along a curved valley, so on an exact likelihood BFGS finishes its work, in a third of the steps. Until
+    then `inverse_hessian` is empty. `slope` is the gradient at `best`.
+    """
+
+    point: Tensor
+    best: Tensor
+    momentum: Tensor
+    square: Tensor
+    total: Tensor
+    slope: Tensor
+    inverse_hessian: Tensor
+    rate: float
+    best_loss: float = math.inf
+    reference: float = math.inf
+    age: int = 0
+    waited: int = 0
+    cuts: int = 0
+    failures: int = 0
+    losses: list[float] = field(default_factory=list)
+
+    @classmethod
+    def at(cls, point: Tensor, rate: float) -> "Descent":
+        zeros = torch.zeros_like(point)
+        return cls(point, point, zeros, zeros, zeros, zeros, point.new_zeros(0, 0), rate)
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {name: torch.as_tensor(v, dtype=torch.float64, device=CPU).clone() for name, v in vars(self).items()}
+
+    @classmethod
+    def restore(cls, tensors: dict[str, Tensor], like: Tensor) -> "Descent":
+        if tensors["point"].shape != like.shape:
+            raise InputError("The checkpoint belongs to a model with other hyperparameters.")
+        convert: dict[object, Callable[[Tensor], Any]] = {
+            Tensor: lambda stored: stored.to(like),
+            int: int,
+            float: float,
+        }
+        return cls(**{f.name: convert.get(f.type, Tensor.tolist)(tensors[f.name]) for f in fields(cls)})
+
+    def _gradient_size(self) -> Tensor:
+        return (self.square / (1 - _SQUARE_MOMENTUM**self.age)).sqrt() + 1e-6
+
+    def step(self, gradient: Tensor, variables: Variables) -> None:
+        self.age += 1
+        self.momentum = self.momentum.lerp(gradient, 1 - _MOMENTUM)
+        self.square = self.square.lerp(gradient.square(), 1 - _SQUARE_MOMENTUM)
+        move = self.rate * variables.rates * self.momentum / (1 - _MOMENTUM**self.age) / self._gradient_size()
+        self.point = (self.point - move).clamp(variables.low, variables.high)
+        self.total = self.total + self.point
+
+    def go_back(self, factor: float) -> None:
+        """Start again from the best point, with shorter steps."""
+        self.point, self.rate, self.age, self.waited = self.best, self.rate * factor, 0, 0
+        self.momentum = self.square = self.total = torch.zeros_like(self.point)
+
+    @property
+    def finishing(self) -> bool:
+        return bool(self.inverse_hessian.numel())
+
+    def slowed(self) -> bool:
+        """Whether Adam has found its valley: three steps have gained under 0.03 nats a row."""
+        return len(self.losses) >= 10 and min(self.losses[:-3]) - self.best_loss < 0.03
+
+    def begin_finish(self, variables: Variables) -> None:
+        """Turn to BFGS, with Adam's step sizes as the first guess at the inverse Hessian."""
+        self.inverse_hessian, self.waited = (3 * self.rate / self._gradient_size()).diag(), 0
+        self.rate *= 2.5
+        self.propose(variables)
+
+    def _free(self, variables: Variables) -> Tensor:
+        pressed = ((self.best <= variables.low) & (self.slope > 0)) | ((self.best >= variables.high) & (self.slope < 0))
+        return (variables.rates > 0) & ~pressed
+
+    def propose(self, variables: Variables) -> None:
+        """Move from the best point by a quasi-Newton step, with no entry longer than `rate`."""
+        free = self._free(variables)
+        move = self.inverse_hessian @ (self.slope * free) * free
+        move = move * (self.rate / move.abs().max()).nan_to_num(0.0).clamp(max=1)
+        self.point = (self.best - move).clamp(variables.low, variables.high)
+
+    def refuse(self) -> None:
+        self.rate = (self.point - self.best).abs().max().item() / 3
+
+    def learn(self, loss: float, gradient: Tensor, variables: Variables, tolerance: float) -> None:
+        """Update the inverse Hessian from the proposed point, and keep that point if it is better."""
+        move, change = self.point - self.best, (gradient - self.slope) * self._free(variables)
+        curvature, gain = move @ change, self.best_loss - loss
+        if curvature > 1e-8 * move.norm() * change.norm():
+            # BFGS soon shortens steps that are too long, but lengthens short ones slowly, so that is done outright.
+            inverse = self.inverse_hessian * (curvature / (change @ self.inverse_hessian @ change)).clamp(1, 3)
+            image = inverse @ change
+            correction = (1 + change @ image / curvature) * move.outer(move) - image.outer(move) - move.outer(image)
+            self.inverse_hessian = inverse + correction / curvature
+        elif gain > 0:
+            self.inverse_hessian = 2 * self.inverse_hessian
+        if gain > 0:
+            self.best, self.best_loss, self.slope = self.point, loss, gradient
+            self.rate = min(2 * self.rate, _LONGEST_STEP)
+        else:
+            self.refuse()
+        self.waited = self.waited + 1 if abs(gain) < tolerance else 0
