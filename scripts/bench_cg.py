@@ -76,12 +76,13 @@ def _large():
 
 
 def full_steps():
-    """What five full-data steps gain. The last tenth of the training rows is held out, so no test row takes part."""
+    """What three full-data steps gain. Every tenth training row is held out, so no test row takes part."""
     for name, kernel in KERNELS.items():
         x, y, _, _ = dataset(name)
         held = torch.arange(len(x)).numpy() % 10 == 9
-        for steps in (0, 5):
-            posterior = tg.GP(kernel()).fit(x[~held], y[~held], solver="cg", training=tg.Training(full_steps=steps))
+        for steps in (0, 3):
+            training = tg.Training(full_steps=steps)
+            posterior = tg.GP(kernel()).fit(x[~held], y[~held], solver=tg.solvers.CG(1e-4), training=training)
             prediction = posterior.predict(x[held], variance="fast")
             figures = tg.metrics.summary(y[held], prediction.mean, prediction.observed_variance, y[~held])
             losses = posterior.history.losses[-steps:] if steps else ()

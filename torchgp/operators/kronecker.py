@@ -29,13 +29,14 @@ def _levels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def find_grid(kernel: Covariance, x: Tensor, groups: Sequence[list[int]]) -> "Grid | None":
     """The grid that the rows fill, if any. Groups that make no axis of their own, like a site's two, share one."""
     values, count = x.detach().cpu().numpy(), len(x)
-    axes, rest = [], []
+    axes, rest, like_first = [], [], values == values[0]
     for group in groups:
-        # Every level of an axis occurs equally often, which rules most data out before any sorting.
-        repeats = np.count_nonzero((values[:, group] == values[0, group]).all(1))
+        # Each level of an axis meets each level of the others once, which rules most data out before any sorting.
+        repeats = np.count_nonzero(like_first[:, group].all(1))
         if 1 < repeats < count and count % repeats == 0:
             others = [column for other in groups if other is not group for column in other]
-            if len(_levels(values[:, group])[0]) * len(_levels(values[:, others])[0]) == count:
+            crossed = repeats * np.count_nonzero(like_first[:, others].all(1)) == count
+            if crossed and len(_levels(values[:, group])[0]) * len(_levels(values[:, others])[0]) == count:
                 axes.append(group)
                 continue
         rest += group
