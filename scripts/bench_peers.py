@@ -19,10 +19,16 @@ from sklearn.gaussian_process import kernels as sklearn_kernels
 
 import torchgp as tg
 from torchgp import kernels as K
+from torchgp.approximations import Vecchia
 from torchgp.devices import peak_memory
 
 QUICK = "--quick" in sys.argv
-PEER_SECONDS, TRIAL_SECONDS = (15, 5) if QUICK else (600, 25)
+PEER_SECONDS, TRIAL_SECONDS = (15, 5) if QUICK else (600, 20)
+SETTINGS = {
+    "quick CG": {"solver": tg.solvers.CG(tolerance=1e-2, rank=800, neighbours=400), "training": tg.Training(steps=60)},
+    "Vecchia": {"approximation": Vecchia(prediction_neighbours=400), "training": tg.Training(steps=60)},
+    "default": {},
+}
 
 
 def _regressor(columns, lengthscale, **options):
@@ -136,11 +142,7 @@ def spatial():
 
 def _end_to_end(name, setting):
     x, y, x_test, y_test = dataset(name)
-    options = {
-        "default": {},
-        "quick": {"solver": tg.solvers.CG(tolerance=1e-3), "training": tg.Training(steps=60)},
-    }[setting]
-    variance = "exact" if setting == "default" else "fast"
+    options, variance = SETTINGS[setting], "fast" if setting == "quick CG" else "exact"
     seconds, prediction = timed(lambda: tg.GP().fit(x, y, **options).predict(x_test, variance=variance))
     # Scored in the units that the peer works in.
     truth, mean = ((values - y.mean()) / y.std() for values in (y_test, prediction.mean.numpy()))
@@ -149,7 +151,7 @@ def _end_to_end(name, setting):
 
 def end_to_end(name):
     """From raw data to predictions. GPyTorch's settings get a short trial each, and the best then gets ten minutes."""
-    for setting in ("quick",) if QUICK else ("quick", "default"):
+    for setting in ("quick CG",) if QUICK else SETTINGS:
         isolated(f"{name}, torchgp {setting}", _end_to_end, name, setting)
     data, run = standardised(name), peer_gpytorch.end_to_end
     trials = {

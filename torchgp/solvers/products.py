@@ -35,19 +35,20 @@ class Product:
         # A kept tile is formed in float64 and rounded, which is ten times as accurate.
         self.accurate = system.operator.tiles() if cache > 0 else self.tiles
         self.kept: dict[tuple[int, int], Tensor] = {}
-        self.free = cache
+        # One allocation gets huge pages; many small ones take longer to touch than the tiles take to form.
+        entries = sum((rows.stop - rows.start) * (columns.stop - columns.start) for rows, columns in self.pairs)
+        self.free = allocate(1, min(entries, int(max(cache, 0)) // dtype.itemsize), dtype, system.device)[0]
 
     def _tile(self, rows: slice, columns: slice) -> Tensor:
         tile = self.kept.get((rows.start, columns.start))
         if tile is not None:
             return tile
         shape = rows.stop - rows.start, columns.stop - columns.start
-        size = shape[0] * shape[1] * self.dtype.itemsize
-        if size > self.free:
+        size = shape[0] * shape[1]
+        if size > len(self.free):
             return self.tiles(rows, columns)
-        tile = allocate(*shape, self.dtype, self.system.device).copy_(self.accurate(rows, columns))
-        self.kept[rows.start, columns.start] = tile
-        self.free -= size
+        tile = self.free[:size].view(shape).copy_(self.accurate(rows, columns))
+        self.kept[rows.start, columns.start], self.free = tile, self.free[size:]
         return tile
 
     def __call__(self, vectors: Tensor) -> Tensor:
