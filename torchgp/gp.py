@@ -18,7 +18,7 @@ from torchgp.means import Basis, Polynomial
 from torchgp.parameters import Value, snapshot
 from torchgp.posterior.block import Block, expected_variances
 from torchgp.posterior.history import History
-from torchgp.posterior.likelihood import Terms, log_likelihood
+from torchgp.posterior.likelihood import SolveSettings, log_likelihood
 from torchgp.posterior.observations import Observations
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.sampling import prior_samples
@@ -77,14 +77,14 @@ class GP(Prior):
             progress: Whether to show progress bars. By default, for long jobs on a terminal.
             group: A `torch.distributed` process group, all of whose ranks make the same calls on the same data.
         """
-        terms = _terms(solver, approximation, memory_limit, seed, progress, group)
+        settings = _settings(solver, approximation, memory_limit, seed, progress, group)
         data = self._observe(x, y, known_noise_variance, device).detached()
         if self.hyperparameters["noise_variance"].unset and data.known_noise is None:
             raise InputError(
                 "noise_variance is not set. Give one, as in GP(kernel, noise_variance=0.01), or call fit to learn it."
             )
-        blocks = self._blocks(data, terms)
-        return Posterior([self._copy_for(data)], data, blocks, terms)
+        blocks = self._blocks(data, settings)
+        return Posterior([self._copy_for(data)], data, blocks, settings)
 
     @ordinary_tensors()
     def fit(
@@ -120,7 +120,10 @@ class GP(Prior):
             raise unknown_name("outputs", outputs, ("shared", "independent"))
         if training is not None and not isinstance(training, Training):
             raise InputError(f"training must be a torchgp.Training, not {training!r}.")
-        options, terms = training or Training(), _terms(solver, approximation, memory_limit, seed, progress, group)
+        options, settings = (
+            training or Training(),
+            _settings(solver, approximation, memory_limit, seed, progress, group),
+        )
         data = self._observe(x, y, known_noise_variance, device).detached()
         self.output_names = data.target_names
         parts = [data] if outputs == "shared" else [data.columns([output]) for output in data.outputs]
@@ -131,15 +134,15 @@ class GP(Prior):
 
             def save(tensors: dict[str, Tensor], key: str = key) -> None:
                 state.update({key + name: tensor for name, tensor in tensors.items()})
-                if checkpoint is not None and terms.team.rank == 0:
+                if checkpoint is not None and settings.team.rank == 0:
                     checkpoint(dict(state))
 
             own = {name.removeprefix(key): tensor for name, tensor in state.items() if name.startswith(key)}
             home, modes = trainee.noise_variance.device, [(one, one.training) for one in trainee.modules()]
             try:
                 trainee.to(data.x.device).eval().meet(part.select(part.outputs[:1]).x, part.names)
-                history = train(trainee, part, terms, options, checkpoint and save, own)
-                solved = trainee._blocks(part, terms, 1 / len(parts))
+                history = train(trainee, part, settings, options, checkpoint and save, own)
+                solved = trainee._blocks(part, settings, 1 / len(parts))
                 if options.rescale and history.losses:
                     history = replace(history, rescaling=rescale(trainee, solved))
                 models.append(snapshot(trainee))
@@ -148,7 +151,7 @@ class GP(Prior):
                 for module, mode in modes:
                     module.training = mode
             blocks, histories = blocks + solved, [*histories, history]
-        return Posterior(models, data, blocks, terms, histories)
+        return Posterior(models, data, blocks, settings, histories)
 
     def log_marginal_likelihood(
         self,
@@ -169,7 +172,7 @@ class GP(Prior):
         Autograd gives its gradient for the model's parameters, and for any input that requires one. By conjugate
         gradients it is an estimate, the same for one seed. The keywords are those of `condition`.
         """
-        terms = _terms(solver, approximation, memory_limit, seed, progress, group)
+        settings = _settings(solver, approximation, memory_limit, seed, progress, group)
         data = self._observe(x, y, known_noise_variance, device)
         groups = data.groups(scaled=self.output_scale.ndim > 0)
         self.meet(groups[0].x.detach(), data.names, widen=True)
@@ -178,7 +181,7 @@ class GP(Prior):
             trend = Trend.of(self.mean, one)
             if self.mean is None and one.y.requires_grad:  # The centre depends on y too.
                 trend = replace(trend, centre=trend.centre + (one.y - one.y.detach()).mean(0))
-            parts.append(log_likelihood(self, one, trend, terms))
+            parts.append(log_likelihood(self, one, trend, settings))
         return functools.reduce(torch.add, parts)
 
     @torch.no_grad()
@@ -202,8 +205,8 @@ class GP(Prior):
         data = Observations(inputs, inputs.new_zeros(len(inputs), 1, dtype=torch.float64), None, [0], names=names)
         variances = expected_variances(len(inputs)) if variances is None else variances
         check_count("variances", variances, 0)
-        model, terms = self._copy_for(data), _terms(solver, approximation, memory_limit, 0, None, None)
-        return plans(terms.system(model, data, data.y.new_ones(1), variances=variances), terms.solver)[0]
+        model, settings = self._copy_for(data), _settings(solver, approximation, memory_limit, 0, None, None)
+        return plans(settings.system(model, data, data.y.new_ones(1), variances=variances), settings.solver)[0]
 
     @torch.no_grad()
     def sample(self, x: Data, count: int = 1, *, seed: int | None = None) -> Tensor:
@@ -236,10 +239,10 @@ class GP(Prior):
         model.meet(data.select(data.outputs[:1]).x, data.names)
         return model
 
-    def _blocks(self, data: Observations, terms: Terms, share: float = 1) -> list[Block]:
+    def _blocks(self, data: Observations, settings: SolveSettings, share: float = 1) -> list[Block]:
         model = self._copy_for(data).requires_grad_(False)
         groups = data.groups(scaled=model.output_scale.ndim > 0)
-        return [Block.condition(model, one, model.scales(one.outputs), terms, share / len(groups)) for one in groups]
+        return [Block.condition(model, one, model.scales(one.outputs), settings, share / len(groups)) for one in groups]
 
 
 def linear_model(
@@ -262,9 +265,9 @@ def linear_model(
     return GP(Constant(0.0, fixed=["variance"]), mean=basis, noise_variance=noise_variance)
 
 
-def _terms(
+def _settings(
     solver: str | Solver, approximation: str | Solver | None, limit: Size, seed: int, progress: bool | None, group: Any
-) -> Terms:
+) -> SolveSettings:
     check_count("seed", seed, 0)
     chosen = as_solver(solver)
     if approximation is not None:
@@ -277,4 +280,4 @@ def _terms(
         chosen = approximation
     team = Team.of(group)
     shown = progress if team.rank == 0 else False
-    return Terms(chosen, None if limit is None else parse_bytes(limit), int(seed), shown, team)
+    return SolveSettings(chosen, None if limit is None else parse_bytes(limit), int(seed), shown, team)

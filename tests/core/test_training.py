@@ -8,7 +8,7 @@ from scipy import optimize, stats
 import torchgp as tg
 from tests.core.reference import Dense, close, se, surface
 from torchgp import kernels as K
-from torchgp.posterior.likelihood import Terms
+from torchgp.posterior.likelihood import SolveSettings
 from torchgp.training import loop
 from torchgp.training.conditional import GroupLikelihood, NeighbourLikelihood
 from torchgp.training.objectives import FullLikelihood
@@ -106,7 +106,7 @@ def test_conditional_objective_with_all_neighbours_is_the_likelihood(kind, mean,
     data = gp._observe(x, y, np.linspace(0, 0.1, 37), None)
     gp.meet(data.x, None)
     options = tg.Training(neighbours=40, group_neighbours=40)
-    near, full = kind(gp, [data], Terms(), options).loss(0), FullLikelihood(gp, [data], Terms()).loss(0)
+    near, full = kind(gp, [data], SolveSettings(), options).loss(0), FullLikelihood(gp, [data], SolveSettings()).loss(0)
     close(near, full, atol=1e-9)
     free = [parameter for parameter in gp.parameters() if parameter.requires_grad]
     for pair in zip(torch.autograd.grad(near, free), torch.autograd.grad(full, free), strict=True):

@@ -37,7 +37,7 @@ def save(posterior: Posterior, path: PathLike, *, factor: bool = False, schema: 
         "columns": asdict(schema or schema_of(posterior)),
         "posterior": values,
     }
-    if posterior._terms.team.rank == 0:
+    if posterior._settings.team.rank == 0:
         write_container(path, description, {**tensors, "probe": _probe(posterior)})
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchgp.devices import ordinary_tensors, spans
 from torchgp.errors import InputError
-from torchgp.posterior.likelihood import Terms, check_jitter, symmetric_gram
+from torchgp.posterior.likelihood import SolveSettings, check_jitter, symmetric_gram
 from torchgp.posterior.observations import Observations
 from torchgp.posterior.trend import Trend
 from torchgp.prior import Prior
@@ -63,13 +63,13 @@ class Block:
         prior: Prior,
         data: Observations,
         scales: Tensor,
-        terms: Terms,
+        settings: SolveSettings,
         share: float,
         earlier: "Block | None" = None,
     ) -> "Block":
         """Solve for the weights; with an `earlier` block, whose rows come first, by extending what it has."""
         began = time.perf_counter()
-        system = terms.system(prior, data, scales, share, variances=expected_variances(len(data.x)))
+        system = settings.system(prior, data, scales, share, variances=expected_variances(len(data.x)))
         trend = Trend.of(prior.mean, data)
         rhs = trend.right_hand_side(prior.mean, data.x, data.y, data.outputs)
 
@@ -81,7 +81,7 @@ class Block:
         if earlier is not None and ("prepared" in vars(earlier) or earlier.stored):
             prepared = surviving_oom(system.device, lambda: earlier.prepared.extend(system))
         if earlier is None or prepared is None:
-            solver, prepared, (weights, history) = with_solver(system, terms.solver, solve)
+            solver, prepared, (weights, history) = with_solver(system, settings.solver, solve)
         else:
             solver, (weights, history) = earlier.solver, surviving_oom(system.device, lambda: solve(prepared))
         # In the layout that a model file gives back, since a product's rounding depends on it.

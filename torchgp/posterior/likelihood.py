@@ -19,7 +19,7 @@ from torchgp.solvers.planning import surviving_oom, with_solver
 
 
 @dataclass(frozen=True)
-class Terms:
+class SolveSettings:
     """How the user wants systems solved. `solver` is None for the automatic choice."""
 
     solver: Solver | None = None
@@ -48,15 +48,15 @@ def row_noise(prior: Prior, known: Tensor | None, scales: Tensor) -> Tensor:
 
 
 def log_likelihood(
-    prior: Prior, data: Observations, trend: Trend, terms: Terms, memory: dict[str, Any] | None = None
+    prior: Prior, data: Observations, trend: Trend, settings: SolveSettings, memory: dict[str, Any] | None = None
 ) -> Tensor:
     """log p(y | X) for one group of outputs."""
     scales = prior.scales(data.outputs).to(data.x.device)
     traced = [*prior.parameters(), data.x, data.known_noise]
     gradient = torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in traced)
-    system = terms.system(prior, data, scales, gradient=gradient, memory=memory)
+    system = settings.system(prior, data, scales, gradient=gradient, memory=memory)
     rhs = trend.right_hand_side(prior.mean, data.x, data.y, data.outputs)
-    gram, log_determinant = _Solve.apply(system, terms.solver, rhs, system.noise, *system.operator.representation())
+    gram, log_determinant = _Solve.apply(system, settings.solver, rhs, system.noise, *system.operator.representation())
     return trend.log_likelihood(gram, log_determinant, system.rows, scales)
 
 

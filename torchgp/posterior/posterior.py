@@ -17,7 +17,7 @@ from torchgp.parameters import snapshot
 from torchgp.posterior import functionals, sampling
 from torchgp.posterior.block import Block
 from torchgp.posterior.history import History
-from torchgp.posterior.likelihood import Terms
+from torchgp.posterior.likelihood import SolveSettings
 from torchgp.posterior.observations import Observations
 from torchgp.posterior.prediction import Coefficients, Prediction
 from torchgp.posterior.streaming import stream
@@ -41,11 +41,11 @@ class Posterior:
         models: list[Prior],
         data: Observations,
         blocks: list[Block],
-        terms: Terms,
+        settings: SolveSettings,
         histories: list[History] | None = None,
     ) -> None:
         """Made by `GP.condition` and `GP.fit`. There is one model and history for all outputs, or one for each."""
-        self._models, self._data, self._blocks, self._terms = models, data, blocks, terms
+        self._models, self._data, self._blocks, self._settings = models, data, blocks, settings
         self._histories = histories or []
         outputs = [output for block in blocks for output in block.data.outputs]
         self._order = sorted(range(len(outputs)), key=outputs.__getitem__)
@@ -107,7 +107,7 @@ class Posterior:
         block = next(block for block in self._blocks if number in block.data.outputs).only(number)
         data = replace(self._data, y=self._data.y[:, [place]], outputs=[number], flat=True, target_names=None)
         own = slice(place, place + 1) if len(self._models) > 1 else slice(None)
-        return Posterior(self._models[own], data, [block], self._terms, self._histories[own])
+        return Posterior(self._models[own], data, [block], self._settings, self._histories[own])
 
     def __repr__(self) -> str:
         solver = self._blocks[0].first_report.solver
@@ -136,7 +136,7 @@ class Posterior:
         if not fast and len(inputs) > 16:
             seconds = len(inputs) * sum(block.variance_seconds for block in self._blocks)
             announce(f"{len(inputs):,} exact variances", seconds, 'variance="fast", or the mean alone')
-        divide = self._terms.team.size > 1 and (fast or not any(block.prepared.collective for block in self._blocks))
+        divide = self._settings.team.size > 1 and (fast or not any(block.prepared.collective for block in self._blocks))
         both = self._stream(lambda block, rows: torch.stack(block.predict(rows, fast), 1), inputs, divide)
         mean, latent = both[:, 0], both[:, 1]
         noise = self._gather(Block.shared_noise).to(inputs.device)
@@ -254,10 +254,10 @@ class Posterior:
             for group in data.columns(block.data.outputs).groups(scaled=len(block.scales.unique()) > 1)
         ]
         blocks = [
-            Block.condition(block.prior, group, block.scales_of(group.outputs), self._terms, 1 / len(groups), block)
+            Block.condition(block.prior, group, block.scales_of(group.outputs), self._settings, 1 / len(groups), block)
             for block, group in groups
         ]
-        return Posterior(self._models, data, blocks, self._terms, self._histories)
+        return Posterior(self._models, data, blocks, self._settings, self._histories)
 
     def save(self, path: str | PathLike[str], **options: Any) -> None:
         """Write one self-contained model file, which `torchgp.load` opens. `factor=True` stores the factor too."""
@@ -298,7 +298,9 @@ class Posterior:
         def on_rows(rows: Tensor) -> Tensor:
             return self._gather(lambda block: function(block, rows))
 
-        return stream(on_rows, x, self._data.x.device, self._terms.team if divide else ALONE, self._terms.progress)
+        return stream(
+            on_rows, x, self._data.x.device, self._settings.team if divide else ALONE, self._settings.progress
+        )
 
     @torch.no_grad()
     def _whole(self, function: Callable[[Block, Tensor], Tensor], x: Data) -> Tensor:

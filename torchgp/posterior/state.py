@@ -13,7 +13,7 @@ from torchgp.errors import InputError
 from torchgp.parameters import snapshot
 from torchgp.posterior.block import Block, expected_variances
 from torchgp.posterior.history import History
-from torchgp.posterior.likelihood import Terms
+from torchgp.posterior.likelihood import SolveSettings
 from torchgp.posterior.observations import Observations
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.trend import Trend
@@ -47,7 +47,7 @@ def _solver(description: dict[str, Any], key: str, tensors: Tensors) -> Solver:
 
 def export_state(posterior: Posterior, factor: bool = False) -> tuple[dict[str, Any], Tensors]:
     """Values that JSON can hold, and tensors, which may share memory and need not be contiguous."""
-    data, terms = posterior._data, posterior._terms
+    data, settings = posterior._data, posterior._settings
     tensors = {"x": data.x, "y": data.y} | ({} if data.known_noise is None else {"known_noise": data.known_noise})
     for number, model in enumerate(posterior._models):
         tensors |= _prefixed(f"model.{number}", model.state_dict())
@@ -69,8 +69,8 @@ def export_state(posterior: Posterior, factor: bool = False) -> tuple[dict[str, 
         "flat": data.flat,
         "names": data.names and list(data.names),
         "target_names": data.target_names and list(data.target_names),
-        "seed": terms.seed,
-        "solver": terms.solver and _describe(terms.solver, "solver", tensors),
+        "seed": settings.seed,
+        "solver": settings.solver and _describe(settings.solver, "solver", tensors),
         "models": len(posterior._models),
         "blocks": blocks,
         "histories": [asdict(history) for history in posterior._histories],
@@ -96,7 +96,7 @@ def restore_state(
         tensors["x"], tensors["y"], tensors.get("known_noise"), values["outputs"], values["flat"], names, target_names
     )
     solver = values["solver"] and _solver(values["solver"], "solver", tensors)
-    terms = Terms(solver, memory_limit, values["seed"])
+    settings = SolveSettings(solver, memory_limit, values["seed"])
 
     def model(key: str, number: int) -> Prior:
         copy = snapshot(gps[number], place)
@@ -109,7 +109,7 @@ def restore_state(
         key, group = f"block.{number}", data.select(stored["outputs"])
         prior, own = model(f"{key}.prior", number if len(gps) > 1 else 0).requires_grad_(False), _under(key, tensors)
         share, variances = 1 / len(values["blocks"]), expected_variances(len(group.x))
-        system = terms.system(prior, group, own["scales"], share, variances=variances)
+        system = settings.system(prior, group, own["scales"], share, variances=variances)
         report = Report(**stored["report"])
         return Block(
             prior,
@@ -128,4 +128,4 @@ def restore_state(
 
     models = [model(f"model.{number}", number) for number in range(values["models"])]
     histories = [History(**{**history, "losses": tuple(history["losses"])}) for history in values["histories"]]
-    return Posterior(models, data, [block(*pair) for pair in enumerate(values["blocks"])], terms, histories)
+    return Posterior(models, data, [block(*pair) for pair in enumerate(values["blocks"])], settings, histories)

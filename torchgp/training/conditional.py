@@ -13,7 +13,7 @@ from torchgp.devices import Random, spans
 from torchgp.operators import conditionals
 from torchgp.operators.groups import RowGroups
 from torchgp.operators.neighbours import NeighbourSearch
-from torchgp.posterior.likelihood import Terms, row_noise
+from torchgp.posterior.likelihood import SolveSettings, row_noise
 from torchgp.posterior.observations import Observations
 from torchgp.posterior.trend import Trend
 from torchgp.prior import Prior
@@ -53,7 +53,7 @@ class _Conditional(Objective):
         return rows[rows >= 0]
 
     def loss(self, step: int) -> Tensor:
-        random = Random(self.terms.seed * 2**32 + step + 1, self.groups[0].x.device)
+        random = Random(self.settings.seed * 2**32 + step + 1, self.groups[0].x.device)
         shapes = (self.units(number).shape for number in range(len(self.groups)))
         return self._loss([random.subset(count, max(1, round(self.batch_rows() / size))) for count, size in shapes])
 
@@ -62,7 +62,7 @@ class _Conditional(Objective):
         return self._loss([self._assessed_units(number) for number in range(len(self.groups))]).item()
 
     def _loss(self, batches: list[Tensor]) -> Tensor:
-        team, total = self.terms.team, []
+        team, total = self.settings.team, []
         for number, (group, trend, batch) in enumerate(zip(self.groups, self.trends, batches, strict=True)):
             own, scales = batch[team.share(len(batch))], self.prior.scales(group.outputs)
             width, size = len(group.outputs) + len(trend.precision), self.units(number).shape[1]
@@ -118,13 +118,13 @@ class NeighbourLikelihood(_Conditional):
 
     name = "neighbours"
 
-    def __init__(self, prior: Prior, groups: list[Observations], terms: Terms, options: Training) -> None:
+    def __init__(self, prior: Prior, groups: list[Observations], settings: SolveSettings, options: Training) -> None:
         shuffled = []
         for group in groups:
-            order = Random(terms.seed, group.x.device).subset(len(group.x), len(group.x))
+            order = Random(settings.seed, group.x.device).subset(len(group.x), len(group.x))
             known = None if group.known_noise is None else group.known_noise[order]
             shuffled.append(replace(group, x=group.x[order], y=group.y[order], known_noise=known))
-        super().__init__(prior, shuffled, terms)
+        super().__init__(prior, shuffled, settings)
         self.options = options
         self.rows = [torch.arange(len(group.x), device=group.x.device)[:, None] for group in groups]
         self.searches: list[NeighbourSearch] = []
@@ -153,11 +153,11 @@ class GroupLikelihood(_Conditional):
 
     name = "groups"
 
-    def __init__(self, prior: Prior, groups: list[Observations], terms: Terms, options: Training) -> None:
-        super().__init__(prior, groups, terms)
+    def __init__(self, prior: Prior, groups: list[Observations], settings: SolveSettings, options: Training) -> None:
+        super().__init__(prior, groups, settings)
         self.neighbours, size = options.group_neighbours, max(4, options.group_neighbours // 5)
         with torch.no_grad():
-            self.grouped = [RowGroups(prior.kernel, group.x, size, terms.seed) for group in groups]
+            self.grouped = [RowGroups(prior.kernel, group.x, size, settings.seed) for group in groups]
 
     def units(self, number: int) -> Tensor:
         return self.grouped[number].groups

@@ -31,7 +31,7 @@ def minimise(
     checkpoint: Callable[[], None] | None = None,
 ) -> str:
     """Run Adam, leave the variables at the best point, and return why it stopped."""
-    team, tolerance = objective.terms.team, tolerance * (10 if objective.slack else 1)
+    team, tolerance = objective.settings.team, tolerance * (10 if objective.slack else 1)
     may_finish = variables.only_hyperparameters and len(descent.point) <= _MOST_FINISHED
 
     def penalty() -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgp.operators.distances import ALL
-from torchgp.posterior.likelihood import Terms, log_likelihood
+from torchgp.posterior.likelihood import SolveSettings, log_likelihood
 from torchgp.posterior.observations import Observations
 from torchgp.posterior.trend import Trend
 from torchgp.prior import Prior
@@ -25,9 +25,9 @@ class Objective(ABC):
     slack = 0.0
     """The sampling error of a difference between assessments. Within it, the later point counts as the better."""
 
-    def __init__(self, prior: Prior, groups: list[Observations], terms: Terms) -> None:
-        self.prior, self.groups, self.progress = prior, groups, terms.progress
-        self.terms = replace(terms, progress=False)  # One bar for the training is enough.
+    def __init__(self, prior: Prior, groups: list[Observations], settings: SolveSettings) -> None:
+        self.prior, self.groups, self.progress = prior, groups, settings.progress
+        self.settings = replace(settings, progress=False)  # One bar for the training is enough.
         self.trends = [Trend.of(prior.mean, group) for group in groups]
         self.targets = sum(group.y.numel() for group in groups)
 
@@ -61,20 +61,20 @@ class Objective(ABC):
 class FullLikelihood(Objective):
     """The marginal likelihood of all rows. Solvers keep their warm starts and preconditioners between steps."""
 
-    def __init__(self, prior: Prior, groups: list[Observations], terms: Terms) -> None:
-        super().__init__(prior, groups, terms)
+    def __init__(self, prior: Prior, groups: list[Observations], settings: SolveSettings) -> None:
+        super().__init__(prior, groups, settings)
         self.memories: list[dict[str, Any]] = [{} for _ in groups]
 
     @property
     def name(self) -> str:
-        if self.terms.solver is not None and self.terms.solver.approximate:
-            return self.terms.solver.name
+        if self.settings.solver is not None and self.settings.solver.approximate:
+            return self.settings.solver.name
         reports = [memory["report"] for memory in self.memories if "report" in memory]
         return "stochastic" if any(report.solver.endswith("cg") for report in reports) else "exact"
 
     def loss(self, step: int) -> Tensor:
         parts = zip(self.groups, self.trends, self.memories, strict=True)
-        each = [log_likelihood(self.prior, group, trend, self.terms, memory) for group, trend, memory in parts]
+        each = [log_likelihood(self.prior, group, trend, self.settings, memory) for group, trend, memory in parts]
         return -torch.stack(each).sum() / self.targets
 
     @torch.no_grad()

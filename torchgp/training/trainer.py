@@ -14,7 +14,7 @@ from torchgp.means import Basis
 from torchgp.parameters import hyperparameters_of
 from torchgp.posterior.block import Block
 from torchgp.posterior.history import History
-from torchgp.posterior.likelihood import Terms
+from torchgp.posterior.likelihood import SolveSettings
 from torchgp.posterior.observations import Observations
 from torchgp.prior import Prior
 from torchgp.progress import announce, warn
@@ -34,29 +34,31 @@ _FEW_ROWS = 1000
 _NOISE_FLOOR = 1e-8
 
 
-def _full_step_seconds(prior: Prior, groups: list[Observations], terms: Terms) -> float:
-    systems = (terms.system(prior, group, prior.scales(group.outputs), gradient=True) for group in groups)
+def _full_step_seconds(prior: Prior, groups: list[Observations], settings: SolveSettings) -> float:
+    systems = (settings.system(prior, group, prior.scales(group.outputs), gradient=True) for group in groups)
     try:
-        return sum(plans(system, terms.solver)[0].seconds for system in systems)
+        return sum(plans(system, settings.solver)[0].seconds for system in systems)
     except MemoryLimitError:
         return math.inf
 
 
-def _objective(prior: Prior, groups: list[Observations], terms: Terms, options: Training) -> Objective:
+def _objective(prior: Prior, groups: list[Observations], settings: SolveSettings, options: Training) -> Objective:
     if options.objective == "full":
-        return FullLikelihood(prior, groups, terms)
+        return FullLikelihood(prior, groups, settings)
     if options.objective == "auto":
         # The solver was named for conditioning. An exact likelihood by any other is the same function, only cheaper.
-        free = terms if terms.solver is not None and terms.solver.approximate else replace(terms, solver=None)
+        free = (
+            settings if settings.solver is not None and settings.solver.approximate else replace(settings, solver=None)
+        )
         if len(groups[0].x) <= _FEW_ROWS or _full_step_seconds(prior, groups, free) <= _QUICK_STEP_SECONDS:
             return FullLikelihood(prior, groups, free)
-    return NeighbourLikelihood(prior, groups, terms, options)
+    return NeighbourLikelihood(prior, groups, settings, options)
 
 
 def train(
     prior: Prior,
     data: Observations,
-    terms: Terms,
+    settings: SolveSettings,
     options: Training,
     checkpoint: Checkpoint | None = None,
     resume: dict[str, Tensor] | None = None,
@@ -68,7 +70,7 @@ def train(
     # A constant output's likelihood grows without bound, and would drag the shared hyperparameters with it.
     groups = data.columns(varying or data.outputs).groups(scaled=prior.output_scale.ndim > 0)
     with torch.no_grad():
-        objective = _objective(prior, groups, terms, options)
+        objective = _objective(prior, groups, settings, options)
     if varying and options.steps:
         shorten_ranges(objective, lengthscales)
     variables = Variables(prior, _NOISE_FLOOR * variance)
@@ -77,7 +79,7 @@ def train(
         return History(objective.name, (), reason, time.perf_counter() - began)
     if isinstance(objective, FullLikelihood) and len(data.x) > _FEW_ROWS:
         with torch.no_grad():
-            seconds = min(options.steps, 100) * _full_step_seconds(prior, groups, objective.terms)
+            seconds = min(options.steps, 100) * _full_step_seconds(prior, groups, objective.settings)
         announce("Training on the full likelihood", seconds, "Training(objective='neighbours')")
 
     runs = _Runs(variables, options, checkpoint, resume or {})
@@ -92,7 +94,7 @@ def train(
 
     origin = variables.read()
     for restart in range(options.restarts + 1):
-        attempt(scatter(origin, variables.rates, terms.seed, restart) if restart else origin)
+        attempt(scatter(origin, variables.rates, settings.seed, restart) if restart else origin)
     best, reason = runs.best()
     stuck = reason.startswith(AT_LIMIT) and options.steps >= Training.steps
     if given and options.steps and not runs.interrupted and (stuck or _like_noise(objective, variables, best)):
@@ -103,9 +105,14 @@ def train(
     if reason.startswith(AT_LIMIT) and options.steps >= Training.steps:
         warn(f"Training {reason} before it converged. Call fit again to go on, or raise Training(steps=...).")
     name, losses = objective.name, best.losses
+    group_steps = options.steps if options.group_neighbours else 0
     later: list[tuple[Callable[[], Objective], float, int]] = [
-        (lambda: GroupLikelihood(prior, groups, terms, options), 0.5, options.steps * bool(options.group_neighbours)),
-        (lambda: FullLikelihood(prior, groups, terms), 0.15, options.full_steps),
+        (
+            lambda: GroupLikelihood(prior, groups, settings, options),
+            0.5,
+            group_steps,
+        ),
+        (lambda: FullLikelihood(prior, groups, settings), 0.15, options.full_steps),
     ]
     for make, share, steps in later if isinstance(objective, NeighbourLikelihood) else ():
         if steps and not runs.interrupted:
