@@ -109,8 +109,6 @@ def _one_row(library):
     if library == "torchgp":
         posterior = _model(21).condition(x, y)
         calls = {"mean": posterior.mean, "with variance": posterior.predict}
-        module = posterior.predictor(variance=False)
-        calls["mean by predictor"] = lambda row: module(torch.from_numpy(row))
     else:
         peer = _regressor(21, 21**0.5, optimizer=None).fit(x, y)
         calls = {"mean": peer.predict, "with variance": functools.partial(peer.predict, return_std=True)}
@@ -122,8 +120,8 @@ def _one_row(library):
 
 
 def one_row():
-    """The median time to predict one row from 2,000, in the best of eight rounds."""
-    for library in ("torchgp", "scikit-learn"):
+    """The median time to predict one row from 2,000, in the best of eight rounds. It is noisy, so they take turns."""
+    for library in ("torchgp", "scikit-learn") * (1 if QUICK else 3):
         isolated(f"One row, {library}", _one_row, library)
 
 

@@ -4,6 +4,7 @@ Numeric inputs become float64 matrices, rows x columns. Strings become int32 mat
 so that they are indexed, joined and stored like any other rows; the dtype tells the two apart.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -103,7 +104,8 @@ def as_inputs(
         values = values.reshape(-1, 1)
     if values.shape[1] == 0:
         raise InputError("x has no columns.")
-    _refuse(~values.isfinite(), values, "x", "Inputs must be finite.", column_names(x))
+    if not math.isfinite(values.detach().sum()):  # One pass and no mask, where all is well.
+        _refuse(~values.isfinite(), values, "x", "Inputs must be finite.", column_names(x))
     return values
 
 

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterable
 
+import numpy as np
 import torch
+from scipy.linalg import blas
 from torch import Tensor
 
 from torchgp.devices import spans
@@ -43,7 +45,7 @@ class Triangle:
 
     def __init__(self, panels: Iterable[Tensor] = ()) -> None:
         self.panels = list(panels)
-        self._strips: list[tuple[Tensor, Tensor]] = []
+        self._strips: list[tuple[Tensor, np.ndarray]] = []
         self._blocks: dict[tuple[int, int], Tensor] = {}
 
     @property
@@ -87,7 +89,7 @@ class Triangle:
 
     def whiten_(self, rows: Tensor, zeros: int = 0) -> Tensor:
         """rows ← rows L⁻ᵀ. The first `zeros` columns, where a panel starts, are known to be 0."""
-        if len(rows) == 1 and rows.shape[1] == self.rows and rows.is_cpu:
+        if len(rows) == 1 and rows.shape[1] == self.rows and rows.is_cpu and rows.is_contiguous():
             return self._whiten_row_(rows)
         for panel in self.panels:
             own = span_of(panel)
@@ -97,20 +99,26 @@ class Triangle:
         return rows
 
     def _whiten_row_(self, row: Tensor) -> Tensor:
-        """torch multiplies a matrix by one vector on one thread, but gives each of a batch of strips a thread."""
+        """One row, as a control loop asks for it.
+
+        torch multiplies a matrix by one vector on one thread, but gives each of a batch of strips a thread. It has no
+        triangular solve for a vector, and the one for matrices takes three times as long as BLAS's.
+        """
         if len(self._strips) != len(self.panels):
             self._strips = [self._in_strips(panel) for panel in self.panels]
+        values, first = row.numpy()[0], row.storage_offset()
+        solve = blas.dtrsv if row.dtype == torch.float64 else blas.strsv
         for strips, square in self._strips:
             count, start, height = strips.shape
-            block = row.narrow(1, start, count * height)
-            known = row.narrow(1, 0, start).expand(count, 1, start)
-            block.view(count, 1, height).baddbmm_(known, strips, alpha=-1)
-            flush(torch.linalg.solve_triangular(square, block, upper=True, left=False), out=block)
+            block = row.as_strided((count, 1, height), (height, height, 1), first + start)
+            block.baddbmm_(row.as_strided((count, 1, start), (0, start, 1)), strips, alpha=-1)
+            solve(square, values, offx=start, trans=1, overwrite_x=True)
+            flush(block, out=block)
         return row
 
-    def _in_strips(self, panel: Tensor) -> tuple[Tensor, Tensor]:
+    def _in_strips(self, panel: Tensor) -> tuple[Tensor, np.ndarray]:
         count = math.gcd(len(panel), torch.get_num_threads())
-        return panel[:, : span_of(panel).start].unflatten(0, (count, -1)).mT, self._block(panel).T
+        return panel[:, : span_of(panel).start].unflatten(0, (count, -1)).mT, self._block(panel).numpy().T
 
     def solve_(self, rows: Tensor) -> Tensor:
         """rows ← rows A⁻¹."""
