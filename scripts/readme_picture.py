@@ -23,7 +23,7 @@ axes.plot(
 )
 axes.plot(grid, prediction.mean, color="#174a87", label="mean")
 axes.plot(x, y, ".", color="black", markersize=4, label="simulated data")
-axes.set(xlim=(0, 12), xlabel="x", ylabel="y", title="GP(Matern() + Periodic(period=1)).fit(x, y)")
+axes.set(xlim=(0, 12), xlabel="x", ylabel="y", title="A Matern trend plus a periodic term, fitted to 95 rows")
 axes.spines[["top", "right"]].set_visible(False)
 axes.legend(loc="upper left", frameon=False, ncols=4)
 figure.savefig(Path(__file__).parents[1] / "docs/images/posterior.png", dpi=110)
