@@ -176,3 +176,13 @@ def test_one_row_at_a_time_equals_a_batch(precision):
     each = [posterior.predict(row[None]) for row in z[:3]]
     close(torch.cat([p.mean for p in each]), dense.mean(z[:3]), atol=1e-6)
     close(torch.cat([p.variance for p in each]), dense.variance(z[:3]), rtol=1e-8 if precision == "float64" else 3e-3)
+
+
+@pytest.mark.parametrize("noise_variance", [2e-5, 6e-6])
+def test_cg_wastes_no_iterations_in_float32_where_its_rounding_nears_the_noise(noise_variance):
+    x = np.random.default_rng(0).random((2000, 6))
+    gp = tg.GP(K.Matern([1, 1, 3, 5, 10, 20]), noise_variance=noise_variance)
+    y = np.sin(3 * x[:, 0]) * x[:, 1] + np.random.default_rng(1).normal(0, noise_variance**0.5, len(x))
+    chosen, precise = (gp.condition(x, y, solver=tg.solvers.CG(precision=each)) for each in ("auto", "float64"))
+    assert chosen.report.iterations <= 2 * precise.report.iterations
+    close(chosen.mean(x[:20]), gp.condition(x, y, solver="cholesky").mean(x[:20]), atol=1e-5)

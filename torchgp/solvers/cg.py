@@ -22,6 +22,9 @@ from torchgp.solvers.products import Product, is_tiled, product_seconds, shared_
 _TYPICAL_ITERATIONS = 30
 _PATIENCE = 60
 _PROBE_TOLERANCE = 1e-4
+# Limits on float32's rounding, as a share of the noise. Above the first, a slow solve is blamed on it. Above the
+# second, it costs more in iterations than it saves in each, and from about 0.3 the iterations go nowhere.
+_SUSPECT_ROUNDING, _LARGEST_ROUNDING = 0.01, 0.06
 # A run holds about this many vectors for each column.
 _VECTORS = 14
 
@@ -161,7 +164,8 @@ class Iterative(Prepared):
                 rhs, goal = pose()
                 spare = 0.9 * system.budget - 8 * _VECTORS * rhs.numel()
                 spare -= self.options.memory(system, self.preconditioner.rank, self.preconditioner.neighbours)
-                rough = self.rounding < (1e-3 if lanczos else 1)
+                rough = self.rounding < (1e-3 if lanczos else _LARGEST_ROUNDING)
+                suspect = rough and self.rounding > _SUSPECT_ROUNDING
                 run = Run(
                     Product(system, self.noise, cache=0 if rough else spare),
                     self.preconditioner,
@@ -169,7 +173,7 @@ class Iterative(Prepared):
                     goal,
                     self.options.max_iterations,
                     Product(system, self.noise, torch.float32, spare) if rough else None,
-                    _PATIENCE * (1 if is_tiled(system.operator) else 2) if self._can_grow() else math.inf,
+                    _PATIENCE * (1 if is_tiled(system.operator) else 2) if suspect or self._can_grow() else math.inf,
                     shown,
                     history,
                 )
@@ -178,7 +182,7 @@ class Iterative(Prepared):
                 run.rough, run.exact, run.precondition = None, torch.clone, torch.clone
                 if outcome == "converged":
                     break
-                if outcome == "imprecise":
+                if outcome == "imprecise" or (outcome == "slow" and suspect):
                     self.rounding = math.inf
                 elif outcome != "exhausted" and self._can_grow():
                     self.level += 1
