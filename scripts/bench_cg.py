@@ -78,7 +78,7 @@ def _large():
 def full_steps():
     """What three full-data steps gain. Every tenth training row is held out, so no test row takes part."""
     for name, kernel in KERNELS.items():
-        x, y = (part[: 10_000 if name == "kin40k" else None] for part in dataset(name)[:2])
+        x, y, _, _ = dataset(name)
         held = torch.arange(len(x)).numpy() % 10 == 9
         for steps in (0, 3):
             training = tg.Training(full_steps=steps)
