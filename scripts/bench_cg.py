@@ -12,7 +12,7 @@ from harness import dataset, isolated, run_parts, show, standardised, timed
 
 import torchgp as tg
 from torchgp import kernels as K
-from torchgp.experiment.arm import simulate
+from torchgp.experiment.data.arm import simulate
 
 KERNELS = {"sarcos": lambda: K.Matern(nu=1.5), "kin40k": K.SquaredExponential}
 

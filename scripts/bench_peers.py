@@ -14,13 +14,12 @@ import peer_gpytorch
 import torch
 from bench_modis import by_gpboost, by_torchgp
 from harness import dataset, isolated, run_parts, scores, show, standardised, timed
-from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process import kernels as sklearn_kernels
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels as sklearn_kernels
 
 import torchgp as tg
 from torchgp import kernels as K
 from torchgp.approximations import Vecchia
-from torchgp.devices import peak_memory
+from torchgp.runtime.memory import peak_memory
 
 QUICK = "--quick" in sys.argv
 PEER_SECONDS, TRIAL_SECONDS = (15, 5) if QUICK else (600, 20)

@@ -6,7 +6,7 @@ python scripts/bench_posterior.py
 from harness import isolated, timed
 
 import torchgp as tg
-from torchgp.experiment.arm import simulate
+from torchgp.experiment.data.arm import simulate
 
 
 def setting(rows):

@@ -13,10 +13,10 @@ import torch.distributed as dist
 from harness import show, timed
 
 import torchgp as tg
-from torchgp.distributed import Team
-from torchgp.experiment.arm import simulate
+from torchgp.experiment.data.arm import simulate
+from torchgp.runtime.ranks import Team
 from torchgp.solvers.base import System
-from torchgp.solvers.products import Product
+from torchgp.solvers.cg.products import Product
 
 ROWS, COLUMNS, REPEATS = 30_000, 16, 4
 

@@ -18,7 +18,7 @@ from scipy.spatial import cKDTree
 
 import torchgp as tg
 from torchgp import kernels as K
-from torchgp.devices import format_bytes, peak_memory
+from torchgp.runtime.memory import format_bytes, peak_memory
 
 NOISE_STD = 0.1
 

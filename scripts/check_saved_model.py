@@ -15,7 +15,7 @@ import numpy as np
 from pyarrow import csv
 
 from torchgp.experiment.config import load_config
-from torchgp.experiment.data import load_dataset, split_dataset
+from torchgp.experiment.data.splits import load_dataset, split_dataset
 from torchgp.io.batch import column_names, predict_means, predict_rows
 from torchgp.io.model_file import load_with_schema
 

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 
 import torchgp as tg
-from torchgp.devices import peak_memory
 from torchgp.experiment.config import load_config
-from torchgp.experiment.data import load_dataset, split_dataset
+from torchgp.experiment.data.splits import load_dataset, split_dataset
+from torchgp.runtime.memory import peak_memory
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 

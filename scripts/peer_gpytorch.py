@@ -9,7 +9,7 @@ import torch
 from harness import scores, timed
 from linear_operator.utils.linear_cg import linear_cg
 
-from torchgp.devices import peak_memory
+from torchgp.runtime.memory import peak_memory
 
 INDUCING_POINTS = 1024
 

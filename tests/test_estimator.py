@@ -1,8 +1,7 @@
 import numpy as np
 import pandas
 import pytest
-from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process import kernels as reference
+from sklearn.gaussian_process import GaussianProcessRegressor, kernels as reference
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler

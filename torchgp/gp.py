@@ -9,21 +9,23 @@ import torch
 from torch import Tensor
 
 from torchgp.approximations import APPROXIMATIONS
-from torchgp.devices import Device, Random, format_bytes, memory_budget, ordinary_tensors, parse_bytes, resolve_device
-from torchgp.distributed import Team
 from torchgp.errors import InputError, MemoryLimitError, unknown_name
 from torchgp.inputs import Data, as_inputs, check_count, device_of
 from torchgp.kernels import Constant
 from torchgp.means import Basis, Polynomial
+from torchgp.model.model import Model
+from torchgp.model.observations import Observations
 from torchgp.parameters import Value, snapshot
-from torchgp.posterior.block import Block, expected_variances
 from torchgp.posterior.history import History
 from torchgp.posterior.likelihood import SolveSettings, log_likelihood
-from torchgp.posterior.observations import Observations
+from torchgp.posterior.output_block import Block, expected_variances
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.sampling import prior_samples
 from torchgp.posterior.trend import Trend
-from torchgp.prior import Prior
+from torchgp.runtime.devices import Device, ordinary_tensors, resolve_device
+from torchgp.runtime.memory import format_bytes, memory_budget, parse_bytes
+from torchgp.runtime.randomness import Random
+from torchgp.runtime.ranks import Team
 from torchgp.solvers import Plan, Solver
 from torchgp.solvers.planning import as_solver, plans
 from torchgp.training.options import Training
@@ -32,7 +34,7 @@ from torchgp.training.trainer import Checkpoint, rescale, train
 Size = float | str | None
 
 
-class GP(Prior):
+class GP(Model):
     """y = f(x) + ε, with f ~ GP(mean, kernel) and ε ~ N(0, noise_variance) (book, 2.14 and 2.20).
 
     Everything is in the user's own units. A hyperparameter that is given is a starting value, unless it is named in
@@ -128,7 +130,7 @@ class GP(Prior):
         self.output_names = data.target_names
         parts = [data] if outputs == "shared" else [data.columns([output]) for output in data.outputs]
         trainees, state = [self, *(snapshot(self) for _ in parts[1:])], dict(resume or {})
-        models, blocks, histories = list[Prior](), list[Block](), list[History]()
+        models, blocks, histories = list[Model](), list[Block](), list[History]()
         for number, (trainee, part) in enumerate(zip(trainees, parts, strict=True)):
             key = f"output.{number}."
 
@@ -234,7 +236,7 @@ class GP(Prior):
             )
         return data
 
-    def _copy_for(self, data: Observations) -> Prior:
+    def _copy_for(self, data: Observations) -> Model:
         model = snapshot(self, data.x.device)
         model.meet(data.select(data.outputs[:1]).x, data.names)
         return model

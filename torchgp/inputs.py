@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgp.devices import CPU
 from torchgp.errors import InputError
+from torchgp.runtime.devices import CPU
 
 Data = Any
 PADDING = -1

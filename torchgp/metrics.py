@@ -9,9 +9,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchgp.devices import CPU
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_numbers, check_positive
+from torchgp.runtime.devices import CPU
 
 __all__ = ["coverage", "crps", "log_predictive_density", "msll", "rmse", "smse", "summary"]
 

@@ -10,9 +10,9 @@ from typing import Any, Literal, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchgp.devices import CPU, ordinary_tensors
 from torchgp.errors import InputError, unknown_name
 from torchgp.inputs import as_numbers
+from torchgp.runtime.devices import CPU, ordinary_tensors
 
 Value = float | Sequence[Any] | Tensor | None
 Bounds = Mapping[str, Sequence[float | None]]

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torchgp import kernels
 from torchgp.approximations import Inducing, Vecchia
-from torchgp.devices import CPU, Device, Random, full_precision, resolve_device
 from torchgp.errors import TorchGPError
 from torchgp.gp import GP
 from torchgp.inputs import check_count
+from torchgp.runtime.devices import CPU, Device, full_precision, resolve_device
+from torchgp.runtime.randomness import Random
 from torchgp.solvers import Cholesky
 from torchgp.training.options import Training
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from torchgp.experiment.arm import GRAVITY, Arm, simulate
+from torchgp.experiment.data.arm import GRAVITY, Arm, simulate
 
 STEP = 1e-4
 

@@ -5,7 +5,7 @@ from sklearn.linear_model import LinearRegression
 from torchgp.errors import InputError, TorchGPWarning
 from torchgp.experiment.baseline import linear_regression
 from torchgp.experiment.config import TableData
-from torchgp.experiment.data import load_dataset, split_dataset
+from torchgp.experiment.data.splits import load_dataset, split_dataset
 
 
 @pytest.fixture

@@ -12,9 +12,9 @@ import pytest
 import scipy.io
 
 from torchgp.errors import InputError, TorchGPWarning
-from torchgp.experiment import sarcos
 from torchgp.experiment.config import SarcosData
-from torchgp.experiment.data import load_dataset, split_dataset
+from torchgp.experiment.data import sarcos
+from torchgp.experiment.data.splits import load_dataset, split_dataset
 from torchgp.experiment.scores import score_baseline
 
 needs_data = pytest.mark.skipif(

@@ -11,8 +11,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import torchgp as tg
-from torchgp import kernels as K
-from torchgp import means, solvers
+from torchgp import kernels as K, means, solvers
 from torchgp.approximations import APPROXIMATIONS
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgp.errors.TorchGPWarning")

@@ -4,8 +4,7 @@ import pytest
 import torch
 
 import torchgp as tg
-from torchgp import kernels as K
-from torchgp import means, priors
+from torchgp import kernels as K, means, priors
 from torchgp.io.spec import from_spec, to_spec
 
 X = torch.linspace(0, 1, 12, dtype=torch.float64).reshape(6, 2)

@@ -7,7 +7,8 @@ import torch
 import torchgp as tg
 from tests.kernels.catalogue import NUMERIC, case
 from torchgp import kernels as K
-from torchgp.devices import CPU, Random
+from torchgp.runtime.devices import CPU
+from torchgp.runtime.randomness import Random
 
 WITHOUT_FEATURES = ["PaciorekSchervish matrix function"]
 

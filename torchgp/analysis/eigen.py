@@ -10,12 +10,13 @@ import torch
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 from torch import Tensor
 
-from torchgp.devices import Random, format_bytes, memory_budget
 from torchgp.errors import ConvergenceError, InputError, MemoryLimitError
 from torchgp.inputs import Data, as_inputs, as_numbers, check_count, column_names, device_of
 from torchgp.kernels import Kernel, SquaredExponential
 from torchgp.operators.tiled import KernelOperator
 from torchgp.parameters import snapshot
+from torchgp.runtime.memory import format_bytes, memory_budget
+from torchgp.runtime.randomness import Random
 
 _FEW_ROWS = 1000
 

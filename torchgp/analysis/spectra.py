@@ -9,7 +9,6 @@ from numpy.polynomial import legendre
 from scipy import special
 from torch import Tensor
 
-from torchgp.devices import Random
 from torchgp.errors import ConvergenceError, InputError
 from torchgp.inputs import Data, as_inputs, as_numbers, check_count, column_names, device_of
 from torchgp.kernels import (
@@ -26,6 +25,7 @@ from torchgp.kernels import (
 )
 from torchgp.operators.distances import SMALLEST
 from torchgp.parameters import snapshot
+from torchgp.runtime.randomness import Random
 
 _TOLERANCE = 1e-8
 _REFINEMENTS = 8

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from torchgp.approximations.selection import candidate_count, kept_in_training, pivoted_rows
-from torchgp.devices import Random, allocate, tile_size
 from torchgp.errors import InputError, NumericalError, unknown_name
 from torchgp.inputs import as_numbers, check_count
 from torchgp.operators.low_rank import FeatureMap
 from torchgp.operators.structured import Pullback, row_blocks
 from torchgp.operators.tiled import Covariance, Gradients, fill, multiply, tile_pairs
+from torchgp.runtime.devices import tile_size
+from torchgp.runtime.memory import allocate
+from torchgp.runtime.randomness import Random
 from torchgp.solvers.base import Cost, Report, Solver, System
 from torchgp.solvers.triangle import flush
 from torchgp.solvers.weight_space import WeightSpace, weight_space_memory

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchgp.devices import Random, spans
-from torchgp.operators import conditionals
+from torchgp.operators import neighbourhoods
 from torchgp.operators.neighbours import nearest
-from torchgp.progress import bar
+from torchgp.runtime.memory import spans
+from torchgp.runtime.progress import bar
+from torchgp.runtime.randomness import Random
 from torchgp.solvers.base import JITTERS, System
 
 THINNING = 6
@@ -57,11 +58,11 @@ class LocalRegressions:
         with bar("Local regressions", len(x), system.progress if len(x) > 5000 else False, "row") as shown:
             for chunk in spans(len(x), max(1, _SEARCHED_ENTRIES // self.count)):
                 queries, found = x[chunk], self._neighbours(x[chunk].detach())
-                for rows in spans(len(queries), conditionals.batch_size(self.count, x.device, width)):
+                for rows in spans(len(queries), neighbourhoods.batch_size(self.count, x.device, width)):
                     members = found[rows]
                     with torch.no_grad():
-                        blocks = conditionals.covariance_blocks(tiles, self.noise, members)
-                        factors = conditionals.factorise(blocks, members)
+                        blocks = neighbourhoods.covariance_blocks(tiles, self.noise, members)
+                        factors = neighbourhoods.factorise(blocks, members)
                     cross = system.kernel.dense(queries[rows, None], system.x[members]).mT
                     whitened = torch.linalg.solve_triangular(factors, cross, upper=False)
                     weights = torch.linalg.solve_triangular(factors.mT, whitened, upper=True)

@@ -6,8 +6,9 @@ import torch
 from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
-from torchgp.devices import Random, allocate
 from torchgp.operators.tiled import Covariance, fill
+from torchgp.runtime.memory import allocate
+from torchgp.runtime.randomness import Random
 from torchgp.solvers.base import System
 
 _STEPS_KEPT = 25

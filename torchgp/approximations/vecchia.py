@@ -11,14 +11,14 @@ from torch import Tensor
 
 from torchgp.approximations.local import LocalRegressions, least_jitter, random_order
 from torchgp.approximations.selection import kept_in_training
-from torchgp.devices import spans
 from torchgp.inputs import check_count
-from torchgp.operators import conditionals
+from torchgp.operators import neighbourhoods
 from torchgp.operators.distances import Index
 from torchgp.operators.neighbours import NeighbourSearch
 from torchgp.operators.structured import row_blocks
 from torchgp.operators.tiled import Gradients
-from torchgp.progress import bar
+from torchgp.runtime.memory import spans
+from torchgp.runtime.progress import bar
 from torchgp.solvers.base import Cost, Prepared, Report, Solver, System
 
 
@@ -82,7 +82,7 @@ class SparsePrecision(Prepared):
         self.innovations = system.noise.new_empty(self.members.shape)
         with bar("Neighbourhoods", system.rows, system.progress if system.rows > 50_000 else False, "row") as shown:
             for rows, factors in self._factors():
-                self.innovations[rows] = conditionals.innovation_weights(factors)
+                self.innovations[rows] = neighbourhoods.innovation_weights(factors)
                 shown.update(len(factors))
 
     def _find_members(self, neighbours: int) -> Tensor:
@@ -95,13 +95,13 @@ class SparsePrecision(Prepared):
 
     def _factors(self) -> Iterator[tuple[slice, Tensor]]:
         tiles, noise = self.system.operator.tiles(), self.jittered_noise()
-        for rows in spans(self.system.rows, conditionals.batch_size(self.members.shape[1], noise.device)):
+        for rows in spans(self.system.rows, neighbourhoods.batch_size(self.members.shape[1], noise.device)):
             members = self.members[rows]
-            yield rows, conditionals.factorise(conditionals.covariance_blocks(tiles, noise, members), members)
+            yield rows, neighbourhoods.factorise(neighbourhoods.covariance_blocks(tiles, noise, members), members)
 
     def _terms(self, columns: int) -> Iterator[tuple[Tensor, Tensor]]:
         for rows in row_blocks(self.system.rows, columns * self.members.shape[1]):
-            yield conditionals.without_padding(self.members[rows]), self.innovations[rows, :, None]
+            yield neighbourhoods.without_padding(self.members[rows]), self.innovations[rows, :, None]
 
     def solve(self, rhs: Tensor) -> Tensor:
         solution = rhs.new_zeros(rhs.shape)
@@ -156,7 +156,7 @@ class SparsePrecision(Prepared):
         def terms() -> Iterator[tuple[Index, Index, Tensor]]:
             for rows, factors in self._factors():
                 members, u = self.members[rows], self.innovations[rows, :, None]
-                index, values = conditionals.without_padding(members), vectors[members] * (members >= 0)[:, :, None]
+                index, values = neighbourhoods.without_padding(members), vectors[members] * (members >= 0)[:, :, None]
                 errors = (u * values).sum(1, keepdim=True)
                 swapped = errors.roll(left.shape[1], 2)
                 # M⁻¹ = (the neighbours' inverse) + u uᵀ, which takes care of the terms in (u · a) u.

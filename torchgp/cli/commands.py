@@ -10,12 +10,12 @@ from typing import Any
 from torchgp.cli.display import print_metrics, print_table
 from torchgp.errors import InputError
 from torchgp.experiment.record import collected_warnings
-from torchgp.io.atomic import check_destination, to_json
-from torchgp.io.container import is_container, read_description
 from torchgp.io.tables import Table, TableOptions, open_table
 from torchgp.io.tables.examples import learn_examples, read_examples
 from torchgp.io.tables.table import name_key
 from torchgp.io.tables.writer import writer_for
+from torchgp.storage.atomic import check_destination, to_json
+from torchgp.storage.container import is_container, read_description
 
 
 def run(arguments: Namespace) -> None:
@@ -25,9 +25,9 @@ def run(arguments: Namespace) -> None:
     out = Path(arguments.out or Path("runs", Path(arguments.config).stem))
 
     from torchgp.cli.launch import process_group
-    from torchgp.devices import format_bytes
     from torchgp.experiment.comparison import comparison_rows
     from torchgp.experiment.run import run_experiment
+    from torchgp.runtime.memory import format_bytes
 
     with process_group(config.device) as group:
         metrics = run_experiment(config, out, resume=arguments.resume, source=arguments.config, group=group)
@@ -131,8 +131,8 @@ def inspect(arguments: Namespace) -> None:
 
 
 def selfcheck(arguments: Namespace) -> int:
-    from torchgp.devices import resolve_device
     from torchgp.inputs import check_count
+    from torchgp.runtime.devices import resolve_device
     from torchgp.selfcheck import LIMITS, check_solvers, throughput
 
     def print_row(name: str, errors: Mapping[str, float], ending: str) -> None:

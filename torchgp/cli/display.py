@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from torchgp.experiment.report import METRICS, show
+from torchgp.experiment.report.page import METRICS, show
 
 
 def print_table(rows: Sequence[Sequence[Any]]) -> None:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from torchgp.cli.display import print_table
-from torchgp.experiment.report import show
-from torchgp.io.atomic import to_json
-from torchgp.io.container import damaged, read_description, verify
+from torchgp.experiment.report.page import show
 from torchgp.io.tables import Block, Table, read_whole
 from torchgp.io.tables.cells import CellReader
 from torchgp.io.tables.dates import format_days
 from torchgp.io.tables.schema import Schema
+from torchgp.storage.atomic import to_json
+from torchgp.storage.container import damaged, read_description, verify
 
 
 def show_model(path: str, as_json: bool) -> None:

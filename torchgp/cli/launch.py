@@ -11,8 +11,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from torchgp.devices import resolve_device
 from torchgp.errors import InputError, TorchGPError, TorchGPWarning
+from torchgp.runtime.devices import resolve_device
 
 _TIMEOUT_SECONDS = "600"
 

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from torchgp.errors import InputError, TorchGPWarning
-from torchgp.experiment import describe, figures, report
-from torchgp.experiment.data import occurs_in
+from torchgp.experiment.data.splits import occurs_in
 from torchgp.experiment.model import Model
 from torchgp.experiment.record import versions
+from torchgp.experiment.report import describe, figures, page
 from torchgp.experiment.scores import score, score_baseline
 from torchgp.inputs import decode_text
 from torchgp.io import model_file
-from torchgp.io.atomic import PathLike
 from torchgp.io.batch import Predicted, predict_rows
 from torchgp.io.tables.examples import Examples
 from torchgp.io.tables.schema import Schema
 from torchgp.posterior.posterior import Posterior
+from torchgp.storage.atomic import PathLike
 
 # Leave-one-out costs as much as several factorisations, so above this a sample of rows is held out instead.
 _LEAVE_ONE_OUT_ROWS = 5_000
@@ -36,7 +36,7 @@ class Assessment:
     section: str
 
     def write(self, path: PathLike, title: str, warned: Sequence[str]) -> None:
-        report.write_report(path, title, [self.section], warned, versions())
+        page.write_report(path, title, [self.section], warned, versions())
 
 
 def fit_table(

@@ -13,9 +13,9 @@ from safetensors import SafetensorError
 from safetensors.torch import load, save
 from torch import Tensor
 
-from torchgp.distributed import Team
-from torchgp.io.atomic import replacing, write_json
 from torchgp.io.tables.examples import Examples
+from torchgp.runtime.ranks import Team
+from torchgp.storage.atomic import replacing, write_json
 
 FOLDER = ".checkpoint"
 

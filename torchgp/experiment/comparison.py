@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchgp.experiment import report
+from torchgp.experiment.report import page
 from torchgp.experiment.scores import summarise
 from torchgp.io.tables.writer import write_table
 
@@ -29,7 +29,7 @@ def combine(results: dict[str, list[dict[str, Any]]]) -> tuple[dict[str, Any], l
     seconds = {stage: sum(fit["seconds"].get(stage, 0.0) for fit in everything) for stage in stages}
     header, *rows = comparison_rows(models)
     note = f"{len(first)} fit(s) of each model, on the same splits; ± is the standard deviation over them. "
-    comparison = report.section("Comparison", note + "Each model's first fit follows.", report.table(rows, header))
+    comparison = page.section("Comparison", note + "Each model's first fit follows.", page.table(rows, header))
     return {**metrics, "models": models, "seconds": seconds}, [comparison, *sections]
 
 
@@ -38,17 +38,15 @@ def comparison_rows(models: dict[str, Any]) -> list[list[str]]:
 
     def cell(summary: Any, key: str) -> str:
         spread = f" ± {summary['std'][key]:.2g}" if len(summary["fits"]) > 1 else ""
-        return report.show(summary["mean"][key]) + spread
+        return page.show(summary["mean"][key]) + spread
 
-    rows = [
-        [name, *(cell(own, key) for key in report.METRICS), f"{own['seconds']:.1f}"] for name, own in models.items()
-    ]
-    return [["Model", *(name for name, _ in report.METRICS.values()), "Seconds"], *rows]
+    rows = [[name, *(cell(own, key) for key in page.METRICS), f"{own['seconds']:.1f}"] for name, own in models.items()]
+    return [["Model", *(name for name, _ in page.METRICS.values()), "Seconds"], *rows]
 
 
 def write_comparison(path: Path, models: dict[str, Any]) -> None:
     columns: dict[str, Any] = {"model": list(models)}
-    for key, (part, suffix) in itertools.product(report.METRICS, (("mean", ""), ("std", "_std"))):
+    for key, (part, suffix) in itertools.product(page.METRICS, (("mean", ""), ("std", "_std"))):
         columns[key + suffix] = np.array([summary[part][key] for summary in models.values()])
     columns["fits"] = np.array([len(summary["fits"]) for summary in models.values()])
     columns["seconds"] = np.array([summary["seconds"] for summary in models.values()])
@@ -56,5 +54,5 @@ def write_comparison(path: Path, models: dict[str, Any]) -> None:
 
 
 def _summary(fits: list[dict[str, Any]], seconds: list[float]) -> dict[str, Any]:
-    listed = [{key: fit[key] for key in ("folder", *report.METRICS) if key in fit} for fit in fits]
+    listed = [{key: fit[key] for key in ("folder", *page.METRICS) if key in fit} for fit in fits]
     return {**summarise(fits), "seconds": float(np.mean(seconds)), "fits": listed}

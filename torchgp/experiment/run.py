@@ -8,19 +8,20 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from torchgp.devices import parse_bytes, peak_memory, resolve_device
-from torchgp.distributed import Team
 from torchgp.errors import InputError
-from torchgp.experiment import report
 from torchgp.experiment.checkpoint import Checkpoint, clear_checkpoints
 from torchgp.experiment.comparison import combine, write_comparison
 from torchgp.experiment.config import ArmData, Config, TableData
-from torchgp.experiment.data import Dataset, load_dataset, split_dataset
+from torchgp.experiment.data.splits import Dataset, load_dataset, split_dataset
 from torchgp.experiment.model import Model
 from torchgp.experiment.record import Stopwatch, collected_warnings, versions
+from torchgp.experiment.report import page
 from torchgp.experiment.trial import Trial
-from torchgp.io.atomic import PathLike, check_destination, write_json, write_text
 from torchgp.io.yaml_file import dump_yaml
+from torchgp.runtime.devices import resolve_device
+from torchgp.runtime.memory import parse_bytes, peak_memory
+from torchgp.runtime.ranks import Team
+from torchgp.storage.atomic import PathLike, check_destination, write_json, write_text
 
 logger = logging.getLogger("torchgp")
 
@@ -58,7 +59,7 @@ def run_experiment(
         write_json(out / "versions.json", versions())
         if "models" in metrics:
             write_comparison(out / "comparison.csv", metrics["models"])
-        report.write_report(out / "report.html", config.name, sections, warned, versions(), resolved)
+        page.write_report(out / "report.html", config.name, sections, warned, versions(), resolved)
         write_json(out / "metrics.json", metrics)
         if not any(result["interrupted"] for result in _flat(results)):
             clear_checkpoints(out)

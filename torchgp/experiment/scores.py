@@ -8,7 +8,7 @@ import numpy as np
 from torchgp import metrics
 from torchgp.errors import InputError
 from torchgp.experiment.baseline import linear_regression
-from torchgp.experiment.report import METRICS
+from torchgp.experiment.report.page import METRICS
 from torchgp.io.tables.examples import Examples
 
 

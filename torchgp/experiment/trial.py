@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from torchgp.errors import InputError
-from torchgp.experiment import describe, figures
 from torchgp.experiment.checkpoint import Checkpoint
 from torchgp.experiment.config import Config
-from torchgp.experiment.data import Dataset, Split
+from torchgp.experiment.data.splits import Dataset, Split
 from torchgp.experiment.model import Model
 from torchgp.experiment.record import Stopwatch, collected_warnings
+from torchgp.experiment.report import describe, figures
 from torchgp.experiment.scores import score, score_baseline
 from torchgp.io import model_file
 from torchgp.io.batch import Predicted, column_names, model_inputs, predict_rows

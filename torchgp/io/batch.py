@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from torchgp.errors import InputError, TorchGPWarning
-from torchgp.io.atomic import PathLike, check_destination
 from torchgp.io.tables import Table
 from torchgp.io.tables.cells import CellReader
 from torchgp.io.tables.schema import Schema
 from torchgp.io.tables.table import Cells, block_rows
 from torchgp.io.tables.writer import write_table
 from torchgp.posterior.posterior import Posterior
-from torchgp.progress import bar
+from torchgp.runtime.progress import bar
+from torchgp.storage.atomic import PathLike, check_destination
 
 Z_95 = NormalDist().inv_cdf(0.975)
 

@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 
 import torchgp
-from torchgp.devices import Device, parse_bytes, resolve_device
 from torchgp.errors import InputError, TorchGPError
-from torchgp.io.atomic import PathLike
-from torchgp.io.container import damaged, read_container, write_container
 from torchgp.io.spec import Classes, from_spec, to_spec
 from torchgp.io.tables.schema import Input, Schema
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.state import export_state, restore_state
+from torchgp.runtime.devices import Device, resolve_device
+from torchgp.runtime.memory import parse_bytes
+from torchgp.storage.atomic import PathLike
+from torchgp.storage.container import damaged, read_container, write_container
 
 _PROBE_ROWS = 8
 # A share of the targets' size: far above another machine's rounding, and far below what other code would change.

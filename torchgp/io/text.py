@@ -30,16 +30,6 @@ _ASIAN_CODE_PAGES = ("cp932", "gbk", "cp949", "cp950")
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
-def require_file(path: Path) -> None:
-    """Raise an InputError unless `path` is a regular file with something in it."""
-    if not path.exists():
-        raise InputError(f"{path} does not exist.")
-    if not path.is_file():
-        raise InputError(f"{path} is {'a folder' if path.is_dir() else 'a pipe or a device'}, not a file.")
-    if path.stat().st_size == 0:
-        raise InputError(f"{path} is empty.")
-
-
 @contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     """The file's bytes, decompressed if it is gzip, bzip2, xz, Zstandard or a zip of one file."""

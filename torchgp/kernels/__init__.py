@@ -1,27 +1,28 @@
 """Covariance functions. Each is an `nn.Module`; called on inputs, it returns a lazy matrix."""
 
-from torchgp.kernels.anova import ANOVA, Additive
 from torchgp.kernels.base import Kernel
-from torchgp.kernels.bessel import Bessel
 from torchgp.kernels.check import check_kernel
-from torchgp.kernels.compact import PiecewisePolynomial
-from torchgp.kernels.composite import Power, Product, Sum
-from torchgp.kernels.convolved import Convolved
-from torchgp.kernels.derived import Normalized, Rescaled, Warped
-from torchgp.kernels.dot_product import Constant, Linear, Polynomial
-from torchgp.kernels.fisher import TOP, Fisher
-from torchgp.kernels.functions import MLP, PositiveMLP
-from torchgp.kernels.markov import MarkovChain
-from torchgp.kernels.matern import Matern
-from torchgp.kernels.networks import ModulatedSquaredExponential, NeuralNetwork
-from torchgp.kernels.periodic import Cosine, Periodic
-from torchgp.kernels.periodized import Periodized
-from torchgp.kernels.radial import GammaExponential, Radial, RationalQuadratic, SquaredExponential
-from torchgp.kernels.strings import BagOfCharacters, BagOfWords, Mismatch, Spectrum, Substring
-from torchgp.kernels.subsequence import Subsequence
-from torchgp.kernels.trees import Subtree
-from torchgp.kernels.varying import Gibbs, PaciorekSchervish
-from torchgp.kernels.wiener import BrownianBridge, Wiener
+from torchgp.kernels.combinators.algebra import Power, Product, Sum
+from torchgp.kernels.combinators.anova import ANOVA, Additive
+from torchgp.kernels.combinators.convolved import Convolved
+from torchgp.kernels.combinators.periodized import Periodized
+from torchgp.kernels.combinators.rescaled import Normalized, Rescaled
+from torchgp.kernels.combinators.warped import Warped
+from torchgp.kernels.networks import MLP, PositiveMLP
+from torchgp.kernels.nonstationary.dot_product import Constant, Linear, Polynomial
+from torchgp.kernels.nonstationary.fisher import TOP, Fisher
+from torchgp.kernels.nonstationary.infinite_networks import ModulatedSquaredExponential, NeuralNetwork
+from torchgp.kernels.nonstationary.varying import Gibbs, PaciorekSchervish
+from torchgp.kernels.nonstationary.wiener import BrownianBridge, Wiener
+from torchgp.kernels.stationary.bessel import Bessel
+from torchgp.kernels.stationary.compact import PiecewisePolynomial
+from torchgp.kernels.stationary.matern import Matern
+from torchgp.kernels.stationary.periodic import Cosine, Periodic
+from torchgp.kernels.stationary.radial import GammaExponential, Radial, RationalQuadratic, SquaredExponential
+from torchgp.kernels.text.markov import MarkovChain
+from torchgp.kernels.text.strings import BagOfCharacters, BagOfWords, Mismatch, Spectrum, Substring
+from torchgp.kernels.text.subsequence import Subsequence
+from torchgp.kernels.text.trees import Subtree
 
 __all__ = [
     "ANOVA",

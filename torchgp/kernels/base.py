@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgp.devices import Random
 from torchgp.errors import InputError, unknown_name
 from torchgp.inputs import Data, as_inputs, check_count, column_names, device_of
-from torchgp.kernels.sampling import Functions, averaged, weighted_features
+from torchgp.kernels.random_functions import Functions, averaged, weighted_features
 from torchgp.kernels.smoothness import measure_differentiability
 from torchgp.operators.distances import ALL, Index, take
 from torchgp.operators.tiled import Against, KernelOperator, Tiles
 from torchgp.parameters import Bounds, Hyperparameter, Parametrized, Value, _brief, snapshot
+from torchgp.runtime.randomness import Random
 
 Amplitudes = list[tuple[Hyperparameter, float]]
 
@@ -330,7 +330,8 @@ class Kernel(Parametrized):
         return operator_for(self, x1, x2)
 
     def _combine(self, kind: str, other: Any, swap: bool = False) -> "Kernel":
-        from torchgp.kernels import composite
+
+        from torchgp.kernels.combinators import algebra as composite
 
         if not isinstance(other, Kernel | Real) and not (isinstance(other, Tensor) and other.ndim == 0):
             return NotImplemented
@@ -351,7 +352,7 @@ class Kernel(Parametrized):
         return self._combine("Product", other, swap=True)
 
     def __pow__(self, exponent: int) -> "Kernel":
-        from torchgp.kernels.composite import Power
+        from torchgp.kernels.combinators.algebra import Power
 
         return Power(self, exponent)
 

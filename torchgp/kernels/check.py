@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchgp.devices import Random
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_inputs, column_names, device_of, encode_text
 from torchgp.kernels.base import Kernel
 from torchgp.operators.distances import ALL
 from torchgp.parameters import snapshot
+from torchgp.runtime.randomness import Random
 
 _ROWS, _MOST_ROWS = 200, 500
 _ROUNDING = 1e-9

@@ -1,111 +1,179 @@
-"""The covariances of networks with infinitely many random hidden units (book, section 4.2.3)."""
+"""Functions of a row that kernels are built on: the user's own, and small ready networks."""
 
+import itertools
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchgp.devices import Random
-from torchgp.kernels.base import Kernel, scaled, spread
-from torchgp.kernels.covariance import check_rows, declare_covariance, weighted
-from torchgp.kernels.radial import NEGLIGIBLE_EXPONENT, centred
-from torchgp.kernels.sampling import Functions, waves
-from torchgp.operators.distances import Index, SquaredDistances, take
-from torchgp.operators.tiled import Tiles
-from torchgp.parameters import Value
+from torchgp.errors import InputError
+from torchgp.inputs import check_count
+from torchgp.kernels.base import repr_without, spread
+from torchgp.kernels.stationary.radial import leading_directions
+from torchgp.parameters import Parametrized, Value
+from torchgp.priors import Normal
+from torchgp.runtime.randomness import Random
 
+Function = Callable[[Tensor], Tensor] | nn.Module
 
-class NeuralNetwork(Kernel):
-    """k = variance · (2/π) asin(2 s(x, x') / √((1 + 2 s(x, x)) (1 + 2 s(x', x')))) (book, 4.29).
-
-    With s(x, x') = bias_variance + xᵀ Σ x', it is E[erf(u₀ + u · x) erf(u₀ + u · x')] over Gaussian weights. Samples
-    change fastest near the origin, and level off far from it.
-
-    Args:
-        weight_variance: Σ, in x⁻². A number is shared, a list is per column, a D x D matrix is the full covariance,
-            and unset means per column.
-        bias_variance: That of u₀, at least 0. With 0 every sample is an odd function.
-    """
-
-    batched = True
-    derivatives = math.inf
-
-    def __init__(self, weight_variance: Value = None, *, bias_variance: Value = None, **options: Any) -> None:
-        super().__init__(**options)
-        declare_covariance(self, "weight_variance", weight_variance)
-        self.declare("bias_variance", bias_variance, sign="non-negative")
-
-    def unit_coordinates(self, x: Tensor) -> Tensor:
-        return weighted(x, self.hyperparameters["weight_variance"])
-
-    def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
-        a, b, bias = self.unit_coordinates(x1), self.unit_coordinates(x2), self.bias_variance
-        own_a, own_b = (bias + u.square().sum(-1, keepdim=True) for u in (a, b))
-
-        def tile(rows: Index, columns: Index) -> Tensor:
-            cross, p, q = take(a, rows) @ take(b, columns).mT + bias, take(own_a, rows), take(own_b, columns).mT
-            # As an arctangent it stays finite where rounding would take the sine past 1.
-            squared_cosine = torch.maximum(0.25 + (p + q) / 2 + (p * q - cross.square()), 0.25 + (p + q) / 4)
-            return torch.atan(cross * squared_cosine.rsqrt()) * (2 / math.pi)
-
-        return tile
-
-    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
-        weights, biases = random.normal(count, x.shape[-1]), random.normal(count, 1) * self.bias_variance.sqrt()
-        return lambda rows: torch.addmm(biases, weights, self.unit_coordinates(rows).T).erf()
-
-    def check_inputs(self, x: Tensor) -> None:
-        check_rows(self, "weight_variance", x.shape[-1])
-
-    def suggest_start(self, x: Tensor, y: Tensor) -> None:
-        self.hyperparameters["weight_variance"].suggest(1 / (spread(x).square() * x.shape[1]))
-        # The units' steps must reach from the origin to the data.
-        self.hyperparameters["bias_variance"].suggest(1 + self.unit_coordinates(x.mean(0)).square().sum())
+_WEIGHT_STEP = 0.3
+_ROWS_A_CHECK = 8192
 
 
-class ModulatedSquaredExponential(Kernel):
-    """A squared exponential under a Gaussian envelope: Gaussian bumps with centres drawn round the origin (book, 4.30).
+class MLP(Parametrized):
+    """A linear map plus a tanh network, to warp inputs with. It takes its number of inputs from the data.
 
-    k = variance · Π_d (σ_e / σ_u) exp(−x_d² / 2σ_m²) exp(−(x_d − x'_d)² / 2σ_s²) exp(−x'_d² / 2σ_m²), with
-    σ_e⁻² = 2 σ_g⁻² + σ_u⁻², σ_s² = 2 σ_g² + σ_g⁴ / σ_u² and σ_m² = 2 σ_u² + σ_g².
+    `fit` standardises the inputs and starts from the linear map alone. The weights have a standard normal prior, unless
+    `priors` gives them another.
 
     Args:
-        lengthscale: σ_g, the bumps' width, in the units of x; shared or per column.
-        envelope: σ_u, the standard deviation of their centres, likewise.
+        outputs: The number of output columns. With None there is one for each input, and the linear map is the
+            identity; otherwise it trains, from the directions in which the targets change most.
+        hidden: The widths of the hidden layers.
+        seed: For the starting weights.
+        weights: All layers' weights and biases in one list, as `settings()` gives them.
+        centre: Subtracted from the inputs; it does not train.
+        scale: Divides the centred inputs; it does not train.
     """
 
-    batched = True
-    derivatives = math.inf
-
-    def __init__(self, lengthscale: Value = None, *, envelope: Value = None, **options: Any) -> None:
+    def __init__(
+        self,
+        outputs: int | None = None,
+        *,
+        hidden: Sequence[int] | int = (16,),
+        seed: int = 0,
+        weights: Value = None,
+        centre: Value = None,
+        scale: Value = None,
+        **options: Any,
+    ) -> None:
         super().__init__(**options)
-        self.declare("lengthscale", lengthscale, shape="columns")
-        self.declare("envelope", envelope, shape="columns")
+        self.outputs, self.seed = outputs, seed
+        self.hidden = tuple(hidden) if isinstance(hidden, list | tuple) else (hidden,)
+        for width in self.hidden:
+            check_count("A hidden layer's width", width)
+        check_count("outputs", 1 if outputs is None else outputs)
+        check_count("seed", seed, 0)
+        self.declare("weights", weights, shape="any", sign="any", default=0.0)
+        self.declare("centre", centre, shape="columns", sign="any", default=0.0)
+        self.declare("scale", scale, shape="columns")
+        self.hyperparameters["weights"].prior = self.priors.get("weights", Normal(0.0, 1.0))
+        for name in ("centre", "scale"):
+            self.hyperparameters[name].raw.requires_grad_(False)
 
-    def unit_coordinates(self, x: Tensor) -> Tensor:
-        return x / (self.lengthscale * (2 + (self.lengthscale / self.envelope).square()).sqrt())
-
-    def _heights(self, x: Tensor) -> Tensor:
-        """√k(x, x) at unit variance, of shape (..., n, 1)."""
-        widened = 2 * self.envelope.square() + self.lengthscale.square()
-        exponent = ((self.lengthscale.square() / widened).log() / 4 - x.square() / (2 * widened)).sum(-1, keepdim=True)
-        return exponent.clamp(min=-NEGLIGIBLE_EXPONENT[torch.float64] / 2).exp()
-
-    def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
-        a, b = map(self.unit_coordinates, centred(x1, x2))
-        distances, left, right = SquaredDistances(a, b, torch.float64), self._heights(x1), self._heights(x2)
-
-        def tile(rows: Index, columns: Index) -> Tensor:
-            correlations = distances(rows, columns, 2 * NEGLIGIBLE_EXPONENT[torch.float64]).mul_(-0.5).exp_()
-            return scaled(correlations, take(left, rows) * take(right, columns).mT)
-
-        return tile
-
-    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
-        stationary = waves(random.normal(count, x.shape[-1]), self.unit_coordinates, random)
-        return lambda rows: stationary(rows) * self._heights(rows).T
+    def forward(self, x: Tensor) -> Tensor:
+        """From rows (n, D) to (n, outputs)."""
+        standard = self._standardised(x)
+        *layers, projection = self._layers(x, projected=self.outputs is not None)
+        linear = standard if self.outputs is None else standard @ projection / math.sqrt(x.shape[-1])
+        return linear + _network(standard, layers)
 
     def suggest_start(self, x: Tensor, y: Tensor) -> None:
-        self.hyperparameters["lengthscale"].suggest(spread(x) * math.sqrt(x.shape[1] / 2))
-        self.hyperparameters["envelope"].suggest((spread(x) + x.mean(0).abs()) * math.sqrt(x.shape[1]))
+        centre, scale, weights = (self.hyperparameters[name] for name in ("centre", "scale", "weights"))
+        if weights.unset and centre.unset and scale.unset:
+            self.centre, self.scale = x.mean(0), spread(x)
+        self(x[:1])
+        start = self.weights.detach().clone()
+        if self.outputs is not None and not isinstance(self, PositiveMLP):
+            # A random projection to few columns would lose the signal, and training does not find it again.
+            directions = leading_directions(x, y, min(self.outputs, x.shape[1])) * math.sqrt(x.shape[1])
+            start[-x.shape[1] * self.outputs :].view(x.shape[1], -1)[:, : directions.shape[1]] = directions
+        weights.suggest(start, _WEIGHT_STEP)
+
+    def _standardised(self, x: Tensor) -> Tensor:
+        for name, parameter in self.hyperparameters.items():
+            if parameter.shape == "columns" and parameter.raw.shape not in ((), x.shape[-1:]):
+                raise InputError(f"{self!r} has {len(parameter.raw)} values of {name}, but {x.shape[-1]} input(s).")
+        return (x - self.centre) / self.scale
+
+    def _layers(self, x: Tensor, projected: bool = False) -> list[Tensor]:
+        """The hidden layers with their biases on top, the output layer, and the projection, which may be empty."""
+        widths = [x.shape[-1], *self.hidden, self.outputs or x.shape[-1]]
+        shapes = [(fan_in + 1, fan_out) for fan_in, fan_out in itertools.pairwise(widths[:-1])]
+        shapes += [(widths[-2], widths[-1]), (widths[0] * projected, widths[-1])]
+        sizes, weights = list(map(math.prod, shapes)), self.hyperparameters["weights"]
+        if weights.raw.shape != (sum(sizes),):
+            if not weights.unset:
+                raise InputError(f"{self!r} has {weights.raw.numel()} weights; {widths[0]} input(s) need {sum(sizes)}.")
+            start = Random(self.seed, weights.raw.device).normal(sum(sizes))
+            start.split(sizes)[-2].zero_()
+            weights.restart(start)
+        return list(map(Tensor.reshape, weights.value.to(x.device).split(sizes), shapes))
+
+    def __repr__(self) -> str:
+        return repr_without(self, "weights", "centre", "scale", "seed")
+
+
+class PositiveMLP(MLP):
+    """level · exp(network(x)): a lengthscale or an amplitude that varies with x. It starts as the constant `level`.
+
+    Args:
+        level: A number, or one for each input column.
+        outputs: 1 for one network output that all columns share; None for one a column. The rest is as for `MLP`.
+    """
+
+    def __init__(self, level: Value = None, *, outputs: int | None = None, **options: Any) -> None:
+        super().__init__(outputs, **options)
+        self.declare("level", level, shape="columns")
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _network(self._standardised(x), self._layers(x)[:-1]).exp() * self.level
+
+
+def _network(values: Tensor, layers: list[Tensor]) -> Tensor:
+    """Layers divide by the root of their fan-in, so that one step size and one prior suit all weights."""
+    for layer in layers[:-1]:
+        values = torch.tanh(values @ layer[1:] / math.sqrt(values.shape[-1]) + layer[0])
+    return values @ layers[-1] / math.sqrt(values.shape[-1])
+
+
+def check_function(name: str, function: Any) -> Function:
+    if not callable(function) or isinstance(function, type):
+        raise InputError(f"{name} must be an nn.Module or a function of rows, not {function!r}.")
+    return function
+
+
+def start_function(function: Function, x: Tensor, y: Tensor) -> None:
+    if isinstance(function, MLP):
+        function.suggest_start(x, y)
+
+
+def call_on_rows(function: Function, *rows: Tensor) -> Tensor:
+    """`function` of `rows` (..., D), as float64 with at least one trailing dimension."""
+    flat = tuple(each.flatten(0, -2) for each in rows)
+    values = _call_module(function, flat) if isinstance(function, nn.Module) else function(*flat)
+    if not isinstance(values, Tensor) or values.shape[:1] != (len(flat[0]),):
+        found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else f"a {type(values).__name__}"
+        raise InputError(
+            f"A kernel's function must return a tensor with a row for each of {len(flat[0])}, not {found}."
+        )
+    return values.double().reshape(*rows[0].shape[:-1], *(values.shape[1:] or (1,)))
+
+
+def _call_module(module: nn.Module, rows: tuple[Tensor, ...]) -> Any:
+    """In float64 and in evaluation mode, so that a row's value depends neither on chance nor on the other rows."""
+    training = [part for part in module.modules() if part.training]
+    tensors = itertools.chain(module.named_parameters(), module.named_buffers())
+    cast = {name: each.double() for name, each in tensors if each.is_floating_point() and each.dtype != torch.float64}
+    for part in training:
+        part.training = False
+    try:
+        return torch.func.functional_call(module, cast, rows) if cast else module(*rows)
+    finally:
+        for part in training:
+            part.training = True
+
+
+def checked_values(name: str, function: Callable[[Tensor], Tensor], x: Tensor, check: Callable[[Tensor], Any]) -> None:
+    """Run `check` on `function` of the rows, some at a time, after checking that it is finite on them."""
+    for rows in x.detach().flatten(0, -2).split(_ROWS_A_CHECK):
+        try:
+            with torch.no_grad():
+                values = function(rows)
+        except (RuntimeError, IndexError) as error:
+            raise InputError(f"{name} fails on rows of {x.shape[-1]} column(s): {error}") from error
+        if not (finite := values.isfinite().flatten(1).all(1)).all():
+            raise InputError(f"{name} is not finite at x = {rows[~finite][0].tolist()}.")
+        check(values)

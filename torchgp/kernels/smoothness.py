@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchgp.devices import CPU
 from torchgp.parameters import snapshot
+from torchgp.runtime.devices import CPU
 
 if TYPE_CHECKING:
     from torchgp.kernels.base import Kernel

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchgp.kernels.base import Kernel
-from torchgp.kernels.composite import Power, Product, Sum
-from torchgp.kernels.dot_product import Constant
-from torchgp.kernels.periodic import Periodic
-from torchgp.kernels.radial import Radial, SquaredExponential
+from torchgp.kernels.combinators.algebra import Power, Product, Sum
+from torchgp.kernels.nonstationary.dot_product import Constant
+from torchgp.kernels.stationary.periodic import Periodic
+from torchgp.kernels.stationary.radial import Radial, SquaredExponential
 from torchgp.operators.kronecker import KroneckerOperator, find_grid
 from torchgp.operators.low_rank import FeatureMap, LowRankOperator
 from torchgp.operators.pattern import Ball, Pattern, Support

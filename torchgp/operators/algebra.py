@@ -10,8 +10,9 @@ from linear_operator import LinearOperator, to_linear_operator
 from linear_operator.operators import ConstantMulLinearOperator, DenseLinearOperator, SumLinearOperator
 from torch import Tensor
 
-from torchgp.devices import spans, tile_size
 from torchgp.errors import InputError
+from torchgp.runtime.devices import tile_size
+from torchgp.runtime.memory import spans
 
 
 class ExactAlgebra(LinearOperator):

@@ -9,9 +9,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchgp.devices import Random, spans
 from torchgp.operators.neighbours import NeighbourSearch, remoteness, smallest
 from torchgp.operators.tiled import Covariance
+from torchgp.runtime.memory import spans
+from torchgp.runtime.randomness import Random
 
 # A group looks for its neighbours among this many times as many rows, in the groups with the nearest centres.
 _CANDIDATES = 10

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgp.devices import allocate, multiply_rate, spans, tile_size
 from torchgp.operators.structured import Pullback, StructuredOperator
 from torchgp.operators.tiled import Covariance, Gradients, KernelOperator, fill
+from torchgp.runtime.devices import multiply_rate, tile_size
+from torchgp.runtime.memory import allocate, spans
 
 LONGEST_AXIS = 8192
 """Each axis's matrix is held whole."""

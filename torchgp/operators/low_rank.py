@@ -7,9 +7,9 @@ import torch
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
-from torchgp.devices import multiply_rate
 from torchgp.operators.structured import Pullback, StructuredOperator, row_blocks
 from torchgp.operators.tiled import Covariance, Gradients, KernelOperator
+from torchgp.runtime.devices import multiply_rate
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ import torch
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from torchgp.devices import spans
 from torchgp.inputs import join_rows
 from torchgp.operators.distances import Index, SquaredDistances
 from torchgp.operators.tiled import Covariance, Tiles
+from torchgp.runtime.memory import spans
 
 # Beyond this many dimensions a k-d tree visits most rows anyway, and a matrix multiply is faster.
 _TREE_DIMENSIONS = 6

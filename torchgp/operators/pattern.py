@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from torchgp.devices import spans
+from torchgp.runtime.memory import spans
 
 # A pair on the edge of the support is kept, whichever way its distance is rounded.
 _RADIUS = 1 + 1e-9

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchgp.devices import available_memory, multiply_rate, spans
 from torchgp.operators.low_rank import FeatureMap
 from torchgp.operators.pattern import Pattern
 from torchgp.operators.structured import ENTRY_FLOPS, Pullback, StructuredOperator
 from torchgp.operators.tiled import Covariance, Gradients, KernelOperator
+from torchgp.runtime.devices import multiply_rate
+from torchgp.runtime.memory import available_memory, spans
 
 ENTRY_BYTES = 12
 SEARCH_FLOPS = 15_000

@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import torch
 from torch import Tensor
 
-from torchgp.devices import spans
 from torchgp.operators.distances import ALL, Index, take
 from torchgp.operators.tiled import Gradients, KernelOperator
+from torchgp.runtime.memory import spans
 
 Layout = TypeVar("Layout")
 

@@ -8,9 +8,10 @@ import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from torchgp.devices import allocate, spans, tile_size, waits_on_values
 from torchgp.operators.algebra import ExactAlgebra
 from torchgp.operators.distances import ALL, Index, take
+from torchgp.runtime.devices import tile_size, waits_on_values
+from torchgp.runtime.memory import allocate, spans
 
 Tiles = Callable[[Index, Index], Tensor]
 Against = Callable[[Tensor], Tiles]

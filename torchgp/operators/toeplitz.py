@@ -7,9 +7,10 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from torchgp.devices import multiply_rate, spans
 from torchgp.operators.structured import ENTRY_FLOPS, Pullback, StructuredOperator, row_blocks
 from torchgp.operators.tiled import Gradients, KernelOperator
+from torchgp.runtime.devices import multiply_rate
+from torchgp.runtime.memory import spans
 
 UNEVENNESS = 1e-8
 """How far a value may be from its place, in steps. It allows for float64 rounding, and changes no entry by more."""

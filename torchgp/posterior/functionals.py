@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchgp.devices import allocate
 from torchgp.errors import InputError
 from torchgp.kernels import Kernel, Sum
 from torchgp.operators.tiled import fill
-from torchgp.posterior.block import Block
+from torchgp.posterior.output_block import Block
+from torchgp.runtime.memory import allocate
 
 Moments = tuple[Tensor, Tensor]
 

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgp.devices import memory_budget
-from torchgp.distributed import ALONE, Team
 from torchgp.errors import NumericalError
+from torchgp.model.model import Model
+from torchgp.model.observations import Observations
 from torchgp.operators.tiled import Gradients
-from torchgp.posterior.observations import Observations
 from torchgp.posterior.trend import Trend
-from torchgp.prior import Prior
-from torchgp.progress import warn
+from torchgp.runtime.memory import memory_budget
+from torchgp.runtime.progress import warn
+from torchgp.runtime.ranks import ALONE, Team
 from torchgp.solvers.base import Prepared, Solver, System
 from torchgp.solvers.planning import surviving_oom, with_solver
 
@@ -32,7 +32,7 @@ class SolveSettings:
         # Ranks must agree on it, or they would plan differently.
         return int(self.team.least(memory_budget(device, self.memory_limit, self.team.sharers(device)), device))
 
-    def system(self, prior: Prior, data: Observations, scales: Tensor, share: float = 1, **purpose: Any) -> System:
+    def system(self, prior: Model, data: Observations, scales: Tensor, share: float = 1, **purpose: Any) -> System:
         """A = K + noise, for one group of outputs, with a `share` of the memory. Its tensors stay in autograd."""
         noise = row_noise(prior, data.known_noise, scales).to(data.x.device).expand(len(data.x))
         kept = purpose.get("memory") or {}
@@ -41,14 +41,14 @@ class SolveSettings:
         return System(operator, noise, budget, seed=self.seed, progress=self.progress, team=self.team, **purpose)
 
 
-def row_noise(prior: Prior, known: Tensor | None, scales: Tensor) -> Tensor:
+def row_noise(prior: Model, known: Tensor | None, scales: Tensor) -> Tensor:
     """The noise in the shared matrix. Known noise is in y's units, so the output's scale comes off it."""
     shared = prior.shared_noise(known is not None)
     return shared if known is None else shared + known / scales[0].square()
 
 
 def log_likelihood(
-    prior: Prior, data: Observations, trend: Trend, settings: SolveSettings, memory: dict[str, Any] | None = None
+    prior: Model, data: Observations, trend: Trend, settings: SolveSettings, memory: dict[str, Any] | None = None
 ) -> Tensor:
     """log p(y | X) for one group of outputs."""
     scales = prior.scales(data.outputs).to(data.x.device)

@@ -8,21 +8,22 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchgp.devices import Random, full_precision, ordinary_tensors
-from torchgp.distributed import ALONE
 from torchgp.errors import InputError, unknown_name
 from torchgp.inputs import Data, as_inputs, as_noise, check_count, device_of, in_order, join_rows
 from torchgp.means import Basis
+from torchgp.model.model import Model
+from torchgp.model.observations import Observations
 from torchgp.parameters import snapshot
 from torchgp.posterior import functionals, sampling
-from torchgp.posterior.block import Block
 from torchgp.posterior.history import History
 from torchgp.posterior.likelihood import SolveSettings
-from torchgp.posterior.observations import Observations
+from torchgp.posterior.output_block import Block
 from torchgp.posterior.prediction import Coefficients, Prediction
 from torchgp.posterior.streaming import stream
-from torchgp.prior import Prior
-from torchgp.progress import announce
+from torchgp.runtime.devices import full_precision, ordinary_tensors
+from torchgp.runtime.progress import announce
+from torchgp.runtime.randomness import Random
+from torchgp.runtime.ranks import ALONE
 from torchgp.solvers.base import Report
 from torchgp.solvers.planning import surviving_oom
 
@@ -38,7 +39,7 @@ class Posterior:
 
     def __init__(
         self,
-        models: list[Prior],
+        models: list[Model],
         data: Observations,
         blocks: list[Block],
         settings: SolveSettings,
@@ -267,7 +268,7 @@ class Posterior:
 
     def predictor(self, *, variance: bool = True) -> torch.nn.Module:
         """A module of plain tensors that predicts like this posterior, and that `torch.export` accepts."""
-        from torchgp.io.predictor import build
+        from torchgp.posterior.export.predictor import build
 
         return build(self, variance)
 

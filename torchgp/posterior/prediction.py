@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgp.devices import spans
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_numbers, check_positive
+from torchgp.runtime.memory import spans
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 

@@ -6,11 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchgp.devices import Random, spans
 from torchgp.errors import InputError
-from torchgp.means import Basis, call_on_rows
-from torchgp.posterior.block import Block
-from torchgp.prior import Prior
+from torchgp.means import Basis
+from torchgp.model.means import call_on_rows
+from torchgp.model.model import Model
+from torchgp.posterior.output_block import Block
+from torchgp.runtime.memory import spans
+from torchgp.runtime.randomness import Random
 
 Paths = Callable[[Tensor], Tensor]
 
@@ -26,7 +28,7 @@ def correlated_normal(covariance: Tensor, count: int, random: Random) -> Tensor:
     return random.normal(count, len(covariance)) @ root.T
 
 
-def prior_samples(prior: Prior, x: Tensor, count: int, random: Random) -> Tensor:
+def prior_samples(prior: Model, x: Tensor, count: int, random: Random) -> Tensor:
     """(count, m)."""
     draws, mean = correlated_normal(prior.kernel.operator(x).to_dense(), count, random), prior.mean
     if not isinstance(mean, Basis):

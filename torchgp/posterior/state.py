@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from torchgp.approximations import APPROXIMATIONS
-from torchgp.devices import Device, ordinary_tensors, resolve_device
 from torchgp.errors import InputError
+from torchgp.model.model import Model
+from torchgp.model.observations import Observations
 from torchgp.parameters import snapshot
-from torchgp.posterior.block import Block, expected_variances
 from torchgp.posterior.history import History
 from torchgp.posterior.likelihood import SolveSettings
-from torchgp.posterior.observations import Observations
+from torchgp.posterior.output_block import Block, expected_variances
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.trend import Trend
-from torchgp.prior import Prior
+from torchgp.runtime.devices import Device, ordinary_tensors, resolve_device
 from torchgp.solvers import SOLVERS, Report, Solver
 
 Tensors = dict[str, Tensor]
@@ -81,7 +81,7 @@ def export_state(posterior: Posterior, factor: bool = False) -> tuple[dict[str, 
 @torch.no_grad()
 @ordinary_tensors()
 def restore_state(
-    gps: Sequence[Prior],
+    gps: Sequence[Model],
     values: dict[str, Any],
     tensors: Tensors,
     device: Device = None,
@@ -98,7 +98,7 @@ def restore_state(
     solver = values["solver"] and _solver(values["solver"], "solver", tensors)
     settings = SolveSettings(solver, memory_limit, values["seed"])
 
-    def model(key: str, number: int) -> Prior:
+    def model(key: str, number: int) -> Model:
         copy = snapshot(gps[number], place)
         copy.load_state_dict(_under(key, tensors))
         copy.meet(data.x, names)

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchgp.devices import spans
-from torchgp.distributed import Team
-from torchgp.progress import bar
+from torchgp.runtime.memory import spans
+from torchgp.runtime.progress import bar
+from torchgp.runtime.ranks import Team
 from torchgp.solvers.planning import surviving_oom
 
 BATCH_ROWS = 2**15

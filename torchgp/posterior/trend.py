@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import InputError
-from torchgp.means import Basis, call_on_rows
-from torchgp.posterior.observations import Observations
+from torchgp.means import Basis
+from torchgp.model.means import call_on_rows
+from torchgp.model.observations import Observations
 
 # Basis functions that differ by less than this share of their size count as dependent.
 _RANK_TOLERANCE = 1e-12

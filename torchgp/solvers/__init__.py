@@ -1,8 +1,8 @@
 """Options for the solvers, as in `gp.condition(x, y, solver=solvers.CG(tolerance=1e-8))`."""
 
 from torchgp.solvers.base import Report, Solver
-from torchgp.solvers.cg import CG
-from torchgp.solvers.cholesky import Cholesky
+from torchgp.solvers.cg.solver import CG
+from torchgp.solvers.cholesky.solver import Cholesky
 from torchgp.solvers.planning import SOLVERS, Plan
 from torchgp.solvers.structured import STRUCTURED
 

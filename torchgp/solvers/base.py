@@ -9,12 +9,14 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchgp.devices import Random, allocate, format_bytes, multiply_rate, spans, tile_size
-from torchgp.distributed import ALONE, Team
 from torchgp.errors import MemoryLimitError, NumericalError
 from torchgp.operators.distances import ALL
 from torchgp.operators.tiled import Covariance, Gradients, KernelOperator, fill
-from torchgp.progress import bar
+from torchgp.runtime.devices import multiply_rate, tile_size
+from torchgp.runtime.memory import allocate, format_bytes, spans
+from torchgp.runtime.progress import bar
+from torchgp.runtime.randomness import Random
+from torchgp.runtime.ranks import ALONE, Team
 
 JITTERS = (0.0, *(10.0**power for power in range(-12, -5)))
 """What a direct solver tries adding to the diagonal, in turn, as a share of each diagonal entry."""

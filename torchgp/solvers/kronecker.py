@@ -7,11 +7,11 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchgp.devices import spans
 from torchgp.errors import NumericalError
 from torchgp.operators.kronecker import Grid, KroneckerOperator, contract, transform
 from torchgp.operators.structured import Pullback
 from torchgp.operators.tiled import Gradients
+from torchgp.runtime.memory import spans
 from torchgp.solvers.base import JITTERS, Cost, Prepared, Report, Solver, System
 
 # Eigenvalues are known only to this share of the largest one.

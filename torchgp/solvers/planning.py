@@ -6,13 +6,14 @@ from typing import TypeVar
 
 import torch
 
-from torchgp.devices import format_bytes, full_precision, ordinary_tensors, release_cache, shrunken_tiles
 from torchgp.errors import ConvergenceError, InputError, MemoryLimitError, unknown_name
-from torchgp.progress import announce, format_seconds
+from torchgp.runtime.devices import full_precision, ordinary_tensors, release_cache, shrunken_tiles
+from torchgp.runtime.memory import format_bytes
+from torchgp.runtime.progress import announce, format_seconds
 from torchgp.solvers.base import Cost, Prepared, Solver, System
-from torchgp.solvers.cg import CG
-from torchgp.solvers.cholesky import Cholesky
-from torchgp.solvers.products import is_tiled
+from torchgp.solvers.cg.products import is_tiled
+from torchgp.solvers.cg.solver import CG
+from torchgp.solvers.cholesky.solver import Cholesky
 from torchgp.solvers.structured import STRUCTURED
 
 _KINDS: list[type[Solver]] = [Cholesky, CG, *STRUCTURED]

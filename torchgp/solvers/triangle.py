@@ -8,7 +8,7 @@ import torch
 from scipy.linalg import blas
 from torch import Tensor
 
-from torchgp.devices import spans
+from torchgp.runtime.memory import spans
 
 # Entries below these, in a matrix of about unit size, count for nothing, but their products would be denormal
 # numbers, on which a matrix multiply is 100 times slower.

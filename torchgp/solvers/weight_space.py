@@ -7,12 +7,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchgp.devices import spans
 from torchgp.errors import NumericalError
 from torchgp.operators.low_rank import FeatureMap, LowRankOperator
 from torchgp.operators.structured import Pullback, block_rows, row_blocks
 from torchgp.operators.tiled import Gradients
-from torchgp.progress import bar
+from torchgp.runtime.memory import spans
+from torchgp.runtime.progress import bar
 from torchgp.solvers.base import JITTERS, Cost, Prepared, Report, Solver, System
 
 GRAM_PIVOT = 1e-7

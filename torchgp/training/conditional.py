@@ -9,14 +9,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchgp.devices import Random, spans
-from torchgp.operators import conditionals
+from torchgp.model.model import Model
+from torchgp.model.observations import Observations
+from torchgp.operators import neighbourhoods
 from torchgp.operators.groups import RowGroups
 from torchgp.operators.neighbours import NeighbourSearch
 from torchgp.posterior.likelihood import SolveSettings, row_noise
-from torchgp.posterior.observations import Observations
 from torchgp.posterior.trend import Trend
-from torchgp.prior import Prior
+from torchgp.runtime.memory import spans
+from torchgp.runtime.randomness import Random
 from torchgp.training.objectives import Objective
 from torchgp.training.options import Training
 
@@ -69,7 +70,7 @@ class _Conditional(Objective):
             sums = scales.new_zeros(width**2 + 1).requires_grad_()
             if len(own):
                 members = self.members(number, own)
-                for part in spans(len(own), conditionals.batch_size(members.shape[1], own.device) // 4 or 1):
+                for part in spans(len(own), neighbourhoods.batch_size(members.shape[1], own.device) // 4 or 1):
                     sums = sums + self._sums(group, trend, members[part], size, scales)
             if team.size > 1:  # Every rank gets the whole loss, with the gradient of its own share, times the ranks.
                 sums = team.sum(sums.detach().clone()) + team.size * (sums - sums.detach())
@@ -87,7 +88,7 @@ class _Conditional(Objective):
         Let W be their columns of L⁻ᵀ, e = Wᵀ rhs, b = W e, and a the solution on the neighbours alone. The gradients
         are −bᵀ dA (b + 2a) and tr(Wᵀ dA W), so autograd sees one product with the blocks, and never the factorisation.
         """
-        index, present = conditionals.without_padding(members), members >= 0
+        index, present = neighbourhoods.without_padding(members), members >= 0
         x = group.x[index]
         rhs = trend.right_hand_side(self.prior.mean, x.flatten(0, 1), group.y[index.flatten()], group.outputs)
         rhs = rhs.unflatten(0, index.shape) * present[..., None]
@@ -96,8 +97,8 @@ class _Conditional(Objective):
         with torch.no_grad():
             noisy = blocks.clone()
             noisy.diagonal(dim1=-2, dim2=-1).add_(noise)
-            factors = conditionals.factorise(noisy, members)
-            weights = conditionals.group_weights(factors, size).mul_(present[:, None, -size:])
+            factors = neighbourhoods.factorise(noisy, members)
+            weights = neighbourhoods.group_weights(factors, size).mul_(present[:, None, -size:])
             log_determinant = 2 * (factors.diagonal(dim1=-2, dim2=-1).log() * present)[:, -size:].sum()
         errors = weights.mT @ rhs
         gram = (errors.mT @ errors).sum(0)
@@ -118,7 +119,7 @@ class NeighbourLikelihood(_Conditional):
 
     name = "neighbours"
 
-    def __init__(self, prior: Prior, groups: list[Observations], settings: SolveSettings, options: Training) -> None:
+    def __init__(self, prior: Model, groups: list[Observations], settings: SolveSettings, options: Training) -> None:
         shuffled = []
         for group in groups:
             order = Random(settings.seed, group.x.device).subset(len(group.x), len(group.x))
@@ -153,7 +154,7 @@ class GroupLikelihood(_Conditional):
 
     name = "groups"
 
-    def __init__(self, prior: Prior, groups: list[Observations], settings: SolveSettings, options: Training) -> None:
+    def __init__(self, prior: Model, groups: list[Observations], settings: SolveSettings, options: Training) -> None:
         super().__init__(prior, groups, settings)
         self.neighbours, size = options.group_neighbours, max(4, options.group_neighbours // 5)
         with torch.no_grad():

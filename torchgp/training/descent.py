@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgp.devices import CPU
 from torchgp.errors import InputError
+from torchgp.runtime.devices import CPU
 from torchgp.training.variables import Variables
 
 # Short memories, since a gradient that fades as a lengthscale grows should not slow it down.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import ConvergenceError, NumericalError
-from torchgp.progress import bar
+from torchgp.runtime.progress import bar
 from torchgp.solvers.planning import surviving_oom
 from torchgp.training.descent import Descent
 from torchgp.training.objectives import Objective

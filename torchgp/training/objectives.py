@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgp.model.model import Model
+from torchgp.model.observations import Observations
 from torchgp.operators.distances import ALL
 from torchgp.posterior.likelihood import SolveSettings, log_likelihood
-from torchgp.posterior.observations import Observations
 from torchgp.posterior.trend import Trend
-from torchgp.prior import Prior
 
 
 class Objective(ABC):
@@ -25,7 +25,7 @@ class Objective(ABC):
     slack = 0.0
     """The sampling error of a difference between assessments. Within it, the later point counts as the better."""
 
-    def __init__(self, prior: Prior, groups: list[Observations], settings: SolveSettings) -> None:
+    def __init__(self, prior: Model, groups: list[Observations], settings: SolveSettings) -> None:
         self.prior, self.groups, self.progress = prior, groups, settings.progress
         self.settings = replace(settings, progress=False)  # One bar for the training is enough.
         self.trends = [Trend.of(prior.mean, group) for group in groups]
@@ -61,7 +61,7 @@ class Objective(ABC):
 class FullLikelihood(Objective):
     """The marginal likelihood of all rows. Solvers keep their warm starts and preconditioners between steps."""
 
-    def __init__(self, prior: Prior, groups: list[Observations], settings: SolveSettings) -> None:
+    def __init__(self, prior: Model, groups: list[Observations], settings: SolveSettings) -> None:
         super().__init__(prior, groups, settings)
         self.memories: list[dict[str, Any]] = [{} for _ in groups]
 

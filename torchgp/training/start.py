@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchgp import means
-from torchgp.devices import Random
 from torchgp.errors import ConvergenceError, NumericalError
+from torchgp.model.model import Model
+from torchgp.model.observations import Observations
 from torchgp.parameters import Hyperparameter, hyperparameters_of, snapshot
-from torchgp.posterior.observations import Observations
 from torchgp.posterior.trend import Trend
-from torchgp.prior import Prior
+from torchgp.runtime.randomness import Random
 from torchgp.training.objectives import Objective
 
 _NOISE_SHARE = 0.1
@@ -28,14 +28,14 @@ class Start(NamedTuple):
     lengthscales: list[Hyperparameter]
 
 
-def _residuals(prior: Prior, data: Observations) -> Tensor:
+def _residuals(prior: Model, data: Observations) -> Tensor:
     """One output less its mean function, or less the least-squares fit of its basis."""
     offset, _ = Trend.of(prior.mean, data).evaluate(prior.mean, data.x, data.outputs)
     return (data.y - offset)[:, 0]
 
 
 @torch.no_grad()
-def start_from_data(prior: Prior, data: Observations) -> Start:
+def start_from_data(prior: Model, data: Observations) -> Start:
     """Give every unset hyperparameter a value."""
     each = [data.select([output]) for output in data.outputs]
     if isinstance(prior.mean, means.Constant):

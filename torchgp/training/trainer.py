@@ -8,16 +8,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchgp.devices import CPU
 from torchgp.errors import MemoryLimitError, NumericalError
 from torchgp.means import Basis
+from torchgp.model.model import Model
+from torchgp.model.observations import Observations
 from torchgp.parameters import hyperparameters_of
-from torchgp.posterior.block import Block
 from torchgp.posterior.history import History
 from torchgp.posterior.likelihood import SolveSettings
-from torchgp.posterior.observations import Observations
-from torchgp.prior import Prior
-from torchgp.progress import announce, warn
+from torchgp.posterior.output_block import Block
+from torchgp.runtime.devices import CPU
+from torchgp.runtime.progress import announce, warn
 from torchgp.solvers.planning import plans
 from torchgp.training.conditional import GroupLikelihood, NeighbourLikelihood
 from torchgp.training.descent import Descent
@@ -34,7 +34,7 @@ _FEW_ROWS = 1000
 _NOISE_FLOOR = 1e-8
 
 
-def _full_step_seconds(prior: Prior, groups: list[Observations], settings: SolveSettings) -> float:
+def _full_step_seconds(prior: Model, groups: list[Observations], settings: SolveSettings) -> float:
     systems = (settings.system(prior, group, prior.scales(group.outputs), gradient=True) for group in groups)
     try:
         return sum(plans(system, settings.solver)[0].seconds for system in systems)
@@ -42,7 +42,7 @@ def _full_step_seconds(prior: Prior, groups: list[Observations], settings: Solve
         return math.inf
 
 
-def _objective(prior: Prior, groups: list[Observations], settings: SolveSettings, options: Training) -> Objective:
+def _objective(prior: Model, groups: list[Observations], settings: SolveSettings, options: Training) -> Objective:
     if options.objective == "full":
         return FullLikelihood(prior, groups, settings)
     if options.objective == "auto":
@@ -56,7 +56,7 @@ def _objective(prior: Prior, groups: list[Observations], settings: SolveSettings
 
 
 def train(
-    prior: Prior,
+    prior: Model,
     data: Observations,
     settings: SolveSettings,
     options: Training,
@@ -199,7 +199,7 @@ def _warn_of_poor_fit(objective: Objective, variables: Variables, descent: Desce
 
 
 @torch.no_grad()
-def rescale(prior: Prior, blocks: list[Block]) -> float:
+def rescale(prior: Model, blocks: list[Block]) -> float:
     """Multiply signal and noise variance by yᵀA⁻¹y / n, where the model allows it, and return that factor.
 
     It maximises the likelihood of all rows along this direction, and leaves the weights as they are.

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchgp.model.model import Model
 from torchgp.parameters import Hyperparameter, hyperparameters_of
-from torchgp.prior import Prior
 
 # No positive hyperparameter moves further than this factor, e^40, which keeps the arithmetic finite.
 _LONGEST_WAY = 40.0
@@ -16,7 +16,7 @@ _MODULE_RATE = 0.1
 class Variables:
     """What Adam moves. `noise_floor` is the least noise variance that training may reach."""
 
-    def __init__(self, prior: Prior, noise_floor: float) -> None:
+    def __init__(self, prior: Model, noise_floor: float) -> None:
         held = {id(parameter.raw) for parameter in prior.kernel.redundant()}
         named = hyperparameters_of(prior)
         held |= {id(parameter.raw) for parameter in named.values() if not parameter.trainable}

@@ -9,13 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from torchgp.errors import InputError
-from torchgp.io.atomic import PathLike
 from torchgp.io.tables import binary, workbook
 from torchgp.io.tables.cells import as_text
 from torchgp.io.tables.delimited import open_delimited
 from torchgp.io.tables.options import TableOptions
 from torchgp.io.tables.table import Block, Cells, Table
-from torchgp.io.text import require_file
+from torchgp.storage.atomic import PathLike, require_file
 
 __all__ = ["Block", "Table", "TableOptions", "open_table", "read_whole"]
 

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from torchgp.errors import InputError, TorchGPWarning
-from torchgp.io.atomic import PathLike, replacing
 from torchgp.io.tables.cells import as_text
 from torchgp.io.tables.numbers import is_number
 from torchgp.io.tables.table import Cells, StoredNumber
+from torchgp.storage.atomic import PathLike, replacing
 
 _WORKSHEET_ROWS = 1_048_576
 _COMPRESSORS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}

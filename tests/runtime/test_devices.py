@@ -1,0 +1,214 @@
+"""Device faults that can be caught without a GPU."""
+
+import numpy as np
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
+
+import torchgp as tg
+from tests.reference import Dense, close, matern, se, surface
+from torchgp import kernels as K, selfcheck
+from torchgp.operators.tiled import KernelOperator, Source, fill
+from torchgp.runtime import devices
+from torchgp.runtime.memory import allocate, memory_budget
+from torchgp.solvers import CG, Cholesky
+from torchgp.solvers.base import System
+from torchgp.solvers.cg.products import Product
+from torchgp.solvers.triangle import Triangle
+
+WAITS = {"item", "tolist", "cpu", "numpy", "nonzero", "unique", "__bool__", "__int__", "__float__", "__index__"}
+
+
+class HostWaits(TorchFunctionMode):
+    """Counts the calls at which the host would wait for a GPU. `answer` stands in for values that do not exist."""
+
+    def __init__(self, answer=None):
+        super().__init__()
+        self.count, self.answer = 0, answer
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        name = getattr(function, "__name__", "")
+        index = args[1] if name in ("__getitem__", "__setitem__") else ()
+        masks = [part for part in (index if isinstance(index, tuple) else (index,)) if torch.is_tensor(part)]
+        if name in WAITS or name == "linalg_cholesky" or any(mask.dtype == torch.bool for mask in masks):
+            self.count += 1
+            if self.answer is not None:
+                return self.answer
+        return function(*args, **(kwargs or {}))
+
+
+class WithoutDeviceGuards(TorchFunctionMode):
+    """Sends indexing and copying straight to the dispatcher; their Python bindings need a build with CUDA."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        name, aten = getattr(function, "__name__", ""), torch.ops.aten
+        if name in ("copy_", "contiguous"):
+            return getattr(aten, name)(*args)
+        if name not in ("__getitem__", "__setitem__"):
+            return function(*args, **(kwargs or {}))
+        view, parts, dimension = args[0], args[1] if isinstance(args[1], tuple) else (args[1],), 0
+        for place, part in enumerate(parts):
+            if part is Ellipsis:
+                dimension = view.ndim - sum(later is not None for later in parts[place + 1 :])
+            elif isinstance(part, int):
+                view = aten.select(view, dimension, part)
+            else:
+                view = view.unsqueeze(dimension) if part is None else aten.slice(view, dimension, part.start, part.stop)
+                dimension += 1
+        return view if name == "__getitem__" else aten.copy_(view, args[2])
+
+
+@pytest.fixture
+def meta_by_default():
+    with torch.device("meta"):
+        yield
+
+
+@pytest.mark.filterwarnings("ignore::torchgp.TorchGPWarning")
+@pytest.mark.parametrize("solver", ["cholesky", Cholesky(precision="mixed"), "cg"])
+@pytest.mark.parametrize("objective", ["full", "neighbours"])
+def test_no_tensor_is_made_on_the_default_device(solver, objective, meta_by_default, tmp_path):
+    x, y, z = surface(1100 if (solver, objective) == ("cg", "neighbours") else 60, 4, queries=5)
+    gp = tg.GP(K.Matern() + K.Periodic(period=2.0) * K.Linear(), mean=tg.means.Polynomial(1))
+    training = tg.Training(objective=objective, steps=2, neighbours=8, restarts=1)
+    posterior = gp.fit(x, np.stack([y, y**2], 1), solver=solver, training=training, checkpoint=lambda state: None)
+    posterior.save(tmp_path / "model.tgp", factor=True)
+    small = gp.condition(x[:60], np.stack([y, y**2], 1)[:60], solver=solver)
+    results = [
+        tg.load(tmp_path / "model.tgp").predict(z).variance,
+        posterior.predict(z, variance="fast").variance,
+        posterior.predict(z).best_guess(lambda truth, guess: (truth - guess).abs()),
+        posterior.log_marginal_likelihood,
+        posterior.sample(z, 2),
+        posterior.sample_functions(1, features=8)(z),
+        posterior.gradient(z).variance,
+        posterior.terms(z)[0].variance,
+        posterior.coefficients.covariance,
+        small.leave_one_out().mean,
+        small.update(z, z[:, :2]).weight_function(z),
+        tg.GP(gp.kernel).sample(z),
+    ]
+    assert all(result.device.type == "cpu" and result.isfinite().all() for result in results)
+    assert tg.metrics.summary(y[:5], results[2][:, 0], results[0][:, 0], y)["rmse"] > 0
+
+
+def test_selfcheck_passes_with_meta_as_the_default_device(meta_by_default, device):
+    checks = list(selfcheck.check_solvers(device, rows=400))
+    assert len(checks) == 11
+    assert [check for check in checks if not check.passed] == []
+    assert min(selfcheck.throughput(device, rows=64).values()) > 0
+
+
+def test_selfcheck_notices_a_wrong_solver(monkeypatch):
+    monkeypatch.setattr("torchgp.solvers.cg.solver.Iterative.remaining_variance", lambda self, prior, cross: prior)
+    assert {check.name for check in selfcheck.check_solvers("cpu", rows=400) if not check.passed} == {
+        "cg",
+        "sparse cg",
+        "toeplitz cg",
+    }
+
+
+@pytest.mark.parametrize("columns", [2, 6])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: K.Matern(1.0, nu=0.5),
+        lambda: K.Matern(1.0) + K.Linear() * K.SquaredExponential(1.0) ** 2,
+        lambda: K.RationalQuadratic(1.0) * K.Periodic(1.0),
+    ],
+)
+def test_tile_loops_run_on_fake_cuda_tensors_without_waiting(make, columns):
+    def waits(rows):
+        kernel = make().requires_grad_(False)
+        with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad(), WithoutDeviceGuards():
+            for module in kernel.modules():
+                for table in (module._parameters, module._buffers):
+                    table |= {name: torch.empty(t.shape, dtype=t.dtype, device="cuda") for name, t in table.items()}
+            x, rhs = (torch.empty(rows, width, dtype=torch.float64, device="cuda") for width in (columns, 3))
+            with HostWaits(answer=2.5) as counted:
+                operator = KernelOperator(x, x, source=Source(kernel), symmetric=True)
+                product = Product(System(operator, x[:, 0], 10**9), x[:, 0], torch.float32, cache=1e8)
+                panel = fill(operator.tiles(), allocate(rows, rows, torch.float64, x.device))
+                results = [operator.product(rhs), product(product(rhs)), Triangle([panel]).solve_(rhs.T)]
+        assert all(result.device.type == "cuda" for result in results)
+        return counted.count
+
+    assert waits(5000) == waits(9000)
+
+
+def test_gradient_tiles_off_the_cpu_prepare_their_rows_once(monkeypatch):
+    x, kernel = torch.tensor(surface(90, 5)[0]), K.Matern([0.5] * 5) + K.Linear()
+    operator = kernel(x)
+    expected = operator.outer_gradient(x, x)
+    monkeypatch.setattr("torchgp.operators.tiled.waits_on_values", lambda device: True)
+
+    def waits(halvings):
+        with devices.shrunken_tiles(halvings), HostWaits() as counted:
+            found = operator.outer_gradient(x, x)
+        for pair in zip(found, expected, strict=True):
+            assert pair == (None, None) if pair[0] is None else torch.allclose(*pair)
+        return counted.count
+
+    assert waits(0) == waits(5)
+
+
+def test_the_host_waits_once_an_iteration():
+    x, y, _ = surface(900, 5)
+
+    def run(tolerance):
+        with HostWaits() as counted:
+            solver = CG(tolerance=tolerance, rank=20, neighbours=20)
+            posterior = tg.GP(K.Matern(0.5), noise_variance=0.01).condition(x, y, solver=solver)
+        return counted.count, posterior.report.iterations
+
+    (few_waits, few), (many_waits, many) = run(1e-1), run(1e-5)
+    assert many - few > 20
+    assert many_waits - few_waits <= many - few + 5
+
+
+@pytest.mark.parametrize("solver", ["cholesky", "cg"])
+def test_out_of_memory_is_survived_with_smaller_tiles(solver):
+    class Cramped(K.SquaredExponential):
+        most = 300 * 300
+
+        def profile(self, r2):
+            if r2.numel() > self.most:
+                raise torch.OutOfMemoryError("injected")
+            return super().profile(r2)
+
+    x, y, z = surface(600, 5, queries=400)
+    gp, dense = tg.GP(Cramped(0.5), noise_variance=0.01), Dense(se(0.5), x, y, 0.01)
+    close(gp.condition(x, y, solver=solver).predict(z).variance, dense.variance(z), rtol=1e-2)
+    gp.log_marginal_likelihood(x, y, solver=solver).backward()
+    assert devices.tile_size(devices.CPU) == 512
+    Cramped.most = 10
+    with pytest.raises(tg.MemoryLimitError, match="even with small tiles"):
+        gp.condition(x, y, solver=solver)
+
+
+@pytest.mark.parametrize(("switch", "on"), [("fp32_precision", "tf32"), ("allow_tf32", True)])
+def test_tf32_is_kept_out_and_restored(switch, on):
+    matmul = torch.backends.cuda.matmul
+    setattr(matmul, switch, on)
+    try:
+        with pytest.raises(KeyError), devices.full_precision(torch.device("cuda")):
+            assert (matmul.fp32_precision, matmul.allow_tf32) == ("ieee", False)
+            raise KeyError
+        assert getattr(matmul, switch) == on
+    finally:
+        matmul.allow_tf32 = False
+
+
+def test_autocast_does_not_reach_the_solver():
+    x, y, z = surface(300)
+    with torch.autocast("cpu", torch.bfloat16):
+        posterior = tg.GP(K.Matern(0.5), noise_variance=0.01).condition(x, y, solver=Cholesky(precision="mixed"))
+        close(posterior.predict(z).variance, Dense(matern(2.5, 0.5), x, y, 0.01).variance(z), rtol=1e-2)
+
+
+def test_gpu_budget_comes_from_the_devices_free_memory(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (900, 4000))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 300)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 200)
+    assert [memory_budget(torch.device("cuda:0"), limit) for limit in (None, 500, 5000)] == [800, 500, 800]

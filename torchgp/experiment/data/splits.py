@@ -1,0 +1,192 @@
+"""From a config's `data` section to training and test rows."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from torchgp.errors import InputError, TorchGPWarning, unknown_name
+from torchgp.experiment.config import ArmData, DataConfig, SarcosData, TableData
+from torchgp.experiment.data import arm, sarcos
+from torchgp.io.tables import open_table
+from torchgp.io.tables.examples import Examples, learn_examples, read_examples
+from torchgp.io.tables.options import in_config_terms
+from torchgp.io.tables.schema import Input, Schema
+from torchgp.io.tables.table import name_key
+
+# Copies of a row often differ by the rounding of a text file: this share of each column's range.
+_SAME_ROW_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A source's rows. `test` is None if it has no test rows of its own."""
+
+    description: str
+    schema: Schema
+    rows: Examples
+    test: Examples | None = None
+
+
+@dataclass(frozen=True)
+class Split:
+    """`overlap` counts the test rows that also occurred in training, before any were dropped."""
+
+    train: Examples
+    test: Examples
+    description: str
+    overlap: int = 0
+
+
+def load_dataset(config: DataConfig, seed: int, takes_text: bool = False) -> Dataset:
+    """Simulate or read the data."""
+    if isinstance(config, TableData):
+        with _config_wording():
+            return _load_table(config, takes_text)
+    if takes_text:
+        raise InputError(f"A string kernel needs a table with a column of text, and {config.source} has only numbers.")
+    if isinstance(config, SarcosData):
+        return _load_sarcos(config)
+    assert isinstance(config, ArmData)
+    schema, torques = _robot_schema(config.links, config.target)
+    # The test rows come first, so that they are the same whatever the number of training rows.
+    test, rows = (
+        _numbered(*arm.simulate(count, config.links, config.noise_std, 2 * seed + part), torques)
+        for part, count in enumerate((config.test_rows, config.rows))
+    )
+    return Dataset(f"simulated arm with {config.links} links", schema, rows, test)
+
+
+def split_dataset(dataset: Dataset, config: DataConfig, seed: int, fold: int = 0) -> Split:
+    """The training and test rows for one seed and fold."""
+    generator = np.random.default_rng(seed)
+    split = _divide(dataset, config, generator, fold)
+    train, test = _subset(split.train, config.max_rows, generator), _subset(split.test, config.max_test_rows, generator)
+    seen = occurs_in(test, train)
+    if seen.any() and config.overlap == "keep":
+        warnings.warn(
+            f"{seen.sum():,} of {len(test):,} test rows also occur in training, so the metrics are too good. "
+            "Set data.overlap to drop_from_training or drop_from_test.",
+            TorchGPWarning,
+            stacklevel=2,
+        )
+    elif seen.any() and config.overlap == "drop_from_test":
+        test = test.take(~seen)
+    elif seen.any():
+        train = train.take(~occurs_in(train, test))
+    if not len(train) or not len(test):
+        raise InputError(f"data.overlap: {config.overlap} leaves no {'test' if len(train) else 'training'} rows.")
+    return replace(split, train=train, test=test, overlap=int(seen.sum()))
+
+
+def occurs_in(rows: Examples, others: Examples) -> np.ndarray:
+    """Which of `rows` have the inputs and the targets of one of `others`."""
+    x = np.concatenate([rows.x, others.x])
+    if x.dtype == object:
+        x = np.unique(x, return_inverse=True)[1][:, None] * 1.0
+        tolerance = np.array([0.5])
+    else:
+        tolerance = _SAME_ROW_TOLERANCE * np.ptp(x, axis=0)
+    y = np.concatenate([rows.y, others.y])
+    y = np.where(np.isnan(y), np.nan_to_num(y).min(axis=0) - 1, y)
+    tolerance = np.concatenate([tolerance, _SAME_ROW_TOLERANCE * np.ptp(y, axis=0)])
+    points = np.hstack([x, y])
+    points = (points - points.min(axis=0)) / np.where(tolerance > 0, tolerance, 1)
+    tree = KDTree(points[len(rows) :], balanced_tree=False)
+    return np.isfinite(tree.query(points[: len(rows)], p=np.inf, distance_upper_bound=1)[0])
+
+
+def _divide(dataset: Dataset, config: DataConfig, generator: np.random.Generator, fold: int) -> Split:
+    rows = dataset.rows
+    if not config.folds and dataset.test is not None:
+        return Split(rows, dataset.test, "the source's own test rows")
+    if len(rows) < (config.folds or 2):
+        raise InputError(f"{len(rows)} row(s) cannot be split into {config.folds or 2} parts.")
+    order = generator.permutation(len(rows))
+    if config.folds:
+        held_out, description = order[fold :: config.folds], f"fold {fold + 1} of {config.folds}"
+    else:
+        assert isinstance(config, TableData)
+        if config.split == "chronological":
+            order = np.argsort(_times(dataset, config.order_by), kind="stable")
+        count = min(len(rows) - 1, math.ceil(round(config.test_fraction * len(rows), 6)))
+        held_out, description = order[-count:], f"{config.split} split"
+    is_test = np.zeros(len(rows), dtype=bool)
+    is_test[held_out] = True
+    return Split(rows.take(~is_test), rows.take(is_test), description)
+
+
+def _times(dataset: Dataset, order_by: str | None) -> np.ndarray:
+    schema = dataset.schema
+    ordered = [column for column in schema.inputs if column.kind in ("number", "date")]
+    if order_by is not None:
+        chosen = [column for column in ordered if name_key(column.name) == name_key(order_by)]
+        if not chosen:
+            raise InputError(f"data.order_by: {unknown_name('input', order_by, [column.name for column in ordered])}")
+    else:
+        chosen = [column for column in ordered if column.kind == "date" or len(schema.inputs) == 1]
+    return dataset.rows.x[:, schema.features.index(chosen[0].name)] if len(chosen) == 1 else dataset.rows.lines
+
+
+def _subset(rows: Examples, count: int | None, generator: np.random.Generator) -> Examples:
+    if count is None or count >= len(rows):
+        return rows
+    return rows.take(np.sort(generator.choice(len(rows), count, replace=False)))
+
+
+@contextmanager
+def _config_wording() -> Iterator[None]:
+    """Let the table reader's errors and warnings name config keys."""
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            yield
+    except InputError as error:
+        raise InputError(in_config_terms(str(error))) from error
+    for warning in caught or ():
+        warnings.warn(in_config_terms(str(warning.message)), warning.category, stacklevel=2)
+
+
+def _load_table(config: TableData, takes_text: bool) -> Dataset:
+    table = open_table(config.path, config.format, [*config.target, *(config.inputs or ())])
+    schema, rows = learn_examples(
+        table,
+        config.target,
+        inputs=config.inputs,
+        ignore=config.ignore,
+        categorical=config.categorical,
+        noise_column=config.noise_column,
+        takes_text=takes_text,
+    )
+    test = None
+    if config.test_path and not config.folds:
+        test = read_examples(open_table(config.test_path, config.format, schema.layout), schema)
+    return Dataset(table.path.name, schema, rows, test)
+
+
+def _load_sarcos(config: SarcosData) -> Dataset:
+    schema, torques = _robot_schema(sarcos.JOINTS, config.target)
+    matrices = sarcos.load()
+    available = min(matrix.shape[1] for matrix in matrices) - sarcos.INPUTS
+    if max(torques) >= available:
+        raise InputError(f"data.target: this copy of SARCOS has only the first {available} of the seven torques.")
+    rows, test = (_numbered(matrix[:, : sarcos.INPUTS], matrix[:, sarcos.INPUTS :], torques) for matrix in matrices)
+    kept, held_out = sarcos.split_rows(config.split)
+    test = test if held_out is None else rows.take(held_out)
+    return Dataset(f"SARCOS, {config.split} split", schema, rows.take(kept), test)
+
+
+def _robot_schema(joints: int, targets: list[str]) -> tuple[Schema, list[int]]:
+    inputs, torques = arm.column_names(joints)
+    for name in targets:
+        if name not in torques:
+            raise InputError(f"data.target: {unknown_name('target', name, torques)}")
+    schema = Schema(tuple(map(Input, inputs)), tuple(targets), layout=(*inputs, *torques))
+    return schema, [torques.index(name) for name in targets]
+
+
+def _numbered(x: np.ndarray, torques: np.ndarray, chosen: list[int]) -> Examples:
+    return Examples(x, torques[:, chosen], np.arange(1, len(x) + 1))

@@ -1,0 +1,68 @@
+"""What is said about a posterior, in metrics.json and in the report."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from torchgp.experiment.report import figures, page
+from torchgp.io.batch import Predicted
+from torchgp.io.spec import to_spec
+from torchgp.io.tables.schema import Schema
+from torchgp.parameters import hyperparameters_of
+from torchgp.posterior.posterior import Posterior
+
+
+def posterior_facts(posterior: Posterior) -> dict[str, Any]:
+    """The solver's report, the training's history, and the trained model's spec."""
+    training = posterior.history and {**asdict(posterior.history), "steps": len(posterior.history.losses)}
+    return {"solver": asdict(posterior.report), "training": training, "model": to_spec(posterior.gp)}
+
+
+def was_interrupted(posterior: Posterior) -> bool:
+    return any("interrupted" in history.stop_reason for history in posterior._histories)
+
+
+def results_section(
+    title: str,
+    note: str,
+    posterior: Posterior,
+    schema: Schema,
+    metrics: dict[str, Any],
+    y: np.ndarray,
+    predicted: Predicted,
+    model_figures: Sequence[str],
+) -> str:
+    """One model's metrics, figures and facts, as HTML."""
+    columns = {"GP": metrics, **{f"{name} alone": own for name, own in metrics.get("targets", {}).items()}}
+    columns |= {"Linear regression": metrics["baseline"]} if "baseline" in metrics else {}
+    panels, history = [*model_figures, *figures.score_figures(schema, y, predicted)], posterior.history
+    if history and history.losses:
+        panels.append(figures.training_curve(history.losses, history.objective, history.stop_reason))
+
+    gp, solver = posterior.gp, asdict(posterior.report)
+    values = {
+        path.removeprefix("kernel.").replace("kernels.", "part "): parameter.value.tolist()
+        for path, parameter in hyperparameters_of(gp).items()
+        if path != "output_scale" or parameter.value.ndim
+    }
+    model = {"inputs": schema.summary(), "kernel": _outline(gp.kernel), **values}
+    model["mean"] = "the training targets' mean" if gp.mean is None else repr(gp.mean)
+    panels.append(page.facts("Model" + f" of {schema.targets[0]}" * (len(posterior._models) > 1), model))
+    details = solver.pop("details")
+    del solver["residuals"]
+    if metrics.get("variance_gap"):
+        details["fast variances too high by"] = f"{metrics['variance_gap']:.1%}, the median of a sample"
+    solver["missing targets"] = solver.pop("dropped_rows") or None
+    stages = {stage: round(seconds, 1) for stage, seconds in metrics.get("seconds", {}).items() if seconds >= 0.05}
+    panels.append(page.facts("Solver", {**solver, **details, "seconds by stage": stages}))
+    return page.section(title, note, page.metrics_table(columns), panels)
+
+
+def _outline(kernel: Any) -> str:
+    """The kernel's structure, without its numbers."""
+    name, parts = type(kernel).__name__, [_outline(part) for part in kernel.parts()]
+    if name in ("Sum", "Product"):
+        return " + ".join(parts) if name == "Sum" else " × ".join(f"({p})" if " + " in p else p for p in parts)
+    return f"{name}({', '.join(parts)})" if parts else name

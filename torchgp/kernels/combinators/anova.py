@@ -1,0 +1,182 @@
+"""Sums of functions of few columns each (book, section 4.2.4)."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchgp.errors import InputError
+from torchgp.inputs import check_count
+from torchgp.kernels.base import Amplitudes, Kernel, check_part, spread
+from torchgp.kernels.combinators.algebra import overall_amplitude
+from torchgp.kernels.random_functions import Functions, waves
+from torchgp.kernels.stationary.radial import NEGLIGIBLE_EXPONENT, Radial, centred
+from torchgp.operators.distances import ALL, SquaredDistances
+from torchgp.operators.tiled import Tiles
+from torchgp.parameters import Hyperparameter, Value
+from torchgp.runtime.randomness import Random
+
+
+def _interactions(terms: Iterable[Tensor], order: int) -> list[Tensor]:
+    """The sums of all products of 1, 2, …, `order` different terms, by a recurrence that never subtracts."""
+    sums: list[Tensor] = []
+    for term in terms:
+        grown = [term, *(term * lower for lower in sums[: order - 1])]
+        sums = [*map(torch.add, sums, grown), *grown[len(sums) :]]
+    return sums
+
+
+class _Interactions(Kernel):
+    has_variance = False  # There is one for each order.
+    batched = True
+    order = 1
+
+    def __init__(self, kernel: Kernel | Sequence[Kernel], *, variance: Value = None, **options: Any) -> None:
+        super().__init__(**options)
+        if isinstance(kernel, Radial) and kernel.axis_aligned:
+            self.kernel: Radial | nn.ModuleList = kernel
+        elif isinstance(kernel, list | tuple) and kernel:
+            self.kernel = nn.ModuleList(check_part(self, part) for part in kernel)
+        else:
+            raise InputError(
+                f"{type(self).__name__} takes one radial kernel with plain lengthscales, or a list with a kernel for "
+                f"each column, not {kernel!r}."
+            )
+        self.stationary = all(part.stationary for part in self._kernels())
+        self.declare("variance", variance, shape="any")
+
+    def _kernels(self) -> list[Kernel]:
+        return [self.kernel] if isinstance(self.kernel, Radial) else list(self.kernel)  # type: ignore[arg-type]
+
+    def _views(self, x: Tensor) -> list[tuple[Kernel, Tensor]]:
+        """Each kernel with its rows. In a list, a kernel that names no columns gets the one at its own place."""
+        if isinstance(self.kernel, Radial):
+            return [(self.kernel, x)]
+        return [(part, x if part.columns else x[..., place, None]) for place, part in enumerate(self._kernels())]
+
+    def _term_tiles(self, x1: Tensor, x2: Tensor) -> list[Tiles]:
+        if not isinstance(radial := self.kernel, Radial):
+            return [part.tiles(a, b) for (part, a), (_, b) in zip(self._views(x1), self._views(x2), strict=True)]
+        a, b = (radial.unit_coordinates(radial.select(x)).split(1, -1) for x in centred(x1, x2))
+        profile, variance = radial.unit_profile(1), radial.variance
+        cap = radial.horizon(NEGLIGIBLE_EXPONENT[torch.float64] / self.order)
+
+        def along(distances: SquaredDistances) -> Tiles:
+            return lambda rows, columns: profile(distances(rows, columns, cap)) * variance
+
+        return [along(SquaredDistances(*pair, torch.float64)) for pair in zip(a, b, strict=True)]
+
+    def _weighted(self, terms: Iterable[Tensor], weights: Tensor) -> Tensor:
+        first, *others = map(torch.mul, _interactions(terms, self.order), weights.expand(self.order))
+        return sum(others, first)
+
+    def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
+        terms, variance = self._term_tiles(x1, x2), self.variance
+        return lambda rows, columns: self._weighted((term(rows, columns) for term in terms), variance)
+
+    def unit_coordinates(self, x: Tensor) -> Tensor | None:
+        known = [found for part, rows in self._views(x) if (found := part.coordinates(rows)) is not None]
+        return torch.cat(known, -1) if known else None
+
+    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
+        # Products of different sets of independent functions are uncorrelated, so the same recurrence serves.
+        if not isinstance(radial := self.kernel, Radial):
+            each = [part.random_functions(rows, count, random) for part, rows in self._views(x)]
+            return lambda rows: self._weighted(
+                (f(view) for f, (_, view) in zip(each, self._views(rows), strict=True)), self.variance.sqrt()
+            )
+        origin, each = x.detach().mean(0), []
+        for _ in radial.positions(x.shape[-1]):
+            if (frequencies := radial.draw_frequencies(count, 1, random)) is None:
+                return super().unit_random_functions(x, count, random)
+            each.append(waves(frequencies, lambda column: column, random))
+
+        def values(rows: Tensor) -> Tensor:
+            columns = radial.unit_coordinates(radial.select(rows - origin)).split(1, -1)
+            terms = (f(column) * radial.variance.sqrt() for f, column in zip(each, columns, strict=True))
+            return self._weighted(terms, self.variance.sqrt())
+
+        return values
+
+    def learn_inputs(self, x: Tensor) -> None:
+        self.check_inputs(x)
+        for part, rows in self._views(x):
+            part.adapt(rows)
+
+    def name_inputs(self, names: tuple[str, ...] | None) -> None:
+        super().name_inputs(names)
+        if names is not None:
+            seen = tuple(names[position] for position in self.positions(len(names)))
+            for part in self._kernels():
+                if part.columns:
+                    part.name_inputs(seen)
+
+    def check_inputs(self, x: Tensor) -> None:
+        name, kernels = type(self).__name__, self._kernels()
+        if self.variance.shape not in ((), (self.order,)):
+            raise InputError(f"{name}'s variance must be one number, or one for each of its {self.order} order(s).")
+        unplaced = [place for place, part in enumerate(kernels) if not part.columns]
+        too_few = len(unplaced) == len(kernels) < x.shape[-1]
+        if not isinstance(self.kernel, Radial) and (too_few or max(unplaced, default=0) >= x.shape[-1]):
+            raise InputError(f"{name} has {len(kernels)} kernel(s) but sees {x.shape[-1]} column(s).")
+
+    def validate(self, x: Tensor, widen: bool = False) -> None:
+        super().validate(x, widen)
+        if isinstance(self.kernel, Radial):  # Its distances are over one column, however many there are.
+            self.kernel.check_shapes(self.kernel.select(self.select(x)), widen)
+        else:
+            for part, rows in self._views(self.select(x)):
+                part.validate(rows, widen)
+
+    def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
+        if isinstance(self.kernel, Radial):
+            self.kernel.suggest_lengthscale(spread(self.kernel.select(x)))
+        for part, rows in self._views(x):
+            part.start_from(rows, y, None)
+        terms = (term(ALL, ALL).detach() for term in self._term_tiles(x[:, None], x[:, None]))
+        sizes = [total.mean().item() or 1.0 for total in _interactions(terms, self.order)]
+        shares = [(variance or 1.0) / (len(sizes) * size) for size in sizes]
+        self.hyperparameters["variance"].suggest(x.new_tensor(shares + shares[-1:] * (self.order - len(shares))))
+
+    def amplitudes(self) -> Amplitudes | None:
+        variance = self.hyperparameters["variance"]
+        return [(variance, 1.0)] if variance.trainable else None
+
+    def redundant(self) -> list[Hyperparameter]:
+        held = [parameter for part in self._kernels() for parameter in part.redundant()]
+        free = (
+            self.amplitudes()
+            and self.variance.numel() == self.order
+            and all(part.amplitudes() for part in self._kernels())
+        )
+        return held + (overall_amplitude(self._kernels()[0]) if free else [])
+
+    def differentiability(self) -> float:
+        return min(part.differentiability() for part in self._kernels())
+
+
+class Additive(_Interactions):
+    """k = variance · Σ_d k_d(x_d, x'_d): a sum of independent functions of one column each.
+
+    Args:
+        kernel: One radial kernel, which is applied to each column with that column's lengthscale; or a list with any
+            kernel for each column. A kernel in the list that has `columns` sees those instead.
+    """
+
+
+class ANOVA(_Interactions):
+    """k = Σ_r variance_r · Σ_{d₁ < … < d_r} k_{d₁} ⋯ k_{d_r}, for r = 1 … order. An entry costs O(order · D).
+
+    Args:
+        kernel: As for `Additive`.
+        order: The most columns that interact.
+        variance: One number, or one for each order. Unset means one for each.
+    """
+
+    def __init__(self, kernel: Kernel | Sequence[Kernel], order: int = 2, **options: Any) -> None:
+        super().__init__(kernel, **options)
+        check_count("order", order)
+        self.order = int(order)
+        if (variance := self.hyperparameters["variance"]).unset:
+            variance.restart(variance.start.repeat(self.order))

@@ -1,0 +1,93 @@
+"""A kernel of transformed inputs (book, section 4.2.3)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgp.kernels.base import Amplitudes, Kernel, check_part
+from torchgp.kernels.networks import (
+    MLP,
+    Function,
+    call_on_rows,
+    check_function,
+    checked_values,
+    start_function,
+)
+from torchgp.kernels.random_functions import Functions
+from torchgp.operators.tiled import Tiles
+from torchgp.parameters import Hyperparameter
+from torchgp.runtime.randomness import Random
+
+
+class Warped(Kernel):
+    """k(x, x') = kernel(u(x), u(x')) (book, section 4.2.3). With a network for u it is a deep kernel.
+
+    Args:
+        kernel: It sees the columns of u.
+        warp: u, from rows (n, D) to (n, E): any `nn.Module`, whose parameters train, or a function. A kernel with
+            finite features, such as `Fisher`, stands for those features. The default is `MLP()`.
+    """
+
+    has_variance = False
+    batched = True
+
+    def __init__(self, kernel: Kernel, warp: Function | None = None, **options: Any) -> None:
+        super().__init__(**options)
+        self.kernel = check_part(self, kernel)
+        self.warp = MLP() if warp is None else check_function("warp", warp)
+        self.takes_text = getattr(warp, "takes_text", False)
+
+    def parts(self) -> list[Kernel]:
+        return [self.warp] if isinstance(self.warp, Kernel) else []
+
+    def _warped(self, x: Tensor) -> Tensor:
+        if isinstance(self.warp, Kernel):
+            return self.warp.features(x)
+        return call_on_rows(self.warp, x).flatten(x.ndim - 1)
+
+    def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
+        warped = self._warped(x1)
+        return self.kernel.tiles(warped, warped if x2 is x1 else self._warped(x2), dtype)
+
+    def unit_diagonal(self, x: Tensor) -> Tensor:
+        return self.kernel.diagonal(self._warped(x))
+
+    def unit_coordinates(self, x: Tensor) -> Tensor | None:
+        return self.kernel.coordinates(self._warped(x))
+
+    def unit_features(self, x: Tensor) -> Tensor:
+        return self.kernel.features(self._warped(x))
+
+    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
+        functions = self.kernel.random_functions(self._warped(x), count, random)
+        return lambda rows: functions(self._warped(rows))
+
+    def learn_inputs(self, x: Tensor) -> None:
+        for part in self.parts():
+            part.adapt(x)
+        if any(type(part).learn_inputs is not Kernel.learn_inputs for part in _kernels_in(self.kernel)):
+            self.kernel.adapt(self._warped(x).detach())
+
+    def validate(self, x: Tensor, widen: bool = False) -> None:
+        super().validate(x, widen)
+        checked_values("The warp", self._warped, self.select(x), lambda rows: self.kernel.validate(rows, widen))
+
+    def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
+        super().start_parts(x, y, None)
+        start_function(self.warp, x, y)
+        self.kernel.start_from(self._warped(x).detach(), y, variance)
+
+    def amplitudes(self) -> Amplitudes | None:
+        return self.kernel.amplitudes()
+
+    def redundant(self) -> list[Hyperparameter]:
+        return [*self.kernel.redundant(), *super().redundant()]
+
+    def differentiability(self) -> float:
+        """That of `kernel`; the warp is taken to be smooth."""
+        return min(part.differentiability() for part in (self.kernel, *self.parts()))
+
+
+def _kernels_in(kernel: Kernel) -> list[Kernel]:
+    return [part for part in kernel.modules() if isinstance(part, Kernel)]

@@ -1,0 +1,1 @@
+"""Kernels on numbers that depend on where the rows lie."""

@@ -1,0 +1,145 @@
+"""Kernels with a finite feature map (book, section 4.2.2)."""
+
+import functools
+import itertools
+import math
+from collections import Counter
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgp.inputs import check_count
+from torchgp.kernels.base import Amplitudes, Kernel
+from torchgp.kernels.column_covariance import check_rows, declare_covariance, inverse_mean_square, weighted
+from torchgp.kernels.random_functions import Functions
+from torchgp.operators.distances import take
+from torchgp.operators.tiled import Tiles
+from torchgp.parameters import Value
+from torchgp.runtime.randomness import Random
+
+
+class Constant(Kernel):
+    """k = variance: an unknown offset. It is what a number stands for in a sum or a product, strings included."""
+
+    batched = True
+    stationary = True
+    derivatives = math.inf
+
+    def __init__(self, variance: Value = None, **options: Any) -> None:
+        super().__init__(**options)
+        self.declare("variance", variance, sign="non-negative")
+
+    def evaluate(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return x1.new_ones(*x1.shape[:-1], x2.shape[-2], dtype=torch.float64)
+
+    def unit_coordinates(self, x: Tensor) -> Tensor:
+        return x[..., :0].double()
+
+    def unit_features(self, x: Tensor) -> Tensor:
+        return x.new_ones(*x.shape[:-1], 1, dtype=torch.float64)
+
+    def unit_feature_count(self, dimensions: int) -> int:
+        return 1
+
+    def features(self, x: Tensor) -> Tensor:
+        # The root's slope at 0 is infinite.
+        return super().features(x) if self.variance > 0 else self.unit_features(x) * self.variance
+
+    def amplitudes(self) -> Amplitudes | None:
+        return super().amplitudes() if self.variance > 0 else []
+
+
+class Linear(Kernel):
+    """k = xᵀ Σ x' (book, 2.4): a plane through the origin. Add a `Constant` for an intercept.
+
+    Args:
+        variance: Σ, the prior covariance of the slopes, in (y / x)². A number is shared, a list is per column, a
+            D x D matrix is the full covariance, and unset means per column.
+    """
+
+    batched = True
+    has_variance = False  # It sits between the rows, not in front of them.
+    derivatives = math.inf
+
+    def __init__(self, variance: Value = None, **options: Any) -> None:
+        super().__init__(**options)
+        declare_covariance(self, "variance", variance)
+
+    def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
+        a, b = self.unit_features(x1), self.unit_features(x2)
+        return lambda rows, columns: take(a, rows) @ take(b, columns).mT
+
+    def unit_features(self, x: Tensor) -> Tensor:
+        return weighted(x, self.hyperparameters["variance"])
+
+    def unit_feature_count(self, dimensions: int) -> int:
+        return dimensions
+
+    def check_inputs(self, x: Tensor) -> None:
+        check_rows(self, "variance", x.shape[-1])
+
+    def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
+        self.hyperparameters["variance"].suggest((variance or 1.0) * inverse_mean_square(x))
+
+    def amplitudes(self) -> Amplitudes | None:
+        variance = self.hyperparameters["variance"]
+        return [(variance, 1.0)] if variance.trainable else None
+
+
+class Polynomial(Kernel):
+    """k = variance · (offset + xᵀ Σ x')^degree (book, 4.23), whose features are the monomials of 4.24.
+
+    Args:
+        degree: A whole number of at least 1.
+        offset: At least 0. With 0 the kernel is homogeneous, and stays so in training.
+        weight_variance: Σ, in x⁻². A number is shared, a list is per column, a D x D matrix is the full covariance,
+            and unset means per column.
+    """
+
+    batched = True
+    derivatives = math.inf
+
+    def __init__(self, degree: int = 2, *, offset: Value = None, weight_variance: Value = None, **options: Any) -> None:
+        super().__init__(**options)
+        check_count("degree", degree)
+        self.degree = int(degree)
+        self.declare("offset", offset, sign="non-negative")
+        declare_covariance(self, "weight_variance", weight_variance)
+
+    def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
+        a, b = (weighted(x, self.hyperparameters["weight_variance"]) for x in (x1, x2))
+        offset = self.offset
+        return lambda rows, columns: (take(a, rows) @ take(b, columns).mT + offset) ** self.degree
+
+    def unit_features(self, x: Tensor) -> Tensor:
+        x = weighted(x, self.hyperparameters["weight_variance"])
+        if self.offset > 0:
+            x = torch.cat([x, self.offset.sqrt().expand(*x.shape[:-1], 1)], -1)
+        factors, multiplicities = _monomials(x.shape[-1], self.degree)
+        products = functools.reduce(torch.mul, (x[..., columns] for columns in factors))
+        return products * x.new_tensor(multiplicities).sqrt()
+
+    def unit_feature_count(self, dimensions: int) -> int:
+        return math.comb(dimensions + int(self.offset > 0) + self.degree - 1, self.degree)
+
+    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
+        slopes, intercepts = random.normal(self.degree, count, x.shape[-1]), random.normal(self.degree, count, 1)
+        covariance = self.hyperparameters["weight_variance"]
+        return lambda rows: (slopes @ weighted(rows, covariance).T + intercepts * self.offset.sqrt()).prod(0)
+
+    def check_inputs(self, x: Tensor) -> None:
+        check_rows(self, "weight_variance", x.shape[-1])
+
+    def suggest_start(self, x: Tensor, y: Tensor) -> None:
+        self.hyperparameters["weight_variance"].suggest(inverse_mean_square(x))
+        typical = weighted(x, self.hyperparameters["weight_variance"]).square().sum(-1).mean().item()
+        self.hyperparameters["offset"].suggest(typical or 1.0)
+
+
+@functools.lru_cache(maxsize=8)
+def _monomials(dimensions: int, degree: int) -> tuple[list[list[int]], list[float]]:
+    """For each of the `degree` factors, its column in every monomial; and how often each monomial occurs in 4.23."""
+    monomials = list(itertools.combinations_with_replacement(range(dimensions), degree))
+    repeats = (math.prod(map(math.factorial, Counter(monomial).values())) for monomial in monomials)
+    return [list(columns) for columns in zip(*monomials, strict=True)], [math.factorial(degree) / r for r in repeats]

@@ -1,0 +1,76 @@
+"""Prior samples as functions, which can be evaluated anywhere at a cost linear in the rows.
+
+A kernel supplies independent random functions that have mean zero and exactly its covariance, but need not be
+Gaussian, such as one cosine of a random frequency. Sums and products of these have the covariance of the sum and the
+product of the kernels, and an average of many is a Gaussian sample by the central limit theorem (book, 4.27).
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchgp.runtime.devices import tile_size
+from torchgp.runtime.memory import spans
+from torchgp.runtime.randomness import Random
+
+Functions = Callable[[Tensor], Tensor]
+"""From rows (m, D) to the values (count, m) of `count` functions."""
+
+_FUNCTIONS_A_GROUP = 8192
+_HIGHEST_TABULATED, _NODES = 400.0, 512
+
+
+def sent(values: np.ndarray, random: Random) -> Tensor:
+    return torch.from_numpy(values).to(random.device)
+
+
+def weighted_features(features: Callable[[Tensor], Tensor], width: int, count: int, random: Random) -> Functions:
+    """Exact samples w · φ(x), with standard normal weights."""
+    weights = random.normal(count, width)
+    return lambda rows: weights @ features(rows).T
+
+
+def waves(frequencies: Tensor, coordinates: Callable[[Tensor], Tensor], random: Random) -> Functions:
+    """√2 cos(ω · u(x) + b), for `frequencies` ω (count, D) in radians and uniform phases b (book, 4.5)."""
+    phases = 2 * math.pi * random.uniform(len(frequencies), 1)
+    return lambda rows: math.sqrt(2) * torch.addmm(phases, frequencies, coordinates(rows).T).cos()
+
+
+def compact_frequencies(profile: Callable[[Tensor], Tensor], count: int, dimensions: int, random: Random) -> Tensor:
+    """Draws from the spectrum of a profile of r² that is 0 from 1 on, by inverting the distribution of |ω|."""
+    r, lengths, kernel_to_shares = _radial_transform(dimensions)
+    shares = kernel_to_shares @ profile(sent(r**2, random)).detach().cpu().numpy()
+    beyond = np.minimum.accumulate(1 - shares).clip(1e-15)
+    # Past the table the tail is a power law, since the profile is a polynomial in r near 0.
+    power = max(1.0, math.log2(np.interp(lengths[-1] / 2, lengths, beyond) / beyond[-1]))
+    drawn = 1 - random.host.random((count, 1))
+    sizes = np.interp(-drawn, -beyond, lengths) * np.maximum(1, beyond[-1] / drawn) ** (1 / power)
+    return torch.nn.functional.normalize(random.normal(count, dimensions), dim=1) * sent(sizes, random)
+
+
+@functools.lru_cache(maxsize=4)
+def _radial_transform(dimensions: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes r, lengths w, and the matrix from k(r) to P(|ω| ≤ w): 4.8 integrated over a ball."""
+    nodes, weights = special.roots_sh_legendre(_NODES)
+    lengths, half = _HIGHEST_TABULATED * np.linspace(0, 1, 1001) ** 2, dimensions / 2
+    phases = lengths[:, None] * nodes
+    return nodes, lengths, 2 * (phases / 2) ** half * special.jv(half, phases) * weights / (nodes * math.gamma(half))
+
+
+def averaged(draw: Callable[[int], Functions], count: int, terms: int) -> Functions:
+    """`count` samples, each the normalised sum of `terms` functions of its own from `draw`."""
+    sizes = [span.stop - span.start for span in spans(count, max(1, _FUNCTIONS_A_GROUP // terms))]
+    groups = [(size, draw(size * terms)) for size in sizes]
+
+    def values(rows: Tensor) -> Tensor:
+        samples = rows.new_empty(count, len(rows))
+        for span in spans(len(rows), tile_size(rows.device) // 8):
+            samples[:, span] = torch.cat([group(rows[span]).reshape(size, terms, -1).sum(1) for size, group in groups])
+        return samples / math.sqrt(terms)
+
+    return values

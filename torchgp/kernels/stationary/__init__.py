@@ -1,0 +1,1 @@
+"""Kernels that depend on x − x' alone."""

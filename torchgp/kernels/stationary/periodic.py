@@ -1,0 +1,110 @@
+"""Kernels that repeat."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgp.kernels.base import Kernel, spread
+from torchgp.kernels.random_functions import Functions, waves
+from torchgp.kernels.stationary.radial import NEGLIGIBLE_EXPONENT, centred
+from torchgp.operators.distances import SquaredDistances, take
+from torchgp.operators.tiled import Tiles
+from torchgp.parameters import Hyperparameter, Value
+from torchgp.runtime.randomness import Random
+
+
+def strongest_periods(x: Tensor, y: Tensor) -> Tensor:
+    """For each column, the period at which the detrended targets have the most power."""
+    periods = spread(x)
+    for column, times in enumerate(((x - x.mean(0)) / periods).T.cpu().numpy()):
+        distinct = len(np.unique(times))
+        if distinct >= 8:
+            targets = y.cpu().numpy()
+            targets = targets - np.polyval(np.polyfit(times, targets, 2), times)
+            # From two cycles over the range up to the mean Nyquist frequency, in steps well inside a peak's width.
+            frequencies = np.arange(2, min(distinct / 2, 500), 0.125) / np.ptp(times)
+            power = [abs(np.exp(2j * np.pi * frequency * times) @ targets) for frequency in frequencies]
+            periods[column] /= frequencies[np.argmax(power)]
+    return periods
+
+
+def suggest_period(period: Hyperparameter, x: Tensor, y: Tensor) -> None:
+    """Start at the strongest period, with steps that shift the last cycle, not the first, by a part of a period."""
+    if period.unset and period.trainable:
+        period.suggest(strongest_periods(x, y))
+    unit = (period.value.detach() / (x.amax(0) - x.amin(0))).clamp(max=1)
+    period.suggest(period.value.detach(), unit if period.raw.ndim else unit.min())
+
+
+class Periodic(Kernel):
+    """k = variance · exp(−2 Σ_d sin²(π (x_d − x'_d) / period_d) / lengthscale_d²) (book, 4.31, column by column).
+
+    Args:
+        lengthscale: Without units: how much of a period the function takes to change. Shared or per column.
+        period: In the units of x. Shared or per column; unset, it starts at the strongest period in the data.
+    """
+
+    batched = True
+    stationary = True
+    derivatives = math.inf
+
+    def __init__(self, lengthscale: Value = None, *, period: Value = None, **options: Any) -> None:
+        super().__init__(**options)
+        self.declare("lengthscale", lengthscale, shape="columns")
+        self.declare("period", period, shape="columns")
+
+    def unit_coordinates(self, x: Tensor) -> Tensor:
+        angle = 2 * math.pi * x / self.period
+        return torch.cat([angle.cos() / self.lengthscale, angle.sin() / self.lengthscale], -1)
+
+    def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
+        a, b = (self.unit_coordinates(x) for x in centred(x1, x2))
+        distances, cap = SquaredDistances(a, b, dtype), 2 * NEGLIGIBLE_EXPONENT[dtype]
+        return lambda rows, columns: distances(rows, columns, cap).mul_(-0.5).exp_()
+
+    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
+        origin = x.detach().mean(0)
+        return waves(random.normal(count, 2 * x.shape[-1]), lambda rows: self.unit_coordinates(rows - origin), random)
+
+    def suggest_start(self, x: Tensor, y: Tensor) -> None:
+        self.hyperparameters["lengthscale"].suggest(torch.ones_like(x[0]))
+        suggest_period(self.hyperparameters["period"], x, y)
+
+
+class Cosine(Kernel):
+    """k = variance · cos(2π Σ_d (x_d − x'_d) / period_d): one plane wave, of unknown amplitude and phase.
+
+    Times a squared exponential it is a damped oscillation, and a sum of such products is a spectral mixture.
+
+    Args:
+        period: In the units of x. Shared or per column; unset, it starts at the strongest period in the data.
+    """
+
+    batched = True
+    stationary = True
+    derivatives = math.inf
+
+    def __init__(self, period: Value = None, **options: Any) -> None:
+        super().__init__(**options)
+        self.declare("period", period, shape="columns")
+
+    def unit_features(self, x: Tensor) -> Tensor:
+        # The remainder is exact, so a large offset costs no digits.
+        angle = 2 * math.pi * (x.fmod(self.period) / self.period).sum(-1)
+        return torch.stack([angle.cos(), angle.sin()], -1)
+
+    def unit_feature_count(self, dimensions: int) -> int:
+        return 2
+
+    def unit_coordinates(self, x: Tensor) -> Tensor:
+        return x[..., :0]  # Rows in any phase tell of each other, so it has no say in which are near.
+
+    def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
+        a, b = map(self.unit_features, centred(x1, x2))
+        return lambda rows, columns: take(a, rows) @ take(b, columns).mT
+
+    def suggest_start(self, x: Tensor, y: Tensor) -> None:
+        suggest_period(self.hyperparameters["period"], x, y)

@@ -1,0 +1,248 @@
+"""Kernels that are one function of a scaled distance."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgp.errors import InputError
+from torchgp.inputs import check_count
+from torchgp.kernels.base import Kernel, spread
+from torchgp.kernels.column_covariance import check_rows, declare_covariance, weighted
+from torchgp.kernels.random_functions import Functions, compact_frequencies, sent, waves
+from torchgp.operators.distances import SMALLEST, SquaredDistances
+from torchgp.operators.tiled import Against, Tiles
+from torchgp.parameters import Value
+from torchgp.runtime.randomness import Random
+
+# exp(−t) is nothing beside 1 from here on, and both `exp` and matrix multiplies are 100 times slower on underflow.
+NEGLIGIBLE_EXPONENT = {torch.float64: 340.0, torch.float32: 50.0}
+# torch's `exp` goes through MKL, which takes three times as long as `exp2` on AMD's processors.
+LOG2_E = math.log2(math.e)
+
+Profile = Callable[[Tensor], Tensor]
+
+
+def _origin(x: Tensor) -> Tensor:
+    return x.detach().sum(-2, keepdim=True) / max(1, x.shape[-2])
+
+
+def centred(x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
+    """Both sets of rows less the mean of `x2`, so that a large offset costs no digits once they are scaled."""
+    origin = _origin(x2)
+    return x1 - origin, x2 - origin
+
+
+class Radial(Kernel):
+    """k(x, x') = variance · profile(r²), with r² = Σ_d ((x_d − x'_d) / lengthscale_d)².
+
+    A new radial kernel overrides `profile`.
+
+    Args:
+        lengthscale: In the units of x. A number is shared, a list is per column, and unset means per column.
+        loadings: Λ, a D x k matrix in x⁻¹, for the factor-analysis distance r² = τᵀ (Λ Λᵀ + diag(lengthscale⁻²)) τ
+            with τ = x − x' (book, 4.22). Its columns are directions in which the function changes fast.
+        rank: The k of loadings that start from the data.
+        metric: M, a positive definite D x D matrix in x⁻², for r² = τᵀ M τ. It takes the lengthscale's place.
+    """
+
+    batched = True
+    stationary = True
+    smooth = False
+    """Whether the profile has a finite slope at r² = 0, which allows distances by matrix multiply."""
+    compact = False
+    """Whether the profile is exactly 0 from r² = 1 on."""
+    valid_in_every_dimension = False
+    """Whether one and the same profile is a covariance for any number of columns."""
+
+    def __init__(
+        self,
+        lengthscale: Value = None,
+        *,
+        loadings: Value = None,
+        rank: int | None = None,
+        metric: Value = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self.rank, self.axis_aligned = rank, loadings is None and rank is None and metric is None
+        if metric is not None:
+            if lengthscale is not None or loadings is not None or rank is not None:
+                raise InputError("A metric sets the whole distance, so give no lengthscale, loadings or rank with it.")
+            declare_covariance(self, "metric", metric, full=True)
+            return
+        self.declare("lengthscale", lengthscale, shape="columns")
+        if rank is not None:
+            check_count("rank", rank)
+        if not self.axis_aligned:
+            self.declare("loadings", loadings, shape="any", sign="any")
+            shape = tuple(self.loadings.shape)
+            if loadings is not None and (len(shape) != 2 or rank not in (None, shape[1])):
+                raise InputError(f"loadings must be a matrix, input columns x {rank or 'rank'}; its shape is {shape}.")
+
+    def profile(self, r2: Tensor) -> Tensor:
+        """The kernel at unit variance, elementwise. `r2` is positive, and may be overwritten."""
+        raise NotImplementedError(f"{type(self).__name__} must define profile(r2).")
+
+    def horizon(self, exponent: float) -> float:
+        """The r² at which the profile has fallen to about exp(−exponent); larger distances are cut to it."""
+        return math.inf
+
+    def unit_profile(self, dimensions: int) -> Profile:
+        """`profile`, for distances over this many columns. Work done once for all tiles goes here."""
+        return self.profile
+
+    def check_dimensions(self, dimensions: int) -> None:
+        """Raise an `InputError` if the profile is no covariance for distances over this many columns."""
+
+    def draw_frequencies(self, count: int, dimensions: int, random: Random) -> Tensor | None:
+        """Draws (count, dimensions) from the profile's spectral density, in radians; None if that is not known."""
+        if not self.compact:
+            return None
+        return compact_frequencies(self.unit_profile(dimensions), count, dimensions, random)
+
+    def unit_coordinates(self, x: Tensor) -> Tensor:
+        if self.axis_aligned:
+            return x / self.lengthscale
+        if "metric" in self.hyperparameters:
+            return weighted(x, self.hyperparameters["metric"])
+        # A square root of the whole metric keeps the number of columns, on which a profile's validity may depend.
+        relative = self.loadings * self.lengthscale.reshape(-1, 1)
+        identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+        return (x / self.lengthscale) @ torch.linalg.cholesky(identity + relative @ relative.T)
+
+    def unit_against(self, x2: Tensor, dtype: torch.dtype) -> Against:
+        origin = _origin(x2)
+        b = self.unit_coordinates(x2 - origin)
+        own = SquaredDistances(b, b, dtype, direct=not self.smooth)
+        profile, cap = self.unit_profile(x2.shape[-1]), self.horizon(NEGLIGIBLE_EXPONENT[dtype])
+
+        def tiles(x1: Tensor) -> Tiles:
+            distances = own if x1 is x2 else own.with_rows(self.unit_coordinates(x1 - origin))
+            return lambda rows, columns: profile(distances(rows, columns, cap))
+
+        return tiles
+
+    def unit_diagonal(self, x: Tensor) -> Tensor:
+        return self.unit_profile(x.shape[-1])(x.new_full(x.shape[:-1], SMALLEST[torch.float64]))
+
+    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
+        frequencies, origin = self.draw_frequencies(count, x.shape[-1], random), x.detach().mean(0)
+        if frequencies is None:
+            return super().unit_random_functions(x, count, random)
+        return waves(frequencies, lambda rows: self.unit_coordinates(rows - origin), random)
+
+    def check_inputs(self, x: Tensor) -> None:
+        dimensions, loadings = x.shape[-1], self._declared("loadings")
+        if loadings is not None and loadings.unset and self.rank and loadings.raw.shape != (dimensions, self.rank):
+            loadings.restart(torch.eye(dimensions, self.rank, dtype=torch.float64, device=loadings.raw.device))
+        for name in {"loadings", "metric"} & set(self.hyperparameters):
+            check_rows(self, name, dimensions)
+        self.check_dimensions(dimensions)
+
+    def suggest_lengthscale(self, lengthscale: Tensor) -> None:
+        if "lengthscale" in self.hyperparameters:
+            self.hyperparameters["lengthscale"].suggest(lengthscale)
+
+    def suggest_start(self, x: Tensor, y: Tensor) -> None:
+        # A typical pair of rows is then about 1.4 lengthscales apart, whatever the number of columns.
+        self.suggest_lengthscale(spread(x) * math.sqrt(x.shape[1]))
+        if (loadings := self._declared("loadings")) is not None:
+            unit = 1 / spread(x)[:, None]
+            loadings.suggest(leading_directions(x, y, self.rank or 1) * unit / 2, unit / math.sqrt(x.shape[1]))
+
+
+def leading_directions(x: Tensor, y: Tensor, count: int) -> Tensor:
+    """Unit vectors (D, count) over standardised columns, along which the targets have the most slope and curvature."""
+    z = (x - x.mean(0)) / spread(x)
+    slope, curvature = y @ z, (z.T * y) @ z
+    vectors = torch.linalg.eigh(slope.outer(slope) + curvature @ curvature / 2).eigenvectors.flip(1)
+    return vectors[:, [place % x.shape[1] for place in range(count)]]
+
+
+class ScaleMixture(Radial):
+    """An average of squared exponentials exp(−t r² / 2) over a random precision t (book, 4.20)."""
+
+    valid_in_every_dimension = True
+
+    def draw_precisions(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        raise NotImplementedError
+
+    def draw_scales(self, count: int, random: Random) -> Tensor:
+        """√t, of shape (count, 1)."""
+        # A frequency beyond the cap is white noise to any float64 input, and an infinite one would give NaN.
+        with np.errstate(over="ignore", divide="ignore"):
+            precisions = np.minimum(self.draw_precisions(count, random.host), 1e60)
+        return sent(precisions, random).sqrt()[:, None]
+
+    def draw_frequencies(self, count: int, dimensions: int, random: Random) -> Tensor:
+        return random.normal(count, dimensions) * self.draw_scales(count, random)
+
+
+class SquaredExponential(ScaleMixture):
+    """k = variance · exp(−r² / 2) (book, 4.9). Its samples are infinitely differentiable."""
+
+    smooth = True
+    derivatives = math.inf
+
+    def profile(self, r2: Tensor) -> Tensor:
+        return r2.mul_(-0.5 * LOG2_E).exp2_()
+
+    def horizon(self, exponent: float) -> float:
+        return 2 * exponent
+
+    def draw_precisions(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        return np.ones(count)
+
+
+class RationalQuadratic(ScaleMixture):
+    """k = variance · (1 + r² / (2 alpha))^(−alpha) (book, 4.19): squared exponentials of many lengthscales, mixed.
+
+    Args:
+        alpha: Positive. The larger it is, the nearer the kernel is to the squared exponential.
+    """
+
+    smooth = True
+    derivatives = math.inf
+
+    def __init__(self, lengthscale: Value = None, *, alpha: Value = None, **options: Any) -> None:
+        super().__init__(lengthscale, **options)
+        self.declare("alpha", alpha)
+
+    def profile(self, r2: Tensor) -> Tensor:
+        alpha = self.alpha
+        exponent = torch.log1p(r2 / (2 * alpha)) * -alpha
+        return exponent.clamp_(min=-NEGLIGIBLE_EXPONENT[r2.dtype]).exp_()
+
+    def draw_precisions(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        return generator.gamma(self.alpha.item(), 1 / self.alpha.item(), count)
+
+
+class GammaExponential(ScaleMixture):
+    """k = variance · exp(−r^gamma) (book, 4.18). Its samples have no derivative unless gamma is 2.
+
+    Args:
+        gamma: Above 0 and at most 2; it stays so in training.
+    """
+
+    def __init__(self, lengthscale: Value = None, *, gamma: Value = None, **options: Any) -> None:
+        super().__init__(lengthscale, **options)
+        self.declare("gamma", gamma, limits=(0.0, 2.0))
+
+    def profile(self, r2: Tensor) -> Tensor:
+        gamma = self.gamma
+        # At r = 0 a small gamma would magnify the floor under r², and the slope exists only for gamma = 2.
+        power = (r2.log() * (gamma / 2)).exp().where((r2 > SMALLEST[r2.dtype]) | (gamma == 2), 0)
+        return power.neg().clamp(min=-NEGLIGIBLE_EXPONENT[r2.dtype]).exp()
+
+    def differentiability(self) -> float:
+        return math.inf if self.gamma == 2 else 0
+
+    def draw_precisions(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """Twice a positive stable variable of index gamma / 2, by Kanter's representation."""
+        index, angle = self.gamma.item() / 2, np.pi * (1 - generator.random(count))
+        tail = (np.sin((1 - index) * angle) / generator.exponential(size=count)) ** (1 - index)
+        return 2 * np.sin(index * angle) * (tail / np.sin(angle)) ** (1 / index)

@@ -1,0 +1,1 @@
+"""What a GP is made of: its mean, its noise and its outputs."""

@@ -1,0 +1,63 @@
+"""The model before it has seen data: a kernel, a mean and the noise."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+from torch import Tensor
+
+from torchgp import means
+from torchgp.errors import InputError
+from torchgp.inputs import as_numbers
+from torchgp.kernels import Kernel, Matern
+from torchgp.parameters import Bounds, Parametrized, Value
+
+
+class Model(Parametrized):
+    """The parts and hyperparameters of a `GP`, which documents them."""
+
+    def __init__(
+        self,
+        kernel: Kernel | None = None,
+        *,
+        mean: Any = None,
+        noise_variance: Value = None,
+        fixed: Iterable[str] = (),
+        bounds: Bounds | None = None,
+        priors: Mapping[str, Any] | None = None,
+        output_scale: Value = None,
+    ) -> None:
+        super().__init__(fixed=fixed, bounds=bounds, priors=priors)
+        if kernel is not None and not isinstance(kernel, Kernel):
+            raise InputError(f"kernel must be an instance of a torchgp kernel, such as Matern(), not {kernel!r}.")
+        if isinstance(mean, Real) or getattr(mean, "shape", None) == ():
+            mean = as_numbers(mean, "mean").item()
+            if mean - mean != 0:
+                raise InputError(f"mean must be finite, not {mean}.")
+        elif mean is not None and (not callable(mean) or isinstance(mean, type)):
+            raise InputError(f"mean must be None, a number, a callable, a module or a means.Basis, not {mean!r}.")
+        self.kernel = Matern() if kernel is None else kernel
+        self.mean = mean
+        self.output_names: tuple[str, ...] | None = None
+        self.declare("noise_variance", noise_variance, sign="non-negative")
+        self.declare("output_scale", output_scale, shape="columns")
+        # It trains only where there are several outputs.
+        self.hyperparameters["output_scale"].raw.requires_grad_(False)
+
+    def meet(self, x: Tensor, names: tuple[str, ...] | None, widen: bool = False) -> None:
+        """Check the model against its training rows, and settle whatever depends on them."""
+        self.kernel.name_inputs(names)
+        self.kernel.adapt(x)
+        self.kernel.validate(x, widen)
+        if isinstance(self.mean, means.Basis):
+            self.mean.adapt(x, names)
+
+    def shared_noise(self, known_noise: bool) -> Tensor:
+        """The noise variance of every row: unset, it is 0 beside known noise."""
+        unset = self.hyperparameters["noise_variance"].unset
+        return self.noise_variance * 0 if unset and known_noise else self.noise_variance
+
+    def scales(self, outputs: list[int]) -> Tensor:
+        """The factors on these outputs' standard deviations."""
+        scale = self.output_scale
+        return scale[outputs] if scale.ndim else scale.expand(len(outputs))

@@ -1,0 +1,1 @@
+"""A posterior as a module that runs without torchgp."""

@@ -1,0 +1,96 @@
+"""Devices: which one to use, how large a tile it likes, and how precisely it multiplies."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+
+from torchgp.errors import InputError
+
+Device = torch.device | str | None
+CPU = torch.device("cpu")
+
+_halvings = ContextVar("halvings", default=0)
+
+
+def resolve_device(device: Device, default: torch.device = CPU) -> torch.device:
+    """The device that "auto", "cpu", "cuda" or "cuda:N" names; None is `default`. An absent device is an error."""
+    if device is None:
+        return default
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    if not re.fullmatch(r"cpu(:0)?|cuda(:\d+)?", str(device)):
+        raise InputError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {str(device)!r}.")
+    chosen = torch.device(device)
+    if chosen.type == "cpu":
+        return CPU
+    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
+    if (chosen.index or 0) >= count:
+        why = f"this machine has {count} CUDA device(s)" if torch.version.cuda else "this build of torch has no CUDA"
+        raise InputError(f"Device {str(device)!r} is not available: {why}. Use device='cpu' or 'auto'.")
+    return torch.device("cuda", torch.cuda.current_device() if chosen.index is None else chosen.index)
+
+
+def tile_size(device: torch.device, dtype: torch.dtype = torch.float64) -> int:
+    """Rows on a tile's side: few enough to stay in a CPU's cache, or enough to hide a GPU's launch times."""
+    size = 4096 if device.type == "cuda" else 768 if dtype == torch.float32 else 512
+    return size >> _halvings.get()
+
+
+@contextlib.contextmanager
+def shrunken_tiles(halvings: int) -> Iterator[None]:
+    """Halve the tiles' side this many times, for this thread's work inside the block."""
+    token = _halvings.set(_halvings.get() + halvings)
+    try:
+        yield
+    finally:
+        _halvings.reset(token)
+
+
+def waits_on_values(device: torch.device) -> bool:
+    """Whether reading a value makes the host wait for the work that is queued."""
+    return device.type != "cpu"
+
+
+def release_cache(device: torch.device) -> None:
+    if device.type == "cuda":
+        torch.cuda.empty_cache()
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Keep TF32, bfloat16 and autocast out of float32 products inside the block, then restore the user's choice."""
+    backends: dict[str, Any] = {"cuda": torch.backends.cuda.matmul, "cpu": torch.backends.mkldnn.matmul}  # type: ignore[attr-defined]
+    with contextlib.ExitStack() as restore:
+        if backends[device.type].fp32_precision not in ("ieee", "none"):
+            for backend in backends.values():
+                restore.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+            # torch has an older switch too, and raises when it is read while the two disagree.
+            with contextlib.suppress(RuntimeError):
+                restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+                torch.set_float32_matmul_precision("highest")
+            backends[device.type].fp32_precision = "ieee"
+        if torch.is_autocast_enabled(device.type):
+            restore.enter_context(torch.autocast(device.type, enabled=False))
+        yield
+
+
+@contextlib.contextmanager
+def ordinary_tensors() -> Iterator[None]:
+    """Treat `torch.inference_mode` as `no_grad`. Its own tensors can never be differentiated, and some of ours are."""
+    if not torch.is_inference_mode_enabled():
+        yield
+        return
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def multiply_rate(device: torch.device, dtype: torch.dtype) -> float:
+    """Nominal flops a second. They are constants, not timings, so that the same call always gets the same plan."""
+    if device.type == "cuda":
+        # Most GPUs outside data centres run float64 at 1/32 or 1/64 of their float32 rate.
+        return 1e13 if dtype == torch.float32 else 3e11
+    return 2e11 if dtype == torch.float32 else 1e11

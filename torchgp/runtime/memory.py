@@ -1,0 +1,97 @@
+"""How much memory there is, and the one rule for how many rows to work on at a time."""
+
+import contextlib
+import math
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import psutil
+import torch
+from torch import Tensor
+
+from torchgp.errors import InputError
+
+# The rest is left to the caller's own arrays and to the allocator's slack.
+_USABLE_SHARE = 0.8
+_CGROUP_FILES = (
+    ("memory.max", "memory.current", "inactive_file"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
+
+
+def parse_bytes(size: float | str) -> int:
+    """The bytes in a number, or in text such as "2GB" (2·10⁹) or "512 MiB" (2²⁹)."""
+    match = re.fullmatch(r"\s*(\d+\.?\d*(?:e[+-]?\d+)?|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", str(size).lower())
+    if match:
+        number, prefix, binary = match.groups()
+        count = float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " ")
+        if 1 <= count < math.inf:
+            return int(count)
+    raise InputError(f"memory_limit must be a positive size such as '2GB', '512MiB' or a byte count, not {size!r}.")
+
+
+def format_bytes(count: float) -> str:
+    power = min(4, int(math.log10(max(count, 1)) // 3))
+    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def cgroup_headroom(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> float:
+    """The bytes left under the tightest cgroup (v1 or v2) above this process; infinite where there is none."""
+    folders = {root, root / "memory"}
+    with contextlib.suppress(OSError):
+        for line in membership.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                own = Path(path.lstrip("/"))
+                folders |= {root / ("memory" if controllers else "") / level for level in (own, *own.parents)}
+    headroom = math.inf
+    for folder in folders:
+        for limit_file, usage_file, cache_key in _CGROUP_FILES:
+            with contextlib.suppress(OSError, ValueError):  # No such file, or the limit is "max".
+                free = int((folder / limit_file).read_text()) - int((folder / usage_file).read_text())
+                with contextlib.suppress(OSError):  # Idle file cache counts as used, but is given back on demand.
+                    statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+                    free += int(statistics.get(cache_key, 0))
+                headroom = min(headroom, free)
+    return headroom
+
+
+def available_memory(device: torch.device) -> int:
+    """The bytes that could be allocated on `device` now."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return int(min(psutil.virtual_memory().available, cgroup_headroom()))
+
+
+def memory_budget(device: torch.device, limit: float | str | None = None, sharers: int = 1) -> int:
+    """The bytes that a solver may plan with: `limit`, but never more than a safe share of what is free."""
+    usable = int(_USABLE_SHARE * available_memory(device) / sharers)
+    return usable if limit is None else min(usable, parse_bytes(limit))
+
+
+def peak_memory() -> int:
+    """The most bytes of host memory that this process has held."""
+    with contextlib.suppress(OSError):  # Unlike getrusage, this figure does not start from the parent's.
+        if match := re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text()):
+            return 1024 * int(match[1])
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def allocate(rows: int, columns: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """An uninitialised matrix. On a CPU NumPy makes it, as it asks for huge pages, which are quicker to touch."""
+    if device.type == "cpu":
+        return torch.from_numpy(np.empty((rows, columns), dtype=f"f{dtype.itemsize}"))
+    return torch.empty(rows, columns, dtype=dtype, device=device)
+
+
+def spans(count: int, size: int, start: int = 0) -> Iterator[slice]:
+    """Consecutive slices of at most `size` that cover `start` to `count`."""
+    return (slice(first, min(first + size, count)) for first in range(start, count, size))

@@ -1,0 +1,197 @@
+"""The preconditioner P = F Fᵀ + (U Uᵀ)⁻¹: low rank for what all rows share, and sparse for what neighbours share."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchgp.operators import neighbourhoods
+from torchgp.operators.distances import ALL
+from torchgp.operators.groups import RowGroups, bisect, group_count, places
+from torchgp.runtime.devices import tile_size
+from torchgp.runtime.memory import allocate, spans
+from torchgp.runtime.progress import bar
+from torchgp.runtime.randomness import Random
+from torchgp.solvers.base import System
+
+_PIVOT_BLOCK = 128
+_ROW_BLOCK = 4096
+
+
+def _group_size(neighbours: int) -> int:
+    return max(4, neighbours // 2)
+
+
+def block_shape(rows: int, neighbours: int) -> tuple[int, int]:
+    """The rows in a group, and in a group with its neighbours."""
+    if not neighbours:
+        return 1, 1
+    size = -(-rows // group_count(rows, _group_size(neighbours)))
+    return size, min(size + neighbours, rows)
+
+
+def preconditioner_bytes(rows: int, rank: int, neighbours: int) -> float:
+    """The peak while it is built: F and its Gram matrix, U, and one block with its part of F."""
+    width = block_shape(rows, neighbours)[1]
+    return 8 * rows * (rank + width + 8) + 16 * rank**2 + 8 * width * (4 * width + rank)
+
+
+def _own_rows(system: System) -> Tensor:
+    """This rank's rows. Neighbours are sought within a rank, so each gets a compact part of the space."""
+    if system.team.size == 1:
+        return torch.arange(system.rows, device=system.device)
+    order = bisect(places(system.kernel, system.x), group_count(system.rows, 256)).flatten()
+    return order[order >= 0][system.team.share(system.rows)]
+
+
+def _pivoted_factor(system: System, noise: Tensor, own: Tensor, rank: int, random: Random) -> tuple[Tensor, bool]:
+    """This rank's rows of F, by blocked randomly pivoted Cholesky, and whether F Fᵀ leaves nothing beside the noise."""
+    team, x = system.team, system.x[own]
+    factor, used = allocate(len(own), rank, torch.float64, system.device), 0
+    remainder = system.kernel.diagonal(x).clone()
+    rounding = 1e-13 * system.kernel.diagonal(system.x)
+    place = own.new_full((system.rows,), -1).index_copy_(0, own, torch.arange(len(own), device=own.device))
+    while True:
+        weights = (team.assemble(remainder, own, system.rows) - rounding).clamp_(min=0).div_(noise)
+        if weights.sum() < 0.1:
+            return factor[:, :used], True
+        if used == rank:
+            return factor, False
+        # The largest of weight / Exp(1) are a weighted sample without repeats.
+        count = min(_PIVOT_BLOCK, rank - used, int(weights.count_nonzero()))
+        pivots = (weights / -random.uniform(system.rows).log()).topk(count).indices
+        known = team.sum(factor[place[pivots], :used] * (place[pivots] >= 0)[:, None])
+        core = system.kernel.dense(system.x[pivots], system.x[pivots]).addmm_(known, known.T, alpha=-1)
+        values, vectors = torch.linalg.eigh(core)
+        keep = values > (1e-10 * values[-1]).clamp(min=rounding[pivots].max())
+        if not keep.any():
+            return factor[:, :used], False
+        root, tiles = vectors[:, keep] * values[keep].rsqrt(), system.kernel.tiles(x, system.x[pivots])
+        for rows in spans(len(own), _ROW_BLOCK):
+            columns = tiles(rows, ALL).addmm_(factor[rows, :used], known.T, alpha=-1) @ root
+            factor[rows, used : used + root.shape[1]] = columns
+            remainder[rows] -= columns.square_().sum(1)
+        used += root.shape[1]
+
+
+class Preconditioner:
+    """P near A = K + diag(noise), with P⁻¹ = U (I − V C⁻¹ Vᵀ) Uᵀ, where V = Uᵀ F and C = I + Vᵀ V.
+
+    F is a partial Cholesky factor of K. U is a sparse inverse Cholesky factor of A − F Fᵀ, in which each group of
+    nearby rows depends on its nearest rows in earlier groups. Each rank holds only its `own` rows of U and V.
+
+    Attributes:
+        members: (G, M), each group's neighbours and then its g own rows, as places in `own`.
+        weights: (G, M, g), the group's columns of U. They are 0 for padding.
+        slots: Where each of the `own` rows is among the G · g rows of the groups.
+    """
+
+    def __init__(self, system: System, noise: Tensor, rank: int, neighbours: int) -> None:
+        self.team, self.rows = system.team, system.rows
+        self.own = _own_rows(system)
+        self.low_rank, complete = _pivoted_factor(system, noise, self.own, rank, Random(system.seed, system.device))
+        self.rank, self.neighbours = self.low_rank.shape[1], 0 if complete else neighbours
+        x, noise = system.x[self.own], noise[self.own]
+        if self.neighbours:
+            self._fit_groups(system, x, noise)
+        else:
+            self.slots = torch.arange(len(x), device=x.device)
+            remainder = (system.kernel.diagonal(x) - self.low_rank.norm(dim=1).square()).clamp(min=0)
+            self.members, self.weights = self.slots[:, None], (remainder + noise).rsqrt()[:, None, None]
+            self.low_rank *= self.weights[:, 0]
+        core = self.team.sum(self.low_rank.T @ self.low_rank)
+        core.diagonal().add_(1)
+        self.core = torch.linalg.cholesky(core)
+        pivots = self.weights[:, -self.weights.shape[2] :].diagonal(dim1=1, dim2=2).flatten()[self.slots]
+        self.log_determinant = 2 * (self.core.diagonal().log().sum() - self.team.sum(pivots.log().sum())).item()
+
+    def _fit_groups(self, system: System, x: Tensor, noise: Tensor) -> None:
+        """Find U, and overwrite F with V. Groups need only earlier rows of F, so the work runs from the last one."""
+        grouped = RowGroups(system.kernel, x, _group_size(self.neighbours))
+        (count, size), diagonal = grouped.groups.shape, system.diagonal[self.own]
+        numbers = torch.arange(count, device=x.device)
+        members = torch.cat([grouped.members(numbers[span], self.neighbours) for span in spans(count, _ROW_BLOCK)])
+        width, tiles = members.shape[1], system.kernel.tiles(x, x)
+        self.members, self.slots = members.clamp(min=0), grouped.groups.flatten().argsort()[-len(x) :]
+        self.weights = allocate(count, width * size, torch.float64, x.device).unflatten(1, (width, size))
+        with bar("Preconditioner", count, system.progress if len(x) > 5000 else False, "group") as shown:
+            for span in reversed(list(spans(count, neighbourhoods.batch_size(width, x.device, self.rank)))):
+                index, present = self.members[span], members[span] >= 0
+                shared = self.low_rank.index_select(0, index.flatten()).unflatten(0, index.shape)
+                blocks = shared.new_zeros(len(index), width, width)
+                for strip in spans(width, tile_size(x.device) // 2):  # Cholesky reads only the lower triangle.
+                    tile, before = tiles(index[:, strip], index[:, : strip.stop]), shared[:, : strip.stop]
+                    blocks[:, strip, : strip.stop] = tile.baddbmm_(shared[:, strip], before.mT, alpha=-1)
+                blocks.diagonal(dim1=1, dim2=2).add_(noise[index])
+                factors = neighbourhoods.factorise(blocks, members[span], diagonal[index])
+                self.weights[span] = neighbourhoods.group_weights(factors, size).mul_(present[:, None, -size:])
+                self.low_rank[index[:, -size:][present[:, -size:]]] = (self.weights[span].mT @ shared)[
+                    present[:, -size:]
+                ]
+                shown.update(len(index))
+
+    def _batches(self, columns: int) -> Iterator[slice]:
+        return spans(len(self.members), max(1, 2**21 // (self.members.shape[1] * max(1, columns))))
+
+    def _lower(self, vectors: Tensor) -> Tensor:
+        """Uᵀ vectors."""
+        parts = [(vectors[self.members[span]].mT @ self.weights[span]).mT for span in self._batches(vectors.shape[1])]
+        return torch.cat(parts).flatten(0, 1)[self.slots]
+
+    def _in_groups(self, vectors: Tensor) -> Tensor:
+        count, _, size = self.weights.shape
+        padded = vectors.new_zeros(count * size, vectors.shape[1]).index_copy_(0, self.slots, vectors)
+        return padded.unflatten(0, (count, size))
+
+    def _upper(self, vectors: Tensor) -> Tensor:
+        """U vectors."""
+        grouped, product = self._in_groups(vectors), vectors.new_zeros(vectors.shape)
+        for span in self._batches(vectors.shape[1]):
+            product.index_add_(0, self.members[span].flatten(), (self.weights[span] @ grouped[span]).flatten(0, 1))
+        return product
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        """P⁻¹ vectors."""
+        whitened = self._lower(vectors[self.own])
+        if self.rank:
+            shared = self.team.sum((whitened.T @ self.low_rank).T)
+            half = torch.linalg.solve_triangular(self.core, shared, upper=False)
+            whitened.addmm_(self.low_rank, torch.linalg.solve_triangular(self.core.T, half, upper=True), alpha=-1)
+        return self.team.assemble(self._upper(whitened), self.own, self.rows)
+
+    def probes(self, count: int, random: Random) -> Tensor:
+        """`count` random columns whose covariance is P: U⁻ᵀ (s + V s') for random signs s and s'."""
+        whitened = random.signs(self.rows, count)[self.own].addmm_(self.low_rank, random.signs(self.rank, count))
+        if not self.neighbours:
+            return self.team.assemble(whitened / self.weights[:, 0], self.own, self.rows)
+        probes, size = torch.zeros_like(whitened), self.weights.shape[2]
+        for members, weights, target in zip(self.members, self.weights, self._in_groups(whitened), strict=True):
+            # Padding has a zero on the diagonal and zeros beside it, so with a one there it comes out as 0.
+            own = weights[-size:].T + (weights[-size:].diagonal() == 0).diag()
+            rest = target - weights[:-size].T @ probes[members[:-size]]
+            probes.index_add_(0, members[-size:], torch.linalg.solve_triangular(own, rest, upper=False))
+        return self.team.assemble(probes, self.own, self.rows)
+
+    def inverse_root(self) -> Tensor:
+        """W (n, rank), with P⁻¹ = U Uᵀ − W Wᵀ."""
+        root = self.core.new_zeros(self.rows, self.rank)
+        for columns in spans(self.rank, _PIVOT_BLOCK):
+            root[self.own, columns] = self._upper(self.low_rank[:, columns])
+        for rows in spans(self.rows, _ROW_BLOCK):
+            root[rows] = torch.linalg.solve_triangular(self.core.T, root[rows], upper=True, left=False)
+        return self.team.sum(root)
+
+    def sparse_terms(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """This rank's part of U Uᵀ, as terms for `KernelOperator.gradient`."""
+        width, device = self.members.shape[1], self.own.device
+        for span in spans(len(self.members), neighbourhoods.batch_size(width, device, 16) // 4 or 1):
+            index, weights = self.own[self.members[span]], self.weights[span]
+            for strip in spans(width, tile_size(device) // 2):
+                entries = weights[:, strip] @ weights[:, : strip.stop].mT
+                entries[..., : strip.start] *= 2  # They stand for their mirror images too.
+                yield index[:, strip], index[:, : strip.stop], entries
+
+    def sparse_diagonal(self) -> Tensor:
+        """The diagonal of U Uᵀ."""
+        squares = self.weights.norm(dim=2).square().flatten()
+        return self.team.sum(squares.new_zeros(self.rows).index_add_(0, self.own[self.members].flatten(), squares))

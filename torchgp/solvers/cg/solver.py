@@ -1,0 +1,325 @@
+"""The conjugate-gradient solver: exact to a tolerance, without storing the matrix."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgp.errors import ConvergenceError, NumericalError, unknown_name
+from torchgp.inputs import check_count, check_positive
+from torchgp.operators.tiled import Gradients
+from torchgp.runtime.memory import spans
+from torchgp.runtime.progress import bar
+from torchgp.runtime.randomness import Random
+from torchgp.solvers.base import Cost, Prepared, Report, Solver, System
+from torchgp.solvers.cg.iteration import Goal, Outcome, Run, relative_residual
+from torchgp.solvers.cg.preconditioner import Preconditioner, block_shape, preconditioner_bytes
+from torchgp.solvers.cg.products import Product, is_tiled, product_seconds, shared_outer_gradient
+
+_TYPICAL_ITERATIONS = 30
+_PATIENCE = 60
+_PROBE_TOLERANCE = 1e-4
+# Limits on float32's rounding, as a share of the noise. Above the first, a slow solve is blamed on it. Above the
+# second, it costs more in iterations than it saves in each, and from about 0.3 the iterations go nowhere.
+_SUSPECT_ROUNDING, _LARGEST_ROUNDING = 0.01, 0.06
+# A run holds about this many vectors for each column.
+_VECTORS = 14
+
+
+def _reserved(system: System) -> int:
+    return system.operator.reserve(system.budget // 2)
+
+
+def _varying_share(rhs: Tensor) -> Tensor:
+    """How much of each column is not its offset, which must not loosen the tolerance. A constant counts in full."""
+    share = (rhs - rhs.mean(0)).norm(dim=0) / rhs.norm(dim=0).clamp(min=1e-300)
+    return share.where(share > 1e-12, 1.0).clamp(min=1e-3)
+
+
+@dataclass(frozen=True)
+class CG(Solver):
+    """Preconditioned conjugate gradients. Every column reaches its tolerance, or a `ConvergenceError` is raised.
+
+    Args:
+        tolerance: The largest relative residual, ‖b − A x‖ / ‖b‖, checked in float64. Targets are measured about
+            their mean, so that an offset does not loosen it.
+        variance_tolerance: The largest relative error of a latent variance; the error is always upward.
+        max_iterations: For one solve.
+        rank: Of the preconditioner's low-rank part. None sizes it from n and the memory, and lets it grow.
+        neighbours: For each group of rows, in the preconditioner's sparse part. None likewise.
+        probes: Random vectors for the log-determinant. Its standard error falls as 1 / √probes.
+        precision: "auto" multiplies in float32 where that is enough, with float64 corrections; "float64" never does.
+    """
+
+    name: ClassVar[str] = "cg"
+
+    tolerance: float = 1e-6
+    variance_tolerance: float = 5e-3
+    max_iterations: int = 1000
+    rank: int | None = None
+    neighbours: int | None = None
+    probes: int = 24
+    precision: Literal["auto", "float64"] = "auto"
+
+    def __post_init__(self) -> None:
+        check_positive("tolerance", self.tolerance, below=1)
+        check_positive("variance_tolerance", self.variance_tolerance, below=1)
+        check_count("max_iterations", self.max_iterations)
+        check_count("probes", self.probes, 2)
+        for name in ("rank", "neighbours"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), 0)
+        if self.precision not in ("auto", "float64"):
+            raise unknown_name("precision", self.precision, ("auto", "float64"))
+
+    def sizes(self, system: System, level: int = 0) -> tuple[int, int]:
+        """The preconditioner's rank and neighbours. Each level is stronger, as far as the memory allows."""
+        n, rows = system.rows, -(-system.rows // system.team.size)
+        if not is_tiled(system.operator) and n > 2000:  # Products are cheap, so start with little more than none.
+            wanted = (0.0, 0.0) if level == 0 else (32 * 4.0 ** (level - 1), 32 * 2.0**level)
+        else:
+            wanted = (7 * math.sqrt(n) * 2**level, 5 * math.sqrt(n) * 2**level)
+        room = 0.75 * (system.budget - _reserved(system))
+        while True:
+            rank = min(n, int(wanted[0]) if self.rank is None else self.rank)
+            neighbours = min(n - 1, int(wanted[1]) if self.neighbours is None else self.neighbours)
+            # A gradient needs a second matrix the size of the whole low-rank part.
+            if max(wanted) < 1 or preconditioner_bytes(rows, rank, neighbours) + 8 * n * rank * system.gradient <= room:
+                return rank, neighbours
+            wanted = 0.9 * wanted[0], 0.95 * wanted[1]
+
+    def memory(self, system: System, rank: int, neighbours: int) -> float:
+        columns = 1 + self.probes * system.gradient
+        working = 8 * system.rows * (_VECTORS * columns + rank * system.gradient) + _reserved(system)
+        return preconditioner_bytes(-(-system.rows // system.team.size), rank, neighbours) + working
+
+    def cost(self, system: System) -> Cost:
+        n, (rank, neighbours) = system.rows, self.sizes(system)
+        size, width = block_shape(n, neighbours)
+        flops = n * (3 * rank**2 + width**2 * (1.5 * rank + width) / size) + 2 * n**2 * rank * system.gradient
+        entries = n * (rank + 8 * width) + 1.5 * n**2 * system.gradient * is_tiled(system.operator)
+        columns = 1 + self.probes if system.gradient else 1 + system.variances / 2
+        iteration = product_seconds(system, columns, torch.float64 if system.gradient else torch.float32)
+        iteration += system.seconds(n * ((columns + 16) * 4 * (rank + width) + 400 * columns))
+        seconds = system.seconds(flops, entries) / system.team.size + _TYPICAL_ITERATIONS * iteration
+        return Cost(seconds, self.memory(system, rank, neighbours), exact=False)
+
+    def prepare(self, system: System) -> "Iterative":
+        system.require(self.cost(system).memory, "Conjugate gradients", "Raise memory_limit, or lower rank or probes.")
+        return Iterative(system, self)
+
+
+class Iterative(Prepared):
+    """A preconditioner, and the solves that use it. When they go badly it turns to float64, then grows."""
+
+    collective = True
+
+    def __init__(self, system: System, options: CG) -> None:
+        structure = getattr(system.operator, "structure", None)
+        # Below this share of the diagonal, noise is lost in the rounding of the preconditioner.
+        least = max(1e-10, 1e-13 * system.rows)
+        jitter = least if (system.noise < least * system.diagonal).any() else 0.0
+        super().__init__(system, Report(f"{structure}-cg" if structure else "cg", jitter=jitter))
+        self.options, self.noise = options, self.jittered_noise()
+        self.memory = {} if system.memory is None else system.memory.setdefault("cg", {})
+        # float32 perturbs K by about this many times the noise, which bounds A's smallest eigenvalue.
+        size = system.diagonal.max().item()
+        self.rounding = 1e-7 * math.sqrt(system.rows) * size / self.noise.min().item()
+        if options.precision == "float64" or not is_tiled(system.operator) or not 1e-9 < size < 1e20:
+            self.rounding = math.inf
+        self._probed: tuple[Tensor, Tensor, tuple[float, float]] | None = None
+        self.level = self.memory.get("level", 0)
+        if self.memory.get("uses_left", 0) > 0:
+            self.memory["uses_left"] -= 1
+            self.preconditioner: Preconditioner = self.memory["preconditioner"]
+        else:
+            self._precondition()
+
+    def _precondition(self) -> None:
+        vars(self).pop("preconditioner", None)  # The old one makes room first.
+        self.memory.pop("preconditioner", None)
+        self._probed = None
+        try:
+            sizes = self.options.sizes(self.system, self.level)
+            self.preconditioner = Preconditioner(self.system, self.noise, *sizes)
+        except torch.linalg.LinAlgError:
+            raise NumericalError("The covariance matrix is not finite and positive definite.") from None
+        if self.system.memory is not None:
+            self.memory.update(preconditioner=self.preconditioner, level=self.level, uses_left=4)
+
+    def _can_grow(self) -> bool:
+        present, stronger = (self.options.sizes(self.system, self.level + more) for more in (0, 1))
+        return self.level < 3 and stronger != present
+
+    def _converge(
+        self, pose: Callable[[], tuple[Tensor, Goal]], start: Tensor | None = None, *, lanczos: bool = False
+    ) -> Run:
+        """Solve the columns that `pose` gives. For `lanczos`, every attempt starts from zero with new columns."""
+        system, history = self.system, list[float]()
+        with bar("Conjugate gradients", None, system.progress if system.rows > 5000 else False) as shown:
+            while True:
+                rhs, goal = pose()
+                spare = 0.9 * system.budget - 8 * _VECTORS * rhs.numel()
+                spare -= self.options.memory(system, self.preconditioner.rank, self.preconditioner.neighbours)
+                rough = self.rounding < (1e-3 if lanczos else _LARGEST_ROUNDING)
+                suspect = rough and self.rounding > _SUSPECT_ROUNDING
+                run = Run(
+                    Product(system, self.noise, cache=0 if rough else spare),
+                    self.preconditioner,
+                    rhs,
+                    goal,
+                    self.options.max_iterations,
+                    Product(system, self.noise, torch.float32, spare) if rough else None,
+                    _PATIENCE * (1 if is_tiled(system.operator) else 2) if suspect or self._can_grow() else math.inf,
+                    shown,
+                    history,
+                )
+                outcome = run.solve(start)
+                # The tiles go now: a posterior should not sit on all the memory it was allowed.
+                run.rough, run.exact, run.precondition = None, torch.clone, torch.clone
+                if outcome == "converged":
+                    break
+                if outcome == "imprecise" or (outcome == "slow" and suspect):
+                    self.rounding = math.inf
+                elif outcome != "exhausted" and self._can_grow():
+                    self.level += 1
+                    self._precondition()
+                else:
+                    raise self._failure(run, outcome)
+                start = run.solution if not lanczos and run.reached() < 1 else None
+        details = {"rank": self.preconditioner.rank, "neighbours": self.preconditioner.neighbours}
+        self.report = replace(self.report, precision="mixed" if rough else "float64", details=dict(details))
+        return run
+
+    def _failure(self, run: Run, outcome: Outcome) -> ConvergenceError:
+        remedy = (
+            "Raise CG(max_iterations=...), or memory_limit so that the preconditioner can grow"
+            if outcome == "exhausted"
+            else "Rounding allows no more: raise CG(tolerance=...) or noise_variance"
+        )
+        return ConvergenceError(
+            f"Conjugate gradients reached a relative residual of {run.reached():.1e} in {len(run.history)} iterations, "
+            f"which misses the tolerance ({self.options.tolerance:g}). The preconditioner has rank "
+            f"{self.preconditioner.rank} and {self.preconditioner.neighbours} neighbours. {remedy}, "
+            "or use solver='cholesky'.",
+            run.reached(),
+            len(run.history),
+        )
+
+    def _solve(self, rhs: Tensor, tolerances: Tensor, start: Tensor | None = None) -> tuple[Tensor, list[float]]:
+        """As many columns at a time as the memory allows. The history is that of the slowest batch."""
+
+        def batch(span: slice) -> Run:
+            goal = relative_residual(rhs[:, span], tolerances[span])
+            return self._converge(lambda: (rhs[:, span], goal), None if start is None else start[:, span])
+
+        solution, history = torch.empty_like(rhs), list[float]()
+        for span in spans(rhs.shape[1], self.batch_rows()):
+            run = batch(span)
+            solution[:, span], history = run.solution, max(history, run.history, key=len)
+        return solution, history
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return self._solve(rhs, rhs.new_full(rhs.shape[1:], self.options.tolerance))[0]
+
+    def weights(self, rhs: Tensor) -> tuple[Tensor, tuple[float, ...]]:
+        start = self.memory.get("weights")
+        if start is not None:  # From the last training step, or from before rows were added.
+            fits = start.shape[1] == rhs.shape[1]
+            start = torch.nn.functional.pad(start, (0, 0, 0, len(rhs) - len(start))) if fits else None
+        if self.system.gradient:
+            run = self._probe(rhs, start)
+            solution, history = run.solution[:, : rhs.shape[1]], run.history
+        else:
+            solution, history = self._solve(rhs, self.options.tolerance * _varying_share(rhs), start)
+        self.memory["weights"] = solution
+        return solution, tuple(history)
+
+    def _probe(self, rhs: Tensor, start: Tensor | None = None) -> Run:
+        """Solve `rhs` and the probes in one run. log |A| = log |P| + tr log(P⁻¹A), and only the trace is estimated."""
+        count, first = self.options.probes, rhs.shape[1]
+
+        def pose() -> tuple[Tensor, Goal]:
+            probes = self.preconditioner.probes(count, Random(self.system.seed + 1, rhs.device))
+            own = self.options.tolerance * _varying_share(rhs)
+            tolerances = torch.cat([own, rhs.new_full((count,), _PROBE_TOLERANCE)])
+            columns = torch.cat([rhs, probes], 1)
+            plain = relative_residual(columns, tolerances)
+            # The quadrature's error goes with the preconditioned residual, so probes must bring that down too.
+            allowed = tolerances.square() * (columns * self.preconditioner(columns)).sum(0)
+            allowed[:first] = math.inf
+            return columns, lambda *state: plain(*state).maximum((state[3] / allowed[state[0]]).abs().sqrt())
+
+        run = self._converge(pose, None if start is None else torch.nn.functional.pad(start, (0, count)), lanczos=True)
+        whitened = self.preconditioner(run.rhs[:, first:])
+        lengths = (run.rhs[:, first:] * whitened).sum(0).tolist()
+        traces = np.array([length * run.log_quadrature(first + probe) for probe, length in enumerate(lengths)])
+        estimate = self.preconditioner.log_determinant + traces.mean(), traces.std(ddof=1) / math.sqrt(count)
+        self._probed = whitened, run.solution[:, first:], (float(estimate[0]), float(estimate[1]))
+        return run
+
+    def _probe_results(self) -> tuple[Tensor, Tensor, tuple[float, float]]:
+        if self._probed is None:
+            self._probe(self.noise.new_empty(self.system.rows, 0))
+        assert self._probed is not None
+        return self._probed
+
+    def log_determinant(self) -> tuple[float, float]:
+        return self._probe_results()[2]
+
+    def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
+        """A⁻¹ = P⁻¹ + E[(A⁻¹z − P⁻¹z)(P⁻¹z)ᵀ] for probes z. P⁻¹ enters exactly, so only the small rest is noisy."""
+        system, (whitened, solved, _) = self.system, self._probe_results()
+        left = torch.cat([left, (solved - whitened) * (weight / self.options.probes)], 1)
+        right, root = torch.cat([right, whitened], 1), self.preconditioner.inverse_root()
+        parts = zip(
+            shared_outer_gradient(system, left, right),
+            system.operator.gradient(self.preconditioner.sparse_terms()),
+            shared_outer_gradient(system, root, root),
+            strict=True,
+        )
+        totals = tuple(
+            None if rest is None or sparse is None or low is None else system.team.sum(rest + weight * (sparse - low))
+            for rest, sparse, low in parts
+        )
+        inverse_diagonal = self.preconditioner.sparse_diagonal() - root.norm(dim=1).square()
+        return totals, (left * right).sum(1) + weight * inverse_diagonal
+
+    def batch_rows(self, bytes_per_entry: int = 8) -> int:
+        return max(1, min(512, int(0.2 * self.system.budget / (8 * _VECTORS * self.system.rows))))
+
+    def _solve_for_variance(self, prior: Tensor, cross: Tensor) -> Run:
+        """For any x, prior − xᵀ(b + r) exceeds the variance by rᵀA⁻¹r, and A ⪰ diag(noise) bounds that."""
+        rhs = cross.T
+
+        def goal(columns: Tensor, solution: Tensor, residual: Tensor, energy: Tensor) -> Tensor:
+            error = (residual.square() / self.noise[:, None]).sum(0)
+            if self.report.jitter:  # Without noise that bound is out of reach; P stands in for A, with a wide margin.
+                error = error.minimum(1e3 * energy.abs())
+            variance = prior[columns] - (solution * (rhs[:, columns] + residual)).sum(0)
+            allowed = (self.options.variance_tolerance * variance).maximum(1e-13 * prior[columns])
+            return (error / allowed.clamp(min=1e-300)).sqrt()
+
+        return self._converge(lambda: (rhs, goal))
+
+    def remaining_variance(self, prior: Tensor, cross: Tensor) -> Tensor:
+        run = self._solve_for_variance(prior, cross)
+        return prior - (run.solution * (run.rhs + run.residual)).sum(0)
+
+    def covariance(self, x: Tensor) -> Tensor:
+        """The covariance of the errors of the weights found: valid whatever they are, and off only to second order."""
+        cross, covariance = self.system.cross(x), self.system.operator.between(x).to_dense()
+        solutions, residuals = torch.empty_like(cross), torch.empty_like(cross)
+        for rows in spans(len(x), self.batch_rows()):
+            run = self._solve_for_variance(covariance.diagonal()[rows], cross[rows])
+            solutions[rows], residuals[rows] = run.solution.T, run.residual.T
+        return covariance.addmm_(cross, solutions.T, alpha=-1).addmm_(solutions, residuals.T, alpha=-1)
+
+    def extend(self, system: System) -> "Iterative":
+        extended = self.options.prepare(system)
+        extended.memory["weights"] = self.memory.get("weights")
+        return extended

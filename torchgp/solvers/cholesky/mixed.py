@@ -1,0 +1,251 @@
+"""A Cholesky factor that is nearly all float32, refined in float64 and checked before it is trusted."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchgp.errors import ConvergenceError, NumericalError
+from torchgp.operators.distances import Index
+from torchgp.operators.tiled import Gradients, Tiles, fill
+from torchgp.runtime.memory import allocate, spans
+from torchgp.runtime.progress import bar
+from torchgp.runtime.randomness import Random
+from torchgp.runtime.ranks import ALONE
+from torchgp.solvers.base import Prepared, Report, System
+from torchgp.solvers.cg.iteration import Run, relative_residual
+from torchgp.solvers.cg.products import Product
+from torchgp.solvers.first_rows import Head
+from torchgp.solvers.triangle import Triangle, panel_rows, triangle_entries
+
+TOLERANCE = 1e-8
+VARIANCE_TOLERANCE = 3e-3
+_LAST_RESORT_TOLERANCE = 0.05
+_REMAINDER_OVER_NOISE = 30
+_SAMPLE = 32
+
+
+def head_rows(rows: int) -> int:
+    """The most rows in the head."""
+    return min(1024, rows // 16 + 1)
+
+
+class InsufficientPrecision(NumericalError):
+    """float32 is not enough for this matrix."""
+
+
+def _sufficient_head(system: System, order: Tensor) -> tuple[Head, Tensor, float]:
+    """A head that leaves little beside the noise, the other rows' projection on it, and their typical variance."""
+    count = max(1, head_rows(system.rows) // 8)
+    while True:
+        head, rest = Head.build(system, order[:count], system.noise), order[count:]
+        if head is None:
+            raise InsufficientPrecision("the first rows did not factorise")
+        projected = head.project(system.kernel, system.x[rest])
+        unit = (system.diagonal[rest] - projected.norm(dim=1).square()).median().item() if len(rest) else 1.0
+        if 2 * count > head_rows(system.rows) or unit <= _REMAINDER_OVER_NOISE * system.noise.median():
+            return head, projected, unit
+        count *= 2
+
+
+class MixedFactor(Prepared):
+    """A = L Lᵀ with rows in `order`. The columns of L for the `head` are float64; the `tail` is float32.
+
+    The tail factorises what the head leaves of A, divided by `unit`. Solves use L as a preconditioner, down to a
+    float64 residual of `TOLERANCE`. Variances come from L alone where its rounding is small beside them, and the
+    others are refined. `error` is the largest rounding that a check saw, as a share of the float32 numbers' size.
+    """
+
+    def __init__(
+        self, system: System, report: Report, order: Tensor, head: Head, projected: Tensor, tail: Triangle, unit: float
+    ) -> None:
+        super().__init__(system, report)
+        self.order, self.head, self.projected, self.tail, self.unit = order, head, projected, tail, unit
+        self.tail_order = order[len(head.x) :]
+        self.tail_x = system.x[self.tail_order]
+        self.error = 0.0
+
+    @classmethod
+    def build(cls, system: System, last_resort: bool) -> "MixedFactor":
+        """As a `last_resort` it is kept even if most variances will need refining, which is slow but right."""
+        if (system.noise < 1e-10 * system.diagonal).any():
+            raise InsufficientPrecision("there is too little noise for float32")
+        order = Random(system.seed, system.device).subset(system.rows, system.rows)
+        head, projected, unit = _sufficient_head(system, order)
+        factor = cls(system, Report("cholesky", precision="mixed"), order, head, projected, Triangle(), unit)
+        try:
+            factor._grow()
+            factor._check(_LAST_RESORT_TOLERANCE if last_resort else VARIANCE_TOLERANCE)
+        except ConvergenceError:
+            raise InsufficientPrecision("the float32 factor's solutions could not be refined") from None
+        return factor
+
+    def _remainder(self, x: Tensor, projected: Tensor) -> Tiles:
+        """Tiles of what the head leaves of k(x, tail rows), over `unit`."""
+        tiles = self.system.kernel.tiles(x, self.tail_x)
+
+        def tile(rows: Index, columns: Index) -> Tensor:
+            left, right = projected[rows], self.projected[columns]
+            return tiles(rows, columns).addmm_(left, right.T, beta=1 / self.unit, alpha=-1 / self.unit)
+
+        return tile
+
+    def _grow(self) -> None:
+        system, count = self.system, len(self.tail_x)
+        tiles, noise = self._remainder(self.tail_x, self.projected), system.noise[self.tail_order] / self.unit
+        with bar("Factorising", 1.0, system.progress, "") as shown:
+            for rows in spans(count, panel_rows(count, system.device), start=self.tail.rows):
+                panel = allocate(rows.stop - rows.start, rows.stop, torch.float32, system.device)
+                fill(tiles, panel, rows.start).diagonal(rows.start).add_(noise[rows])
+                # No true pivot is below the noise, so one that is has lost its digits.
+                if not self.tail.append_(panel, 0.9 * noise[rows]):
+                    raise InsufficientPrecision("the float32 factor broke down")
+                shown.update((rows.stop**3 - rows.start**3) / count**3)
+
+    def _check(self, tolerance: float) -> None:
+        """Compare variances with refined ones, at training rows, which is where they are smallest."""
+        x = self.tail_x[-_SAMPLE:] if len(self.tail_x) else self.head.x
+        (variance, size), refined = self._factor_variance(x), self._refined_variance(x)
+        errors = (variance - refined).abs()
+        worst = (errors / refined.clamp(min=1e-300)).max().item()
+        if not worst <= tolerance:
+            raise InsufficientPrecision(f"float32 put variances off by {min(worst, 9.99):.1%} on a sample")
+        self.error = max(self.error, (errors / size).max().item())
+        self.report = replace(self.report, details={"variance_error": worst})
+
+    def _refined_form(self, columns: Tensor, slack: Callable[[Tensor], Tensor]) -> Tensor:
+        """bᵀ A⁻¹ b for each column b, to a small share of `slack`, which is a function of that value.
+
+        One float64 product leaves an error of third order in the factor's; if that may show, it solves fully.
+        """
+        solution = self._apply_inverse(columns)
+        residual = columns - self._product()(solution)
+        second_order = (residual * self._apply_inverse(residual)).sum(0)
+        form = (solution * (columns + residual)).sum(0) + second_order
+        settled = (second_order <= VARIANCE_TOLERANCE * slack(form)).all()
+        return form if settled else (columns * self.solve(columns)).sum(0)
+
+    def _refined_variance(self, x: Tensor) -> Tensor:
+        prior = self.system.kernel.diagonal(x)
+        return prior - self._refined_form(self.system.cross(x).T, lambda explained: prior - explained)
+
+    def _product(self) -> Product:
+        # Each rank has its own factor and its own rows to predict, so none may wait for another.
+        return Product(replace(self.system, team=ALONE), self.system.noise)
+
+    def _split(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The head's part of rows L⁻ᵀ; and what is left for the tail, in float32 at unit size, with those sizes."""
+        first = self.head.whiten(rows[:, self.order[: len(self.head.x)]])
+        rest = rows[:, self.tail_order].addmm_(first, self.projected.T, alpha=-1)
+        sizes = rest.norm(dim=1, keepdim=True).clamp(min=1e-300)
+        return first, rest.div_(sizes).float().contiguous(), sizes
+
+    def _apply_inverse(self, rhs: Tensor) -> Tensor:
+        first, rest, sizes = self._split(rhs.T)
+        rest = self.tail.solve_(rest) * (sizes / self.unit)
+        first = first - rest @ self.projected
+        first = torch.linalg.solve_triangular(self.head.factor, first, upper=False, left=False)
+        return torch.empty_like(rhs).index_copy_(0, self.order, torch.cat([first, rest], 1).T)
+
+    def weights(self, rhs: Tensor) -> tuple[Tensor, tuple[float, ...]]:
+        if not rhs.shape[1]:
+            return rhs.clone(), ()
+        # Plain refinement gets a true residual from every product, so it is the quicker while it converges fast.
+        product, sizes = self._product(), rhs.norm(dim=0).clamp(min=1e-300)
+        solution, residual, history = torch.zeros_like(rhs), rhs, list[float]()
+        while not history or history[-1] < 0.01 ** len(history):
+            solution = solution + self._apply_inverse(residual)
+            residual = rhs - product(solution)
+            history.append((residual.norm(dim=0) / sizes).max().item())
+            if history[-1] <= TOLERANCE:
+                return solution, tuple(history)
+        run = Run(product, self._apply_inverse, rhs, relative_residual(rhs, TOLERANCE), limit=50, history=history)
+        if run.solve(solution) != "converged":
+            raise ConvergenceError(
+                f"Refining the float32 factor's solution reached a relative residual of {run.reached():.1e}, not "
+                f"{TOLERANCE:g}. Use Cholesky(precision='float64'), or raise noise_variance.",
+                run.reached(),
+                len(run.history),
+            )
+        return run.solution, tuple(run.history)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return self.weights(rhs)[0]
+
+    def log_determinant(self) -> tuple[float, float]:
+        head = 2 * self.head.factor.diagonal().log().sum().item()
+        return head + self.tail.log_determinant() + self.tail.rows * math.log(self.unit), 0.0
+
+    def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
+        raise AssertionError("Cholesky prepares a float64 factor whenever a gradient is wanted.")
+
+    def batch_rows(self, bytes_per_entry: int = 4) -> int:
+        return super().batch_rows(bytes_per_entry)
+
+    def _factor_variance(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The variances by the factor alone, and the size of the float32 numbers that each was taken from."""
+        projected = self.head.project(self.system.kernel, x)
+        rest = allocate(len(x), len(self.tail_x), torch.float32, x.device)
+        explained = self.unit * self.tail.whiten_(fill(self._remainder(x, projected), rest)).square_().sum(1).double()
+        return self.system.kernel.diagonal(x) - projected.square().sum(1) - explained, explained + self.unit
+
+    def batch_variance(self, x: Tensor) -> Tensor:
+        variance, size = self._factor_variance(x)
+        doubtful = (variance * VARIANCE_TOLERANCE < self.error * size).nonzero()[:, 0]
+        for rows in spans(len(doubtful), self.batch_rows(48)):
+            variance[doubtful[rows]] = self._refined_variance(x[doubtful[rows]])
+        return variance
+
+    def inverse_diagonal(self) -> Tensor:
+        parts = []
+        for rows in spans(self.system.rows, self.batch_rows(24)):
+            first, rest, sizes = self._split(self.unit_rows(rows))
+            parts.append(
+                first.square().sum(1) + self.tail.whiten_(rest).square_().sum(1) * sizes[:, 0] ** 2 / self.unit
+            )
+        diagonal, noise = torch.cat(parts), self.system.noise
+        # 1 / diagonal − noise is the row's variance given the others, and is held to the same standard as any other.
+        size = torch.full_like(diagonal, 2 * self.unit)
+        size[self.tail_order] = self.unit + self.system.diagonal[self.tail_order] - self.projected.norm(dim=1).square()
+        doubtful = ((1 / diagonal - noise) * VARIANCE_TOLERANCE < self.error * size).nonzero()[:, 0]
+        for span in spans(len(doubtful), self.batch_rows(48)):
+            diagonal[doubtful[span]] = self._refined_precision(doubtful[span])
+        return diagonal
+
+    def _refined_precision(self, rows: Tensor) -> Tensor:
+        noise = self.system.noise
+        units = noise.new_zeros(len(noise), len(rows)).scatter_(0, rows[None], 1.0)
+        return self._refined_form(units, lambda precision: precision * (1 - noise[rows] * precision))
+
+    def extend(self, system: System) -> "MixedFactor | None":
+        added = torch.arange(self.system.rows, system.rows, device=system.device)
+        head, tail_size = 8 * self.projected.numel(), 4 * triangle_entries(system.rows, system.device)
+        if not self.has_room(system, head + 4 * len(added) * system.rows, head + tail_size):
+            return None
+        projected = torch.cat([self.projected, self.head.project(system.kernel, system.x[added])])
+        report = replace(self.report, reason=f"the factor of {self.system.rows:,} rows was extended by {len(added):,}")
+        order, tail = torch.cat([self.order, added]), Triangle(self.tail.panels)
+        factor = MixedFactor(system, report, order, self.head, projected, tail, self.unit)
+        factor.error = self.error
+        try:
+            factor._grow()
+            factor._check(_LAST_RESORT_TOLERANCE)
+        except (InsufficientPrecision, ConvergenceError):
+            return None
+        tail.merge_short_panels(panel_rows(system.rows, system.device))
+        return factor
+
+    def stored(self) -> dict[str, Tensor]:
+        scalars = self.projected.new_tensor([self.unit, self.error])
+        parts = {"order": self.order, "head": self.head.factor, "projected": self.projected, "scalars": scalars}
+        return parts | self.tail.stored("tail")
+
+    @classmethod
+    def restore(cls, system: System, report: Report, tensors: dict[str, Tensor]) -> "MixedFactor":
+        order, (unit, error) = tensors["order"], tensors["scalars"].tolist()
+        head = Head(system.x[order[: len(tensors["head"])]], tensors["head"])
+        factor = cls(system, report, order, head, tensors["projected"], Triangle.restore("tail", tensors), unit)
+        factor.error = error
+        return factor

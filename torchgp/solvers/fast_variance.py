@@ -1,0 +1,53 @@
+"""Fast variances. Conditioning on fewer rows can only leave more variance, so a subset gives an upper bound."""
+
+import torch
+from torch import Tensor
+
+from torchgp.errors import NumericalError
+from torchgp.inputs import join_rows
+from torchgp.operators import neighbourhoods
+from torchgp.operators.neighbours import nearest
+from torchgp.runtime.memory import spans
+from torchgp.runtime.randomness import Random
+from torchgp.solvers.base import System
+from torchgp.solvers.first_rows import Head
+
+NEIGHBOURS = 128
+_HEAD_ROWS = 512
+
+
+def bound_seconds(system: System) -> float:
+    """The nominal time for one row."""
+    return system.seconds(2 * NEIGHBOURS**2 * (_HEAD_ROWS + NEIGHBOURS), NEIGHBOURS**2 + system.rows / 4)
+
+
+class VarianceBound:
+    """Each row's variance given its nearest training rows and a random head, which is the same for all rows."""
+
+    def __init__(self, system: System, jitter: float) -> None:
+        self.system = system
+        # More noise keeps the bound, and this little keeps every block positive definite.
+        self.noise = system.noise + max(jitter, 1e-10) * system.diagonal
+        count = max(1, min(_HEAD_ROWS, system.rows // 2, int(0.1 * system.budget) // (8 * system.rows)))
+        order = Random(system.seed, system.device).subset(system.rows, system.rows)
+        head = Head.build(system, order[:count], self.noise)
+        if head is None:
+            raise NumericalError("The covariance matrix is not finite and positive definite.")
+        self.head, self.x, self.noise = head, system.x[order[count:]], self.noise[order[count:]]
+        self.projected = head.project(system.kernel, self.x)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        kernel, bounds = self.system.kernel, self.noise.new_empty(len(x))
+        found = nearest(kernel, self.x, x, NEIGHBOURS)
+        for rows in spans(len(x), neighbourhoods.batch_size(NEIGHBOURS, x.device, len(self.head.x))):
+            members, own = found[rows], self.head.project(kernel, x[rows])
+            both = join_rows(x[rows], self.x[members.flatten()])
+            queries, near = both[: len(members), None], both[len(members) :].unflatten(0, members.shape)
+            shared = self.projected.index_select(0, members.flatten()).unflatten(0, members.shape)
+            blocks = kernel.dense(near, near) + torch.diag_embed(self.noise[members])
+            diagonal = blocks.diagonal(dim1=-2, dim2=-1).clone()
+            factors = neighbourhoods.factorise(blocks.baddbmm_(shared, shared.mT, alpha=-1), members, diagonal)
+            cross = kernel.dense(queries, near).baddbmm_(own[:, None], shared.mT, alpha=-1)
+            local = torch.linalg.solve_triangular(factors, cross.mT, upper=False)
+            bounds[rows] = kernel.diagonal(x[rows]) - own.square().sum(1) - local.square().sum((1, 2))
+        return bounds

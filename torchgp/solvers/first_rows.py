@@ -1,0 +1,41 @@
+"""The first step of a block Cholesky factorisation, taken on a few random rows."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgp.operators.distances import ALL
+from torchgp.operators.tiled import Covariance
+from torchgp.runtime.devices import tile_size
+from torchgp.runtime.memory import allocate, spans
+from torchgp.solvers.base import System
+
+
+@dataclass(frozen=True)
+class Head:
+    """Rows `x` and the float64 factor of their covariance, noise included.
+
+    A few hundred rows explain most of a smooth kernel's variance. What they leave is far smaller than the kernel, so
+    it loses far less to float32, and it is more local, so a few neighbours explain more of it.
+    """
+
+    x: Tensor
+    factor: Tensor
+
+    @classmethod
+    def build(cls, system: System, rows: Tensor, noise: Tensor) -> "Head | None":
+        """None if those rows' covariance is not positive definite."""
+        x = system.x[rows]
+        factor, failure = torch.linalg.cholesky_ex(system.kernel.dense(x, x) + noise[rows].diag())
+        return None if failure else cls(x, factor)
+
+    def whiten(self, cross: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.factor.T, cross, upper=True, left=False)
+
+    def project(self, kernel: Covariance, x: Tensor) -> Tensor:
+        """W = k(x, head) L⁻ᵀ. Given the head's targets, the covariance of other rows is k − W Wᵀ."""
+        projected, tiles = allocate(len(x), len(self.x), torch.float64, x.device), kernel.tiles(x, self.x)
+        for rows in spans(len(x), tile_size(x.device)):
+            projected[rows] = self.whiten(tiles(rows, ALL))
+        return projected
