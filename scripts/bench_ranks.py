@@ -15,8 +15,8 @@ from harness import show, timed
 import torchgp as tg
 from torchgp.experiment.data.arm import simulate
 from torchgp.runtime.ranks import Team
-from torchgp.solvers.base import System
 from torchgp.solvers.cg.products import Product
+from torchgp.solvers.system import System
 
 ROWS, COLUMNS, REPEATS = 30_000, 16, 4
 

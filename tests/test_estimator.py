@@ -54,3 +54,11 @@ def test_fit_trains_a_copy_and_knows_column_names():
     assert model.score(frame, Y) > 0.98
     with pytest.raises(ValueError, match="either"):
         model.predict(frame, return_std=True, return_cov=True)
+
+
+def test_one_of_several_targets_may_be_missing():
+    x = np.linspace(0, 4, 40)[:, None]
+    y = np.c_[np.sin(x), np.cos(x)]
+    y[0, 1] = np.nan
+    found = tg.GPRegressor(noise_variance=0.01, training=False).fit(x, y).predict(x)
+    np.testing.assert_allclose(found[:, 1], tg.GP(noise_variance=0.01).condition(x[1:], y[1:, 1]).mean(x), atol=1e-10)

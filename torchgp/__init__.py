@@ -9,6 +9,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from torchgp.errors import ConvergenceError, InputError, MemoryLimitError, NumericalError, TorchGPError, TorchGPWarning
+from torchgp.version import VERSION
 
 if TYPE_CHECKING:
     from torchgp import analysis, approximations, kernels, means, metrics, priors, solvers
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from torchgp.posterior.prediction import Prediction
     from torchgp.training.options import Training
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 # `GPRegressor` is left out, since `import *` must work without scikit-learn.
 __all__ = [

@@ -67,7 +67,13 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         gp = GP(self._own_kernel(), mean=copy.deepcopy(self.mean), noise_variance=self.noise_variance, fixed=self.fixed)
         self._takes_text = gp.kernel.takes_text
         if not self._takes_text:
-            X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, dtype=np.float64)
+            # Among several targets, NaN marks one that is missing from a row.
+            several = y is not None and np.asarray(y).ndim == 2 and np.asarray(y).shape[1] > 1
+            gaps = {"ensure_all_finite": "allow-nan", "dtype": np.float64}
+            each = ({"dtype": np.float64}, gaps) if several else False
+            X, y = validate_data(
+                self, X, y, validate_separately=each, multi_output=True, y_numeric=True, dtype=np.float64
+            )
             if hasattr(self, "feature_names_in_"):
                 import pandas
 

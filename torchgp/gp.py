@@ -1,6 +1,5 @@
-"""The front door: a Gaussian-process model, and the ways to give it data."""
+"""A Gaussian-process model, and the ways to give it data."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
@@ -10,17 +9,20 @@ from torch import Tensor
 
 from torchgp.approximations import APPROXIMATIONS
 from torchgp.errors import InputError, MemoryLimitError, unknown_name
+from torchgp.hyperparameter import Value
 from torchgp.inputs import Data, as_inputs, check_count, device_of
 from torchgp.kernels import Constant
+from torchgp.kernels.formula import known_order
 from torchgp.means import Basis, Polynomial
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
-from torchgp.parameters import Value, snapshot
+from torchgp.parameters import snapshot
 from torchgp.posterior.history import History
-from torchgp.posterior.likelihood import SolveSettings, log_likelihood
-from torchgp.posterior.output_block import Block, expected_variances
+from torchgp.posterior.likelihood import log_likelihood
+from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.sampling import prior_samples
+from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.trend import Trend
 from torchgp.runtime.devices import Device, ordinary_tensors, resolve_device
 from torchgp.runtime.memory import format_bytes, memory_budget, parse_bytes
@@ -81,10 +83,7 @@ class GP(Model):
         """
         settings = _settings(solver, approximation, memory_limit, seed, progress, group)
         data = self._observe(x, y, known_noise_variance, device).detached()
-        if self.hyperparameters["noise_variance"].unset and data.known_noise is None:
-            raise InputError(
-                "noise_variance is not set. Give one, as in GP(kernel, noise_variance=0.01), or call fit to learn it."
-            )
+        self.noise_part.check(data)
         blocks = self._blocks(data, settings)
         return Posterior([self._copy_for(data)], data, blocks, settings)
 
@@ -130,7 +129,7 @@ class GP(Model):
         self.output_names = data.target_names
         parts = [data] if outputs == "shared" else [data.columns([output]) for output in data.outputs]
         trainees, state = [self, *(snapshot(self) for _ in parts[1:])], dict(resume or {})
-        models, blocks, histories = list[Model](), list[Block](), list[History]()
+        models, blocks, histories = list[Model](), list[OutputBlock](), list[History]()
         for number, (trainee, part) in enumerate(zip(trainees, parts, strict=True)):
             key = f"output.{number}."
 
@@ -176,15 +175,14 @@ class GP(Model):
         """
         settings = _settings(solver, approximation, memory_limit, seed, progress, group)
         data = self._observe(x, y, known_noise_variance, device)
-        groups = data.groups(scaled=self.output_scale.ndim > 0)
+        groups, mean = self.outputs_part.groups(data), self.mean_part
         self.meet(groups[0].x.detach(), data.names, widen=True)
-        parts = []
-        for one in groups:
-            trend = Trend.of(self.mean, one)
-            if self.mean is None and one.y.requires_grad:  # The centre depends on y too.
-                trend = replace(trend, centre=trend.centre + (one.y - one.y.detach()).mean(0))
-            parts.append(log_likelihood(self, one, trend, settings))
-        return functools.reduce(torch.add, parts)
+        if data.x.requires_grad and torch.is_grad_enabled():
+            mean.require_slope(data.x)
+        trends = [Trend.of(mean, group) for group in groups]
+        if mean.averages:  # The centre depends on y too.
+            trends = [replace(trend, centre=mean.centre(group)) for trend, group in zip(trends, groups, strict=True)]
+        return log_likelihood(self, groups, trends, settings)
 
     @torch.no_grad()
     def plan(
@@ -202,38 +200,30 @@ class GP(Model):
         Args:
             variances: How many exact variances to allow for. By default, as in `condition`, a tenth of the rows.
         """
-        names = self.kernel.known_order(x)
+        names = known_order(self.kernel, x)
         inputs = as_inputs(x, resolve_device(device, device_of(x)), text=self.kernel.takes_text, names=names)
         data = Observations(inputs, inputs.new_zeros(len(inputs), 1, dtype=torch.float64), None, [0], names=names)
-        variances = expected_variances(len(inputs)) if variances is None else variances
-        check_count("variances", variances, 0)
+        check_count("variances", 0 if variances is None else variances, 0)
         model, settings = self._copy_for(data), _settings(solver, approximation, memory_limit, 0, None, None)
         return plans(settings.system(model, data, data.y.new_ones(1), variances=variances), settings.solver)[0]
 
-    @torch.no_grad()
     def sample(self, x: Data, count: int = 1, *, seed: int | None = None) -> Tensor:
         """`count` x rows joint samples of f from the prior (book, 2.17). A mean of None counts as 0 here."""
         check_count("count", count, 0)
-        names = self.kernel.known_order(x)
+        names = known_order(self.kernel, x)
         inputs = as_inputs(x, text=self.kernel.takes_text, names=names)
         if (needed := 32 * len(inputs) ** 2) > memory_budget(inputs.device):
             raise MemoryLimitError(
                 f"Joint samples at {len(inputs):,} rows need {format_bytes(needed)}. Use fewer rows."
             )
-        model = snapshot(self, inputs.device)
-        model.meet(inputs, names)
+        model = snapshot(self, inputs.device).requires_grad_(False)
+        model.meet(inputs.detach(), names)
         return prior_samples(model, inputs, count, Random(seed, inputs.device))
 
     def _observe(self, x: Data, y: Data, noise: Data, device: Device) -> Observations:
         place, kernel = resolve_device(device, device_of(x)), self.kernel
-        data = Observations.read(x, y, noise, place, kernel.takes_text, kernel.known_order(x))
-        given, learnt = data.target_names or (), self.output_names or ()
-        if self.output_scale.ndim and given != learnt and set(given) == set(learnt):
-            raise InputError(f"The model's output scales are for the columns {list(learnt)}. Give y in that order.")
-        if self.output_scale.shape not in ((), data.y.shape[1:]):
-            raise InputError(
-                f"output_scale has {len(self.output_scale)} values, but y has {data.y.shape[1]} column(s)."
-            )
+        data = Observations.read(x, y, noise, place, kernel.takes_text, known_order(kernel, x))
+        self.outputs_part.check(data)
         return data
 
     def _copy_for(self, data: Observations) -> Model:
@@ -241,10 +231,13 @@ class GP(Model):
         model.meet(data.select(data.outputs[:1]).x, data.names)
         return model
 
-    def _blocks(self, data: Observations, settings: SolveSettings, share: float = 1) -> list[Block]:
+    def _blocks(self, data: Observations, settings: SolveSettings, share: float = 1) -> list[OutputBlock]:
         model = self._copy_for(data).requires_grad_(False)
-        groups = data.groups(scaled=model.output_scale.ndim > 0)
-        return [Block.condition(model, one, model.scales(one.outputs), settings, share / len(groups)) for one in groups]
+        groups = model.outputs_part.groups(data)
+        return [
+            OutputBlock.condition(model, one, model.outputs_part.scales(one.outputs), settings, share / len(groups))
+            for one in groups
+        ]
 
 
 def linear_model(

@@ -1,138 +1,79 @@
-"""Hyperparameters that read and write in the user's units, and train in units of their own."""
+"""Modules whose hyperparameters are attributes, and copies of them."""
 
 import copy
 import functools
 import inspect
+import itertools
+import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal, TypeVar
+from collections.abc import Iterable, Iterator, Mapping, MutableMapping, Sequence
+from typing import Any, ClassVar, Literal, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchgp.errors import InputError, unknown_name
-from torchgp.inputs import as_numbers
+from torchgp.hyperparameter import Hyperparameter, Shape, Sign, Value
 from torchgp.runtime.devices import CPU, ordinary_tensors
 
-Value = float | Sequence[Any] | Tensor | None
 Bounds = Mapping[str, Sequence[float | None]]
-Shape = Literal["scalar", "columns", "any"]
-Sign = Literal["positive", "non-negative", "any"]
 AnyModule = TypeVar("AnyModule", bound=nn.Module)
+LEARNT = "learnt_state"
 
 
-class Hyperparameter(nn.Module):
-    """A value written as `start · exp(unit · raw)`, or as `start + unit · raw` if it may be negative.
+class _Settings(MutableMapping[str, Any]):
+    """The bounds or the priors of a module's hyperparameters, by name. Writing to it changes them."""
 
-    Only `raw` trains. It is zero whenever the value is set, so a value reads back exactly as it was given, and an
-    optimiser's steps do not depend on the data's units. A non-negative value that is set to 0 stays there.
+    def __init__(self, owner: "Parametrized", kind: Literal["bounds", "prior"]) -> None:
+        self.owner, self.kind = owner, kind
 
-    `shape="columns"` means one shared number, or one for each input column; `"any"` allows any array.
-    """
+    def _entries(self) -> dict[str, Any]:
+        each = {name: getattr(parameter, self.kind) for name, parameter in self.owner.hyperparameters.items()}
+        return {name: value for name, value in each.items() if value is not None}
 
-    start: Tensor
-    unit: Tensor
+    def __getitem__(self, name: str) -> Any:
+        return self._entries()[name]
 
-    def __init__(self, name: str, shape: Shape, sign: Sign, low: float, high: float, prior: Any) -> None:
-        super().__init__()
-        self.name, self.shape, self.sign, self.low, self.high, self.prior = name, shape, sign, low, high, prior
-        self.given = False
-        self.raw = nn.Parameter(torch.zeros((), dtype=torch.float64, device=CPU))
-        self.register_buffer("start", torch.ones((), dtype=torch.float64, device=CPU))
-        self.register_buffer("unit", torch.ones((), dtype=torch.float64, device=CPU))
+    def __setitem__(self, name: str, value: Any) -> None:
+        self.owner._check_names([name])
+        parameter = self.owner.hyperparameters[name]
+        (parameter.set_bounds if self.kind == "bounds" else parameter.set_prior)(value)
 
-    @property
-    def value(self) -> Tensor:
-        step = self.unit * self.raw.double()
-        value = self.start + step if self.sign == "any" else self.start * step.exp()
-        if self.bounded:
-            # The gradient passes the clamp, so that an optimiser can leave a bound again.
-            value = value.detach().clamp(self.low, self.high) + (value - value.detach())
-        return value
+    def __delitem__(self, name: str) -> None:
+        self[name] = None
 
-    @property
-    def bounded(self) -> bool:
-        return self.low > -math.inf or self.high < math.inf
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries())
 
-    @property
-    def trainable(self) -> bool:
-        return self.raw.requires_grad and (self.sign == "any" or bool(self.start.any()))
+    def __len__(self) -> int:
+        return len(self._entries())
 
-    @property
-    def unset(self) -> bool:
-        """Whether neither the user nor an optimiser has given it a value."""
-        return not self.given and not self.raw.any()
+    def __repr__(self) -> str:
+        return repr(self._entries())
 
-    def assign(self, value: Value) -> None:
-        """Set the value, after checking it."""
-        values = as_numbers(value, self.name, self.raw.device).detach()
-        if values.ndim > {"scalar": 0, "columns": 1, "any": math.inf}[self.shape] or not values.numel():
-            expected = "one number" if self.shape == "scalar" else "a number or a list of numbers"
-            raise InputError(f"{self.name} must be {expected}, not {values.tolist()}.")
-        signed = {"positive": values > 0, "non-negative": values >= 0, "any": values.isfinite()}[self.sign]
-        if not (signed & values.isfinite()).all():
-            rule = "finite" if self.sign == "any" else f"finite and {self.sign}"
-            raise InputError(f"{self.name} must be {rule}, not {values.tolist()}.")
-        if ((values < self.low) | (values > self.high)).any():
-            raise InputError(f"{self.name} must lie in [{self.low:g}, {self.high:g}], but it is {values.tolist()}.")
-        self.restart(values)
-        self.given = True
-
-    @ordinary_tensors()
-    def suggest(self, value: Tensor | float, unit: Tensor | float | None = None) -> None:
-        """Start from `value`, found from the data, unless set or fixed. `unit` scales an optimiser's steps."""
-        if self.unset and self.raw.requires_grad:
-            self.restart(as_numbers(value, self.name, self.raw.device).detach())
-            self.given = True
-        if unit is not None:
-            self.restart(self.value.detach())
-            self.unit = as_numbers(unit, self.name, self.raw.device).detach()
-
-    @ordinary_tensors()
-    def restart(self, value: Tensor) -> None:
-        """Move to `value`, within the bounds. `raw` stays the same object, so optimisers keep hold of it."""
-        self.start = value.clamp(self.low, self.high)
-        self.raw.data = torch.zeros_like(value)
-        self.raw.grad = None
-        if self.unit.ndim and self.unit.shape != value.shape:
-            self.unit = self.unit.min()
-
-    def raw_at(self, value: float) -> Tensor:
-        """The `raw` that gives `value`."""
-        if self.sign == "any":
-            return (value - self.start) / self.unit
-        return (max(value, 0) / self.start).log().nan_to_num(0.0, math.inf, -math.inf) / self.unit
-
-    def get_extra_state(self) -> Tensor:
-        return torch.tensor(self.given, device=CPU)
-
-    def set_extra_state(self, state: Tensor) -> None:
-        self.given = bool(state)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        # A fresh kernel does not know yet how many columns the stored one saw.
-        for name in ("raw", "start", "unit"):
-            own, stored = getattr(self, name), state_dict.get(prefix + name)
-            if stored is not None and stored.shape != own.shape:
-                own.data = own.new_zeros(stored.shape)
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+    def replace(self, values: Mapping[str, Any] | None) -> None:
+        values = dict(values or {})
+        self.update(values | dict.fromkeys(self.keys() - values.keys()))
 
 
 class Parametrized(nn.Module):
     """A module whose hyperparameters are attributes: `kernel.lengthscale` reads one, and assignment sets it.
 
     `fixed` names those that do not train, `bounds` maps a name to (low, high), with None for no bound, and `priors`
-    maps a name to an object with a `log_prob` method.
+    maps a name to an object with a `log_prob` method. All three can be assigned later, too.
     """
+
+    _learnt: ClassVar[tuple[str, ...]] = ()
+    """Plain attributes that data may have settled, and that a `state_dict` therefore carries."""
+    _unprinted: ClassVar[tuple[str, ...]] = ()
+    """Settings that are too long for the `repr`."""
 
     def __init__(
         self, *, fixed: Iterable[str] = (), bounds: Bounds | None = None, priors: Mapping[str, Any] | None = None
     ) -> None:
         super().__init__()
         try:
-            self.fixed = (fixed,) if isinstance(fixed, str) else tuple(fixed)
-            self.bounds = {name: tuple(pair) for name, pair in dict(bounds or {}).items()}
-            self.priors = dict(priors or {})
+            self._requested = _names(fixed), dict(bounds or {}), dict(priors or {})
         except (TypeError, ValueError):
             raise InputError(
                 "fixed is a list of names, bounds maps names to (low, high), and priors maps names to densities."
@@ -149,9 +90,8 @@ class Parametrized(nn.Module):
         def construct_and_check(self: "Parametrized", *args: Any, **kwargs: Any) -> None:
             construct(self, *args, **kwargs)
             if type(self).__init__ is construct_and_check:
-                for name in (*self.fixed, *self.bounds, *self.priors):
-                    if name not in self.hyperparameters:
-                        raise unknown_name(f"{type(self).__name__} hyperparameter", name, self.hyperparameters)
+                self._check_names(itertools.chain(*self._requested))
+                self._requested = (), {}, {}
 
         cls.__init__ = construct_and_check  # type: ignore[method-assign]
 
@@ -167,22 +107,50 @@ class Parametrized(nn.Module):
         limits: tuple[float, float] = (-math.inf, math.inf),
     ) -> None:
         """Add a hyperparameter. None leaves it unset, at `default`; `limits` is the range in which it is valid."""
-        pair = self.bounds.get(name, (None, None))
-        if len(pair) != 2 or not all(end is None or isinstance(end, int | float) for end in pair):
-            raise InputError(f"The bounds of {name} must be two numbers, (low, high), not {list(pair)}.")
-        low = limits[0] if pair[0] is None else max(limits[0], pair[0])
-        high = limits[1] if pair[1] is None else min(limits[1], pair[1])
-        if not low < high or (sign != "any" and high <= 0):
-            raise InputError(f"The bounds of {name}, {list(pair)}, leave no valid value.")
-        if name in self.priors and not hasattr(self.priors[name], "log_prob"):
-            raise InputError(f"The prior of {name} needs a log_prob method; see torchgp.priors.")
-        parameter = Hyperparameter(name, shape, sign, low, high, self.priors.get(name))
-        parameter.raw.requires_grad_(name not in self.fixed)
+        self._adopt(Hyperparameter(name, shape, sign, limits), value, default)
+
+    def _adopt(self, parameter: Hyperparameter, value: Value, default: float = 1.0) -> None:
+        name, (fixed, bounds, priors) = parameter.name, self._requested
+        parameter.fix(name in fixed)
+        parameter.set_prior(priors.get(name))
+        if name in bounds:
+            parameter.set_bounds(bounds[name])
         if value is None:
-            parameter.restart(parameter.start * default)
+            parameter.restart(torch.full_like(parameter.start, default))
         else:
             parameter.assign(value)
         self.hyperparameters[name] = parameter
+
+    @property
+    def fixed(self) -> tuple[str, ...]:
+        return tuple(name for name, parameter in self.hyperparameters.items() if parameter.fixed)
+
+    @fixed.setter
+    def fixed(self, names: Iterable[str]) -> None:
+        self._check_names(names := _names(names))
+        for name, parameter in self.hyperparameters.items():
+            parameter.fix(name in names)
+
+    @property
+    def bounds(self) -> MutableMapping[str, Any]:
+        return _Settings(self, "bounds")
+
+    @bounds.setter
+    def bounds(self, bounds: Bounds | None) -> None:
+        _Settings(self, "bounds").replace(bounds)
+
+    @property
+    def priors(self) -> MutableMapping[str, Any]:
+        return _Settings(self, "prior")
+
+    @priors.setter
+    def priors(self, priors: Mapping[str, Any] | None) -> None:
+        _Settings(self, "prior").replace(priors)
+
+    def _check_names(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in self.hyperparameters:
+                raise unknown_name(f"{type(self).__name__} hyperparameter", name, self.hyperparameters)
 
     def _declared(self, name: str) -> Hyperparameter | None:
         table = vars(self).get("_modules", {}).get("hyperparameters")
@@ -207,6 +175,7 @@ class Parametrized(nn.Module):
             if parameter is None:
                 value = getattr(self, name, default)
                 value = list(value) if isinstance(value, tuple | nn.ModuleList) else value
+                value = dict(value) if isinstance(value, _Settings) else value
             else:
                 value = None if parameter.unset else parameter.value.tolist()
             empty = isinstance(value, list | dict) and not value and not default
@@ -215,7 +184,25 @@ class Parametrized(nn.Module):
         return settings
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{key}={_brief(value)}' for key, value in self.settings().items())})"
+        shown = (f"{key}={_brief(value)}" for key, value in self.settings().items() if key not in self._unprinted)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if learnt := {name: value for name in self._learnt if (value := getattr(self, name)) is not None}:
+            text = json.dumps(learnt, default=Tensor.tolist)
+            destination[prefix + LEARNT] = torch.tensor(list(text.encode()), dtype=torch.uint8, device=CPU)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        if (stored := state_dict.pop(prefix + LEARNT, None)) is not None:
+            for name, value in json.loads(bytes(stored.tolist())).items():
+                if name in self._learnt:
+                    setattr(self, name, tuple(value) if isinstance(value, list) else value)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def _names(fixed: Iterable[str]) -> tuple[str, ...]:
+    return (fixed,) if isinstance(fixed, str) else tuple(fixed)
 
 
 def _brief(value: Any) -> str:
@@ -244,12 +231,14 @@ def hyperparameters_of(module: nn.Module) -> dict[str, Hyperparameter]:
     return {path.replace("hyperparameters.", ""): part for path, part in found}
 
 
+def with_tensors(module: AnyModule, tensors: Mapping[Tensor, Tensor]) -> AnyModule:
+    """A copy of `module`, with dropout and the like off, in which these tensors stand in for its own."""
+    return copy.deepcopy(module, {id(own): other for own, other in tensors.items()}).eval()
+
+
 @ordinary_tensors()
 def snapshot(module: AnyModule, device: torch.device | None = None) -> AnyModule:
-    """A copy of `module` that later changes do not reach, outside any autograd graph, with dropout and the like off."""
-    copies: dict[int, Any] = {
-        id(parameter): nn.Parameter(parameter.detach().clone(), parameter.requires_grad)
-        for parameter in module.parameters()
-    }
-    duplicate = copy.deepcopy(module, copies).eval()
+    """A copy of `module` that later changes do not reach, outside any autograd graph."""
+    copies = {own: nn.Parameter(own.detach().clone(), own.requires_grad) for own in module.parameters()}
+    duplicate = with_tensors(module, copies)  # type: ignore[arg-type]
     return duplicate if device is None else duplicate.to(device)

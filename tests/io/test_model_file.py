@@ -117,7 +117,7 @@ def test_any_cut_or_changed_byte_is_refused(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: {"torchgp_format": "2"}, "newer format 2.*Upgrade"),
+        (lambda text: {"torchgp_format": "3"}, "newer format 3.*Upgrade"),
         (lambda text: {"description": text.replace('"Matern"', '"os.getcwd"')}, "Unknown kernel 'os.getcwd'"),
         (lambda text: {"description": text.replace('"blocks"', '"bricks"')}, "damaged"),
     ],
@@ -144,13 +144,17 @@ def test_saving_over_a_mapped_file_leaves_the_loaded_model_alone(path):
     assert_identical(loaded, tg.GP(noise_variance=0.01).condition(X, Y))
 
 
-EXPECTED = json.loads((FIXTURES / "format-1" / "expected.json").read_text())
+EXPECTED = {
+    f"{index.parent.name}/{name}": expected
+    for index in sorted(FIXTURES.glob("format-*/expected*.json"))
+    for name, expected in json.loads(index.read_text()).items()
+}
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_files_of_format_1_still_open(name):
+def test_files_of_every_format_still_open(name):
     """These files are never regenerated. If this fails, so will users' files."""
     expected = EXPECTED[name]
-    prediction = tg.load(FIXTURES / "format-1" / name).predict(expected["x"])
+    prediction = tg.load(FIXTURES / name).predict(expected["x"])
     np.testing.assert_allclose(prediction.mean, expected["mean"], rtol=1e-6)
     np.testing.assert_allclose(prediction.observed_variance, expected["observed_variance"], rtol=1e-4)

@@ -5,7 +5,8 @@ import torch
 
 import torchgp as tg
 from torchgp import kernels as K, means, priors
-from torchgp.io.spec import from_spec, to_spec
+from torchgp.io.spec import from_spec
+from torchgp.model.description import to_spec
 
 X = torch.linspace(0, 1, 12, dtype=torch.float64).reshape(6, 2)
 

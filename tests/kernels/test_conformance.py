@@ -8,8 +8,9 @@ import torchgp as tg
 from tests.kernels.catalogue import NUMERIC, TEXT, case
 from torchgp import kernels as K
 from torchgp.inputs import as_inputs
-from torchgp.io.spec import from_spec, to_spec
+from torchgp.io.spec import from_spec
 from torchgp.io.yaml_file import dump_yaml, parse_yaml
+from torchgp.model.description import to_spec
 
 NAMES = [*NUMERIC, *TEXT]
 

@@ -21,10 +21,10 @@ X, Y, Z = surface(80, queries=6)
 
 @pytest.mark.parametrize("solver", ["cholesky", "cg"])
 def test_jitter_that_would_drown_the_targets_is_refused(solver):
-    gp = tg.GP(K.Matern(1e5) + K.Linear(), noise_variance=0.01)
+    gp = tg.GP(K.Matern(1e5) * K.Linear(), noise_variance=0.01)
     for call in (gp.condition, gp.log_marginal_likelihood):
         with pytest.raises(tg.NumericalError, match="Centre x"):
-            call(1.7e9 + 1e6 * X[:, 0], Y, solver=solver)
+            call(1.7e9 + 1e2 * X[:, 0], Y, solver=solver)
 
 
 def test_jitter_that_changes_the_noise_warns():

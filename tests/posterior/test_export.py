@@ -7,7 +7,6 @@ import torch
 import torchgp as tg
 from torchgp import kernels as K, means
 from torchgp.approximations import Inducing
-from torchgp.posterior.export.predictor import build
 
 generator = np.random.default_rng(0)
 X, NEW = generator.uniform(size=(40, 4)), torch.tensor(generator.uniform(-1, 2, size=(9, 4)))
@@ -57,7 +56,7 @@ def test_means_alone_need_no_dense_matrix():
     posterior = tg.GP(noise_variance=0.1).condition(x, x[:, 0], memory_limit="15MB")
     with pytest.raises(tg.MemoryLimitError, match="variance=False"):
         posterior.predictor()
-    torch.testing.assert_close(build(posterior, variance=False)(NEW), posterior.mean(NEW), atol=1e-5, rtol=0)
+    torch.testing.assert_close(posterior.predictor(variance=False)(NEW), posterior.mean(NEW), atol=1e-5, rtol=0)
 
 
 class Branching(K.Kernel):

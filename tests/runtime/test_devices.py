@@ -9,12 +9,13 @@ from torch.overrides import TorchFunctionMode
 import torchgp as tg
 from tests.reference import Dense, close, matern, se, surface
 from torchgp import kernels as K, selfcheck
-from torchgp.operators.tiled import KernelOperator, Source, fill
+from torchgp.operators.covariance import Source
+from torchgp.operators.tiled import KernelOperator, fill
 from torchgp.runtime import devices
 from torchgp.runtime.memory import allocate, memory_budget
 from torchgp.solvers import CG, Cholesky
-from torchgp.solvers.base import System
 from torchgp.solvers.cg.products import Product
+from torchgp.solvers.system import System
 from torchgp.solvers.triangle import Triangle
 
 WAITS = {"item", "tolist", "cpu", "numpy", "nonzero", "unique", "__bool__", "__int__", "__float__", "__index__"}
@@ -101,7 +102,7 @@ def test_selfcheck_passes_with_meta_as_the_default_device(meta_by_default, devic
 
 
 def test_selfcheck_notices_a_wrong_solver(monkeypatch):
-    monkeypatch.setattr("torchgp.solvers.cg.solver.Iterative.remaining_variance", lambda self, prior, cross: prior)
+    monkeypatch.setattr("torchgp.solvers.cg.solver.Iterative._remaining", lambda self, prior, cross: prior)
     assert {check.name for check in selfcheck.check_solvers("cpu", rows=400) if not check.passed} == {
         "cg",
         "sparse cg",

@@ -219,7 +219,7 @@ def test_automatic_choice_keeps_exact_answers_in_little_memory():
 
 
 def test_long_job_is_announced(monkeypatch, caplog):
-    monkeypatch.setattr("torchgp.solvers.base.multiply_rate", lambda *_: 1e3)
+    monkeypatch.setattr("torchgp.solvers.system.multiply_rate", lambda *_: 1e3)
     x, y, _ = surface(200)
     with caplog.at_level(logging.WARNING, "torchgp"):
         tg.GP(noise_variance=0.1).condition(x, y)

@@ -164,7 +164,9 @@ def test_conjugate_gradients_use_the_structure(name, random):
     mean, joint, likelihood, _ = dense_posterior(covariance, x, y, 0.05 + known, new)
     assert_close(posterior.mean(new), mean, 1e-7)
     np.testing.assert_allclose(posterior.predict(new).variance, joint.diagonal(), rtol=1e-5)
-    assert abs(posterior.log_marginal_likelihood - likelihood) < 3 * posterior.log_marginal_likelihood_error + 1e-6
+    seeds = [posterior, *(gp.condition(x, y, seed=seed, **options) for seed in (1, 2, 3))]
+    error = np.linalg.norm([each.log_marginal_likelihood_error for each in seeds]) / 4
+    assert abs(np.mean([each.log_marginal_likelihood for each in seeds]) - likelihood) < 3 * error + 1e-6
     expected = likelihood_gradient(gp, x, y, solver="cholesky", known_noise_variance=known)
     assert_close(likelihood_gradient(gp, x, y, **options), expected, 1e-2)
 

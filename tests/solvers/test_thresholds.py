@@ -20,7 +20,7 @@ from tests.reference_by_matrix import (
 )
 from torchgp import kernels as K
 from torchgp.kernels import PiecewisePolynomial as Compact, structure
-from torchgp.operators import kronecker, pattern
+from torchgp.operators import kronecker
 from torchgp.solvers.sparse import dissection, solver as sparse
 
 
@@ -66,13 +66,8 @@ def test_one_front_and_several(rows, random):
 @pytest.mark.parametrize("radius", [1e-4, 0.03, 0.25])
 def test_a_deep_tree_with_many_strips_and_batches(radius, random, monkeypatch):
     """At the middle radius the vectors of most queries fade before they reach the root."""
-    for module, name, value in (
-        (dissection, "LEAF_ROWS", 12),
-        (pattern, "_STRIP_ROWS", 200),
-        (pattern, "_STRIP_ENTRIES", 3000),
-        (sparse, "_QUERIES_AT_ONCE", 70),
-    ):
-        monkeypatch.setattr(module, name, value)
+    monkeypatch.setattr(dissection, "LEAF_ROWS", 12)
+    monkeypatch.setattr("torchgp.runtime.memory.tile_size", lambda device: 32)
     x, new = random.random((400, 2)), random.random((300, 2))
     gp, y = tg.GP(Compact(radius), mean=0.0, noise_variance=1e-3), targets(x, random)
     posterior = gp.condition(x, y, solver="sparse-cholesky")

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 import torchgp as tg
 from tests.reference import Dense, close, se, surface
 from torchgp import kernels as K
-from torchgp.posterior.likelihood import SolveSettings
+from torchgp.posterior.settings import SolveSettings
 from torchgp.training import loop
 from torchgp.training.conditional import GroupLikelihood, NeighbourLikelihood
 from torchgp.training.objectives import FullLikelihood

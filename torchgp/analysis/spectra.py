@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.polynomial import legendre
-from scipy import special
 from torch import Tensor
 
 from torchgp.errors import ConvergenceError, InputError
@@ -16,13 +16,13 @@ from torchgp.kernels import (
     Constant,
     Cosine,
     Kernel,
-    Matern,
     Product,
     Radial,
-    RationalQuadratic,
-    SquaredExponential,
     Sum,
 )
+from torchgp.kernels.abilities import HasSpectrum, can
+from torchgp.kernels.formula import Formula
+from torchgp.kernels.stationary.radial import is_radial
 from torchgp.operators.distances import SMALLEST
 from torchgp.parameters import snapshot
 from torchgp.runtime.randomness import Random
@@ -56,7 +56,7 @@ def spectral_density(kernel: Kernel, frequencies: Data) -> Tensor:
     return _density(_stationary_copy(kernel, rows, column_names(frequencies)), rows)
 
 
-def _density(kernel: Kernel, frequencies: Tensor) -> Tensor:
+def _density(kernel: Formula, frequencies: Tensor) -> Tensor:
     if len(set(kernel.positions(frequencies.shape[1]))) < frequencies.shape[1]:
         raise _no_density(kernel, "it is constant along a column that it does not see")
     own = kernel.select(frequencies)
@@ -64,14 +64,14 @@ def _density(kernel: Kernel, frequencies: Tensor) -> Tensor:
         return torch.stack([_density(part, own) for part in kernel.parts()]).sum(0)
     if type(kernel) is Product and (density := _product_density(kernel.parts(), own)) is not None:
         return density
-    if isinstance(kernel, Radial):
+    if is_radial(kernel):
         stretch = kernel.unit_coordinates(torch.diag(own.new_ones(own.shape[1])))
         radii = torch.linalg.solve(stretch, own.T).norm(dim=0)
         return kernel.variance * _radial_density(kernel, radii, own.shape[1]) / stretch.det().abs()
     return _isotropic_density(kernel, frequencies)
 
 
-def _product_density(factors: list[Kernel], frequencies: Tensor) -> Tensor | None:
+def _product_density(factors: list[Any], frequencies: Tensor) -> Tensor | None:
     """None unless a factor is a constant or a cosine, or all of them see different columns."""
     dimensions = frequencies.shape[1]
     for place, factor in enumerate(factors):
@@ -91,30 +91,13 @@ def _product_density(factors: list[Kernel], frequencies: Tensor) -> Tensor | Non
 
 def _radial_density(kernel: Radial, radii: Tensor, dimensions: int) -> Tensor:
     """That of the profile at unit lengthscale."""
-    half, omega2 = dimensions / 2, (2 * math.pi * radii).square()
-    gaussian = (2 * math.pi) ** half
-    if type(kernel) is SquaredExponential:
-        return gaussian * (-omega2 / 2).exp()
-    if type(kernel) is Matern:  # 4.15
-        nu = kernel.nu.item()
-        return gaussian * special.poch(nu, half) / nu**half * (-(nu + half) * (omega2 / (2 * nu)).log1p()).exp()
-    if type(kernel) is RationalQuadratic:  # It and the Matern kernel are each other's transforms.
-        alpha = kernel.alpha.item()
-        if (nu := alpha - half) > 0:
-            shape = Matern(nu=nu).profile((omega2 * alpha / nu).clamp(SMALLEST[torch.float64], 1e6))
-            return gaussian * alpha**half / special.poch(nu, half) * shape
-        z = (2 * alpha * omega2).sqrt()
-        bessel = radii.new_tensor(special.kv(nu, z.cpu().numpy()))
-        return 2 * gaussian * alpha**half / math.gamma(alpha) * (z / 2) ** nu * bessel
-    if type(kernel) is Bessel:
-        if (excess := kernel.nu + 1 - half) == 0:
-            raise _no_density(kernel, f"in {dimensions} dimension(s) all its power lies at one wavelength")
-        return ((4 * math.pi) ** half * special.poch(excess, half) * (1 - omega2) ** (excess - 1)).where(omega2 < 1, 0)
+    if can(kernel, HasSpectrum):
+        return (2 * math.pi) ** (dimensions / 2) * kernel.unit_spectrum((2 * math.pi * radii).square(), dimensions)
     profile, cap = kernel.unit_profile(dimensions), kernel.horizon(340.0)
     return _hankel(kernel, lambda r: profile(r.square().clamp(SMALLEST[torch.float64], cap)), radii, dimensions)
 
 
-def _isotropic_density(kernel: Kernel, frequencies: Tensor) -> Tensor:
+def _isotropic_density(kernel: Formula, frequencies: Tensor) -> Tensor:
     dimensions = frequencies.shape[1]
     directions = torch.nn.functional.normalize(Random(0, frequencies.device).normal(3, dimensions), dim=1)
 
@@ -132,12 +115,12 @@ def _scan(like: Tensor) -> Tensor:
     return 2 ** (like.new_tensor(range(-800, 801)) / 8)
 
 
-def _check_decay(kernel: Kernel, scanned: Tensor) -> None:
+def _check_decay(kernel: Formula, scanned: Tensor) -> None:
     if scanned[-40:].abs().max() > 1e-3 * scanned[0]:
         raise _no_density(kernel, "it does not decay, so part of its power lies at single frequencies")
 
 
-def _hankel(kernel: Kernel, profile: Callable[[Tensor], Tensor], radii: Tensor, dimensions: int) -> Tensor:
+def _hankel(kernel: Formula, profile: Callable[[Tensor], Tensor], radii: Tensor, dimensions: int) -> Tensor:
     """4.8 by Gauss-Legendre panels, which are refined until two results agree."""
     scan = _scan(radii)
     values = profile(scan)
@@ -179,7 +162,7 @@ def _hankel(kernel: Kernel, profile: Callable[[Tensor], Tensor], radii: Tensor, 
     return radii.new_tensor([converged(s) for s in distinct.tolist()])[places]
 
 
-def _no_density(kernel: Kernel, reason: str) -> InputError:
+def _no_density(kernel: Formula, reason: str) -> InputError:
     return InputError(f"{kernel!r} has no spectral density: {reason}.")
 
 

@@ -8,23 +8,33 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor
 
-from torchgp.approximations.selection import candidate_count, kept_in_training, pivoted_rows
-from torchgp.errors import InputError, NumericalError, unknown_name
+from torchgp.approximations.selection import kept_in_training
+from torchgp.errors import InputError, unknown_name
 from torchgp.inputs import as_numbers, check_count
+from torchgp.operators.covariance import Covariance
+from torchgp.operators.functionals import Functionals
+from torchgp.operators.jitter import jitters
 from torchgp.operators.low_rank import FeatureMap
-from torchgp.operators.structured import Pullback, row_blocks
-from torchgp.operators.tiled import Covariance, Gradients, fill, multiply, tile_pairs
+from torchgp.operators.pivoted import pivoted_cholesky
+from torchgp.operators.pullback import Gradients
+from torchgp.operators.tiled import fill, multiply, tile_pairs
 from torchgp.runtime.devices import tile_size
 from torchgp.runtime.memory import allocate
 from torchgp.runtime.randomness import Random
-from torchgp.solvers.base import Cost, Report, Solver, System
+from torchgp.solvers.base import Cost, Prepared, Report, Roots, Solver, inner_products
+from torchgp.solvers.smoothers import KernelSmoother, Smoother
+from torchgp.solvers.system import System
 from torchgp.solvers.triangle import flush
 from torchgp.solvers.weight_space import WeightSpace, weight_space_memory
 
 _METHODS = ("variational", "subset_of_regressors")
 _SELECTIONS = ("pivoted", "random")
 # Noise on the inducing values, as a share of their variance. The bound stays a bound with it.
-_NUGGETS = (1e-10, 1e-8, 1e-6)
+_LEAST_NUGGET = 1e-10
+
+
+def _candidate_count(rows: int, count: int) -> int:
+    return min(rows, max(4 * count, 4096))
 
 
 @dataclass(frozen=True)
@@ -43,6 +53,8 @@ class Inducing(Solver):
 
     name: ClassVar[str] = "inducing"
     approximate: ClassVar[bool] = True
+    takes_features: ClassVar[bool] = True
+    quicker: ClassVar[str] = "a smaller approximation"
 
     points: Any = 1024
     method: Literal["variational", "subset_of_regressors"] = "variational"
@@ -69,7 +81,7 @@ class Inducing(Solver):
 
     def cost(self, system: System) -> Cost:
         n, m = system.rows, self._count(system)
-        choosing = candidate_count(n, m) * m * self._pivots(system)
+        choosing = _candidate_count(n, m) * m * self._pivots(system)
         flops = (n * m**2 + m**3) * (6 if system.gradient else 2) + 2 * m**2 * system.variances + choosing * m
         entries = m * (n * (10 if system.gradient else 6) + system.variances)
         return Cost(system.seconds(flops, entries), max(weight_space_memory(system, m) + 16 * m**2, 10 * choosing))
@@ -78,14 +90,17 @@ class Inducing(Solver):
         random, count = Random(system.seed, system.device), self._count(system)
         if not self._pivots(system):
             return random.subset(system.rows, count)
-        candidates = random.subset(system.rows, candidate_count(system.rows, count))
-        return candidates[pivoted_rows(system.kernel, system.x[candidates], count, random)]
+        candidates = random.subset(system.rows, _candidate_count(system.rows, count))
+        rows = pivoted_cholesky(system.kernel, system.x[candidates], count, random).rows
+        # The kernel may need no more now, but training can shorten its range.
+        spare = candidates[torch.ones_like(candidates, dtype=torch.bool).index_fill_(0, rows, False)]
+        return torch.cat([candidates[rows], spare[: count - len(rows)]])
 
     def prepare(self, system: System) -> "Projection":
         job = f"{self._count(system):,} inducing points"
         system.require(self.cost(system).memory, job, "Use fewer points, or raise memory_limit.")
         if isinstance(self.points, int):
-            rows = kept_in_training(system, self.name, lambda: self._choose(system))
+            rows = kept_in_training(system, lambda: self._choose(system))
             return Projection(system, self, Nystrom.at(system.kernel, system.x[rows]), rows)
         centres = system.noise.new_tensor(self.points)
         if centres.shape[1] != system.x.shape[1] or not system.x.is_floating_point():
@@ -93,12 +108,7 @@ class Inducing(Solver):
         return Projection(system, self, Nystrom.at(system.kernel, centres))
 
     def restore(self, system: System, report: Report, tensors: dict[str, Tensor]) -> "Projection":
-        return Projection(system, self, Nystrom.at(system.kernel, tensors["centres"]), root=tensors["root"])
-
-    def mean(self, system: System, state: dict[str, Tensor], x: Tensor) -> Tensor:
-        if x.requires_grad:
-            return system.kernel.dense(x, state["centres"]) @ state["weights"]
-        return system.operator.between(x, state["centres"]).product(state["weights"])
+        return Projection(system, self, Nystrom.at(system.kernel, tensors["centres"]), root=tensors.get("root"))
 
 
 @dataclass(frozen=True)
@@ -114,18 +124,15 @@ class Nystrom(FeatureMap):
         centres, count = centres.detach(), len(centres)
         prior = flush(fill(kernel.tiles(centres, centres), allocate(count, count, torch.float64, centres.device)))
         variances = prior.diagonal().clone()
-        for nugget in _NUGGETS:
+        for nugget in jitters("The inducing points' covariance", _LEAST_NUGGET):
             prior.diagonal().copy_((variances * (1 + nugget)).where(variances > 0, 1.0))
             root, failure = torch.linalg.cholesky_ex(prior)
             if failure == 0 and root.diagonal().isfinite().all():
-                return cls(kernel, count, centres, flush(root), nugget)
-        raise NumericalError("The inducing points' covariance is not finite and positive definite, even with jitter.")
+                break
+        return cls(kernel, count, centres, flush(root), nugget)
 
     def features(self, x: Tensor) -> Tensor:
-        if x.requires_grad and torch.is_grad_enabled():
-            cross = self.kernel.dense(x, self.centres)
-        else:
-            cross = fill(self.kernel.tiles(x, self.centres), self.root.new_empty(len(x), self.count))
+        cross = Functionals(x if torch.is_grad_enabled() else x.detach()).cross(self.kernel, self.centres)
         return flush(torch.linalg.solve_triangular(self.root.T, flush(cross), upper=True, left=False))
 
     def unwhiten(self, coefficients: Tensor) -> Tensor:
@@ -142,6 +149,8 @@ class Nystrom(FeatureMap):
         return torch.linalg.solve_triangular(self.root, total.T, upper=False)
 
     def expand(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        if x.requires_grad and torch.is_grad_enabled():
+            return self.features(x) @ coefficients
         pairs = tile_pairs(len(x), self.count, tile_size(x.device))
         return multiply(self.kernel.tiles(x, self.centres), len(x), self.unwhiten(coefficients), pairs, mirror=False)
 
@@ -162,14 +171,28 @@ class Projection(WeightSpace):
     @cached_property
     def trace(self) -> float:
         """tr(Λ⁻¹ (K − Q)), where tr(Λ⁻¹ Q) = tr(C − I)."""
-        total = (self.system.kernel.diagonal(self.system.x) / self.noise[:, 0]).sum()
+        total = (self.system.kernel.diagonal(self.system.x) / self.noise).sum()
         return max(0.0, (total - self.root.square().sum()).item() + self.basis.count)
 
     def log_determinant(self) -> tuple[float, float]:
         return super().log_determinant()[0] + self.variational * self.trace, 0.0
 
-    def mean_state(self, rhs: Tensor, weights: Tensor) -> dict[str, Tensor]:
-        return {"centres": self.basis.centres, "weights": self.basis.unwhiten(self.coefficients(rhs))}
+    def _smoother(self, coefficients: Tensor) -> Smoother:
+        return KernelSmoother(self.system, self.basis.unwhiten(coefficients).contiguous(), self.basis.centres)
+
+    def _beyond_features(self, asked: Functionals, features: Tensor, joint: bool) -> Tensor | float:
+        if not self.variational:
+            return 0.0
+        return asked.prior(self.system.kernel, joint) - inner_products(features, features, joint)
+
+    def roots(self, dense: Callable[[Prepared], Roots]) -> Roots:
+        features = self.basis.unwhiten(self.identity())
+        if self.variational:
+            return Roots(self.system.kernel, features, self.whiten(features))
+        return Roots(None, features[:, :0], self.whiten(features))
+
+    def nugget(self) -> Tensor:
+        return self.basis.nugget * self.system.diagonal
 
     def _unexplained(self, x: Tensor, features: Tensor) -> Tensor:
         return self.system.kernel.diagonal(x) - features.square().sum(1)
@@ -177,20 +200,8 @@ class Projection(WeightSpace):
     def omitted_variance(self) -> Tensor | float:
         if not self.variational:
             return 0.0
-        blocks = (self.system.x[rows] for rows in row_blocks(self.system.rows, self.basis.count))
+        blocks = (self.system.x[rows] for rows in self.basis.chunks(self.system.x))
         return torch.cat([self._unexplained(x, self.basis.features(x)) for x in blocks])
-
-    def traced_variance(self, x: Tensor) -> Tensor:
-        features = self.basis.features(x)
-        variance = self.whiten(features).square().sum(1)
-        return variance + self._unexplained(x, features) if self.variational else variance
-
-    def covariance(self, x: Tensor) -> Tensor:
-        covariance = super().covariance(x)
-        if self.variational:
-            features = self.basis.features(x)
-            covariance.add_(self.system.operator.between(x).to_dense()).addmm_(features, features.T, alpha=-1)
-        return covariance
 
     def error_paths(self, prior: Callable[[Tensor], Tensor], count: int, random: Random) -> Callable[[Tensor], Tensor]:
         """Draws of the weights, and for the variational posterior what Z leaves unexplained of a draw of the prior."""
@@ -205,7 +216,7 @@ class Projection(WeightSpace):
 
     def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
         """With G the gradient for Q, that for k(X, Z) is 2 G Φ L⁻¹, and that for k(Z, Z) is −L⁻ᵀ Φᵀ G Φ L⁻¹."""
-        basis, x, kernel, pullback = self.basis, self.system.x, self.system.kernel, Pullback(self.system.operator)
+        basis, x, kernel, pullback = self.basis, self.system.x, self.system.kernel, self.system.operator.pullback()
         # Centres that are training rows move with them.
         centres, among = (basis.centres, None) if self.chosen_rows is None else (pullback.x2, self.chosen_rows)
         among = torch.arange(basis.count, device=x.device) if among is None else among
@@ -213,9 +224,9 @@ class Projection(WeightSpace):
         on_noise = []
         for rows, features, on_features, on_own_noise in self.feature_gradients(left, right, on_right, weight):
             if self.variational:
-                share = weight / self.noise[rows, 0]
+                share = weight / self.noise[rows]
                 on_features.addcmul_(features, share[:, None], value=-2)
-                on_own_noise -= share * self._unexplained(x[rows], features) / self.noise[rows, 0]
+                on_own_noise -= share * self._unexplained(x[rows], features) / self.noise[rows]
                 pullback.add(share, kernel.diagonal, (pullback.x1, rows))
             pullback.add(basis.unwhiten(on_features.T).T, kernel.dense, (pullback.x1, rows), (centres, among))
             on_noise.append(on_own_noise)
@@ -224,7 +235,7 @@ class Projection(WeightSpace):
             core.addmm_(self.root, self.root.T, alpha=-weight).diagonal().add_(weight)
         on_prior = basis.unwhiten(basis.unwhiten(core).T).neg_()
         on_prior.diagonal().mul_(1 + basis.nugget)
-        for rows in row_blocks(basis.count, basis.count):
+        for rows in basis.chunks(basis.centres):
             pullback.add(on_prior[rows], kernel.dense, (centres, among[rows]), (centres, among))
         return pullback.gradients(), torch.cat(on_noise)
 

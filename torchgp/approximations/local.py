@@ -1,20 +1,23 @@
 """Predictions that each use a few training rows: the nearest, and some that are further off at every scale."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchgp.operators import neighbourhoods
+from torchgp.operators.functionals import Functionals
+from torchgp.operators.jitter import JITTERS
 from torchgp.operators.neighbours import nearest
-from torchgp.runtime.memory import spans
+from torchgp.runtime.memory import chunk_rows, spans
 from torchgp.runtime.progress import bar
 from torchgp.runtime.randomness import Random
-from torchgp.solvers.base import JITTERS, System
+from torchgp.solvers.base import Moments
+from torchgp.solvers.system import System
 
 THINNING = 6
 _SCALES = 3
-_SEARCHED_ENTRIES = 2**23
 
 
 def random_order(system: System) -> Tensor:
@@ -56,44 +59,54 @@ class LocalRegressions:
         """For consecutive queries: their neighbours, the weights of those, and the variance that they explain."""
         system, tiles = self.system, self.system.operator.tiles()
         with bar("Local regressions", len(x), system.progress if len(x) > 5000 else False, "row") as shown:
-            for chunk in spans(len(x), max(1, _SEARCHED_ENTRIES // self.count)):
+            for chunk in spans(len(x), chunk_rows(self.count / 8, x.device)):
                 queries, found = x[chunk], self._neighbours(x[chunk].detach())
-                for rows in spans(len(queries), neighbourhoods.batch_size(self.count, x.device, width)):
+                for rows in neighbourhoods.batches(len(queries), self.count, x.device, width):
                     members = found[rows]
                     with torch.no_grad():
-                        blocks = neighbourhoods.covariance_blocks(tiles, self.noise, members)
-                        factors = neighbourhoods.factorise(blocks, members)
+                        blocks = neighbourhoods.among(tiles, members)
+                        factors = neighbourhoods.factorise(blocks, members, self.noise[members])
                     cross = system.kernel.dense(queries[rows, None], system.x[members]).mT
                     whitened = torch.linalg.solve_triangular(factors, cross, upper=False)
                     weights = torch.linalg.solve_triangular(factors.mT, whitened, upper=True)
                     yield members, weights, whitened.square().sum((1, 2))
                     shown.update(len(members))
 
-    def mean(self, x: Tensor, targets: Tensor) -> Tensor:
+    def moments(self, x: Tensor, targets: Tensor) -> Moments:
+        """The means, given these targets, and the variances."""
         means, explained = [targets[:0]], [self.noise[:0]]
         for members, weights, part in self._regressions(x, targets.shape[1]):
             means.append((weights * targets[members]).sum(1))
             explained.append(part)
-        if not x.requires_grad:  # A prediction asks for these rows' variances next, which would repeat all the work.
-            self.system.scratch["explained"] = x, torch.cat(explained)
-        return torch.cat(means)
-
-    def variance(self, x: Tensor) -> Tensor:
-        rows, explained = self.system.scratch.pop("explained", (None, None))
-        if rows is not x:
-            explained = torch.cat([self.noise[:0], *(part for _, _, part in self._regressions(x))])
-        return self.system.kernel.diagonal(x) - explained
+        return torch.cat(means), self.system.kernel.diagonal(x) - torch.cat(explained)
 
     def covariance(self, x: Tensor) -> Tensor:
         """That of the errors f − B y under the exact model, so it is valid although each query has its own rows."""
-        system, covariance = self.system, self.system.operator.between(x).to_dense()
+        system, asked = self.system, Functionals(x)
+        covariance = asked.prior(system.kernel, joint=True)
         if not len(x):
             return covariance
         members, weights, _ = (torch.cat(parts) for parts in zip(*self._regressions(x), strict=True))
         used, places = members.unique(return_inverse=True)
         system.require(32 * len(used) * len(x), f"The joint covariance of {len(x):,} rows", "Ask for fewer at once.")
-        spread = weights.new_zeros(len(used), len(x)).scatter_(0, places.T, weights[:, :, 0].T)
+        spread = weights.new_zeros(len(used), len(x)).scatter(0, places.T, weights[:, :, 0].T)
         rows = system.x[used]
-        own = system.operator.between(rows).product(spread).addcmul_(self.noise[used, None], spread)
-        half = spread.T @ own.div_(2).sub_(system.operator.between(rows, x).to_dense())
-        return covariance.add_(half).add_(half.T)
+        own = system.operator.between(rows) @ spread + self.noise[used, None] * spread
+        half = spread.T @ (own / 2 - asked.cross(system.kernel, rows).T)
+        return covariance + half + half.T
+
+
+@dataclass(frozen=True)
+class LocalSmoother:
+    regressions: LocalRegressions
+    targets: Tensor
+
+    def __call__(self, asked: Functionals) -> Tensor:
+        return self.regressions.moments(asked.x, self.targets)[0]
+
+    @property
+    def width(self) -> int:
+        return self.regressions.count**2 // 4
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {"targets": self.targets}

@@ -9,17 +9,19 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import spsolve_triangular
 from torch import Tensor
 
-from torchgp.approximations.local import LocalRegressions, least_jitter, random_order
+from torchgp.approximations.local import LocalRegressions, LocalSmoother, least_jitter, random_order
 from torchgp.approximations.selection import kept_in_training
 from torchgp.inputs import check_count
 from torchgp.operators import neighbourhoods
 from torchgp.operators.distances import Index
+from torchgp.operators.functionals import Functionals
 from torchgp.operators.neighbours import NeighbourSearch
-from torchgp.operators.structured import row_blocks
-from torchgp.operators.tiled import Gradients
-from torchgp.runtime.memory import spans
+from torchgp.operators.pullback import Gradients
+from torchgp.runtime.memory import chunk_rows, chunks
 from torchgp.runtime.progress import bar
-from torchgp.solvers.base import Cost, Prepared, Report, Solver, System
+from torchgp.solvers.base import Cost, Moments, Prepared, Report, Solution, Solver, Spread
+from torchgp.solvers.smoothers import Smoother
+from torchgp.solvers.system import System
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Vecchia(Solver):
 
     name: ClassVar[str] = "vecchia"
     approximate: ClassVar[bool] = True
+    takes_features: ClassVar[bool] = True
+    quicker: ClassVar[str] = "a smaller approximation"
 
     neighbours: int = 30
     prediction_neighbours: int | None = None
@@ -64,8 +68,8 @@ class Vecchia(Solver):
         neighbours = min(self.neighbours, max(1, system.rows - 1))
         return SparsePrecision(system, neighbours, LocalRegressions(system, self._local_rows))
 
-    def mean(self, system: System, state: dict[str, Tensor], x: Tensor) -> Tensor:
-        return LocalRegressions(system, self._local_rows).mean(x, state["targets"])
+    def smoother(self, system: System, tensors: dict[str, Tensor]) -> Smoother:
+        return LocalSmoother(LocalRegressions(system, self._local_rows), tensors["targets"])
 
 
 class SparsePrecision(Prepared):
@@ -78,7 +82,7 @@ class SparsePrecision(Prepared):
         details: dict[str, float] = {"neighbours": neighbours, "prediction_neighbours": predictor.count}
         super().__init__(system, Report(Vecchia.name, jitter=least_jitter(system), details=details))
         self.predictor, self.order = predictor, random_order(system)
-        self.members = kept_in_training(system, Vecchia.name, lambda: self._find_members(neighbours))
+        self.members = kept_in_training(system, lambda: self._find_members(neighbours))
         self.innovations = system.noise.new_empty(self.members.shape)
         with bar("Neighbourhoods", system.rows, system.progress if system.rows > 50_000 else False, "row") as shown:
             for rows, factors in self._factors():
@@ -88,19 +92,20 @@ class SparsePrecision(Prepared):
     def _find_members(self, neighbours: int) -> Tensor:
         search, order = NeighbourSearch(self.system.kernel, self.system.x[self.order]), self.order
         members = order.new_empty(len(order), neighbours + 1)
-        for span in spans(len(order), 2**16):
+        for span in chunks(len(order), 16, order.device):
             found = search.before(torch.arange(span.start, span.stop, device=order.device), neighbours)
             members[order[span]] = torch.cat([order[found].where(found >= 0, -1), order[span, None]], 1)
         return members
 
     def _factors(self) -> Iterator[tuple[slice, Tensor]]:
-        tiles, noise = self.system.operator.tiles(), self.jittered_noise()
-        for rows in spans(self.system.rows, neighbourhoods.batch_size(self.members.shape[1], noise.device)):
+        tiles, noise = self.system.operator.tiles(), self.noise
+        for rows in neighbourhoods.batches(self.system.rows, self.members.shape[1], noise.device):
             members = self.members[rows]
-            yield rows, neighbourhoods.factorise(neighbourhoods.covariance_blocks(tiles, noise, members), members)
+            own = noise[neighbourhoods.without_padding(members)]
+            yield rows, neighbourhoods.factorise(neighbourhoods.among(tiles, members), members, own)
 
     def _terms(self, columns: int) -> Iterator[tuple[Tensor, Tensor]]:
-        for rows in row_blocks(self.system.rows, columns * self.members.shape[1]):
+        for rows in chunks(self.system.rows, 2 * columns * self.members.shape[1], self.system.device):
             yield neighbourhoods.without_padding(self.members[rows]), self.innovations[rows, :, None]
 
     def solve(self, rhs: Tensor) -> Tensor:
@@ -119,21 +124,19 @@ class SparsePrecision(Prepared):
             diagonal.index_add_(0, index.flatten(), innovations.square().flatten())
         return diagonal
 
-    def residual(self, solution: Tensor, rhs: Tensor) -> float:
+    def residual(self, weights: Tensor, smoother: Smoother, rhs: Tensor) -> float:
         """A is defined by its inverse, so a solve is a product, and leaves no residual."""
         return 0.0
 
-    def mean_state(self, rhs: Tensor, weights: Tensor) -> dict[str, Tensor]:
-        return {"targets": rhs}
+    def fit(self, rhs: Tensor) -> Solution:
+        return super().fit(rhs)._replace(smoother=LocalSmoother(self.predictor, rhs))
 
-    def variance(self, x: Tensor) -> Tensor:
-        return self.predictor.variance(x)
+    def _batch_rows(self, asked: Functionals) -> int:
+        return chunk_rows(1, self.system.device)  # The regressions take their own.
 
-    def traced_variance(self, x: Tensor) -> Tensor:
-        return self.predictor.variance(x)
-
-    def covariance(self, x: Tensor) -> Tensor:
-        return self.predictor.covariance(x)
+    def _moments(self, asked: Functionals, smoother: Smoother, spread: Spread) -> Moments:
+        mean, variance = self.predictor.moments(asked.x, smoother.tensors()["targets"])
+        return mean, self.predictor.covariance(asked.x) if spread == "covariance" else variance
 
     def _multiply(self, vectors: Tensor) -> Tensor:
         """A vectors, by two triangular solves on the host."""
@@ -165,8 +168,4 @@ class SparsePrecision(Prepared):
                 on_noise.index_add_(0, index.flatten(), (pull * u).flatten())
                 yield index, index, pull * u.mT
 
-        each = terms()
-        gradients = self.system.operator.gradient(each)
-        for _ in each:  # With nothing in the kernel to train, the terms were not drawn.
-            pass
-        return gradients, on_noise
+        return self.system.operator.gradient(terms()), on_noise

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-import torchgp
+from torchgp.version import VERSION
 
 _TABLE = "a table: CSV, TSV or text (compressed too), xlsx, Parquet, npy, npz or mat"
 _MODEL = "a model file from `torchgp fit`, `torchgp run` or `Posterior.save`"
@@ -36,7 +36,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     """The parsed arguments, with the command's name as `command`."""
     description = "Gaussian-process regression: predictions with honest error bars, from a table or a config."
     parser = _Parser(prog="torchgp", description=description, examples=_EXAMPLES["torchgp"])
-    parser.add_argument("--version", action="version", version=f"torchgp {torchgp.__version__}")
+    parser.add_argument("--version", action="version", version=f"torchgp {VERSION}")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     for name, define in _COMMANDS.items():
         summary = define.__doc__ or ""

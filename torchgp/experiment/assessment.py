@@ -14,7 +14,6 @@ from torchgp.experiment.record import versions
 from torchgp.experiment.report import describe, figures, page
 from torchgp.experiment.scores import score, score_baseline
 from torchgp.inputs import decode_text
-from torchgp.io import model_file
 from torchgp.io.batch import Predicted, predict_rows
 from torchgp.io.tables.examples import Examples
 from torchgp.io.tables.schema import Schema
@@ -53,7 +52,7 @@ def fit_table(
 ) -> Assessment | None:
     """Fit to all the rows and save the model. Then score it on `test`, or else on rows that it is made to forget."""
     posterior = model.fit(schema, rows, seed, {}, **computing)
-    model_file.save(posterior, out, factor=factor, schema=schema)
+    posterior.save(out, factor=factor, schema=schema)
     if test is not None:
         return assess_saved(posterior, schema, test, model.config.variance, draw=assess)
     if not assess:
@@ -104,7 +103,7 @@ def _forgetting(
     # Its factor may take most of the memory. Means, for the figures, do not need it, and variances remake it.
     for block in posterior._blocks:
         block.report()
-        vars(block).pop("prepared", None)
+        block.ready = None
     parts = []
     for output in range(len(posterior._models)):
         gp: Any = posterior._models[output]

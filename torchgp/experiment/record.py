@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from importlib import metadata
 from typing import Any
 
-import torchgp
 from torchgp.errors import TorchGPWarning
+from torchgp.version import VERSION
 
 
 class Stopwatch:
@@ -48,4 +48,4 @@ def versions() -> dict[str, Any]:
 
     libraries = {name: metadata.version(name) for name in ("torch", "linear_operator", "numpy", "scipy")}
     machine = {"platform": platform.platform(), "cores": os.cpu_count(), "threads": torch.get_num_threads()}
-    return {"torchgp": torchgp.__version__, "python": platform.python_version(), **libraries, **machine}
+    return {"torchgp": VERSION, "python": platform.python_version(), **libraries, **machine}

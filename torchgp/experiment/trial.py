@@ -17,7 +17,6 @@ from torchgp.experiment.model import Model
 from torchgp.experiment.record import Stopwatch, collected_warnings
 from torchgp.experiment.report import describe, figures
 from torchgp.experiment.scores import score, score_baseline
-from torchgp.io import model_file
 from torchgp.io.batch import Predicted, column_names, model_inputs, predict_rows
 from torchgp.io.tables.dates import format_days, to_days
 from torchgp.io.tables.writer import write_table
@@ -65,7 +64,7 @@ class Trial:
                 if writes:
                     self._write_tables(folder, predicted, forecast, ahead)
                 if self.config.save_model:  # Every rank takes part, and the first writes.
-                    model_file.save(posterior, folder / "model.tgp", factor=self.config.save_factor, schema=schema)
+                    posterior.save(folder / "model.tgp", factor=self.config.save_factor, schema=schema)
             with watch.stage("report"):
                 until = None if forecast is None else float(forecast[-1, 0])
                 panels = figures.model_figures(posterior, schema, train, test, until)

@@ -1,4 +1,4 @@
-"""The spec: kernels, means, priors and options as plain data, the same in YAML and in model files.
+"""Building kernels, means, priors and options from a spec, which is the same in YAML and in model files.
 
 A spec is `{"type": class name, **constructor keywords}`, or an expression that parses to one. Names are looked up in
 the `__all__` of torchgp's own modules and nowhere else, so a file can never import or call anything of its choosing.
@@ -6,69 +6,27 @@ the `__all__` of torchgp's own modules and nowhere else, so a file can never imp
 
 import dataclasses
 import inspect
-import math
 import re
 from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from typing import Any
 
-import numpy as np
-from torch import Tensor, nn
-
-from torchgp import kernels, means, priors
+from torchgp import kernels
 from torchgp.errors import InputError, unknown_name
 from torchgp.gp import GP
 from torchgp.io.expression import parse_expression
+from torchgp.model.description import CUSTOM, KEYWORD_FAMILIES, family_of, members_of, name_of
 from torchgp.parameters import constructor_keywords
 
 MAX_DEPTH = 24
 MAX_PARTS = 1_000
 
-# The type of a part whose code is the user's own. Such a part has a "name", and "settings" if it offers them.
-CUSTOM = "custom"
-
 Classes = Iterable[Any] | Mapping[str, Any]
 Rename = Callable[[Any], list[Any]]
-
-# Kernels and means share names such as Polynomial, so the keyword above a part says which is meant.
-_FAMILIES = {"kernel": kernels, "mean": means, "prior": priors}
-_KEYWORD_FAMILIES = {"kernel": "kernel", "kernels": "kernel", "priors": "prior"}
-
-
-def _members(family: str) -> dict[str, Any]:
-    if family == "model":
-        return {"GP": GP}
-    module = _FAMILIES[family]
-    found = {name: getattr(module, name) for name in module.__all__}
-    return {name: member for name, member in found.items() if isinstance(member, type)}
-
-
-def _family_of(keyword: str, parent: str) -> str:
-    return "mean" if (parent, keyword) == ("model", "mean") else _KEYWORD_FAMILIES.get(keyword, parent)
 
 
 def _label(path: str) -> str:
     return f"{path}: " if path else ""
-
-
-def to_spec(value: Any, family: str = "model") -> Any:
-    """A GP, or a part of one from `family`, as data that JSON can hold."""
-    if isinstance(value, Tensor | np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, float) and not math.isfinite(value):
-        return {"type": "float", "value": str(value)}
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, list | tuple | range | nn.ModuleList):
-        return [to_spec(item, family) for item in value]
-    if isinstance(value, dict):
-        return {str(key): to_spec(item, family) for key, item in value.items()}
-    name, settings = _name_of(value), None
-    if hasattr(value, "settings") and not isinstance(value, type):
-        settings = {key: to_spec(item, _family_of(key, family)) for key, item in value.settings().items()}
-    if settings is not None and _members(family).get(name) is type(value):
-        return {"type": name, **settings}
-    return {"type": CUSTOM, "name": name, "settings": settings}
 
 
 def from_spec(
@@ -103,7 +61,7 @@ class _Builder:
     def __init__(self, classes: Classes, rename_column: Rename | None) -> None:
         self.rename_column = rename_column
         listed = classes if isinstance(classes, list | tuple | set) else [classes]
-        self.supplied = dict(classes) if isinstance(classes, Mapping) else {_name_of(item): item for item in listed}
+        self.supplied = dict(classes) if isinstance(classes, Mapping) else {name_of(item): item for item in listed}
         self.parts = 0
 
     def part(self, spec: Any, family: str, path: str, depth: int) -> Any:
@@ -114,7 +72,7 @@ class _Builder:
         name, keywords = spec["type"], {key: item for key, item in spec.items() if key != "type"}
         if name == CUSTOM:
             return self._custom(str(spec.get("name")), spec.get("settings"), family, path, depth)
-        members = _members(family)
+        members = {"GP": GP} if family == "model" else members_of(family)
         if not isinstance(name, str) or name not in members:
             raise InputError(f"{_label(path)}{unknown_name(family, name, members)}")
         cls = members[name]
@@ -129,8 +87,8 @@ class _Builder:
     def _instance(self, cls: type, keywords: dict[str, Any], family: str, path: str, depth: int) -> Any:
         built = {}
         for key, item in keywords.items():
-            inner, where = _family_of(key, family), f"{path}.{key}".lstrip(".")
-            takes_part = key in _KEYWORD_FAMILIES or inner != family or _takes_module(cls, key)
+            inner, where = family_of(key, family), f"{path}.{key}".lstrip(".")
+            takes_part = key in KEYWORD_FAMILIES or inner != family or _takes_module(cls, key)
             built[key] = self._value(item, inner, where, depth + 1, takes_part)
         if self.rename_column and isinstance(columns := built.get("columns"), str | list):
             listed = [columns] if isinstance(columns, str) else columns
@@ -166,10 +124,6 @@ class _Builder:
         return deepcopy(supplied)
 
 
-def _name_of(value: Any) -> str:
-    return getattr(value, "__name__", type(value).__name__)
-
-
 def _as_mapping(spec: Any, path: str) -> dict[str, Any]:
     if isinstance(spec, str):
         try:
@@ -203,4 +157,4 @@ def _construct(cls: Callable[..., Any], keywords: dict[str, Any], path: str) -> 
         raise InputError(f"{_label(path)}{error}") from None
     except (TypeError, ValueError, AttributeError, OverflowError) as error:
         reason = str(error).replace(".__init__()", "").rstrip(".")
-        raise InputError(f"{_label(path)}{_name_of(cls)} cannot be built from these settings: {reason}.") from error
+        raise InputError(f"{_label(path)}{name_of(cls)} cannot be built from these settings: {reason}.") from error

@@ -1,21 +1,23 @@
 """Checks that a kernel is a covariance function, and that all the ways in which solvers read it agree."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_inputs, column_names, device_of, encode_text
+from torchgp.kernels.abilities import feature_count
 from torchgp.kernels.base import Kernel
+from torchgp.kernels.structure import operator_for
 from torchgp.operators.distances import ALL
-from torchgp.parameters import snapshot
+from torchgp.parameters import hyperparameters_of, snapshot
 from torchgp.runtime.randomness import Random
+from torchgp.user_code import slope_is_right
 
 _ROWS, _MOST_ROWS = 200, 500
 _ROUNDING = 1e-9
-_STEPS = (1e-5, 1e-6, 1e-7, 1e-8)
 
 
 def check_kernel(kernel: Kernel, x: Data = None, *, seed: int = 0) -> None:
@@ -90,9 +92,9 @@ def _readings(kernel: Kernel, x: Tensor, matrix: Tensor, random: Random) -> Iter
     yield "a batch of tiles", kernel.tiles(x, x)(rows, columns), blocks, _ROUNDING
     yield "a batch of rows", kernel.dense(x[rows], x[columns]), blocks, _ROUNDING
     yield "a float32 tile", kernel.tiles(x, x, torch.float32)(ALL, ALL), matrix, 1e-3
-    yield "the lazy operator", kernel.operator(x).to_dense(), matrix, _ROUNDING
-    yield "a lazy product", kernel.operator(x) @ vectors, matrix @ vectors, _ROUNDING
-    if (count := kernel.feature_count(x.shape[1])) is not None and count <= 10_000:
+    yield "the lazy operator", operator_for(kernel, x).to_dense(), matrix, _ROUNDING
+    yield "a lazy product", operator_for(kernel, x) @ vectors, matrix @ vectors, _ROUNDING
+    if (count := feature_count(kernel, x.shape[1])) is not None and count <= 10_000:
         features = kernel.features(x)
         yield "the product of the features", features @ features.T, matrix, _ROUNDING
     if kernel.stationary and x.is_floating_point():
@@ -108,38 +110,18 @@ def _readings(kernel: Kernel, x: Tensor, matrix: Tensor, random: Random) -> Iter
 
 
 def _gradient_faults(kernel: Kernel, x: Tensor, random: Random) -> Iterator[str]:
-    """Compares one random directional derivative for each trainable tensor, and for x, with central differences."""
-    kernel, weights = snapshot(kernel).double(), random.normal(len(x), len(x))
-    x = x.clone().requires_grad_(x.is_floating_point())
-    named = [*kernel.named_parameters(), ("x", x)]
-    leaves = {name.replace("hyperparameters.", "").removesuffix(".raw"): p for name, p in named if p.requires_grad}
-    with torch.enable_grad():
-        matrix = kernel.dense(x, x)
-        gradients: tuple[Tensor | None, ...] = (None,) * len(leaves)
-        if matrix.requires_grad:
-            gradients = torch.autograd.grad(matrix, list(leaves.values()), weights, allow_unused=True)
-    for (name, leaf), gradient in zip(leaves.items(), gradients, strict=True):
-        direction = random.normal(*leaf.shape)
+    """Compares one random directional derivative for each trainable tensor, and for x, with finite differences."""
+    kernel, x = snapshot(kernel).double(), x.clone().requires_grad_(x.is_floating_point())
+    held = {one.raw for one in hyperparameters_of(kernel).values() if not one.trainable}
+    for path, leaf in [*kernel.named_parameters(), ("x", x)]:
+        if not leaf.requires_grad or leaf in held:
+            continue
+        name, direction = path.replace("hyperparameters.", "").removesuffix(".raw"), random.normal(*leaf.shape)
         if leaf is x:  # Equal rows move together, since a rough kernel has no derivative across them.
             direction = direction[(x[:, None] == x).all(-1).int().argmax(1)] * x.std(0)
-        slope = 0.0 if gradient is None else (gradient * direction).sum().item()
-        differences = _differences(lambda: (kernel.dense(x, x) * weights).sum().item(), leaf, direction)
-        floor = 1e-7 * matrix.abs().max().item()
-        if gradient is not None and not gradient.isfinite().all():
+        with torch.enable_grad():
+            total = kernel.dense(x, x).sum() + 0 * leaf.sum()
+        if not torch.autograd.grad(total, leaf)[0].isfinite().all():
             yield f"the gradient for {name} is not finite where rows coincide"
-        elif not any(abs(slope - each) <= 1e-4 * abs(each) + floor for each in differences):
+        elif not slope_is_right(lambda: kernel.dense(x, x), leaf, direction, 1e-4):
             yield f"the gradient for {name} does not match finite differences"
-
-
-def _differences(total: Callable[[], float], leaf: Tensor, direction: Tensor) -> Iterator[float]:
-    """Central differences at several steps, then one-sided ones, for a value that lies on its bound."""
-    start = leaf.detach().clone()
-
-    def at(step: float) -> float:
-        leaf.copy_(start + step * direction)
-        value = total()
-        leaf.copy_(start)
-        return value
-
-    yield from ((at(step) - at(-step)) / (2 * step) for step in _STEPS)
-    yield from (slope for step in (1e-6, -1e-6) if (slope := (at(step) - at(0)) / step))

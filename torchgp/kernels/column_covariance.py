@@ -1,13 +1,14 @@
 """Hyperparameters that are a covariance over the input columns: a number, a diagonal or a full matrix."""
 
-import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchgp.errors import InputError
+from torchgp.hyperparameter import Hyperparameter, Value
 from torchgp.inputs import as_numbers
-from torchgp.parameters import Hyperparameter, Parametrized, Value
+from torchgp.parameters import Parametrized
 from torchgp.runtime.devices import CPU
 
 
@@ -15,7 +16,7 @@ class PositiveDefinite(Hyperparameter):
     """A matrix L G Gᵀ Lᵀ, with L Lᵀ = start and a triangular G made of `raw`, so no step can make it indefinite."""
 
     def _growth(self) -> Tensor:
-        half = self.raw.double() / 2
+        half = self.moving / 2
         return (half.tril(-1) + torch.diag(torch.ones_like(half[0]))) * half.diagonal().exp()
 
     @property
@@ -27,6 +28,10 @@ class PositiveDefinite(Hyperparameter):
         factor, growth = torch.linalg.cholesky(self.start), self._growth()
         change = factor @ (growth @ growth.T - torch.diag(torch.ones_like(growth[0]))) @ factor.T
         return self.start + (change + change.T) / 2
+
+    def set_bounds(self, bounds: Any) -> None:
+        if bounds is not None:
+            raise InputError(f"{self.name} is a matrix, which cannot have bounds.")
 
     def assign(self, value: Value) -> None:
         matrix = as_numbers(value, self.name, self.raw.device).detach()
@@ -42,15 +47,8 @@ def declare_covariance(owner: Parametrized, name: str, value: Value, *, full: bo
     """Declare a shared variance, one for each column, or a matrix, whichever `value` is; with `full`, a matrix."""
     if value is None or not (full or as_numbers(value, name, CPU).ndim > 1):
         owner.declare(name, value, shape="columns")
-        return
-    if name in owner.bounds:
-        raise InputError(f"{name} is a matrix, which cannot have bounds.")
-    owner.declare(name, None)
-    plain = owner.hyperparameters[name]
-    parameter = PositiveDefinite(name, "any", "any", -math.inf, math.inf, plain.prior)
-    parameter.raw.requires_grad_(plain.raw.requires_grad)
-    parameter.assign(value)
-    owner.hyperparameters[name] = parameter
+    else:
+        owner._adopt(PositiveDefinite(name, "any", "any"), value)
 
 
 def check_rows(owner: Parametrized, name: str, dimensions: int) -> None:

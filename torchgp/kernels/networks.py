@@ -9,17 +9,19 @@ import torch
 from torch import Tensor, nn
 
 from torchgp.errors import InputError
+from torchgp.hyperparameter import Value
 from torchgp.inputs import check_count
-from torchgp.kernels.base import repr_without, spread
+from torchgp.kernels.formula import spread
 from torchgp.kernels.stationary.radial import leading_directions
-from torchgp.parameters import Parametrized, Value
+from torchgp.parameters import Parametrized
 from torchgp.priors import Normal
+from torchgp.runtime.memory import chunk_rows
 from torchgp.runtime.randomness import Random
+from torchgp.user_code import call
 
 Function = Callable[[Tensor], Tensor] | nn.Module
 
 _WEIGHT_STEP = 0.3
-_ROWS_A_CHECK = 8192
 
 
 class MLP(Parametrized):
@@ -37,6 +39,8 @@ class MLP(Parametrized):
         centre: Subtracted from the inputs; it does not train.
         scale: Divides the centred inputs; it does not train.
     """
+
+    _unprinted = ("weights", "centre", "scale", "seed")
 
     def __init__(
         self,
@@ -59,9 +63,9 @@ class MLP(Parametrized):
         self.declare("weights", weights, shape="any", sign="any", default=0.0)
         self.declare("centre", centre, shape="columns", sign="any", default=0.0)
         self.declare("scale", scale, shape="columns")
-        self.hyperparameters["weights"].prior = self.priors.get("weights", Normal(0.0, 1.0))
+        self.hyperparameters["weights"].default_prior = Normal(0.0, 1.0)
         for name in ("centre", "scale"):
-            self.hyperparameters[name].raw.requires_grad_(False)
+            self.hyperparameters[name].hold()
 
     def forward(self, x: Tensor) -> Tensor:
         """From rows (n, D) to (n, outputs)."""
@@ -102,9 +106,6 @@ class MLP(Parametrized):
             weights.restart(start)
         return list(map(Tensor.reshape, weights.value.to(x.device).split(sizes), shapes))
 
-    def __repr__(self) -> str:
-        return repr_without(self, "weights", "centre", "scale", "seed")
-
 
 class PositiveMLP(MLP):
     """level · exp(network(x)): a lengthscale or an amplitude that varies with x. It starts as the constant `level`.
@@ -143,7 +144,7 @@ def start_function(function: Function, x: Tensor, y: Tensor) -> None:
 def call_on_rows(function: Function, *rows: Tensor) -> Tensor:
     """`function` of `rows` (..., D), as float64 with at least one trailing dimension."""
     flat = tuple(each.flatten(0, -2) for each in rows)
-    values = _call_module(function, flat) if isinstance(function, nn.Module) else function(*flat)
+    values = call(function, *flat)
     if not isinstance(values, Tensor) or values.shape[:1] != (len(flat[0]),):
         found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else f"a {type(values).__name__}"
         raise InputError(
@@ -152,23 +153,9 @@ def call_on_rows(function: Function, *rows: Tensor) -> Tensor:
     return values.double().reshape(*rows[0].shape[:-1], *(values.shape[1:] or (1,)))
 
 
-def _call_module(module: nn.Module, rows: tuple[Tensor, ...]) -> Any:
-    """In float64 and in evaluation mode, so that a row's value depends neither on chance nor on the other rows."""
-    training = [part for part in module.modules() if part.training]
-    tensors = itertools.chain(module.named_parameters(), module.named_buffers())
-    cast = {name: each.double() for name, each in tensors if each.is_floating_point() and each.dtype != torch.float64}
-    for part in training:
-        part.training = False
-    try:
-        return torch.func.functional_call(module, cast, rows) if cast else module(*rows)
-    finally:
-        for part in training:
-            part.training = True
-
-
 def checked_values(name: str, function: Callable[[Tensor], Tensor], x: Tensor, check: Callable[[Tensor], Any]) -> None:
     """Run `check` on `function` of the rows, some at a time, after checking that it is finite on them."""
-    for rows in x.detach().flatten(0, -2).split(_ROWS_A_CHECK):
+    for rows in x.detach().flatten(0, -2).split(chunk_rows(128, x.device)):
         try:
             with torch.no_grad():
                 values = function(rows)

@@ -14,19 +14,44 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchgp.runtime.devices import tile_size
-from torchgp.runtime.memory import spans
+from torchgp.runtime.devices import CPU
+from torchgp.runtime.memory import chunk_rows, chunks, spans
 from torchgp.runtime.randomness import Random
 
 Functions = Callable[[Tensor], Tensor]
 """From rows (m, D) to the values (count, m) of `count` functions."""
 
-_FUNCTIONS_A_GROUP = 8192
+_DEPTH = 30.0
+_ROWS_A_PASS = 128
 _HIGHEST_TABULATED, _NODES = 400.0, 512
 
 
 def sent(values: np.ndarray, random: Random) -> Tensor:
     return torch.from_numpy(values).to(random.device)
+
+
+class Tails(Random):
+    """A stream for `count` functions that draws rare values often, and weights that keep the covariance exact.
+
+    Given nearly noise-free data, what is left of the variance lies in frequencies that a plain draw seldom meets.
+    """
+
+    def __init__(self, random: Random, count: int) -> None:
+        self.host, self.device, self.densities = random.host, random.device, np.ones(count)
+
+    def shares(self, count: int) -> np.ndarray:
+        """For each function, a probability of being exceeded: uniform for half of them, log-uniform for the rest."""
+        drawn, plain = 1 - self.host.random(count), self.host.random(count) < 0.5
+        shares = np.where(plain, drawn, np.exp(-_DEPTH * drawn))
+        self.densities *= 0.5 + 0.5 * (shares >= math.exp(-_DEPTH)) / (_DEPTH * shares)
+        return shares
+
+    def weights(self) -> Tensor:
+        return sent(self.densities**-0.5, self)[:, None]
+
+
+def joined(operation: Callable[[Tensor, Tensor], Tensor], functions: list[Functions]) -> Functions:
+    return lambda rows: functools.reduce(operation, (function(rows) for function in functions))
 
 
 def weighted_features(features: Callable[[Tensor], Tensor], width: int, count: int, random: Random) -> Functions:
@@ -35,10 +60,12 @@ def weighted_features(features: Callable[[Tensor], Tensor], width: int, count: i
     return lambda rows: weights @ features(rows).T
 
 
-def waves(frequencies: Tensor, coordinates: Callable[[Tensor], Tensor], random: Random) -> Functions:
+def waves(
+    frequencies: Tensor, coordinates: Callable[[Tensor], Tensor], random: Random, heights: Tensor | float = 1.0
+) -> Functions:
     """√2 cos(ω · u(x) + b), for `frequencies` ω (count, D) in radians and uniform phases b (book, 4.5)."""
     phases = 2 * math.pi * random.uniform(len(frequencies), 1)
-    return lambda rows: math.sqrt(2) * torch.addmm(phases, frequencies, coordinates(rows).T).cos()
+    return lambda rows: math.sqrt(2) * heights * torch.addmm(phases, frequencies, coordinates(rows).T).cos()
 
 
 def compact_frequencies(profile: Callable[[Tensor], Tensor], count: int, dimensions: int, random: Random) -> Tensor:
@@ -48,9 +75,9 @@ def compact_frequencies(profile: Callable[[Tensor], Tensor], count: int, dimensi
     beyond = np.minimum.accumulate(1 - shares).clip(1e-15)
     # Past the table the tail is a power law, since the profile is a polynomial in r near 0.
     power = max(1.0, math.log2(np.interp(lengths[-1] / 2, lengths, beyond) / beyond[-1]))
-    drawn = 1 - random.host.random((count, 1))
+    drawn = random.shares(count)
     sizes = np.interp(-drawn, -beyond, lengths) * np.maximum(1, beyond[-1] / drawn) ** (1 / power)
-    return torch.nn.functional.normalize(random.normal(count, dimensions), dim=1) * sent(sizes, random)
+    return random.in_any_direction(sizes, dimensions)
 
 
 @functools.lru_cache(maxsize=4)
@@ -64,12 +91,13 @@ def _radial_transform(dimensions: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 def averaged(draw: Callable[[int], Functions], count: int, terms: int) -> Functions:
     """`count` samples, each the normalised sum of `terms` functions of its own from `draw`."""
-    sizes = [span.stop - span.start for span in spans(count, max(1, _FUNCTIONS_A_GROUP // terms))]
+    # Groups are sized for the host, so that a seed gives the same samples on any device.
+    sizes = [span.stop - span.start for span in spans(count, chunk_rows(_ROWS_A_PASS * terms, CPU))]
     groups = [(size, draw(size * terms)) for size in sizes]
 
     def values(rows: Tensor) -> Tensor:
         samples = rows.new_empty(count, len(rows))
-        for span in spans(len(rows), tile_size(rows.device) // 8):
+        for span in chunks(len(rows), 2 * max(sizes, default=1) * terms, rows.device):
             samples[:, span] = torch.cat([group(rows[span]).reshape(size, terms, -1).sum(1) for size, group in groups])
         return samples / math.sqrt(terms)
 

@@ -1,46 +1,64 @@
 """Chooses the operator that shows a kernel's structure on given inputs. It runs at every training step."""
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, cast
 
+import torch
 from torch import Tensor
 
-from torchgp.kernels.base import Kernel
-from torchgp.kernels.combinators.algebra import Power, Product, Sum
-from torchgp.kernels.nonstationary.dot_product import Constant
-from torchgp.kernels.stationary.periodic import Periodic
-from torchgp.kernels.stationary.radial import Radial, SquaredExponential
+from torchgp.errors import InputError
+from torchgp.kernels.abilities import column_groups, feature_count, split, supports
+from torchgp.kernels.formula import Formula
+from torchgp.operators.covariance import Source
 from torchgp.operators.kronecker import KroneckerOperator, find_grid
-from torchgp.operators.low_rank import FeatureMap, LowRankOperator
-from torchgp.operators.pattern import Ball, Pattern, Support
+from torchgp.operators.low_rank import FeatureMap, LowRankOperator, Split
+from torchgp.operators.pattern import Pattern
 from torchgp.operators.sparse import SparseOperator, Sparsity
-from torchgp.operators.tiled import KernelOperator, Source
+from torchgp.operators.tiled import KernelOperator
 from torchgp.operators.toeplitz import ToeplitzOperator, find_lattice
-from torchgp.parameters import snapshot
+from torchgp.parameters import hyperparameters_of, snapshot
+from torchgp.runtime.devices import ordinary_tensors
+from torchgp.runtime.randomness import Random
+from torchgp.user_code import holds_user_code, is_built_in, require_slope_in_x, slope_is_right
 
 FEWEST_ROWS = 32
 """Below this, looking for structure takes longer than ignoring it."""
 MOST_FEATURES = 4096
 HIGHEST_DENSITY = 0.25
+DOMINANT = 1e4
+"""Features whose variance is this many times the rest's would cost a factorisation of the sum four digits."""
+_MOST_DOMINANT = 256
 
 
-def operator_for(kernel: Kernel, x1: Tensor, x2: Tensor | None) -> KernelOperator:
-    parameters = [parameter.to(x1.device) for parameter in kernel.parameters()]
-    frozen, second = snapshot(kernel, x1.device), x1 if x2 is None else x2
-    options: dict[str, Any] = {"source": Source(frozen), "symmetric": x2 is None}
-    if len(x1) and len(second) >= FEWEST_ROWS and (found := _structure(frozen, x1, second)):
-        return found[0](x1, second, *parameters, layout=found[1], **options)
-    return KernelOperator(x1, second, *parameters, **options)
+def operator_for(kernel: Formula, x1: Tensor, x2: Tensor | None = None) -> KernelOperator:
+    """`Kernel.forward`, for inputs that are checked already."""
+    live, frozen = [parameter.to(x1.device) for parameter in kernel.parameters()], snapshot(kernel, x1.device)
+    check = functools.partial(require_gradients, frozen, (x1 if x2 is None else x2).detach())
+    return _operator(frozen, x1, x2, live, Source(frozen, tuple(frozen.parameters()), check))
 
 
-def _structure(kernel: Kernel, x1: Tensor, x2: Tensor) -> tuple[type[KernelOperator], Any] | None:
+def _operator(kernel: Formula, x1: Tensor, x2: Tensor | None, live: Sequence[Tensor], source: Source) -> KernelOperator:
+    second = x1 if x2 is None else x2
+    options: dict[str, Any] = {"source": replace(source, kernel=kernel), "symmetric": x2 is None}
+    if len(x1) and len(second) >= FEWEST_ROWS and (found := _structure(kernel, x1, second)):
+        return found[0](x1, second, *live, layout=found[1], **options)
+    return KernelOperator(x1, second, *live, **options)
+
+
+def _feature_map(kernel: Formula, x: Tensor, most: int) -> FeatureMap | None:
+    count = feature_count(kernel, x.shape[1])
+    return None if count is None or count > most else FeatureMap(kernel, count)
+
+
+def _structure(kernel: Formula, x1: Tensor, x2: Tensor) -> tuple[type[KernelOperator], Any] | None:
     """The first structure that applies, from the one that saves most."""
-    columns = list(range(x2.shape[1]))
-    count = kernel.feature_count(len(columns))
-    if count is not None and count <= min(MOST_FEATURES, len(x2)):
-        return LowRankOperator, FeatureMap(kernel, count)
+    if low_rank := _feature_map(kernel, x2, min(MOST_FEATURES, len(x2))):
+        return LowRankOperator, low_rank
     if kernel.takes_text:
         return None
-    groups = _separate_columns(kernel, columns)
+    groups = column_groups(kernel, list(range(x2.shape[1])))
     if len(groups) > 1 and x1 is x2 and (grid := find_grid(kernel, x2, groups)):
         return KroneckerOperator, grid
     if sparsity := _sparsity(kernel, x1, x2):
@@ -51,94 +69,54 @@ def _structure(kernel: Kernel, x1: Tensor, x2: Tensor) -> tuple[type[KernelOpera
     return None
 
 
-def _seen(kernel: Kernel, columns: list[int]) -> list[int]:
-    """Which of the data's columns a kernel sees, if it is given these."""
-    return [columns[position] for position in kernel.positions(len(columns))]
-
-
-def _operands(kernel: Kernel) -> list[Kernel]:
-    """A sum's terms, or a product's or a power's factors."""
-    if type(kernel) is Power:
-        return kernel.parts() * kernel.exponent
-    return kernel.parts() if type(kernel) in (Sum, Product) else []
-
-
-def _separate_columns(kernel: Kernel, columns: list[int]) -> list[list[int]]:
-    """The columns that the kernel depends on, in the smallest groups over which it is a product."""
-    seen, operands = _seen(kernel, columns), _operands(kernel)
-    if type(kernel) is Constant:
-        return []
-    if type(kernel) is Periodic or (type(kernel) is SquaredExponential and kernel.axis_aligned):
-        return [[column] for column in seen]
-    if not operands:
-        return [seen]
-    groups: list[set[int]] = []
-    for group in (group for operand in operands for group in _separate_columns(operand, seen)):
-        linked = [other for other in groups if type(kernel) is Sum or other.intersection(group)]
-        groups = [*(other for other in groups if other not in linked), set(group).union(*linked)]
-    return sorted(sorted(group) for group in groups)
-
-
-class _Split(NamedTuple):
-    """A kernel as a compact part, which is zero outside `supports`, plus a part with features."""
-
-    compact: Kernel | None
-    supports: list[Support]
-    low_rank: Kernel | None
-
-
-def _sparsity(kernel: Kernel, x1: Tensor, x2: Tensor) -> Sparsity | None:
-    if not any(isinstance(part, Radial) and part.compact for part in kernel.modules()):
+def _sparsity(kernel: Formula, x1: Tensor, x2: Tensor) -> Sparsity | None:
+    compact, finite = split(kernel, x2.shape[1])
+    if compact is None or (found := supports(compact, list(range(x2.shape[1])))) is None:
         return None
-    split = _split(kernel, list(range(x2.shape[1])))
-    if split is None or split.compact is None:
+    low_rank = _feature_map(finite, x2, min(MOST_FEATURES, len(x2))) if finite else None
+    pattern = Pattern(found, x2)
+    if (finite and not low_rank) or (density := pattern.density(x1)) > HIGHEST_DENSITY:
         return None
-    count = 0 if split.low_rank is None else split.low_rank.feature_count(x2.shape[1]) or 0
-    pattern = Pattern(split.supports, x2)
-    if count > min(MOST_FEATURES, len(x2)) or (density := pattern.density(x1)) > HIGHEST_DENSITY:
+    return Sparsity(compact, low_rank, pattern, density)
+
+
+@torch.no_grad()
+def set_features_apart(operator: KernelOperator, noise: Tensor) -> Split | None:
+    """K as a rest, with the structure that the features hide, plus Φ Φᵀ; None if it is no such sum."""
+    kernel, x = cast(Formula, operator.kernel), operator.x1
+    rest, finite = split(kernel, x.shape[1])
+    if finite is None or (low_rank := _feature_map(finite, x, MOST_FEATURES)) is None:
         return None
-    low_rank = None if split.low_rank is None else FeatureMap(split.low_rank, count)
-    return Sparsity(split.compact, low_rank, pattern, density)
-
-
-def _split(kernel: Kernel, columns: list[int]) -> _Split | None:
-    """None if a part is neither. The new kernels are made of the old one's parts, and share their hyperparameters."""
-    if kernel.feature_count(len(columns)) is not None:
-        return _Split(None, [], kernel)
-    if isinstance(kernel, Radial) and kernel.compact:
-        return _Split(kernel, [(Ball(kernel.unit_coordinates, _seen(kernel, columns)),)], None)
-    operands = _operands(kernel)
-    each = [_split(operand, _seen(kernel, columns)) for operand in operands]
-    splits = [split for split in each if split is not None]
-    tapers = [split.supports for split in splits if split.low_rank is None]
-    if tapers and type(kernel) is not Sum:
-        return _Split(kernel, _intersection(tapers), None)
-    if not operands or len(splits) < len(operands):
+    sample = slice(None, None, len(x) // 1000 + 1)
+    others = noise[sample] + (0 if rest is None else rest.diagonal(x[sample]))
+    dominant = low_rank.count <= _MOST_DOMINANT and bool(finite.diagonal(x[sample]).max() > DOMINANT * others.median())
+    if rest is None and not (dominant and noise.min() > 0):
         return None
-    supports = [support for split in splits for support in split.supports]
-    low_ranks = [split.low_rank for split in splits if split.low_rank is not None]
-    if type(kernel) is Sum:
-        terms = [split.compact for split in splits if split.compact is not None]
-        return _Split(_like(kernel, Sum, terms), supports, _like(kernel, Sum, low_ranks))
-    # Π kᵢ − Π lᵢ = Σᵢ l₁ ⋯ lᵢ₋₁ sᵢ kᵢ₊₁ ⋯, where kᵢ = sᵢ + lᵢ.
-    terms = [
-        Product([*low_ranks[:place], split.compact, *operands[place + 1 :]])
-        for place, split in enumerate(splits)
-        if split.compact is not None
-    ]
-    return _Split(_like(kernel, Sum, terms), supports, _like(kernel, Product, low_ranks))
+    return Split(_operator(rest or _Nothing(), x, None, operator.live_parameters, operator.source), low_rank, dominant)
 
 
-def _intersection(unions: list[list[Support]]) -> list[Support]:
-    """A product's support. A factor with several supports is used only where no factor has just one."""
-    balls = [ball for union in unions if len(union) == 1 for ball in union[0]]
-    return [tuple(ball for place, ball in enumerate(balls) if ball not in balls[:place])] if balls else unions[0]
+class _Nothing(Formula):
+    has_variance, batched = False, True
+
+    def evaluate(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return x1.new_zeros(*x1.shape[:-1], x2.shape[-2], dtype=torch.float64)
 
 
-def _like(model: Kernel, kind: type[Sum | Product], parts: list[Kernel]) -> Kernel | None:
-    """A combination of `parts` that sees the columns which `model` sees."""
-    if not parts:
-        return None
-    combined = kind(parts, columns=model.columns)
-    combined.input_names = model.input_names
-    return combined
+@ordinary_tensors()
+def require_gradients(kernel: Formula, x: Tensor, in_x: bool) -> None:
+    """Refuse a kernel whose user's code hides a hyperparameter from autograd, or with `in_x` the inputs."""
+    if not len(x) or not holds_user_code(kernel):
+        return
+    random, name = Random(0, x.device), f"The kernel {type(kernel).__name__}"
+    if in_x:
+        require_slope_in_x(lambda rows: kernel.dense(rows[:4], rows[4:]), x, name)
+    if all(is_built_in(type(part)) for part in kernel.modules() if isinstance(part, Formula)):
+        return
+    trial, rows = snapshot(kernel), x.detach()[random.subset(len(x), 8)]
+    for path, one in hyperparameters_of(trial).items():
+        direction = random.normal(*one.raw.shape)
+        if one.trainable and not slope_is_right(lambda: trial.dense(rows, rows), one.raw, direction, 0.02):
+            raise InputError(
+                f"{name} uses {path} outside torch, so autograd misses its gradient. Write the kernel without "
+                "detach, item or NumPy, or name that hyperparameter in fixed."
+            )

@@ -8,39 +8,37 @@ import torch
 from torch import Tensor, nn
 
 from torchgp.errors import InputError, unknown_name
+from torchgp.hyperparameter import Value
 from torchgp.inputs import Data, as_numbers, check_count, decode_text
-from torchgp.parameters import Parametrized, Value
+from torchgp.parameters import Parametrized
+from torchgp.runtime.progress import warn
+from torchgp.user_code import call
+
+__all__ = ["Basis", "Constant", "Polynomial"]
 
 
-def call_on_rows(function: Callable[[Any], Data], x: Tensor, label: str) -> Tensor:
+def values_at(function: Callable[[Any], Data], x: Tensor, label: str) -> Tensor:
     """A user's function of the rows, as a finite float64 matrix with one row for each."""
-    if not (x.requires_grad and torch.is_grad_enabled()):
-        return _checked_call(function, x, label)
-    plain, message = x.detach(), f"{label} is computed outside torch, so it has no slope in x. Write it with torch."
-    try:
-        values = _checked_call(function, x, label)
-    except RuntimeError as error:
-        _checked_call(function, plain, label)  # Any other fault shows itself here.
-        raise InputError(message) from error
-    if not values.requires_grad and not values.equal(_checked_call(function, plain + 1e-9 * (plain.abs() + 1), label)):
-        raise InputError(message)
-    return values
-
-
-def _checked_call(function: Callable[[Any], Data], x: Tensor, label: str) -> Tensor:
-    if not x.is_floating_point():
-        result = function(decode_text(x))
-    elif isinstance(function, nn.Module):
-        result = function(x.to(next(function.parameters(), x)))
-    else:
-        result = function(x.clone())  # It may work in place.
-    values = as_numbers(result, label, x.device)
+    values = as_numbers(
+        _call(function, x, label) if x.is_floating_point() else function(decode_text(x)), label, x.device
+    )
     values = values.expand(len(x)) if values.ndim == 0 else values
     if values.ndim > 2 or len(values) != len(x):
         raise InputError(f"{label} must have a row for each of the {len(x)} rows, not shape {tuple(values.shape)}.")
     if not values.isfinite().all():
         raise InputError(f"{label} is not finite at row {int((~values.isfinite()).nonzero()[0, 0])}.")
     return values[:, None] if values.ndim == 1 else values
+
+
+def _call(function: Callable[[Any], Data], x: Tensor, label: str) -> Data:
+    try:
+        return call(function, x)
+    except RuntimeError:  # A module may cast to its own precision, or hold tensors that it has not registered.
+        if not isinstance(function, nn.Module) or (rounded := x.to(next(function.parameters(), x))).dtype == x.dtype:
+            raise
+    if len(x) > 1 and ((rounded - x).abs().amax(0) > 1e-5 * x.std(0)).logical_and(x.std(0) > 0).any():
+        warn(f"{label} runs only in {rounded.dtype}, which loses digits of x. Centre x, or let it take float64.")
+    return function(rounded)
 
 
 class Constant(Parametrized):
@@ -80,7 +78,7 @@ class Basis(Parametrized):
         """Settle whatever depends on the training rows."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return call_on_rows(self.function, x, "The basis")
+        return values_at(self.function, x, "The basis")
 
     def coefficient_prior(self, count: int, device: torch.device) -> tuple[Tensor, Tensor]:
         """The Gaussian prior on `count` coefficients: its mean, and a root R of its covariance R Rᵀ."""
@@ -110,6 +108,8 @@ class Polynomial(Basis):
         mean: As for `Basis`.
         covariance: As for `Basis`.
     """
+
+    _learnt = ("origin",)
 
     def __init__(
         self,
@@ -143,7 +143,7 @@ class Polynomial(Basis):
             chosen = x[:, self._positions].detach().double()
             # Relative to the first row, so that a constant column becomes exactly 0.
             self.origin = (chosen[0] + (chosen - chosen[0]).mean(0)).tolist()
-        if isinstance(self.origin, list) and len(self.origin) != len(self._positions):
+        if isinstance(self.origin, list | tuple) and len(self.origin) != len(self._positions):
             raise InputError(f"The trend's origin has {len(self.origin)} values for {len(self._positions)} column(s).")
 
     def forward(self, x: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The model before it has seen data: a kernel, a mean and the noise."""
+"""The model before it has seen data: a kernel, a mean, the noise and the outputs."""
 
 from collections.abc import Iterable, Mapping
 from numbers import Real
@@ -6,15 +6,20 @@ from typing import Any
 
 from torch import Tensor
 
-from torchgp import means
 from torchgp.errors import InputError
+from torchgp.hyperparameter import Value
 from torchgp.inputs import as_numbers
 from torchgp.kernels import Kernel, Matern
-from torchgp.parameters import Bounds, Parametrized, Value
+from torchgp.model.mean import Mean, as_mean
+from torchgp.model.noise import GaussianNoise
+from torchgp.model.outputs import ScaledOutputs
+from torchgp.parameters import Bounds, Parametrized
 
 
 class Model(Parametrized):
     """The parts and hyperparameters of a `GP`, which documents them."""
+
+    _learnt = ("output_names",)
 
     def __init__(
         self,
@@ -41,23 +46,23 @@ class Model(Parametrized):
         self.output_names: tuple[str, ...] | None = None
         self.declare("noise_variance", noise_variance, sign="non-negative")
         self.declare("output_scale", output_scale, shape="columns")
-        # It trains only where there are several outputs.
-        self.hyperparameters["output_scale"].raw.requires_grad_(False)
+        self.hyperparameters["output_scale"].hold()
 
     def meet(self, x: Tensor, names: tuple[str, ...] | None, widen: bool = False) -> None:
         """Check the model against its training rows, and settle whatever depends on them."""
         self.kernel.name_inputs(names)
         self.kernel.adapt(x)
         self.kernel.validate(x, widen)
-        if isinstance(self.mean, means.Basis):
-            self.mean.adapt(x, names)
+        self.mean_part.adapt(x, names)
 
-    def shared_noise(self, known_noise: bool) -> Tensor:
-        """The noise variance of every row: unset, it is 0 beside known noise."""
-        unset = self.hyperparameters["noise_variance"].unset
-        return self.noise_variance * 0 if unset and known_noise else self.noise_variance
+    @property
+    def mean_part(self) -> Mean:
+        return as_mean(self.mean)
 
-    def scales(self, outputs: list[int]) -> Tensor:
-        """The factors on these outputs' standard deviations."""
-        scale = self.output_scale
-        return scale[outputs] if scale.ndim else scale.expand(len(outputs))
+    @property
+    def noise_part(self) -> GaussianNoise:
+        return GaussianNoise(self.hyperparameters["noise_variance"])
+
+    @property
+    def outputs_part(self) -> ScaledOutputs:
+        return ScaledOutputs(self.hyperparameters["output_scale"], self.output_names)

@@ -1,6 +1,7 @@
 """Training data, checked and copied, and its split into outputs that can share one solve."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -14,7 +15,8 @@ class Observations:
     """Rows `x` (n, D), targets `y` (n, T) with NaN where one is missing, and any known noise variances (n,).
 
     `flat` says that y was given as a vector. `outputs` are the numbers of y's columns in the y that was given.
-    `names` and `target_names` are the columns' names, where x and y were data frames.
+    `names` and `target_names` are the columns' names, where x and y were data frames. `numbers` are the rows'
+    places in the data that was given, if these are not all of it.
     """
 
     x: Tensor
@@ -24,6 +26,7 @@ class Observations:
     flat: bool = True
     names: tuple[str, ...] | None = None
     target_names: tuple[str, ...] | None = None
+    numbers: Tensor | None = None
 
     @classmethod
     def read(
@@ -40,12 +43,25 @@ class Observations:
         known = None if self.known_noise is None else self.known_noise.detach()
         return replace(self, x=self.x.detach(), y=self.y.detach(), known_noise=known)
 
+    @cached_property
+    def _places(self) -> dict[int, int]:
+        return {output: place for place, output in enumerate(self.outputs)}
+
+    def places(self, outputs: list[int]) -> list[int]:
+        """Where these outputs stand among the columns of `y`."""
+        return [self._places[output] for output in outputs]
+
     def present(self, output: int) -> Tensor:
         """Which rows have this output's target."""
-        return ~self.y[:, self.outputs.index(output)].isnan()
+        return ~self.y[:, self._places[output]].isnan()
+
+    def take(self, rows: Tensor) -> "Observations":
+        known = None if self.known_noise is None else self.known_noise[rows]
+        numbers = torch.arange(len(self.x), device=self.x.device) if self.numbers is None else self.numbers
+        return replace(self, x=self.x[rows], y=self.y[rows], known_noise=known, numbers=numbers[rows])
 
     def columns(self, outputs: list[int]) -> "Observations":
-        return replace(self, y=self.y[:, [self.outputs.index(output) for output in outputs]], outputs=outputs)
+        return replace(self, y=self.y[:, self.places(outputs)], outputs=outputs)
 
     def select(self, outputs: list[int]) -> "Observations":
         """These outputs, which must miss the same rows, without those rows."""
@@ -53,10 +69,8 @@ class Observations:
         if not present.any():
             which = "" if self.flat else f" for output {outputs[0]}"
             raise InputError(f"There are no training rows{which}: y is {'all NaN' if len(y) else 'empty'}.")
-        if present.all():
-            return replace(self, y=y, outputs=outputs)
-        known = None if self.known_noise is None else self.known_noise[present]
-        return replace(self, x=self.x[present], y=y[present], known_noise=known, outputs=outputs)
+        chosen = replace(self, y=y, outputs=outputs)
+        return chosen if present.all() else chosen.take(present)
 
     def groups(self, scaled: bool) -> list["Observations"]:
         """Sets of outputs whose covariances are multiples of one matrix.
@@ -64,7 +78,8 @@ class Observations:
         Such outputs miss the same rows. If each is `scaled` by its own factor, known noise keeps them all apart.
         """
         members: dict[bytes | int, list[int]] = {}
-        for output in self.outputs:
-            apart = scaled and self.known_noise is not None
-            members.setdefault(output if apart else self.present(output).cpu().numpy().tobytes(), []).append(output)
+        for output, missing in zip(self.outputs, self.y.isnan().T.cpu().numpy(), strict=True):
+            members.setdefault(output if scaled and self.known_noise is not None else missing.tobytes(), []).append(
+                output
+            )
         return [self.select(outputs) for outputs in members.values()]

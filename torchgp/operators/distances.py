@@ -14,6 +14,8 @@ ALL = slice(None)
 _LARGEST_SQUARED_NORM = {torch.float64: 1e4, torch.float32: 1e3}
 # Distances never reach 0, so a profile may take their root or logarithm and keep a finite gradient.
 SMALLEST = {torch.float64: 1e-300, torch.float32: 1e-30}
+# exp(−t) is nothing beside 1 from here on, and both `exp` and matrix multiplies are 100 times slower on underflow.
+NEGLIGIBLE_EXPONENT = {torch.float64: 340.0, torch.float32: 50.0}
 _FEW_COLUMNS = 3
 
 

@@ -9,9 +9,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchgp.operators.covariance import Covariance
 from torchgp.operators.neighbours import NeighbourSearch, remoteness, smallest
-from torchgp.operators.tiled import Covariance
-from torchgp.runtime.memory import spans
+from torchgp.runtime.memory import chunks
 from torchgp.runtime.randomness import Random
 
 # A group looks for its neighbours among this many times as many rows, in the groups with the nearest centres.
@@ -77,7 +77,7 @@ class RowGroups:
         candidates = self.groups[earlier].masked_fill_(earlier[..., None] < 0, -1).flatten(1)
         distances = torch.empty(candidates.shape, dtype=torch.float64, device=own.device)
         rows = own.where(own >= 0, own[:, -1:])
-        for batch in spans(len(own), max(1, 2**20 // candidates[0].numel() // own.shape[1])):
+        for batch in chunks(len(own), candidates[0].numel() * own.shape[1], own.device):
             tile = self.remoteness(rows[batch], candidates[batch]).masked_fill_(candidates[batch, None] < 0, math.inf)
             # Each member's distances count against its own nearest ones, or the outlying members would get none.
             flat = tile.flatten(0, 1)

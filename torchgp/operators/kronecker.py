@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgp.operators.structured import Pullback, StructuredOperator
-from torchgp.operators.tiled import Covariance, Gradients, KernelOperator, fill
-from torchgp.runtime.devices import multiply_rate, tile_size
-from torchgp.runtime.memory import allocate, spans
+from torchgp.operators.covariance import Covariance
+from torchgp.operators.pullback import Gradients, Pullback
+from torchgp.operators.structured import StructuredOperator
+from torchgp.operators.tiled import KernelOperator, fill
+from torchgp.runtime.devices import multiply_rate
+from torchgp.runtime.memory import allocate, chunk_rows, chunks, spans
 
 LONGEST_AXIS = 8192
 """Each axis's matrix is held whole."""
@@ -123,12 +125,12 @@ class Grid:
     def pull(self, pullback: Pullback, weights: list[Tensor]) -> None:
         """Add the gradient of Σ weights ∘ factor over the axes."""
         for axis, levels in enumerate(self.levels):
-            for rows in spans(len(levels), max(1, 4 * tile_size(levels.device) ** 2 // len(levels))):
+            for rows in chunks(len(levels), len(levels), levels.device):
                 pullback.add(weights[axis][rows], functools.partial(self.factor, axis), levels[rows])
 
     def query_rows(self, columns: int = 1) -> int:
         """How many rows to pass to `contract` at a time."""
-        return max(1, 2**21 // max(columns * len(self.cells) // self.shape[0], *self.shape))
+        return chunk_rows(max(columns * len(self.cells) // self.shape[0], *self.shape) / 2, self.cells.device)
 
 
 def transform(matrices: Sequence[Tensor | None], cells: Tensor) -> Tensor:
@@ -177,6 +179,6 @@ class KroneckerOperator(StructuredOperator[Grid]):
     def outer_gradient(self, left: Tensor, right: Tensor) -> Gradients:
         if self.inputs_need_gradient or not self.symmetric:  # Moving one row breaks the grid.
             return super().outer_gradient(left, right)
-        pullback = Pullback(self)
+        pullback = self.pullback()
         self.layout.pull(pullback, self.layout.outer_weights(left, right))
         return pullback.gradients()

@@ -1,15 +1,23 @@
 """K = Φ₁ Φ₂ᵀ, for a kernel with a finite feature map (book, 2.12). Features are streamed, and never all held."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, cast
 
 import torch
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
-from torchgp.operators.structured import Pullback, StructuredOperator, row_blocks
-from torchgp.operators.tiled import Covariance, Gradients, KernelOperator
+from torchgp.operators.covariance import Covariance
+from torchgp.operators.pullback import Gradients, Pullback
+from torchgp.operators.structured import StructuredOperator
+from torchgp.operators.tiled import KernelOperator
+from torchgp.runtime.autograd import first_order_only
 from torchgp.runtime.devices import multiply_rate
+from torchgp.runtime.memory import chunk_rows, spans
+
+
+class HasFeatureMap(Covariance, Protocol):
+    def features(self, x: Tensor) -> Tensor: ...
 
 
 @dataclass(frozen=True)
@@ -20,25 +28,32 @@ class FeatureMap:
     count: int
 
     def features(self, x: Tensor) -> Tensor:
-        return self.kernel.features(x)
+        return cast(HasFeatureMap, self.kernel).features(x)
+
+    def chunk_rows(self, device: torch.device) -> int:
+        # Many features are worth the memory of rows enough to multiply fast.
+        return chunk_rows(min(2 * self.count, 1024), device)
+
+    def chunks(self, x: Tensor) -> list[slice]:
+        return list(spans(len(x), self.chunk_rows(x.device))) or [slice(0, 0)]
 
     def project(self, x: Tensor, values: Tensor) -> Tensor:
         """Φ(x)ᵀ values."""
         total = values.new_zeros(self.count, values.shape[1])
-        for rows in row_blocks(len(x), self.count):
+        for rows in self.chunks(x):
             total.addmm_(self.features(x[rows]).T, values[rows])
         return total
 
     def expand(self, x: Tensor, coefficients: Tensor) -> Tensor:
         """Φ(x) coefficients."""
         values = coefficients.new_empty(len(x), coefficients.shape[1])
-        for rows in row_blocks(len(x), self.count):
+        for rows in self.chunks(x):
             values[rows] = self.features(x[rows]) @ coefficients
         return values
 
     def pull(self, pullback: Pullback, x: Tensor, values: Tensor, coefficients: Tensor) -> None:
         """Add the gradient of Σ (values coefficientsᵀ) ∘ Φ(x)."""
-        for rows in row_blocks(len(x), self.count):
+        for rows in self.chunks(x):
             pullback.add(values[rows] @ coefficients.T, self.features, (x, rows))
 
     def pull_outer(self, pullback: Pullback, left: Tensor, right: Tensor) -> None:
@@ -49,6 +64,15 @@ class FeatureMap:
 
     def product_seconds(self, operator: KernelOperator) -> float:
         return 400 * self.count * sum(operator.shape) / multiply_rate(operator.device, torch.float64)
+
+
+@dataclass(frozen=True)
+class Split:
+    """K = rest + Φ Φᵀ. If the features are `dominant`, a factorisation of the sum would lose the rest to rounding."""
+
+    rest: KernelOperator
+    features: FeatureMap
+    dominant: bool
 
 
 class LowRankOperator(StructuredOperator[FeatureMap]):
@@ -66,7 +90,7 @@ class LowRankOperator(StructuredOperator[FeatureMap]):
         return self.layout.product_seconds(self)
 
     def outer_gradient(self, left: Tensor, right: Tensor) -> Gradients:
-        pullback = Pullback(self)
+        pullback = self.pullback()
         self.layout.pull_outer(pullback, left, right)
         return pullback.gradients()
 
@@ -76,19 +100,18 @@ class LowRankOperator(StructuredOperator[FeatureMap]):
             return super().root_decomposition(*args, **kwargs)
         return RootLinearOperator(_Features.apply(self, *self.representation()).to(self.dtype))
 
-    def _transpose_nonbatch(self) -> KernelOperator:
-        return self if self.symmetric else self.laid_out(self._args[1], self._args[0], self.layout)
+    def _transposed(self) -> KernelOperator:
+        return self.laid_out(self._args[1], self._args[0], self.layout)
 
 
 class _Features(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, operator: LowRankOperator, *representation: Tensor) -> Tensor:
         ctx.operator = operator
-        return operator.kernel.features(operator.x1).clone()
+        return operator.layout.features(operator.x1).clone()
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, weights: Tensor) -> Gradients:
-        pullback = Pullback(ctx.operator)
-        pullback.add(weights, ctx.operator.kernel.features, pullback.x1)
-        return None, *pullback.gradients()
+        pullback = ctx.operator.pullback()
+        pullback.add(weights, ctx.operator.layout.features, pullback.x1)
+        return None, *first_order_only(pullback.gradients(), [*ctx.operator.representation(), weights], "A root")

@@ -6,51 +6,57 @@
 import torch
 from torch import Tensor
 
-from torchgp.errors import NumericalError
-from torchgp.operators.tiled import Tiles
+from torchgp.operators.covariance import Tiles
+from torchgp.operators.jitter import JITTERS, SMALLEST_PIVOT, jitters
 from torchgp.runtime.devices import tile_size
-
-_JITTERS = (1e-12, 1e-10, 1e-8, 1e-6)
-
-
-def batch_size(members: int, device: torch.device, width: int = 0) -> int:
-    """How many neighbourhoods to take at a time, if each member also carries `width` numbers."""
-    return max(1, 4 * tile_size(device) ** 2 // (members * (members + width)))
+from torchgp.runtime.memory import chunk_rows, spans
 
 
-def covariance_blocks(tiles: Tiles, noise: Tensor, members: Tensor) -> Tensor:
-    """Each neighbourhood's covariance, noise included. Padding repeats the row itself until `factorise` masks it."""
+def batches(count: int, members: int, device: torch.device, width: float = 0) -> list[slice]:
+    """Spans of `count` neighbourhoods, in which each member carries `width` numbers beside its row of the block."""
+    return list(spans(count, chunk_rows(members * (members + width), device)))
+
+
+def among(tiles: Tiles, members: Tensor) -> Tiles:
+    """From spans of places in the neighbourhoods to their blocks' tiles."""
     index = without_padding(members)
-    blocks = tiles(index, index)
-    blocks.diagonal(dim1=-2, dim2=-1).add_(noise[index])
-    return blocks
+    return lambda rows, columns: tiles(index[:, rows], index[:, columns])
 
 
 def without_padding(members: Tensor) -> Tensor:
     return members.where(members >= 0, members[:, -1:])
 
 
-def factorise(blocks: Tensor, members: Tensor, diagonal: Tensor | None = None) -> Tensor:
-    """The blocks' lower Cholesky factors, with padding made independent of the rest; `blocks` is overwritten.
+def factorise(tiles: Tiles, members: Tensor, noise: Tensor, shared: Tensor | None = None) -> Tensor:
+    """The lower Cholesky factor of each neighbourhood's covariance, K + diag(noise) − shared sharedᵀ.
 
-    A block that is singular to rounding gets jitter, as a share of `diagonal` (B, m + 1), by default its own.
+    `tiles` are those of `among`, `noise` is (B, m + 1), and `shared` is (B, m + 1, rank). Padding is made independent
+    of the rest, and a block that is singular to rounding gets jitter.
     """
-    own = blocks.diagonal(dim1=-2, dim2=-1)
-    diagonal = (own if diagonal is None else diagonal).clamp(min=1e-300)
-    present = members >= 0
+    width, present = members.shape[1], members >= 0
+    strips = list(spans(width, tile_size(members.device) // 2))
+    blocks = noise.new_zeros(len(members), width, width) if len(strips) > 1 else None
+    diagonal = noise.clone(memory_format=torch.contiguous_format)
+    for strip in strips:  # Cholesky reads only the lower triangle.
+        tile = tiles(strip, slice(0, strip.stop))
+        diagonal[:, strip] += tile.diagonal(strip.start, -2, -1)
+        if shared is not None:
+            tile.baddbmm_(shared[:, strip], shared[:, : strip.stop].mT, alpha=-1)
+        if blocks is not None:
+            blocks[:, strip, : strip.stop] = tile
+    blocks = tile if blocks is None else blocks
+    own, diagonal = blocks.diagonal(dim1=-2, dim2=-1).add_(noise), diagonal.clamp_(min=1e-300)
     if not present.all():
         blocks.mul_(present[:, :, None] & present[:, None, :])
         own.add_(diagonal * ~present)
-    factors, failures = torch.linalg.cholesky_ex(blocks)
-    for jitter in (*_JITTERS, None):
+    (factors, failures), ladder = torch.linalg.cholesky_ex(blocks), jitters("A neighbourhood's covariance", JITTERS[1])
+    while True:
         pivots = factors.diagonal(dim1=-2, dim2=-1).square()
-        failed = ((failures != 0) | ~(pivots > 1e-14 * diagonal).all(-1)).nonzero()[:, 0]
+        failed = ((failures != 0) | ~(pivots > SMALLEST_PIVOT * diagonal).all(-1)).nonzero()[:, 0]
         if not len(failed):
             return factors
-        if jitter is not None:
-            retried = blocks[failed] + torch.diag_embed(jitter * diagonal[failed])
-            factors[failed], failures[failed] = torch.linalg.cholesky_ex(retried)
-    raise NumericalError("A neighbourhood's covariance is not finite and positive definite, even with jitter.")
+        retried = blocks[failed] + torch.diag_embed(next(ladder) * diagonal[failed])
+        factors[failed], failures[failed] = torch.linalg.cholesky_ex(retried)
 
 
 def group_weights(factors: Tensor, count: int) -> Tensor:

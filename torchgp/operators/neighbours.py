@@ -11,13 +11,13 @@ from scipy.spatial import cKDTree
 from torch import Tensor
 
 from torchgp.inputs import join_rows
+from torchgp.operators.covariance import Covariance, Tiles
 from torchgp.operators.distances import Index, SquaredDistances
-from torchgp.operators.tiled import Covariance, Tiles
-from torchgp.runtime.memory import spans
+from torchgp.runtime.devices import CPU
+from torchgp.runtime.memory import chunk_rows, chunks, spans
 
 # Beyond this many dimensions a k-d tree visits most rows anyway, and a matrix multiply is faster.
 _TREE_DIMENSIONS = 6
-_BRUTE_FORCE_ENTRIES = 2**21
 
 
 def _centred_coordinates(kernel: Covariance, x: Tensor, candidates: int) -> Tensor | None:
@@ -74,7 +74,7 @@ class NeighbourSearch:
         found = rows.new_full((len(rows), count), -1)
         sorted_limits, order = limits.sort()
         ends = sorted_limits.tolist()
-        for span in spans(len(rows), max(32, _BRUTE_FORCE_ENTRIES // self.rows)):
+        for span in spans(len(rows), max(32, chunk_rows(self.rows / 2, self.device))):
             chosen, first, end = order[span], ends[span.start], ends[span.stop - 1]
             tile = self.remoteness(rows[chosen], slice(0, end))
             tile[:, first:].masked_fill_(torch.arange(first, end, device=self.device) >= limits[chosen, None], math.inf)
@@ -94,7 +94,7 @@ class NeighbourSearch:
             if size not in self.trees:
                 self.trees[size] = cKDTree(self.points[:size])
             members = np.flatnonzero((sizes == size) & (limits > 0))
-            for span in spans(len(members), 2**14):
+            for span in chunks(len(members), 2 * count, CPU):
                 pending = members[span]
                 asked = count if limits[pending].min() == size else 2 * count
                 while len(pending):

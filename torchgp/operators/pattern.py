@@ -11,14 +11,13 @@ from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 from torch import Tensor
 
-from torchgp.runtime.memory import spans
+from torchgp.runtime.devices import CPU
+from torchgp.runtime.memory import chunk_rows, chunks, spans
 
 # A pair on the edge of the support is kept, whichever way its distance is rounded.
 _RADIUS = 1 + 1e-9
 # A tree squares its coordinates, and must not overflow.
 _FARTHEST = 1e100
-_STRIP_ROWS = 2**15
-_STRIP_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
@@ -78,13 +77,13 @@ class Pattern:
         placed = [self._placed(support, queries) for support in self.supports]
         joined = [np.hstack(parts) for parts in placed]
         order = self._trees[0].indices if queries is self.x else cKDTree(joined[0], balanced_tree=False).indices
-        for span in spans(len(order), _STRIP_ROWS):
+        for span in spans(len(order), chunk_rows(32, CPU)):
             group = order[span]
             counts = sum(
                 tree.query_ball_point(points[group[::32]], _reach(support), return_length=True).mean()
                 for support, tree, points in zip(self.supports, self._trees, joined, strict=True)
             )
-            for part in spans(len(group), max(1, int(_STRIP_ENTRIES / max(counts, 1)))):
+            for part in chunks(len(group), counts / 2, CPU):
                 rows = group[part]
                 pairs = [self._pairs(place, joined[place][rows], placed[place]) for place in range(len(joined))]
                 first, second = (np.concatenate(side, dtype=np.int32) for side in zip(*pairs, strict=True))

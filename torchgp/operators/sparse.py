@@ -7,17 +7,18 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchgp.operators.covariance import Covariance
 from torchgp.operators.low_rank import FeatureMap
 from torchgp.operators.pattern import Pattern
-from torchgp.operators.structured import ENTRY_FLOPS, Pullback, StructuredOperator
-from torchgp.operators.tiled import Covariance, Gradients, KernelOperator
+from torchgp.operators.pullback import Gradients, Pullback
+from torchgp.operators.structured import ENTRY_FLOPS, StructuredOperator
+from torchgp.operators.tiled import PAIR_WIDTH, KernelOperator
 from torchgp.runtime.devices import multiply_rate
-from torchgp.runtime.memory import available_memory, spans
+from torchgp.runtime.memory import available_memory, chunks
 
 ENTRY_BYTES = 12
 SEARCH_FLOPS = 15_000
 """The multiply flops that take as long as finding one entry and evaluating it."""
-_PAIRS_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ class SparseOperator(StructuredOperator[Sparsity]):
             strip = Strip(next(indices), next(indices), next(indices), values)
             first = strip.entry_rows()
             with torch.no_grad():
-                for span in spans(found.nnz, _PAIRS_AT_ONCE):
+                for span in chunks(found.nnz, PAIR_WIDTH, self.device):
                     values[span] = tiles(first[span, None], strip.columns[span, None]).flatten()
             size += ENTRY_BYTES * found.nnz
             if kept is not None:
@@ -123,6 +124,14 @@ class SparseOperator(StructuredOperator[Sparsity]):
         # It is multiplied once, so nothing is worth storing.
         return self.laid_out(x, self.x2, replace(self.layout, allowance=0, stored=None))
 
+    def of_part(self, kernel: Covariance) -> KernelOperator:
+        if self.layout.low_rank is not None:
+            return super().of_part(kernel)
+        source, layout = replace(self.source, kernel=kernel), replace(self.layout, compact=kernel, stored=None)
+        return type(self)(
+            self.x1, self.x2, *self.live_parameters, source=source, symmetric=self.symmetric, layout=layout
+        )
+
     def product(self, rhs: Tensor) -> Tensor:
         if self._prefers_tiles() or not len(self.x1):
             return super().product(rhs)
@@ -141,25 +150,25 @@ class SparseOperator(StructuredOperator[Sparsity]):
 
     def pull_entries(self, pullback: Pullback, rows: Tensor, columns: Tensor, weights: Tensor) -> None:
         """Add the gradient of the weighted sum of the sparse part's entries at (rows, columns)."""
-        for span in spans(len(rows), _PAIRS_AT_ONCE):
+        for span in chunks(len(rows), PAIR_WIDTH, self.device):
             pair = (pullback.x1, rows[span, None]), (pullback.x2, columns[span, None])
             pullback.add(weights[span, None, None], self.layout.compact.dense, *pair)
 
     def outer_gradient(self, left: Tensor, right: Tensor) -> Gradients:
         if self._prefers_tiles():
             return super().outer_gradient(left, right)
-        pullback = Pullback(self)
+        pullback = self.pullback()
         for strip in self.strips():
             rows, columns = strip.entry_rows(), strip.columns
-            for span in spans(len(rows), _PAIRS_AT_ONCE):
+            for span in chunks(len(rows), PAIR_WIDTH, self.device):
                 weights = (left[rows[span]] * right[columns[span]]).sum(1)
                 self.pull_entries(pullback, rows[span], columns[span], weights)
         if self.layout.low_rank is not None:
             self.layout.low_rank.pull_outer(pullback, left, right)
         return pullback.gradients()
 
-    def _transpose_nonbatch(self) -> KernelOperator:
-        if self.symmetric or not len(self.x1):
-            return super()._transpose_nonbatch()
+    def _transposed(self) -> KernelOperator:
+        if not len(self.x1):
+            return super()._transposed()
         pattern = Pattern(self.layout.pattern.supports, self.x1)
         return self.laid_out(self._args[1], self._args[0], replace(self.layout, pattern=pattern, stored=None))

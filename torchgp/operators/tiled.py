@@ -1,40 +1,25 @@
 """The lazy kernel matrix: it holds the inputs and the kernel, and forms entries one tile at a time."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any, Protocol, Self
+import functools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 import torch
 from linear_operator import LinearOperator
 from torch import Tensor
 
-from torchgp.operators.algebra import ExactAlgebra
+from torchgp.operators.algebra import ExactAlgebra, Repeated
+from torchgp.operators.covariance import Covariance, Source, Tiles
 from torchgp.operators.distances import ALL, Index, take
+from torchgp.operators.pullback import Gradients, Pullback
+from torchgp.parameters import with_tensors
+from torchgp.runtime.autograd import first_order_only, traced_gradients
 from torchgp.runtime.devices import tile_size, waits_on_values
-from torchgp.runtime.memory import allocate, spans
+from torchgp.runtime.memory import allocate, chunks, spans
 
-Tiles = Callable[[Index, Index], Tensor]
-Against = Callable[[Tensor], Tiles]
-Gradients = tuple[Tensor | None, ...]
-
-
-class Covariance(Protocol):
-    """What operators and solvers know of a kernel; `kernels.Kernel` documents each method."""
-
-    def tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype = ...) -> Tiles: ...
-    def against(self, x2: Tensor, dtype: torch.dtype = ...) -> Against: ...
-    def dense(self, x1: Tensor, x2: Tensor) -> Tensor: ...
-    def diagonal(self, x: Tensor) -> Tensor: ...
-    def coordinates(self, x: Tensor) -> Tensor | None: ...
-    def features(self, x: Tensor) -> Tensor: ...
-    def parameters(self) -> Iterator[torch.nn.Parameter]: ...
-
-
-@dataclass(frozen=True)
-class Source:
-    """A private snapshot of a kernel, boxed so that `linear_operator` neither copies nor casts it."""
-
-    kernel: Covariance
+PAIR_WIDTH = 16
+"""The numbers that one entry takes while it is evaluated on its own, outside a tile."""
 
 
 def tile_pairs(rows: int, columns: int, size: int, lower: bool = False) -> Iterator[tuple[slice, slice]]:
@@ -94,6 +79,11 @@ class KernelOperator(ExactAlgebra):
         """k(x, x2), with as much of this matrix's structure as new rows keep."""
         return self.between(x, self.x2)
 
+    def of_part(self, kernel: Covariance) -> "KernelOperator":
+        """The matrix of a kernel that is a term of this one."""
+        source = replace(self.source, kernel=kernel)
+        return KernelOperator(self.x1, self.x2, *self.live_parameters, source=source, symmetric=self.symmetric)
+
     def tiles(self, dtype: torch.dtype = torch.float64) -> Tiles:
         """A function from row and column indices to new tiles; call it under `torch.no_grad()`."""
         with torch.no_grad():
@@ -108,32 +98,24 @@ class KernelOperator(ExactAlgebra):
         pairs = tile_pairs(len(self.x1), len(self.x2), tile_size(self.device, rhs.dtype), self.symmetric)
         return multiply(self.tiles(rhs.dtype), len(self.x1), rhs, pairs, self.symmetric)
 
+    def pullback(self) -> Pullback:
+        return Pullback(self.x1, self.x2, self.source)
+
     def gradient(self, terms: Iterable[tuple[Index, Index, Tensor]]) -> Gradients:
         """The gradient of Σ weights ∘ K[rows, columns] over `terms`, for each tensor of `representation()`.
 
         Rows and columns are slices, or index tensors with or without a batch dimension.
         """
-        inputs = [x.detach().requires_grad_(x.requires_grad) for x in (self.x1, self.x2)]
-        leaves = [*inputs, *self.kernel.parameters()]
-        wanted = [place for place, leaf in enumerate(leaves) if leaf.requires_grad]
-        totals = {place: torch.zeros_like(leaves[place]) for place in wanted}
-        shared = None
-        for rows, columns, weights in terms if wanted else ():
+        pullback, shared = self.pullback(), None
+        if waits_on_values(self.device):  # Preparing rows makes the host wait for a GPU, so there it happens once.
             with torch.enable_grad():
-                if not waits_on_values(self.device):  # Preparing each tile's own rows keeps its backward pass short.
-                    tile = self.kernel.dense(take(inputs[0], rows), take(inputs[1], columns))
-                else:  # Preparing rows makes the host wait for a GPU, so there it happens once.
-                    shared = shared or self.kernel.tiles(inputs[0], inputs[1])
-                    tile = shared(rows, columns)
-                total = _Weighted.apply(tile, weights.detach())
-            if total.requires_grad:
-                parts = torch.autograd.grad(
-                    total, [leaves[place] for place in wanted], retain_graph=shared is not None, allow_unused=True
-                )
-                for place, part in zip(wanted, parts, strict=True):
-                    if part is not None:
-                        totals[place] += part
-        return tuple(totals.get(place) for place in range(len(leaves)))
+                shared = self.kernel.tiles(pullback.x1, pullback.x2)
+        for rows, columns, weights in terms:
+            if shared is None:  # Preparing each tile's own rows keeps its backward pass short.
+                pullback.add(weights, self.kernel.dense, (pullback.x1, rows), (pullback.x2, columns))
+            else:
+                pullback.add(weights, functools.partial(shared, rows, columns))
+        return pullback.gradients()
 
     def outer_gradient(self, left: Tensor, right: Tensor) -> Gradients:
         """The gradient of Σ (left rightᵀ) ∘ K."""
@@ -155,8 +137,19 @@ class KernelOperator(ExactAlgebra):
     def _size(self) -> torch.Size:
         return torch.Size([len(self.x1), len(self.x2)])
 
-    def _transpose_nonbatch(self) -> "Self | KernelOperator":
-        return self if self.symmetric else self.between(self._args[1], self._args[0])
+    def _transpose_nonbatch(self) -> "KernelOperator":
+        if self.symmetric:
+            return type(self)(self._args[1], self._args[0], *self.live_parameters, **self._kwargs)
+        return self._transposed()
+
+    def _transposed(self) -> "KernelOperator":
+        return self.between(self._args[1], self._args[0])
+
+    def _expand_batch(self, batch_shape: Sequence[int]) -> LinearOperator:
+        return Repeated(self, batch=torch.Size(batch_shape)) if len(batch_shape) else self
+
+    def _unsqueeze_batch(self, dim: int) -> LinearOperator:
+        return self._expand_batch([1])
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         if torch.is_grad_enabled() and (rhs.requires_grad or self.requires_grad):
@@ -170,7 +163,10 @@ class KernelOperator(ExactAlgebra):
 
     def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> Gradients:
         left, right = (v.detach().double().movedim(-2, 0).flatten(1) for v in (left_vecs, right_vecs))
-        return self.outer_gradient(left, right)
+        with torch.no_grad():
+            gradients = self.outer_gradient(left, right)
+        inputs = [*self.representation(), left_vecs, right_vecs]
+        return first_order_only(gradients, inputs, "A lazy product, unlike to_dense(),")
 
     def _getitem(self, row_index: Index, col_index: Index) -> LinearOperator:
         return self.between(self._args[0][row_index], self._args[1][col_index])
@@ -188,19 +184,6 @@ class KernelOperator(ExactAlgebra):
         return _Entries.apply(self, None, *self.representation())
 
 
-class _Weighted(torch.autograd.Function):
-    """A zero with the gradient of Σ weights ∘ tile. Handing weights to autograd itself makes torch import SymPy."""
-
-    @staticmethod
-    def forward(ctx: Any, tile: Tensor, weights: Tensor) -> Tensor:
-        ctx.weights = weights
-        return tile.new_zeros(())
-
-    @staticmethod
-    def backward(ctx: Any, one: Tensor) -> tuple[Tensor, None]:
-        return ctx.weights, None
-
-
 class _Entries(torch.autograd.Function):
     """The whole matrix, or the entries at `pairs` of (count, 1) indices. The backward pass recomputes each piece."""
 
@@ -209,7 +192,9 @@ class _Entries(torch.autograd.Function):
         size = tile_size(operator.device)
         if pairs is None:
             return ((*place, place) for place in tile_pairs(len(operator.x1), len(operator.x2), size))
-        return ((pairs[0][span], pairs[1][span], (span, ALL)) for span in spans(len(pairs[0]), 64 * size))
+        return (
+            (pairs[0][span], pairs[1][span], (span, ALL)) for span in chunks(len(pairs[0]), PAIR_WIDTH, operator.device)
+        )
 
     @staticmethod
     def forward(ctx: Any, operator: KernelOperator, pairs: Any, *representation: Tensor) -> Tensor:
@@ -237,20 +222,8 @@ class _Entries(torch.autograd.Function):
         operator = ctx.operator
         # Views give x1 and x2 separate gradients, even where they are one tensor.
         leaves = [tensor.view_as(tensor) for tensor in (operator.x1, operator.x2, *operator.live_parameters)]
-        values = dict(zip(dict(operator.kernel.named_parameters(prefix="kernel")), leaves[2:], strict=True))
+        kernel = with_tensors(operator.kernel, dict(zip(operator.source.leaves, leaves[2:], strict=True)))
         rows, columns = ctx.pairs or (ALL, ALL)
-        entries = torch.func.functional_call(
-            _Dense(operator.kernel), values, (take(leaves[0], rows), take(leaves[1], columns))
-        )
-        wanted = [leaf for leaf in leaves if leaf.requires_grad]
-        parts = iter(torch.autograd.grad(entries, wanted, weights.double(), create_graph=True, allow_unused=True))
-        return tuple(next(parts) if leaf.requires_grad else None for leaf in leaves)
-
-
-class _Dense(torch.nn.Module):
-    def __init__(self, kernel: Covariance) -> None:
-        super().__init__()
-        self.kernel = kernel
-
-    def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
-        return self.kernel.dense(x1, x2)
+        entries = kernel.dense(take(leaves[0], rows), take(leaves[1], columns))
+        operator.source.check(operator.x1.requires_grad or operator.x2.requires_grad)
+        return traced_gradients([entries], leaves, [weights.double()])

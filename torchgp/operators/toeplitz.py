@@ -7,10 +7,11 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from torchgp.operators.structured import ENTRY_FLOPS, Pullback, StructuredOperator, row_blocks
-from torchgp.operators.tiled import Gradients, KernelOperator
+from torchgp.operators.pullback import Gradients
+from torchgp.operators.structured import ENTRY_FLOPS, StructuredOperator
+from torchgp.operators.tiled import PAIR_WIDTH, KernelOperator
 from torchgp.runtime.devices import multiply_rate
-from torchgp.runtime.memory import spans
+from torchgp.runtime.memory import chunk_rows, chunks, spans
 
 UNEVENNESS = 1e-8
 """How far a value may be from its place, in steps. It allows for float64 rounding, and changes no entry by more."""
@@ -38,7 +39,7 @@ class Lattice:
         return torch.fft.rfft(values.new_zeros(values.shape[1], self.size).index_add_(1, slots, values.T), self.period)
 
     def batches(self, columns: int) -> list[slice]:
-        return list(spans(columns, max(1, 2**22 // self.period)))
+        return list(spans(columns, chunk_rows(self.period / 4, self.rows.device)))
 
 
 def find_lattice(x1: Tensor, x2: Tensor, column: int) -> Lattice | None:
@@ -74,7 +75,9 @@ class ToeplitzOperator(StructuredOperator[Lattice]):
         lattice = self.layout
         if lattice.spectrum is None:
             lags = self._lags()
-            first = torch.cat([self.kernel.dense(lags[rows], lags[:1])[:, 0] for rows in row_blocks(len(lags), 8)])
+            first = torch.cat(
+                [self.kernel.dense(lags[rows], lags[:1])[:, 0] for rows in chunks(len(lags), PAIR_WIDTH, self.device)]
+            )
             gap = first.new_zeros(lattice.period - 2 * lattice.size + 1)
             lattice.spectrum = torch.fft.rfft(torch.cat([first, gap, first[1:].flip(0)])).real
         return lattice.spectrum
@@ -98,7 +101,7 @@ class ToeplitzOperator(StructuredOperator[Lattice]):
     def outer_gradient(self, left: Tensor, right: Tensor) -> Gradients:
         if self.inputs_need_gradient:  # Moving one row takes it off the lattice.
             return super().outer_gradient(left, right)
-        lattice, pullback, lags = self.layout, Pullback(self), self._lags()
+        lattice, pullback, lags = self.layout, self.pullback(), self._lags()
         spectrum = left.new_zeros(lattice.period // 2 + 1)
         for batch in lattice.batches(left.shape[1]):
             first = lattice.transform(lattice.rows, left[:, batch])
@@ -106,12 +109,10 @@ class ToeplitzOperator(StructuredOperator[Lattice]):
         # The real part gave the mean of the weights at lags τ and −τ, which share a value.
         weights = 2 * torch.fft.irfft(spectrum, lattice.period)[: lattice.size]
         weights[0] /= 2
-        for rows in row_blocks(len(lags), 8):
+        for rows in chunks(len(lags), PAIR_WIDTH, self.device):
             pullback.add(weights[rows, None], self.kernel.dense, lags[rows], lags[:1])
         return pullback.gradients()
 
-    def _transpose_nonbatch(self) -> KernelOperator:
-        if self.symmetric:
-            return self
+    def _transposed(self) -> KernelOperator:
         lattice = replace(self.layout, rows=self.layout.columns, columns=self.layout.rows)
         return self.laid_out(self._args[1], self._args[0], lattice)

@@ -1,5 +1,7 @@
 """The posterior that users hold."""
 
+import functools
+import secrets
 from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
@@ -9,23 +11,26 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import InputError, unknown_name
-from torchgp.inputs import Data, as_inputs, as_noise, check_count, device_of, in_order, join_rows
+from torchgp.inputs import Data, as_noise, check_count, in_order, join_rows
 from torchgp.means import Basis
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
+from torchgp.operators.functionals import Functionals
 from torchgp.parameters import snapshot
-from torchgp.posterior import functionals, sampling
+from torchgp.posterior.export.predictor import build_predictor
+from torchgp.posterior.functionals import Slopes
 from torchgp.posterior.history import History
-from torchgp.posterior.likelihood import SolveSettings
-from torchgp.posterior.output_block import Block
+from torchgp.posterior.output_block import OutputBlock
+from torchgp.posterior.parts import Parts
 from torchgp.posterior.prediction import Coefficients, Prediction
-from torchgp.posterior.streaming import stream
-from torchgp.runtime.devices import full_precision, ordinary_tensors
+from torchgp.posterior.sampling import SampleFunctions, joint_samples
+from torchgp.posterior.settings import SolveSettings
+from torchgp.posterior.stored import save_parts
+from torchgp.runtime.autograd import is_followed
+from torchgp.runtime.devices import ordinary_tensors
 from torchgp.runtime.progress import announce
 from torchgp.runtime.randomness import Random
-from torchgp.runtime.ranks import ALONE
 from torchgp.solvers.base import Report
-from torchgp.solvers.planning import surviving_oom
 
 _GAP_SAMPLE = 16
 
@@ -34,29 +39,33 @@ class Posterior:
     """A Gaussian process given data. It never changes, and later changes to the model or the data do not reach it.
 
     Inputs `x` are rows x columns, as in training. Results are float64 tensors in y's units, on the device of `x`. If
-    y had columns, every result has a last dimension for them.
+    y had columns, every result has a last dimension for them. Autograd follows any `x` that requires it.
+
+    The model is copied, with its modules. A plain function cannot be: if a mean or a warp reads a variable from outside
+    itself, changing that variable changes the posterior's answers, and makes them wrong.
     """
 
     def __init__(
         self,
         models: list[Model],
         data: Observations,
-        blocks: list[Block],
+        blocks: list[OutputBlock],
         settings: SolveSettings,
         histories: list[History] | None = None,
     ) -> None:
-        """Made by `GP.condition` and `GP.fit`. There is one model and history for all outputs, or one for each."""
-        self._models, self._data, self._blocks, self._settings = models, data, blocks, settings
-        self._histories = histories or []
-        outputs = [output for block in blocks for output in block.data.outputs]
-        self._order = sorted(range(len(outputs)), key=outputs.__getitem__)
+        """Made by `GP.condition` and `GP.fit`."""
+        self._models, self._data, self._blocks, self._histories = models, data, blocks, histories or []
+        self._parts = Parts(models, data, blocks, settings, self._histories)
 
     # What it is.
 
     @property
     def gp(self) -> Any:
         """A copy of the `GP`. Where outputs were trained independently it is the first one's; see `output`."""
-        return snapshot(self._models[0]).train()
+        gp = snapshot(self._models[0]).train()
+        if self._data.flat and gp.output_scale.ndim:
+            gp.outputs_part.keep(self._data.outputs[0])
+        return gp
 
     @property
     def history(self) -> History | None:
@@ -89,16 +98,18 @@ class Posterior:
         if not isinstance(self._models[0].mean, Basis):
             raise InputError("Only a model whose mean is a means.Basis has coefficients.")
 
-        def covariance(block: Block) -> Tensor:
+        def covariance(block: OutputBlock) -> Tensor:
             root = torch.linalg.solve_triangular(block.coefficients[1], block.trend.transform.T, upper=False)
             matrix = (root.T @ root)[..., None] * block.scales.square()
             variances = matrix.diagonal().T
             identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
-            variances.copy_(block.unbounded_where_unseen(variances, lambda: identity))
+            variances.copy_(block.unbounded_where_unseen(variances, identity))
             return matrix
 
-        mean = self._gather(lambda block: block.trend.coefficients + block.trend.transform @ block.coefficients[0])
-        return Coefficients(mean, self._gather(covariance))
+        mean = self._parts.gather(
+            lambda block: block.trend.coefficients + block.trend.transform @ block.coefficients[0]
+        )
+        return Coefficients(mean, self._parts.gather(covariance))
 
     def output(self, number: int) -> "Posterior":
         """The posterior of one column of y alone."""
@@ -108,7 +119,7 @@ class Posterior:
         block = next(block for block in self._blocks if number in block.data.outputs).only(number)
         data = replace(self._data, y=self._data.y[:, [place]], outputs=[number], flat=True, target_names=None)
         own = slice(place, place + 1) if len(self._models) > 1 else slice(None)
-        return Posterior(self._models[own], data, [block], self._settings, self._histories[own])
+        return Posterior(self._models[own], data, [block], self._parts.settings, self._histories[own])
 
     def __repr__(self) -> str:
         solver = self._blocks[0].first_report.solver
@@ -117,13 +128,13 @@ class Posterior:
     # Predictions.
 
     def mean(self, x: Data) -> Tensor:
-        """The predictive mean (book, 2.25), at no cost for variances. Autograd follows an `x` that requires it."""
-        return self._stream(lambda block, rows: block.mean_and_root(rows)[0], self._read(x), divide=True)
+        """The predictive mean (book, 2.25), at no cost for variances."""
+        return self._parts.by_rows(OutputBlock.mean, self._parts.read(x), divide=True)
 
     def predict(
         self, x: Data, *, variance: Literal["exact", "fast"] = "exact", known_noise_variance: Data = None
     ) -> Prediction:
-        """The mean and variances at each row (book, 2.25 and 2.26). Autograd follows an `x` that requires it.
+        """The mean and variances at each row (book, 2.25 and 2.26).
 
         Args:
             variance: "fast" is an upper bound from nearby rows; the result's `variance_gap` says how loose it is.
@@ -131,16 +142,21 @@ class Posterior:
         """
         if variance not in ("exact", "fast"):
             raise unknown_name("variance", variance, ("exact", "fast"))
-        inputs = self._read(x)
+        inputs = self._parts.read(x)
         known = 0 if known_noise_variance is None else as_noise(known_noise_variance, len(inputs), inputs.device)
-        fast = variance == "fast" and not inputs.requires_grad and any(block.bound for block in self._blocks)
+        smooth = is_followed(inputs)
+        fast = variance == "fast" and not smooth and any(block.bound for block in self._blocks)
         if not fast and len(inputs) > 16:
             seconds = len(inputs) * sum(block.variance_seconds for block in self._blocks)
             announce(f"{len(inputs):,} exact variances", seconds, 'variance="fast", or the mean alone')
-        divide = self._settings.team.size > 1 and (fast or not any(block.prepared.collective for block in self._blocks))
-        both = self._stream(lambda block, rows: torch.stack(block.predict(rows, fast), 1), inputs, divide)
+        divide = self._parts.settings.team.size > 1 and (
+            fast or not any(block.solver.collective for block in self._blocks)
+        )
+        both = self._parts.by_rows(
+            lambda block, rows: block.marginals(Functionals(rows, smooth=smooth), fast), inputs, divide
+        )
         mean, latent = both[:, 0], both[:, 1]
-        noise = self._gather(Block.shared_noise).to(inputs.device)
+        noise = self._parts.gather(lambda block: block.noise(inputs))
         observed = latent + noise + (known[:, None] if isinstance(known, Tensor) and latent.ndim > 1 else known)
         if not fast or not len(inputs):
             return Prediction(mean.contiguous(), latent.contiguous(), observed)
@@ -154,13 +170,15 @@ class Posterior:
 
     def covariance(self, x: Data) -> Tensor:
         """The joint covariance of f at the rows, (m, m) (book, 2.24). Different outputs are independent."""
-        return self._whole(lambda block, rows: block.shared_covariance(rows)[1][..., None] * block.scales.square(), x)
+        return self._parts.jointly(
+            lambda block, _, joint: joint[..., None] * block.scales.square(), self._parts.read(x)
+        )
 
     def sample(self, x: Data, count: int = 1, *, seed: int | None = None) -> Tensor:
         """`count` x rows joint samples of f. The cost is cubic in the rows; see `sample_functions` for many."""
         check_count("count", count, 0)
         random = Random(seed, self._data.x.device)
-        return self._whole(lambda block, rows: sampling.joint_samples(block, rows, count, random), x)
+        return self._parts.jointly(functools.partial(joint_samples, count=count, random=random), self._parts.read(x))
 
     def sample_functions(
         self, count: int = 1, *, seed: int | None = None, features: int = 1024
@@ -172,29 +190,36 @@ class Posterior:
         """
         check_count("count", count)
         check_count("features", features)
-        random = Random(seed, self._data.x.device)
-        with torch.no_grad(), ordinary_tensors(), full_precision(random.device):
-            paths = {block: sampling.sample_paths(block, count, features, random) for block in self._blocks}
-        return lambda x: self._stream(lambda block, rows: paths[block](rows).movedim(0, 1), self._read(x)).movedim(0, 1)
+        return SampleFunctions(self._parts, count, secrets.randbits(64) if seed is None else seed, features)
 
     def terms(self, x: Data) -> list[Prediction]:
         """The posterior of each term of a sum of kernels, in order, and last of the mean function.
 
         The means add up to the whole. The variances do not, since the terms' errors are correlated.
         """
-        count = len(functionals.terms_of(self._models[0].kernel)) + 1
+        self._blocks[0].require_exact("The posterior of a term")
 
-        def moments(block: Block, rows: Tensor) -> Tensor:
-            return torch.stack([torch.stack(functionals.term(block, number, rows), 1) for number in range(count)], 1)
+        def moments(block: OutputBlock, rows: Tensor) -> Tensor:
+            each = [block.marginals(replace(term, x=rows)) for term in block.terms]
+            return torch.stack([*each, block.trend_marginals(rows)], 1)
 
-        each = self._stream(moments, self._read(x).detach()).unbind(1)
+        each = self._parts.by_rows(moments, self._parts.read(x), each=len(self._blocks[0].terms) ** 2).unbind(1)
         return [Prediction(both[:, 0], both[:, 1], both[:, 1]) for both in each]
 
     def gradient(self, x: Data) -> Prediction:
         """The posterior of ∂f/∂x, rows x columns, in y's units over each column's. The kernel must be smooth enough."""
-        both = self._stream(
-            lambda block, rows: torch.stack(functionals.gradient(block, rows), 1), self._read(x).detach()
-        )
+        self._blocks[0].require_exact("The posterior of the gradient")
+        for kernel in (model.kernel for model in self._models):
+            if kernel.takes_text or kernel.differentiability() < 1:
+                raise InputError(
+                    f"Samples of {kernel!r} have no derivative, so the gradient has no posterior. Use a smoother "
+                    "kernel, such as Matern(nu=1.5), or differentiate the mean alone with autograd."
+                )
+
+        def moments(block: OutputBlock, rows: Tensor) -> Tensor:
+            return block.marginals(Slopes(rows)).unflatten(0, rows.shape).movedim(1, 2)
+
+        both = self._parts.by_rows(moments, self._parts.read(x), each=4 * self._data.x.shape[1])
         return Prediction(both[:, 0], both[:, 1], both[:, 1])
 
     @torch.no_grad()
@@ -204,34 +229,38 @@ class Posterior:
         `observed_variance` includes the row's known noise. A row whose target is NaN gets the usual prediction.
         """
 
-        def moments(block: Block) -> Tensor:
+        def moments(block: OutputBlock) -> Tensor:
             present = self._data.present(block.data.outputs[0])
             result = self._data.y.new_empty(len(present), 3, block.count)
-            result[present] = torch.stack(block.leave_one_out(), 1)
+            result[present] = block.leave_one_out()
             if not present.all():
-                mean, variance = block.predict(self._data.x[~present])
-                known = self._data.known_noise
-                noise = block.shared_noise() + (0 if known is None else known[~present, None].nan_to_num(0.0, 0.0))
-                result[~present] = torch.stack([mean, variance, noise.expand_as(mean)], 1)
+                absent, known = self._data.x[~present], self._data.known_noise
+                noise = block.noise(absent) + (0 if known is None else known[~present, None].nan_to_num(0.0, 0.0))
+                result[~present] = torch.cat([block.marginals(Functionals(absent)), noise[:, None]], 1)
             return result
 
-        mean, variance, noise = self._guarded(moments).unbind(1)
+        mean, variance, noise = self._parts.guarded(moments).unbind(1)
         return Prediction(mean, variance, variance + noise)
 
     def weight_function(self, x: Data) -> Tensor:
         """h, rows x training rows: how much each target counts in each mean (book, section 2.6)."""
 
-        def weights(block: Block, rows: Tensor) -> Tensor:
+        def weights(block: OutputBlock, rows: Tensor) -> Tensor:
             result = self._data.y.new_zeros(len(rows), len(self._data.x))
-            result[:, self._data.present(block.data.outputs[0])] = functionals.weight_function(block, rows)
+            result[:, self._data.present(block.data.outputs[0])] = block.weight_function(rows)
             return result[..., None].expand(-1, -1, block.count)
 
-        return self._whole(weights, x)
+        inputs = self._parts.read(x)
+        size = 24 * len(inputs) * self._data.y.numel()
+        self._blocks[0].system.require(
+            size / len(self._blocks), f"The weights of {len(inputs):,} rows", "Ask for fewer."
+        )
+        return self._parts.by_rows(weights, inputs, more=len(self._data.x))
 
     @torch.no_grad()
     def degrees_of_freedom(self) -> Tensor:
         """The effective number of parameters: the trace of the map from targets to fitted values (book, 2.35)."""
-        return self._guarded(lambda block: functionals.degrees_of_freedom(block).expand(block.count))
+        return self._parts.guarded(lambda block: block.degrees_of_freedom().expand(block.count))
 
     # New posteriors and files.
 
@@ -240,7 +269,9 @@ class Posterior:
         """The posterior given these rows too, at the same hyperparameters. A Cholesky factor is extended."""
         old, kernel = self._data, self._models[0].kernel
         y = in_order(y, old.target_names, "y")
-        new = Observations.read(self._read(x), y, known_noise_variance, old.x.device, kernel.takes_text).detached()
+        new = Observations.read(
+            self._parts.read(x), y, known_noise_variance, old.x.device, kernel.takes_text
+        ).detached()
         if new.y.shape[1] != old.y.shape[1]:
             raise InputError(f"y has {new.y.shape[1]} column(s), but the training targets have {old.y.shape[1]}.")
         if old.known_noise is not None and new.known_noise is None:
@@ -255,56 +286,22 @@ class Posterior:
             for group in data.columns(block.data.outputs).groups(scaled=len(block.scales.unique()) > 1)
         ]
         blocks = [
-            Block.condition(block.prior, group, block.scales_of(group.outputs), self._settings, 1 / len(groups), block)
+            OutputBlock.condition(
+                block.model,
+                group,
+                block.scales[block.data.places(group.outputs)],
+                self._parts.settings,
+                1 / len(groups),
+                block,
+            )
             for block, group in groups
         ]
-        return Posterior(self._models, data, blocks, self._settings, self._histories)
+        return Posterior(self._models, data, blocks, self._parts.settings, self._histories)
 
     def save(self, path: str | PathLike[str], **options: Any) -> None:
         """Write one self-contained model file, which `torchgp.load` opens. `factor=True` stores the factor too."""
-        from torchgp.io.model_file import save
-
-        save(self, path, **options)
+        save_parts(self._parts, path, **options)
 
     def predictor(self, *, variance: bool = True) -> torch.nn.Module:
         """A module of plain tensors that predicts like this posterior, and that `torch.export` accepts."""
-        from torchgp.posterior.export.predictor import build
-
-        return build(self, variance)
-
-    # Plumbing.
-
-    def _read(self, x: Data) -> Tensor:
-        kernel, columns = self._blocks[0].prior.kernel, self._data.x.shape[1]
-        inputs = as_inputs(x, device_of(x), text=kernel.takes_text, names=self._data.names)
-        if not kernel.takes_text and inputs.shape[1] != columns:
-            if len(inputs):
-                hint = " A 1-D x is one column; pass one row as [[...]]." if inputs.shape == (columns, 1) else ""
-                raise InputError(f"x has {inputs.shape[1]} column(s), but the training data have {columns}.{hint}")
-            inputs = inputs.reshape(0, columns)
-        if len(inputs):
-            (kernel if inputs.device == self._data.x.device else snapshot(kernel, inputs.device)).validate(inputs)
-        return inputs
-
-    def _gather(self, function: Callable[[Block], Tensor]) -> Tensor:
-        """Join the blocks' results, whose last dimension is their outputs."""
-        parts = [function(block) for block in self._blocks]
-        joined = parts[0] if len(parts) == 1 else torch.cat(parts, -1)[..., self._order]
-        return joined[..., 0] if self._data.flat else joined
-
-    def _guarded(self, function: Callable[[Block], Tensor]) -> Tensor:
-        return surviving_oom(self._data.x.device, lambda: self._gather(function))
-
-    def _stream(self, function: Callable[[Block, Tensor], Tensor], x: Tensor, divide: bool = False) -> Tensor:
-        def on_rows(rows: Tensor) -> Tensor:
-            return self._gather(lambda block: function(block, rows))
-
-        return stream(
-            on_rows, x, self._data.x.device, self._settings.team if divide else ALONE, self._settings.progress
-        )
-
-    @torch.no_grad()
-    def _whole(self, function: Callable[[Block, Tensor], Tensor], x: Data) -> Tensor:
-        inputs = self._read(x)
-        rows = inputs.to(self._data.x.device)
-        return self._guarded(lambda block: function(block, rows)).to(inputs.device)
+        return build_predictor(self._parts, variance)

@@ -36,11 +36,11 @@ class Prediction:
 
     @property
     def std(self) -> Tensor:
-        return self.variance.sqrt()
+        return _root(self.variance)
 
     @property
     def observed_std(self) -> Tensor:
-        return self.observed_variance.sqrt()
+        return _root(self.observed_variance)
 
     @cached_property
     def variance_gap(self) -> float:
@@ -82,6 +82,11 @@ class Prediction:
         for rows in spans(len(mean), 256):
             guesses[rows] = _minimise_risk(loss, mean[rows, None], std[rows, None])
         return guesses.reshape(self.mean.shape)
+
+
+def _root(variance: Tensor) -> Tensor:
+    """At a noise-free row the deviation has a kink, where its slope is taken as 0."""
+    return variance.where(variance != 0, 1.0).sqrt() * (variance != 0)
 
 
 def _minimise_risk(loss: Loss, mean: Tensor, std: Tensor) -> Tensor:

@@ -2,80 +2,102 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgp.errors import InputError
-from torchgp.means import Basis
-from torchgp.model.means import call_on_rows
+from torchgp.inputs import Data
+from torchgp.kernels.abilities import sample_prior
+from torchgp.kernels.structure import operator_for
 from torchgp.model.model import Model
-from torchgp.posterior.output_block import Block
-from torchgp.runtime.memory import spans
+from torchgp.operators.functionals import Functionals
+from torchgp.posterior.output_block import OutputBlock
+from torchgp.posterior.parts import Parts
+from torchgp.runtime.autograd import without_derivative
+from torchgp.runtime.devices import full_precision, ordinary_tensors
+from torchgp.runtime.memory import chunks
 from torchgp.runtime.randomness import Random
+from torchgp.solvers.base import Prepared, Summarises
 
 Paths = Callable[[Tensor], Tensor]
-
-_CHUNK_ROWS = 1024
 
 
 def correlated_normal(covariance: Tensor, count: int, random: Random) -> Tensor:
     """(count, m) draws from N(0, covariance). A singular covariance needs no jitter."""
     root, failure = torch.linalg.cholesky_ex(covariance)
     if failure:
-        values, root = torch.linalg.eigh(covariance)
-        root.mul_(values.clamp(min=0).sqrt())
+        values, vectors = torch.linalg.eigh(covariance.detach())
+        message = "The rows' covariance is singular, so joint samples have no derivative. Use sample_functions."
+        root = without_derivative(vectors.mul_(values.clamp(min=0).sqrt()), [covariance], message)
     return random.normal(count, len(covariance)) @ root.T
 
 
-def prior_samples(prior: Model, x: Tensor, count: int, random: Random) -> Tensor:
+def prior_samples(model: Model, x: Tensor, count: int, random: Random) -> Tensor:
     """(count, m)."""
-    draws, mean = correlated_normal(prior.kernel.operator(x).to_dense(), count, random), prior.mean
-    if not isinstance(mean, Basis):
-        return draws + (call_on_rows(mean, x, "The mean function")[:, 0] if callable(mean) else mean or 0.0)
-    if mean.covariance is None:
-        raise InputError("A vague prior on the basis has no samples. Give the coefficients a covariance.")
-    basis = mean(x)
-    centre, root = mean.coefficient_prior(basis.shape[1], x.device)
-    return draws + (centre + random.normal(count, len(root)) @ root.T) @ basis.T
+    mean = model.mean_part
+    if x.requires_grad:
+        mean.require_slope(x)
+    draws = correlated_normal(operator_for(model.kernel, x).to_dense(), count, random)
+    if (basis := mean.basis(x)) is not None:
+        centre, root = mean.coefficient_prior(basis.shape[1], x.device)
+        return draws + (centre + random.normal(count, len(root)) @ root.T) @ basis.T
+    return draws + ((model.mean or 0.0) if (offset := mean.offset(x, [0])) is None else offset[:, 0])
 
 
-def joint_samples(block: Block, x: Tensor, count: int, random: Random) -> Tensor:
+def joint_samples(block: OutputBlock, mean: Tensor, covariance: Tensor, count: int, random: Random) -> Tensor:
     """(count, m, T)."""
-    mean, covariance = block.shared_covariance(x)
-    draws = correlated_normal(covariance, count * block.count, random).reshape(count, block.count, len(x))
+    draws = correlated_normal(covariance, count * block.count, random).reshape(count, block.count, len(mean))
     return mean + draws.mT * block.scales
 
 
-def in_chunks(function: Paths, x: Tensor) -> Tensor:
-    """`function`, from rows to (count, rows), a few rows at a time."""
-    return torch.cat([function(x[rows]) for rows in list(spans(len(x), _CHUNK_ROWS)) or [slice(0, 0)]], 1)
+def _in_chunks(function: Paths, width: int, x: Tensor) -> Tensor:
+    return torch.cat([function(x[rows]) for rows in chunks(len(x), width, x.device)], 1)
 
 
-def _error_paths(block: Block, prior: Paths, count: int, random: Random) -> Paths:
-    system, prepared = block.system, block.prepared
-    observed = prior(system.x).T + prepared.jittered_noise().sqrt()[:, None] * random.normal(system.rows, count)
-    state = prepared.mean_state(observed, prepared.solve(observed))
-    return lambda x: prior(x) - block.solver.mean(system, state, x).T
+def _error_paths(prepared: Prepared, prior: Paths, count: int, random: Random) -> Paths:
+    if isinstance(prepared, Summarises):
+        return prepared.error_paths(prior, count, random)
+    system = prepared.system
+    smoother = prepared.fit(
+        prior(system.x).T + prepared.noise.sqrt()[:, None] * random.normal(system.rows, count)
+    ).smoother
+    return lambda x: prior(x) - smoother(Functionals(x)).T
 
 
-def sample_paths(block: Block, count: int, features: int, random: Random) -> Paths:
-    """A function from m rows to (count, m, T).
+def sample_paths(block: OutputBlock, count: int, features: int, random: Random) -> Paths:
+    """A function from m rows to (m, count, T).
 
     A prior sample g, less the posterior mean that noisy observations of g would give, has the posterior's covariance
     and mean 0. So each path costs one solve, and then a kernel row for each point.
     """
     system, total = block.system, count * block.count
     system.require(8 * 16 * system.rows * total, f"{count:,} sample functions", "Draw fewer at a time.")
-    prior = block.prior.kernel.sample_prior(system.x, total, random, features=features)
-    whole_prior = functools.partial(in_chunks, prior)
-    errors = block.prepared.error_paths(whole_prior, total, random) or _error_paths(block, whole_prior, total, random)
+    prior = sample_prior(block.model.kernel, system.x, total, random, features=features)
+    errors = _error_paths(block.prepared, functools.partial(_in_chunks, prior, 1024), total, random)
     coefficients = random.normal(total, len(block.trend.precision))
 
     def paths(x: Tensor) -> Tensor:
         block.require_seen(x)
-        mean, root = block.mean_and_root(x)
+        mean, _, root = block.ask(Functionals(x))
         draws = errors(x) + coefficients @ root.T
-        return mean + draws.reshape(count, block.count, len(x)).mT * block.scales
+        return mean[:, None] + draws.reshape(count, block.count, len(x)).movedim(2, 0) * block.scales
 
     return paths
+
+
+class SampleFunctions:
+    """What `Posterior.sample_functions` returns. A pickle holds the posterior and the seed, and solves again."""
+
+    def __init__(self, parts: Parts, count: int, seed: int, features: int) -> None:
+        self._arguments, self._parts, random = (parts, count, seed, features), parts, Random(seed, parts.data.x.device)
+        self._terms = count * len(parts.data.outputs) * features
+        with torch.no_grad(), ordinary_tensors(), full_precision(random.device):
+            self._paths = {block: sample_paths(block, count, features, random) for block in parts.blocks}
+
+    def __call__(self, x: Data) -> Tensor:
+        rows = self._parts.read(x)
+        return self._parts.by_rows(lambda block, some: self._paths[block](some), rows, more=self._terms).movedim(0, 1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SampleFunctions, self._arguments

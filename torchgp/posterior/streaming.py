@@ -6,12 +6,9 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchgp.runtime.memory import spans
+from torchgp.runtime.memory import chunks, surviving_oom
 from torchgp.runtime.progress import bar
 from torchgp.runtime.ranks import Team
-from torchgp.solvers.planning import surviving_oom
-
-BATCH_ROWS = 2**15
 
 
 def uploads(x: Tensor, batches: list[slice], device: torch.device) -> Iterator[Tensor]:
@@ -39,15 +36,13 @@ def stream(
     function: Callable[[Tensor], Tensor], x: Tensor, device: torch.device, team: Team, progress: bool | None
 ) -> Tensor:
     """`function`, which maps rows to rows, on all of `x`. The result is where `x` is. Each rank takes a share."""
-    if x.requires_grad and torch.is_grad_enabled():
-        return function(x.to(device)).to(x.device)
 
     def apply(batch: Tensor) -> Tensor:
         return surviving_oom(device, lambda: function(batch))
 
     with torch.no_grad():
-        own = x.detach()[team.share(len(x))]
-        batches = list(spans(len(own), BATCH_ROWS)) or [slice(0, 0)]
+        own = x.detach() if team.size == 1 else x.detach()[team.share(len(x))]
+        batches = chunks(len(own), 32, device)
         if len(batches) == 1:
             result = apply(own.to(device))
         else:

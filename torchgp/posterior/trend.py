@@ -1,15 +1,13 @@
 """The mean function, in the form that the solves need (book, section 2.7)."""
 
+import functools
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchgp.errors import InputError
-from torchgp.means import Basis
-from torchgp.model.means import call_on_rows
+from torchgp.model.mean import Mean
 from torchgp.model.observations import Observations
 
 # Basis functions that differ by less than this share of their size count as dependent.
@@ -33,6 +31,8 @@ class Trend:
         unseen: (p, u), the directions of h about which a vague prior has learnt nothing.
     """
 
+    mean: Mean
+    outputs: list[int]
     centre: Tensor
     coefficients: Tensor
     transform: Tensor
@@ -43,56 +43,68 @@ class Trend:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, mean: Any, data: Observations) -> "Trend":
-        y, zeros = data.y, data.y.new_zeros
-        outputs = y.shape[1]
-        if not isinstance(mean, Basis):
-            if callable(mean) and data.flat and call_on_rows(mean, data.x[:1], "The mean function").shape[1] > 1:
-                raise InputError("The mean function gives several columns for one target. Did you mean means.Basis?")
-            # Relative to the first row, so that a constant target becomes exactly 0.
-            centre = y[0] + (y - y[0]).mean(0) if mean is None else zeros(outputs) + (0 if callable(mean) else mean)
-            return cls(centre, zeros(0, outputs), zeros(0, 0), zeros(0), zeros(0, outputs), zeros(()), zeros(0, 0))
-        basis = mean(data.x)
-        if mean.covariance is None:
-            transform, log_normaliser, unseen = _vague(basis)
-            prior_mean, precision = zeros(basis.shape[1]), zeros(transform.shape[1])
-        else:
+    def of(cls, mean: Mean, data: Observations) -> "Trend":
+        y, zeros, count = data.y, data.y.new_zeros, data.y.shape[1]
+        known = functools.partial(cls, mean, data.outputs, mean.centre(data))
+        if (basis := mean.basis(data.x)) is None:
+            return known(zeros(0, count), zeros(0, 0), zeros(0), zeros(0, count), zeros(()), zeros(0, 0))
+        if mean.informative:
             prior_mean, root = mean.coefficient_prior(basis.shape[1], y.device)
             sizes, directions = _singular(basis @ root)
             sizes = sizes.clamp(min=(y.std(0, correction=0).max().item() or 1.0) * 1e-3)
             transform, precision, unseen = root @ directions / sizes, sizes**-2, zeros(basis.shape[1], 0)
             log_normaliser = 2 * sizes.log().sum()
+        else:
+            transform, log_normaliser, unseen = _vague(basis)
+            prior_mean, precision = zeros(basis.shape[1]), zeros(transform.shape[1])
         shift = (basis @ transform).T @ (y - (basis @ prior_mean)[:, None])
-        coefficients = prior_mean[:, None] + transform @ shift
-        return cls(zeros(outputs), coefficients, transform, precision, shift, log_normaliser, unseen)
+        return known(prior_mean[:, None] + transform @ shift, transform, precision, shift, log_normaliser, unseen)
 
-    def evaluate(self, mean: Any, x: Tensor, outputs: list[int]) -> tuple[Tensor, Tensor]:
-        """The offset (n, T) and the transformed basis (n, k) at `x`."""
-        if isinstance(mean, Basis):
-            basis = mean(x)
-            return basis @ self.coefficients, basis @ self.transform
+    def tensors(self) -> dict[str, Tensor]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+
+    def only(self, place: int) -> "Trend":
+        centre, coefficients, shift = (each[..., [place]] for each in (self.centre, self.coefficients, self.shift))
+        return replace(self, outputs=[self.outputs[place]], centre=centre, coefficients=coefficients, shift=shift)
+
+    def evaluate(self, x: Tensor) -> Tensor:
+        """(n, T + k): the offset at `x`, and then the transformed basis."""
         offset = self.centre.expand(len(x), -1)
-        if callable(mean):
-            values = call_on_rows(mean, x, "The mean function")
-            if 1 < values.shape[1] <= max(outputs):
-                raise InputError(f"The mean function gives {values.shape[1]} columns, which does not match y.")
-            offset = offset + (values if values.shape[1] == 1 else values[:, outputs])
-        return offset, offset.new_zeros(len(x), 0)
+        if (own := self.mean.offset(x, self.outputs)) is not None:
+            offset = offset + own
+        if (basis := self.mean.basis(x)) is None:
+            return offset
+        return torch.cat([offset + basis @ self.coefficients, basis @ self.transform], 1)
 
-    def right_hand_side(self, mean: Any, x: Tensor, y: Tensor, outputs: list[int]) -> Tensor:
+    def right_hand_side(self, x: Tensor, y: Tensor) -> Tensor:
         """(n, T + k): the targets less the offset, and then the transformed basis."""
-        offset, basis = self.evaluate(mean, x, outputs)
+        offset, basis = self.evaluate(x).tensor_split([len(self.outputs)], 1)
         return torch.cat([y - offset, basis], 1)
 
+    def gram(self, left: Tensor, right: Tensor) -> Tensor:
+        """What the likelihood needs of the symmetric leftᵀ right = rhsᵀ A⁻¹ rhs: its diagonal, then its last k rows.
+
+        The outputs' products with each other would take time and memory quadratic in T.
+        """
+        count = len(self.outputs)
+        rows = (left[:, count:].T @ right + right[:, count:].T @ left) / 2
+        return torch.cat([(left * right).sum(0, keepdim=True), rows])
+
+    def pull_gram(self, weights: Tensor, on_gram: Tensor) -> Tensor:
+        """weights · M, where the symmetric M is the gradient for all of rhsᵀ A⁻¹ rhs."""
+        count = len(self.outputs)
+        mirrored = torch.nn.functional.pad(weights @ on_gram[1:].T, (count, 0))
+        return weights * on_gram[0] + (weights[:, count:] @ on_gram[1:] + mirrored) / 2
+
     def coefficient_posterior(self, gram: Tensor) -> tuple[Tensor, Tensor]:
-        """From gram = rhsᵀ A⁻¹ rhs: the mean of γ (k, T), and the Cholesky factor of its precision (book, 2.41)."""
+        """From the `gram`: the mean of γ (k, T), and the Cholesky factor of its precision (book, 2.41)."""
         outputs = len(self.centre)
-        factor = torch.linalg.cholesky(gram[outputs:, outputs:] + self.precision.diag())
-        return torch.cholesky_solve(gram[outputs:, :outputs] - self.precision[:, None] * self.shift, factor), factor
+        factor = torch.linalg.cholesky(gram[1:, outputs:] + self.precision.diag())
+        return torch.cholesky_solve(gram[1:, :outputs] - self.precision[:, None] * self.shift, factor), factor
 
     def misfit(self, gram: Tensor) -> tuple[Tensor, Tensor]:
         """Each output's yᵀ (A + H B Hᵀ)⁻¹ y, and what the basis adds to the log-determinant (book, 2.43 and 2.45)."""
-        quadratic = gram.diagonal()[: len(self.centre)]
+        quadratic = gram[0, : len(self.centre)]
         if not len(self.precision):
             return quadratic, self.log_normaliser
         coefficients, factor = self.coefficient_posterior(gram)

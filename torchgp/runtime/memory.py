@@ -4,18 +4,21 @@ import contextlib
 import math
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import psutil
 import torch
 from torch import Tensor
 
-from torchgp.errors import InputError
+from torchgp.errors import InputError, MemoryLimitError
+from torchgp.runtime.devices import full_precision, ordinary_tensors, release_cache, shrunken_tiles, tile_size
 
 # The rest is left to the caller's own arrays and to the allocator's slack.
 _USABLE_SHARE = 0.8
+Result = TypeVar("Result")
 _CGROUP_FILES = (
     ("memory.max", "memory.current", "inactive_file"),
     ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
@@ -95,3 +98,36 @@ def allocate(rows: int, columns: int, dtype: torch.dtype, device: torch.device) 
 def spans(count: int, size: int, start: int = 0) -> Iterator[slice]:
     """Consecutive slices of at most `size` that cover `start` to `count`."""
     return (slice(first, min(first + size, count)) for first in range(start, count, size))
+
+
+def chunk_rows(width: float, device: torch.device, budget: int | None = None) -> int:
+    """How many rows to work on at a time, if each takes `width` float64 numbers. Every chunk's size comes from here.
+
+    A chunk is four tiles' worth, which stays in a CPU's cache and keeps a GPU busy. Work that reads a whole factor for
+    each chunk gives its `budget`, and gets a tenth of that, up to the size at which multiplies run at their full rate.
+    """
+    numbers = 4 * tile_size(device) ** 2
+    if budget is None:
+        return max(1, int(numbers // max(1, width)))
+    return max(1, min(2048, int(min(32 * numbers, budget // 80) // max(1, width))))
+
+
+def chunks(count: int, width: float, device: torch.device, budget: int | None = None) -> list[slice]:
+    """Spans of `chunk_rows` that cover `count` rows. No rows give one empty span, so results keep their shape."""
+    return list(spans(count, chunk_rows(width, device, budget))) or [slice(0, 0)]
+
+
+def surviving_oom(device: torch.device, work: Callable[[], Result], budget: float = math.inf) -> Result:
+    """Run `work` in full precision; whenever the device runs out of memory, run it again with smaller tiles.
+
+    A backward pass holds about sixteen tiles, so they start smaller if those would take a quarter of the `budget`.
+    """
+    first = sum(64 * 8 * (tile_size(device) >> halvings) ** 2 > budget for halvings in range(2))
+    for halvings in range(first, 4):
+        try:
+            with shrunken_tiles(halvings), full_precision(device), ordinary_tensors():
+                return work()
+        except torch.OutOfMemoryError:
+            pass  # Leaving the handler frees what the failed attempt held.
+        release_cache(device)
+    raise MemoryLimitError(f"Device {device} ran out of memory, even with small tiles. Lower memory_limit.")

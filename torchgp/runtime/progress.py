@@ -36,6 +36,6 @@ def announce(job: str, seconds: float, quicker: str) -> None:
 def warn(message: str) -> None:
     """Raise a `TorchGPWarning` that points at the caller's own line."""
     frame, level, package = sys._getframe(), 1, str(Path(__file__).parents[1])
-    while frame.f_back and (frame.f_code.co_filename.startswith(package) or "_contextlib" in frame.f_code.co_filename):
+    while frame.f_back and (frame.f_code.co_filename.startswith(package) or "contextlib" in frame.f_code.co_filename):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, TorchGPWarning, stacklevel=level)

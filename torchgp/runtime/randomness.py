@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchgp.errors import InputError
@@ -31,3 +32,15 @@ class Random:
     def subset(self, count: int, size: int) -> Tensor:
         """At most `size` of the indices below `count`, without repeats, in random order."""
         return self._send(self.host.choice(count, min(size, count), replace=False))
+
+    def shares(self, count: int) -> np.ndarray:
+        """Probabilities of being exceeded, in (0, 1], from which a long-tailed variable is drawn by inversion."""
+        return 1 - self.host.random(count)
+
+    def in_any_direction(self, lengths: np.ndarray, dimensions: int) -> Tensor:
+        directions = torch.nn.functional.normalize(self.normal(len(lengths), dimensions), dim=1)
+        return directions * self._send(lengths)[:, None]
+
+    def normal_rows(self, count: int, dimensions: int) -> Tensor:
+        """Standard normal vectors, with lengths drawn from `shares`."""
+        return self.in_any_direction(np.sqrt(2 * special.gammainccinv(dimensions / 2, self.shares(count))), dimensions)

@@ -1,12 +1,14 @@
 """Options for the solvers, as in `gp.condition(x, y, solver=solvers.CG(tolerance=1e-8))`."""
 
-from torchgp.solvers.base import Report, Solver
-from torchgp.solvers.cg.solver import CG
-from torchgp.solvers.cholesky.solver import Cholesky
-from torchgp.solvers.planning import SOLVERS, Plan
-from torchgp.solvers.structured import STRUCTURED
+from torchgp.solvers.base import SOLVERS as SOLVERS, Report as Report, Solver as Solver
+from torchgp.solvers.cg.solver import CG as CG
+from torchgp.solvers.cholesky.solver import Cholesky as Cholesky
+from torchgp.solvers.kronecker import Kronecker as Kronecker
+from torchgp.solvers.planning import Plan as Plan
+from torchgp.solvers.sparse.solver import SparseCholesky as SparseCholesky
+from torchgp.solvers.weight_space import LowRank as LowRank
 
-__all__ = ["CG", "SOLVERS", "Cholesky", "Plan", "Report", "Solver"]
-
-globals().update({kind.__name__: kind for kind in STRUCTURED})
-__all__ += [kind.__name__ for kind in STRUCTURED]
+# So a new solver needs its import alone, which makes it a name for `solver=`, a YAML type and a candidate for "auto".
+_CLASSES = {name: member for name, member in globals().items() if isinstance(member, type)}
+SOLVERS.update({kind.name: kind for kind in _CLASSES.values() if issubclass(kind, Solver) and kind is not Solver})
+__all__ = ["SOLVERS", *_CLASSES]

@@ -1,107 +1,30 @@
-"""What every solver is given, and what it gives back."""
+"""What a solver must do, what it may do, and what it gives back."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
 
-from torchgp.errors import MemoryLimitError, NumericalError
-from torchgp.operators.distances import ALL
-from torchgp.operators.tiled import Covariance, Gradients, KernelOperator, fill
-from torchgp.runtime.devices import multiply_rate, tile_size
-from torchgp.runtime.memory import allocate, format_bytes, spans
+from torchgp.operators.covariance import Covariance
+from torchgp.operators.functionals import Functionals
+from torchgp.operators.pullback import Gradients
+from torchgp.runtime.memory import spans
 from torchgp.runtime.progress import bar
 from torchgp.runtime.randomness import Random
-from torchgp.runtime.ranks import ALONE, Team
+from torchgp.solvers.smoothers import KernelSmoother, Smoother
+from torchgp.solvers.system import System
 
-JITTERS = (0.0, *(10.0**power for power in range(-12, -5)))
-"""What a direct solver tries adding to the diagonal, in turn, as a share of each diagonal entry."""
-SMALLEST_PIVOT = 1e-13
-"""A squared pivot below this share of its diagonal entry is rounding error, and counts as a failure."""
+Spread = Literal["variance", "covariance", "weights"]
+"""What is wanted beside the means of m functionals: their variances (m,), their covariance (m, m), or their covariance
+with A⁻¹ y, (m, n), which is each target's weight in each mean."""
+Moments = tuple[Tensor, Tensor]
 
-_BATCH_BYTES = 2**28
-
-
-@dataclass(frozen=True)
-class System:
-    """The matrix A = K + diag(noise), and the terms on which it is to be solved.
-
-    Attributes:
-        budget: The bytes that a solver may hold.
-        gradient: Whether it is prepared for one likelihood and its gradient, rather than for predictions.
-        variances: How many exact variances to expect, when solvers are compared.
-        team: The processes that all make the same calls.
-        memory: Kept from one training step to the next, for a solver's warm starts; None outside training.
-        scratch: What predictions keep between calls. It can be made again, so it is not pickled.
-    """
-
-    operator: KernelOperator
-    noise: Tensor
-    budget: int
-    gradient: bool = False
-    variances: int = 0
-    seed: int = 0
-    progress: bool | None = None
-    team: Team = ALONE
-    memory: dict[str, Any] | None = None
-    scratch: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "scratch": {}}
-
-    @property
-    def rows(self) -> int:
-        return len(self.noise)
-
-    @property
-    def device(self) -> torch.device:
-        return self.noise.device
-
-    @property
-    def kernel(self) -> Covariance:
-        return self.operator.kernel
-
-    @property
-    def x(self) -> Tensor:
-        return self.operator.x1
-
-    @cached_property
-    def diagonal(self) -> Tensor:
-        """The diagonal of A, which jitter is relative to. Where it is 0, the mean of the rest stands in."""
-        with torch.no_grad():
-            diagonal = self.kernel.diagonal(self.x) + self.noise
-        if not (diagonal.isfinite() & (diagonal >= 0)).all():
-            raise NumericalError("The kernel gives a negative or non-finite variance. Check its hyperparameters.")
-        return diagonal.where(diagonal > 0, diagonal.mean().item() or 1.0)
-
-    def in_one_tile(self, x: Tensor) -> bool:
-        """Whether k(x, X) is no larger than a tile."""
-        return 0 < len(x) * self.rows <= tile_size(self.device) ** 2
-
-    def cross(self, x: Tensor) -> Tensor:
-        """k(x, X), as a new (m, n) tensor. The work on X is kept, since for a few rows it is nearly all the work."""
-        if "against" not in self.scratch:
-            with torch.no_grad():
-                self.scratch["against"] = self.kernel.against(self.x)
-        tiles = self.scratch["against"](x)
-        if self.in_one_tile(x):
-            return tiles(ALL, ALL)
-        return fill(tiles, allocate(len(x), self.rows, torch.float64, self.device))
-
-    def seconds(self, flops: float = 0, entries: float = 0, dtype: torch.dtype = torch.float64) -> float:
-        """The nominal time for `flops` in matrix multiplies, and for evaluating `entries` of the kernel."""
-        return (flops + entries * (250 + 2 * self.x.shape[1])) / multiply_rate(self.device, dtype)
-
-    def require(self, size: float, job: str, remedy: str) -> None:
-        """Refuse a `job` that needs `size` bytes, if the budget has fewer."""
-        if size > self.budget:
-            raise MemoryLimitError(
-                f"{job} needs {format_bytes(size)}, but {format_bytes(self.budget)} are available. {remedy}"
-            )
+SOLVERS: dict[str, type["Solver"]] = {}
+"""The exact solvers by name, which `torchgp.solvers` enters. The automatic choice tries them all."""
 
 
 @dataclass(frozen=True)
@@ -142,6 +65,20 @@ class Report:
     details: dict[str, float] = field(default_factory=dict)
 
 
+class Solution(NamedTuple):
+    """A⁻¹ rhs, and what follows from it.
+
+    Attributes:
+        halves: Two matrices with rhsᵀ A⁻¹ rhs = halves[0]ᵀ halves[1], in which no large terms cancel.
+        residuals: The relative residual after each iteration, if it iterated.
+    """
+
+    weights: Tensor
+    smoother: Smoother
+    halves: tuple[Tensor, Tensor]
+    residuals: tuple[float, ...] = ()
+
+
 class Solver(ABC):
     """Frozen options that prepare a system once, for many solves.
 
@@ -150,6 +87,14 @@ class Solver(ABC):
 
     name: ClassVar[str]
     approximate: ClassVar[bool] = False
+    stochastic: ClassVar[bool] = False
+    """Whether its log-determinant is an estimate, which takes work of its own."""
+    collective: ClassVar[bool] = False
+    """Whether all the ranks of a team take part in each solve, rather than each solving on its own."""
+    takes_features: ClassVar[bool] = False
+    """Whether it is stable with a kernel's finite features in its matrix. If not, large ones are set apart for it."""
+    quicker: ClassVar[str] = "approximation='vecchia' or 'inducing', which are not exact"
+    """What the notice of a long job advises."""
 
     @abstractmethod
     def cost(self, system: System) -> Cost | None:
@@ -160,29 +105,20 @@ class Solver(ABC):
         """Factorise or precondition. A `MemoryLimitError` lets the automatic choice go on to the next solver."""
 
     def restore(self, system: System, report: Report, tensors: dict[str, Tensor]) -> "Prepared":
-        """`prepare`, from what `Prepared.stored` gave."""
+        """`prepare`, with the help of a model file's tensors: those of the smoother, and any that were `stored`."""
         return self.prepare(system)
 
-    def mean(self, system: System, state: dict[str, Tensor], x: Tensor) -> Tensor:
-        """k(x, X) A⁻¹ rhs (book, 2.25), from `Prepared.mean_state` alone. Autograd follows it if x requires that."""
-        if x.requires_grad:
-            return system.kernel.dense(x, system.x) @ state["weights"]
-        if system.in_one_tile(x):
-            cross = system.cross(x)
-            means = cross @ state["weights"]
-            system.scratch["cross"] = x, cross  # A prediction asks for these rows' variances next.
-            return means
-        return system.operator.against(x).product(state["weights"])
+    def smoother(self, system: System, tensors: dict[str, Tensor]) -> Smoother:
+        """The smoother that gave these `tensors`."""
+        return KernelSmoother(system, tensors["weights"], tensors.get("centres"))
 
 
 class Prepared(ABC):
-    """A system that is ready to solve. All methods run under `torch.no_grad()`, on float64 tensors.
+    """A system that is ready to solve, on float64 tensors. Only `moments` ever runs with autograd on.
 
-    `solve`, `log_determinant` and `gradient` are required. The rest is built on them, and is there to be overridden.
+    `solve`, `log_determinant` and `gradient` are required, and the rest is built on them. A solver with a better form
+    for `moments` overrides `_moments`, or `_remaining` if that form starts from the dense cross-covariance.
     """
-
-    collective = False
-    """Whether all the ranks of `system.team` take part in each solve, rather than each solving on its own."""
 
     def __init__(self, system: System, report: Report) -> None:
         self.system, self.report = system, report
@@ -202,106 +138,131 @@ class Prepared(ABC):
         `left rightᵀ` is symmetric. It is called only if `system.gradient`, and no solve follows it.
         """
 
-    def weights(self, rhs: Tensor) -> tuple[Tensor, tuple[float, ...]]:
-        """`solve`, for the targets, with the relative residual after each iteration if it iterates."""
-        return self.solve(rhs), ()
+    def fit(self, rhs: Tensor) -> Solution:
+        """`solve`, for columns of targets."""
+        return self._solution(rhs, self.solve(rhs))
 
-    def mean_state(self, rhs: Tensor, weights: Tensor) -> dict[str, Tensor]:
-        """All that `Solver.mean` needs, so that a saved model predicts means without preparing again."""
-        return {"weights": weights}
+    def moments(self, asked: Functionals, smoother: Smoother, spread: Spread) -> Moments:
+        """The one question: the functionals' posterior means (book, 2.23), and their `spread` (2.24).
 
-    def residual(self, solution: Tensor, rhs: Tensor) -> float:
-        """The largest ‖rhs − A solution‖ / ‖rhs‖ over the columns."""
-        error = self.system.operator.product(solution) + self.jittered_noise()[:, None] * solution - rhs
-        return (error.norm(dim=0) / rhs.norm(dim=0).clamp(min=1e-300)).max().item()
+        `smoother` is one of this solver's. Autograd follows `asked.x`. Without it, and short of a joint covariance, the
+        work's memory does not grow with the rows.
+        """
+        size = max(1, self._batch_rows(asked) // asked.width)
+        if spread == "covariance" or len(asked.x) <= size:
+            return self._moments(asked, smoother, spread)
+        parts = []
+        with bar("Variances", len(asked.x), self.system.progress, "row") as shown:
+            for rows in spans(len(asked.x), size):
+                parts.append(self._moments(asked.at(rows), smoother, spread))
+                shown.update(rows.stop - rows.start)
+        means, spreads = zip(*parts, strict=True)
+        return torch.cat(means), torch.cat(spreads)
 
-    def jittered_noise(self) -> Tensor:
+    def inverse_diagonal(self) -> Tensor:
+        """The diagonal of A⁻¹."""
+        blocks = spans(self.system.rows, self.system.chunk_rows(4))
+        return torch.cat([self.solve(self._unit_rows(rows).T)[rows].diagonal().clone() for rows in blocks])
+
+    def residual(self, weights: Tensor, smoother: Smoother, rhs: Tensor) -> float:
+        """The largest ‖rhs − A weights‖ / ‖rhs‖ over the columns."""
+        return relative_error(self.system.operator.product(weights) + self.noise[:, None] * weights - rhs, rhs)
+
+    @cached_property
+    def noise(self) -> Tensor:
+        """Each row's noise variance, with any jitter."""
         return self.system.noise + self.report.jitter * self.system.diagonal
 
-    def swamping_jitter(self) -> float:
-        """The most jitter, in units of variance, on a row where it is over 1% of the noise that was asked for."""
-        if not self.report.jitter:
-            return 0.0
-        added, noise = self.report.jitter * self.system.diagonal, self.system.noise
-        return added.where((noise > 0) & (added > 0.01 * noise), 0).max().item()
+    def _solution(self, rhs: Tensor, weights: Tensor, residuals: Iterable[float] = ()) -> Solution:
+        # In the layout that a model file gives back, since a product's rounding depends on it.
+        weights = weights.clone(memory_format=torch.contiguous_format)
+        return Solution(weights, KernelSmoother(self.system, weights), (rhs, weights), tuple(residuals))
 
-    def omitted_variance(self) -> Tensor | float:
-        """The prior variance at each training row that an approximation leaves out of A."""
-        return 0.0
+    def _batch_rows(self, asked: Functionals) -> int:
+        return self.system.chunk_rows(1 if asked.pointwise else 4)
 
-    def error_paths(
-        self, prior: Callable[[Tensor], Tensor], count: int, random: Random
-    ) -> Callable[[Tensor], Tensor] | None:
-        """Posterior paths less their mean, from `prior` ones, for an approximation whose solves do not give them."""
-        return None
+    def _moments(self, asked: Functionals, smoother: Smoother, spread: Spread) -> Moments:
+        cross = self.system.cross(asked)
+        mean = cross @ smoother.tensors()["weights"]
+        if spread == "weights":
+            return mean, _Solve.apply(self, cross.T).T
+        prior = asked.prior(self.system.kernel, spread == "covariance")
+        if cross.requires_grad:
+            return mean, prior - _Explained.apply(self, prior.detach(), cross)
+        return mean, self._remaining(prior, cross)
 
-    def batch_rows(self, bytes_per_entry: int = 8) -> int:
-        """How many rows of k(x*, X) to hold at a time."""
-        size = min(_BATCH_BYTES, self.system.budget // 10)
-        return max(1, min(2048, size // (bytes_per_entry * self.system.rows)))
+    def _remaining(self, prior: Tensor, cross: Tensor) -> Tensor:
+        """prior − cross A⁻¹ crossᵀ, or its diagonal if `prior` is a vector. `cross` may be overwritten."""
+        return prior - inner_products(cross, self.solve(cross.T).T, prior.ndim > 1)
 
-    def batch_variance(self, x: Tensor) -> Tensor:
-        """`variance`, for at most `batch_rows()` rows."""
-        rows, cross = self.system.scratch.pop("cross", (None, None))
-        return self.remaining_variance(self.system.kernel.diagonal(x), cross if rows is x else self.system.cross(x))
+    def _solve_for_slopes(self, prior: Tensor, cross: Tensor) -> Tensor:
+        """A⁻¹ crossᵀ, accurately enough for the derivatives of `_remaining`."""
+        return self.solve(cross.T)
 
-    def remaining_variance(self, prior: Tensor, cross: Tensor) -> Tensor:
-        """prior − diag(cross A⁻¹ crossᵀ), for any m quantities whose covariance with the targets is `cross` (m, n).
-
-        `cross` may be overwritten.
-        """
-        return prior - (cross.T * self.solve(cross.T)).sum(0)
-
-    def variance(self, x: Tensor) -> Tensor:
-        """k(x, x) − k(x, X) A⁻¹ k(X, x) for each row (book, 2.26), in memory that does not grow with the rows."""
-        if 0 < len(x) <= self.batch_rows():
-            return self.batch_variance(x)
-        variance = self.system.noise.new_empty(len(x))
-        with bar("Variances", len(x), self.system.progress, "row") as shown:
-            for rows in spans(len(x), self.batch_rows()):
-                variance[rows] = self.batch_variance(x[rows])
-                shown.update(rows.stop - rows.start)
-        return variance
-
-    def traced_variance(self, x: Tensor) -> Tensor:
-        """`variance`, in operations that autograd can differentiate in x; the one method that runs with it on."""
-        cross = self.system.kernel.dense(x, self.system.x).T
-        return self.system.kernel.diagonal(x) - (cross * self.traced_solve(cross)).sum(0)
-
-    def traced_solve(self, rhs: Tensor) -> Tensor:
-        """`solve`, differentiable in `rhs`."""
-        return _Solve.apply(self, rhs)
-
-    def covariance(self, x: Tensor) -> Tensor:
-        """k(x, x) − k(x, X) A⁻¹ k(X, x) (book, 2.24)."""
-        cross = self.system.cross(x)
-        covariance = self.system.operator.between(x).to_dense()
-        for rows in spans(len(x), self.batch_rows()):
-            covariance[:, rows] -= cross @ self.solve(cross[rows].T)
-        return covariance
-
-    def unit_rows(self, rows: slice) -> Tensor:
+    def _unit_rows(self, rows: slice) -> Tensor:
         """These rows of the identity."""
         block = self.system.noise.new_zeros(rows.stop - rows.start, self.system.rows)
         block.diagonal(rows.start).fill_(1)
         return block
 
-    def inverse_diagonal(self) -> Tensor:
-        """The diagonal of A⁻¹."""
-        blocks = spans(self.system.rows, self.batch_rows())
-        return torch.cat([self.solve(self.unit_rows(rows).T)[rows].diagonal().clone() for rows in blocks])
 
-    def extend(self, system: System) -> "Prepared | None":
-        """The prepared form of `system`, which is this one with more rows; None if it must be prepared afresh."""
-        return None
+@runtime_checkable
+class Extendable(Protocol):
+    def extend(self, system: System, weights: Tensor) -> Prepared | None:
+        """The prepared form of `system`, which has more rows; None if it must be prepared afresh.
 
-    def has_room(self, system: System, added: float, whole: float) -> bool:
-        """Whether `extend` may add these bytes. The new budget leaves out what is held already; the old one did not."""
-        return added <= system.budget and whole <= max(system.budget, self.system.budget)
+        `weights` are those of the rows so far.
+        """
 
+
+@runtime_checkable
+class Storable(Protocol):
     def stored(self) -> dict[str, Tensor]:
         """The tensors from which `Solver.restore` rebuilds this without the work."""
-        return {}
+
+
+@runtime_checkable
+class Summarises(Protocol):
+    """An approximation whose A leaves out part of the prior, so that its solves alone do not give the posterior."""
+
+    def omitted_variance(self) -> Tensor | float:
+        """What is left out at each training row."""
+
+    def nugget(self) -> Tensor:
+        """What it adds for stability, as a variance at each training row."""
+
+    def error_paths(self, prior: Callable[[Tensor], Tensor], count: int, random: Random) -> Callable[[Tensor], Tensor]:
+        """Posterior paths less their mean, from `prior` ones."""
+
+
+class Roots(NamedTuple):
+    """variance = kernel(x, x) − |c · explained|² + |c · uncertain|², for the rows c of a smoother's `design`."""
+
+    kernel: Covariance | None
+    explained: Tensor
+    uncertain: Tensor
+
+
+@runtime_checkable
+class HasRoots(Protocol):
+    def roots(self, dense: Callable[["Prepared"], Roots]) -> Roots:
+        """Its variances in a form that can be exported. `dense` gives that of any other solver."""
+
+
+def inner_products(first: Tensor, second: Tensor, joint: bool) -> Tensor:
+    """Of all pairs of rows if `joint`, and otherwise of each row with its own."""
+    return first @ second.T if joint else (first * second).sum(1)
+
+
+def relative_error(error: Tensor, rhs: Tensor) -> float:
+    return (error.norm(dim=0) / rhs.norm(dim=0).clamp(min=1e-300)).max().item()
+
+
+def column_sizes(rhs: Tensor) -> Tensor:
+    """Powers of two that bring each column near 1, exactly. The squares of a far row's covariances underflow."""
+    if not rhs.numel():
+        return rhs.new_ones(rhs.shape[1])
+    return rhs.abs().amax(0).clamp(min=1e-300).log2().floor().exp2()
 
 
 class _Solve(torch.autograd.Function):
@@ -313,3 +274,21 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[None, Tensor]:
         return None, _Solve.apply(ctx.prepared, weights)
+
+
+class _Explained(torch.autograd.Function):
+    """cross A⁻¹ crossᵀ, or its diagonal. The first derivative reuses the one solve."""
+
+    @staticmethod
+    def forward(ctx: Any, prepared: Prepared, prior: Tensor, cross: Tensor) -> Tensor:
+        ctx.save_for_backward(cross)
+        ctx.prepared, ctx.solved = prepared, prepared._solve_for_slopes(prior, cross).T
+        return inner_products(cross, ctx.solved, prior.ndim > 1)
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[None, None, Tensor]:
+        solved = ctx.solved
+        if torch.is_grad_enabled():
+            (cross,) = ctx.saved_tensors
+            solved = solved + _Solve.apply(ctx.prepared, (cross - cross.detach()).T).T
+        return None, None, (weights + weights.T) @ solved if weights.ndim > 1 else 2 * weights[:, None] * solved

@@ -1,16 +1,22 @@
 """Fast variances. Conditioning on fewer rows can only leave more variance, so a subset gives an upper bound."""
 
+import functools
+from collections.abc import Callable
+from typing import cast
+
 import torch
 from torch import Tensor
 
 from torchgp.errors import NumericalError
 from torchgp.inputs import join_rows
 from torchgp.operators import neighbourhoods
+from torchgp.operators.functionals import Functionals
 from torchgp.operators.neighbours import nearest
-from torchgp.runtime.memory import spans
 from torchgp.runtime.randomness import Random
-from torchgp.solvers.base import System
-from torchgp.solvers.first_rows import Head
+from torchgp.solvers.base import Prepared, Solver
+from torchgp.solvers.first_rows import FirstRows
+from torchgp.solvers.split import AroundFeatures, WithFeatures, suited
+from torchgp.solvers.system import System
 
 NEIGHBOURS = 128
 _HEAD_ROWS = 512
@@ -30,7 +36,7 @@ class VarianceBound:
         self.noise = system.noise + max(jitter, 1e-10) * system.diagonal
         count = max(1, min(_HEAD_ROWS, system.rows // 2, int(0.1 * system.budget) // (8 * system.rows)))
         order = Random(system.seed, system.device).subset(system.rows, system.rows)
-        head = Head.build(system, order[:count], self.noise)
+        head = FirstRows.build(system, order[:count], self.noise)
         if head is None:
             raise NumericalError("The covariance matrix is not finite and positive definite.")
         self.head, self.x, self.noise = head, system.x[order[count:]], self.noise[order[count:]]
@@ -39,15 +45,26 @@ class VarianceBound:
     def __call__(self, x: Tensor) -> Tensor:
         kernel, bounds = self.system.kernel, self.noise.new_empty(len(x))
         found = nearest(kernel, self.x, x, NEIGHBOURS)
-        for rows in spans(len(x), neighbourhoods.batch_size(NEIGHBOURS, x.device, len(self.head.x))):
+        for rows in neighbourhoods.batches(len(x), NEIGHBOURS, x.device, len(self.head.x)):
             members, own = found[rows], self.head.project(kernel, x[rows])
             both = join_rows(x[rows], self.x[members.flatten()])
             queries, near = both[: len(members), None], both[len(members) :].unflatten(0, members.shape)
             shared = self.projected.index_select(0, members.flatten()).unflatten(0, members.shape)
-            blocks = kernel.dense(near, near) + torch.diag_embed(self.noise[members])
-            diagonal = blocks.diagonal(dim1=-2, dim2=-1).clone()
-            factors = neighbourhoods.factorise(blocks.baddbmm_(shared, shared.mT, alpha=-1), members, diagonal)
+            factors = neighbourhoods.factorise(kernel.tiles(near, near), members, self.noise[members], shared)
             cross = kernel.dense(queries, near).baddbmm_(own[:, None], shared.mT, alpha=-1)
             local = torch.linalg.solve_triangular(factors, cross.mT, upper=False)
             bounds[rows] = kernel.diagonal(x[rows]) - own.square().sum(1) - local.square().sum((1, 2))
         return bounds
+
+
+def variance_bound(
+    system: System, solver: Solver, jitter: float, prepared: Callable[[], Prepared]
+) -> Callable[[Tensor], Tensor]:
+    """The bound for a system. Features that are set apart add their exact share."""
+    if not isinstance(solver := suited(solver, system), AroundFeatures):
+        return VarianceBound(system, jitter)
+    return functools.partial(_with_features, VarianceBound(solver.rest(system), jitter), cast(WithFeatures, prepared()))
+
+
+def _with_features(rest: VarianceBound, prepared: WithFeatures, x: Tensor) -> Tensor:
+    return rest(x) + prepared.feature_variance(Functionals(x))

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchgp.operators.covariance import Covariance
 from torchgp.operators.distances import ALL
-from torchgp.operators.tiled import Covariance
 from torchgp.runtime.devices import tile_size
 from torchgp.runtime.memory import allocate, spans
-from torchgp.solvers.base import System
+from torchgp.solvers.system import System
 
 
 @dataclass(frozen=True)
-class Head:
+class FirstRows:
     """Rows `x` and the float64 factor of their covariance, noise included.
 
     A few hundred rows explain most of a smooth kernel's variance. What they leave is far smaller than the kernel, so
@@ -24,7 +24,7 @@ class Head:
     factor: Tensor
 
     @classmethod
-    def build(cls, system: System, rows: Tensor, noise: Tensor) -> "Head | None":
+    def build(cls, system: System, rows: Tensor, noise: Tensor) -> "FirstRows | None":
         """None if those rows' covariance is not positive definite."""
         x = system.x[rows]
         factor, failure = torch.linalg.cholesky_ex(system.kernel.dense(x, x) + noise[rows].diag())

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import NumericalError
+from torchgp.operators.functionals import Functionals
+from torchgp.operators.jitter import jitters
 from torchgp.operators.kronecker import Grid, KroneckerOperator, contract, transform
-from torchgp.operators.structured import Pullback
-from torchgp.operators.tiled import Gradients
-from torchgp.runtime.memory import spans
-from torchgp.solvers.base import JITTERS, Cost, Prepared, Report, Solver, System
+from torchgp.operators.pullback import Gradients
+from torchgp.solvers.base import Cost, Moments, Prepared, Report, Solver, Spread
+from torchgp.solvers.smoothers import Smoother
+from torchgp.solvers.system import System
 
 # Eigenvalues are known only to this share of the largest one.
 _SMALLEST_EIGENVALUE = 2e-15
@@ -56,17 +58,13 @@ class Eigenfactors(Prepared):
         self.values, self.vectors = zip(*map(torch.linalg.eigh, grid.factors), strict=True)
         spectrum = _outer(list(self.values)) + system.noise[0]
         # Jitter that varied from row to row would break the structure.
-        self.unit = system.diagonal.mean().item()
+        unit = system.diagonal.mean().item()
         lacking = (_SMALLEST_EIGENVALUE * spectrum.max() - spectrum.min()).item()
-        jitter = next((jitter for jitter in JITTERS if jitter * self.unit > lacking), None)
-        if jitter is None:
-            raise NumericalError(f"The covariance matrix is not positive definite, even with {JITTERS[-1]:g} jitter.")
+        jitter = next(jitter for jitter in jitters("The covariance matrix") if jitter * unit > lacking)
         details = {f"axis_{axis}": float(size) for axis, size in enumerate(grid.shape)}
         super().__init__(system, Report(Kronecker.name, jitter=jitter, details=details))
-        self.inverse = spectrum.add_(jitter * self.unit).reciprocal_()[None]
-
-    def jittered_noise(self) -> Tensor:
-        return self.system.noise + self.report.jitter * self.unit
+        self.inverse = spectrum.add_(jitter * unit).reciprocal_()[None]
+        self.noise = system.noise + jitter * unit
 
     def solve(self, rhs: Tensor) -> Tensor:
         rotated = transform([vectors.T for vectors in self.vectors], self.grid.arrange(rhs))
@@ -75,33 +73,22 @@ class Eigenfactors(Prepared):
     def log_determinant(self) -> tuple[float, float]:
         return -self.inverse.log().sum().item(), 0.0
 
-    def _rotated_cross(self, x: Tensor) -> list[Tensor]:
-        return [factor @ vectors for factor, vectors in zip(self.grid.cross(x), self.vectors, strict=True)]
+    def _batch_rows(self, asked: Functionals) -> int:
+        return self.grid.query_rows() if type(asked) is Functionals else self.system.chunk_rows(8)
 
-    def variance(self, x: Tensor) -> Tensor:
-        variance = x.new_empty(len(x))
-        for rows in spans(len(x), self.grid.query_rows()):
-            variance[rows] = self.traced_variance(x[rows])
-        return variance
-
-    def traced_variance(self, x: Tensor) -> Tensor:
-        squares = [factor.square() for factor in self._rotated_cross(x)]
-        return self.system.kernel.diagonal(x) - contract(squares, self.inverse)[:, 0]
-
-    def covariance(self, x: Tensor) -> Tensor:
-        cross, covariance = self._rotated_cross(x), self.system.operator.between(x).to_dense()
-        for rows in spans(len(x), min(64, self.batch_rows())):
-            cells = self.inverse * torch.vmap(_outer)([factor[rows] for factor in cross])
-            for columns in spans(len(x), self.grid.query_rows(len(cells))):
-                covariance[columns, rows] -= contract([factor[columns] for factor in cross], cells)
-        return covariance
+    def _moments(self, asked: Functionals, smoother: Smoother, spread: Spread) -> Moments:
+        if type(asked) is not Functionals or spread != "variance":
+            return super()._moments(asked, smoother, spread)
+        factors = self.grid.cross(asked.x)
+        squares = [(factor @ vectors).square() for factor, vectors in zip(factors, self.vectors, strict=True)]
+        return smoother(asked), asked.prior(self.system.kernel) - contract(squares, self.inverse)[:, 0]
 
     def inverse_diagonal(self) -> Tensor:
         return self.grid.as_rows(transform([vectors.square() for vectors in self.vectors], self.inverse))[:, 0]
 
     def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
         """∂ log |A| / ∂Kᵢ = Qᵢ diag(s) Qᵢᵀ, where s sums (the other axes' eigenvalues) / (λ + σ²) over those axes."""
-        weights, pullback = self.grid.outer_weights(left, right), Pullback(self.system.operator)
+        weights, pullback = self.grid.outer_weights(left, right), self.system.operator.pullback()
         for axis, vectors in enumerate(self.vectors):
             others = [None if other == axis else values[None] for other, values in enumerate(self.values)]
             weights[axis].addmm_(vectors * transform(others, self.inverse).flatten(), vectors.T, alpha=weight)

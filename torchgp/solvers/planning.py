@@ -1,23 +1,19 @@
 """Choosing a solver from predicted time and memory, before anything large is allocated."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-import torch
+from torch import Tensor
 
 from torchgp.errors import ConvergenceError, InputError, MemoryLimitError, unknown_name
-from torchgp.runtime.devices import full_precision, ordinary_tensors, release_cache, shrunken_tiles
-from torchgp.runtime.memory import format_bytes
+from torchgp.operators.structured import StructuredOperator
+from torchgp.runtime.memory import format_bytes, surviving_oom
 from torchgp.runtime.progress import announce, format_seconds
-from torchgp.solvers.base import Cost, Prepared, Solver, System
-from torchgp.solvers.cg.products import is_tiled
-from torchgp.solvers.cg.solver import CG
-from torchgp.solvers.cholesky.solver import Cholesky
-from torchgp.solvers.structured import STRUCTURED
-
-_KINDS: list[type[Solver]] = [Cholesky, CG, *STRUCTURED]
-SOLVERS = {kind.name: kind for kind in _KINDS}
+from torchgp.solvers.base import SOLVERS, Cost, Extendable, Prepared, Report, Solver
+from torchgp.solvers.split import AroundFeatures, WithFeatures, suited
+from torchgp.solvers.system import System
 
 Result = TypeVar("Result")
 
@@ -46,22 +42,30 @@ def as_solver(solver: str | Solver) -> Solver | None:
     return None if solver == "auto" else SOLVERS[solver]()
 
 
+def cost_of(solver: Solver, system: System) -> Cost | None:
+    return suited(solver, system).cost(system)
+
+
 def _rank(system: System, cost: Cost) -> float:
     if cost.exact:
         return cost.seconds
     # An iterative solver's time is a guess and its likelihood an estimate, so it has to win clearly. With a
     # structured product it also saves nearly all the memory, and the time too unless variances are asked for.
-    return 10 + 2 * cost.seconds if system.gradient or is_tiled(system.operator) else 3 + cost.seconds
+    return (
+        10 + 2 * cost.seconds
+        if system.gradient or not isinstance(system.operator, StructuredOperator)
+        else 3 + cost.seconds
+    )
 
 
 def plans(system: System, solver: Solver | None) -> list[Plan]:
     """The solvers to try, best first: the one asked for, or all that apply and fit."""
     if solver is not None:
-        cost = solver.cost(system)
+        cost = cost_of(solver, system)
         if cost is None:
             raise InputError(f"The {solver.name!r} solver does not apply to this kernel and these inputs. Use 'auto'.")
         return [Plan(solver.name, "asked for by name", cost.seconds, cost.memory, solver)]
-    costs = [(options, cost) for kind in SOLVERS.values() if (cost := (options := kind()).cost(system)) is not None]
+    costs = [(options, cost) for kind in SOLVERS.values() if (cost := cost_of(options := kind(), system))]
     costs.sort(key=lambda pair: _rank(system, pair[1]))
     facts = "; ".join(f"{o.name}: {format_seconds(c.seconds)}, {format_bytes(c.memory)}" for o, c in costs)
     setting = f"for {system.rows:,} rows within {format_bytes(system.budget)} ({facts})"
@@ -74,41 +78,46 @@ def plans(system: System, solver: Solver | None) -> list[Plan]:
     ]
 
 
-def _quicker(plan: Plan) -> str:
-    if plan.options.approximate:
-        return "a smaller approximation"
-    ways = {"cholesky": "solver='cg' with variance='fast', or ", "cg": "a larger memory_limit, or "}
-    return ways.get(plan.solver, "") + "approximation='vecchia' or 'inducing', which are not exact"
-
-
-def surviving_oom(device: torch.device, work: Callable[[], Result]) -> Result:
-    """Run `work` in full precision; whenever the device runs out of memory, run it again with smaller tiles."""
-    for halvings in range(4):
-        try:
-            with shrunken_tiles(halvings), full_precision(device), ordinary_tensors():
-                return work()
-        except torch.OutOfMemoryError:
-            pass  # Leaving the handler frees what the failed attempt held.
-        release_cache(device)
-    raise MemoryLimitError(f"Device {device} ran out of memory, even with small tiles. Lower memory_limit.")
+def with_more_rows(
+    earlier: Prepared, weights: Tensor, solver: Solver, system: System, may_change: bool
+) -> Prepared | None:
+    """`earlier` with the further rows of `system`; None if it cannot grow, or if another solver would be quicker."""
+    if not isinstance(earlier, Extendable):
+        return None
+    if isinstance(earlier, WithFeatures) != isinstance(suited(solver, system), AroundFeatures):
+        return None
+    whole, done = cost_of(solver, system), cost_of(solver, replace(earlier.system, variances=0))
+    with contextlib.suppress(MemoryLimitError):  # The earlier factor may hold the memory that a new one would need.
+        if may_change and whole and done and plans(system, None)[0].seconds < (whole.seconds - done.seconds) / 2:
+            return None
+    return surviving_oom(system.device, lambda: earlier.extend(system, weights))
 
 
 def with_solver(
-    system: System, solver: Solver | None, work: Callable[[Prepared], Result]
+    system: System,
+    solver: Solver | None,
+    work: Callable[[Prepared], Result],
+    saved: tuple[Report, dict[str, Tensor]] | None = None,
 ) -> tuple[Solver, Prepared, Result]:
-    """Prepare the system and do `work` with it. If the automatic choice fails, the next is tried, and reported."""
+    """Prepare the system and do `work` with it. If the automatic choice fails, the next is tried, and reported.
+
+    `saved` are a model file's report and tensors, for `Solver.restore`.
+    """
     failures, candidates = "", plans(system, solver)
     for plan in candidates:
-        if system.memory is None and system.team.rank == 0:
-            bare = plan.options.cost(replace(system, variances=0)) if plan.seconds > 10 else None
-            announce(f"Solving {system.rows:,} rows by {plan.solver}", bare.seconds if bare else 0, _quicker(plan))
+        if system.carryover is None and system.team.rank == 0:
+            bare = cost_of(plan.options, replace(system, variances=0)) if plan.seconds > 10 else None
+            announce(
+                f"Solving {system.rows:,} rows by {plan.solver}", bare.seconds if bare else 0, plan.options.quicker
+            )
 
         def attempt(options: Solver = plan.options) -> tuple[Prepared, Result]:
-            prepared = options.prepare(system)
+            options = suited(options, system)
+            prepared = options.prepare(system) if saved is None else options.restore(system, *saved)
             return prepared, work(prepared)
 
         try:
-            prepared, result = surviving_oom(system.device, attempt)
+            prepared, result = surviving_oom(system.device, attempt, system.budget)
         except (MemoryLimitError, ConvergenceError) as failure:
             if plan is candidates[-1]:
                 raise

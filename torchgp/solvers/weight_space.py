@@ -1,6 +1,6 @@
 """The weight-space view (book, 2.11): A = Φ Φᵀ + Λ is solved through C = I + Φᵀ Λ⁻¹ Φ, in O(n m²)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -8,12 +8,26 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import NumericalError
+from torchgp.operators.functionals import Functionals
+from torchgp.operators.jitter import JITTERS
 from torchgp.operators.low_rank import FeatureMap, LowRankOperator
-from torchgp.operators.structured import Pullback, block_rows, row_blocks
-from torchgp.operators.tiled import Gradients
+from torchgp.operators.pullback import Gradients
 from torchgp.runtime.memory import spans
 from torchgp.runtime.progress import bar
-from torchgp.solvers.base import JITTERS, Cost, Prepared, Report, Solver, System
+from torchgp.solvers.base import (
+    Cost,
+    Moments,
+    Prepared,
+    Report,
+    Roots,
+    Solution,
+    Solver,
+    Spread,
+    inner_products,
+    relative_error,
+)
+from torchgp.solvers.smoothers import FeatureSmoother, Smoother
+from torchgp.solvers.system import System
 
 GRAM_PIVOT = 1e-7
 """A squared pivot of C below this share of its diagonal entry has lost too many digits, and C is factorised by QR."""
@@ -24,7 +38,11 @@ _PANEL = 512
 
 def weight_space_memory(system: System, count: int) -> float:
     """A few m x m matrices, a few streamed blocks, and a few vectors."""
-    return 8 * (5 * count**2 + 6 * min(system.rows, block_rows(count)) * count + 8 * system.rows)
+    return 8 * (
+        5 * count**2
+        + 6 * min(system.rows, FeatureMap(system.kernel, count).chunk_rows(system.device)) * count
+        + 8 * system.rows
+    )
 
 
 class WeightSpace(Prepared):
@@ -34,15 +52,15 @@ class WeightSpace(Prepared):
         # Noise is divided by, so it must not be zero; but it may be far too small for a dense factor.
         jitter = JITTERS[1] if (system.noise < 1e-32 * system.diagonal).any() else 0.0
         super().__init__(system, Report(name, jitter=jitter, details={"features": basis.count}))
-        self.basis, self.noise = basis, self.jittered_noise()[:, None]
+        self.basis = basis
         self.root = self._factorise() if root is None else root
         self.refines = bool(self.root.square().sum(1).max() > REFINED_ABOVE)
 
     def _whitened_blocks(self) -> Iterator[Tensor]:
         system = self.system
         with bar("Weight space", system.rows, system.progress if system.rows > 5000 else False, "row") as shown:
-            for rows in row_blocks(system.rows, self.basis.count):
-                yield self.basis.features(system.x[rows]) * self.noise[rows].rsqrt()
+            for rows in self.basis.chunks(system.x):
+                yield self.basis.features(system.x[rows]) * self.noise[rows, None].rsqrt()
                 shown.update(rows.stop - rows.start)
 
     def identity(self) -> Tensor:
@@ -65,46 +83,62 @@ class WeightSpace(Prepared):
 
     def coefficients(self, rhs: Tensor) -> Tensor:
         """The weights' posterior mean, C⁻¹ Φᵀ Λ⁻¹ rhs (book, 2.8)."""
-        basis, x = self.basis, self.system.x
-        coefficients = torch.cholesky_solve(basis.project(x, rhs / self.noise), self.root)
+        basis, x, noise = self.basis, self.system.x, self.noise[:, None]
+        coefficients = torch.cholesky_solve(basis.project(x, rhs / noise), self.root)
         if self.refines:
-            error = basis.project(x, (rhs - basis.expand(x, coefficients)) / self.noise) - coefficients
+            error = basis.project(x, (rhs - basis.expand(x, coefficients)) / noise) - coefficients
             coefficients += torch.cholesky_solve(error, self.root)
         return coefficients
 
     def solve(self, rhs: Tensor) -> Tensor:
-        return (rhs - self.basis.expand(self.system.x, self.coefficients(rhs))) / self.noise
+        return self.fit(rhs).weights
 
     def log_determinant(self) -> tuple[float, float]:
         return (2 * self.root.diagonal().log().sum() + self.noise.log().sum()).item(), 0.0
 
-    def mean_state(self, rhs: Tensor, weights: Tensor) -> dict[str, Tensor]:
-        return {"weights": weights, "coefficients": self.coefficients(rhs)}
+    def fit(self, rhs: Tensor) -> Solution:
+        coefficients = self.coefficients(rhs).contiguous()
+        misfit = rhs - self.basis.expand(self.system.x, coefficients)
+        weights = (misfit / self.noise[:, None]).contiguous()
+        halves = torch.cat([misfit, coefficients]), torch.cat([weights, coefficients])
+        return Solution(weights, self._smoother(coefficients), halves)
 
-    def residual(self, solution: Tensor, rhs: Tensor) -> float:
+    def _smoother(self, coefficients: Tensor) -> Smoother:
+        return FeatureSmoother(self.basis, coefficients)
+
+    def residual(self, weights: Tensor, smoother: Smoother, rhs: Tensor) -> float:
+        """What one more step of refinement would change in the fit. Φ Φᵀ would only magnify the weights' rounding."""
         basis, x = self.basis, self.system.x
-        return relative_error(basis.expand(x, basis.project(x, solution)) + self.noise * solution, rhs)
+        step = torch.cholesky_solve(basis.project(x, weights) - self.coefficients(rhs), self.root)
+        return relative_error(basis.expand(x, step), rhs)
 
     def whiten(self, features: Tensor) -> Tensor:
         """Rows whose inner products are φᵀ C⁻¹ φ'."""
         return torch.linalg.solve_triangular(self.root.T, features, upper=True, left=False)
 
-    def variance(self, x: Tensor) -> Tensor:
-        variance = x.new_empty(len(x), dtype=torch.float64)
-        for rows in row_blocks(len(x), self.basis.count):
-            variance[rows] = self.traced_variance(x[rows])
-        return variance
+    def _batch_rows(self, asked: Functionals) -> int:
+        return self.basis.chunk_rows(self.system.device)
 
-    def traced_variance(self, x: Tensor) -> Tensor:
-        return self.whiten(self.basis.features(x)).square().sum(1)
+    def _moments(self, asked: Functionals, smoother: Smoother, spread: Spread) -> Moments:
+        features = asked.features(self.basis)
+        whitened = self.whiten(features)
+        if spread == "weights":
+            blocks = [whitened @ self.whiten(block).T for block in self._whitened_blocks()]
+            return smoother(asked), torch.cat(blocks, 1) * self.noise.rsqrt()
+        joint = spread == "covariance"
+        return smoother(asked), inner_products(whitened, whitened, joint) + self._beyond_features(
+            asked, features, joint
+        )
 
-    def covariance(self, x: Tensor) -> Tensor:
-        whitened = self.whiten(self.basis.features(x))
-        return whitened @ whitened.T
+    def _beyond_features(self, asked: Functionals, features: Tensor, joint: bool) -> Tensor | float:
+        return 0.0
+
+    def roots(self, dense: Callable[[Prepared], Roots]) -> Roots:
+        return Roots(None, self.root[:, :0], self.whiten(self.identity()))
 
     def inverse_diagonal(self) -> Tensor:
         blocks = map(self.whiten, self._whitened_blocks())
-        return (1 - torch.cat([block.square().sum(1) for block in blocks])) / self.noise[:, 0]
+        return (1 - torch.cat([block.square().sum(1) for block in blocks])) / self.noise
 
     def feature_gradients(
         self, left: Tensor, right: Tensor, projected: Tensor, weight: float
@@ -113,15 +147,15 @@ class WeightSpace(Prepared):
 
         `projected` is Φᵀ right.
         """
-        for rows in row_blocks(self.system.rows, self.basis.count):
-            features, noise = self.basis.features(self.system.x[rows]), self.noise[rows]
+        for rows in self.basis.chunks(self.system.x):
+            features, noise = self.basis.features(self.system.x[rows]), self.noise[rows, None]
             solved = torch.cholesky_solve(features.T, self.root).T / noise  # These rows of A⁻¹ Φ.
             inverse_diagonal = (1 - (solved * features).sum(1)) / noise[:, 0]
             on_noise = (left[rows] * right[rows]).sum(1) + weight * inverse_diagonal
             yield rows, features, solved.addmm_(left[rows], projected.T, beta=2 * weight, alpha=2), on_noise
 
     def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
-        pullback, on_noise = Pullback(self.system.operator), []
+        pullback, on_noise = self.system.operator.pullback(), []
         projected = self.basis.project(self.system.x, right)
         for rows, _, on_features, on_own_noise in self.feature_gradients(left, right, projected, weight):
             pullback.add(on_features, self.basis.features, (pullback.x1, rows))
@@ -132,15 +166,12 @@ class WeightSpace(Prepared):
         return {"root": self.root}
 
 
-def relative_error(values: Tensor, rhs: Tensor) -> float:
-    return ((values - rhs).norm(dim=0) / rhs.norm(dim=0).clamp(min=1e-300)).max().item()
-
-
 @dataclass(frozen=True)
 class LowRank(Solver):
     """Exact for kernels with m features, such as `Linear` and `Polynomial`: n m² flops, and no n x m matrix."""
 
     name: ClassVar[str] = "low-rank"
+    takes_features: ClassVar[bool] = True
 
     def cost(self, system: System) -> Cost | None:
         if not isinstance(system.operator, LowRankOperator):
@@ -158,6 +189,5 @@ class LowRank(Solver):
         system.require(weight_space_memory(system, basis.count), f"{basis.count:,} features", "Raise memory_limit.")
         return WeightSpace(system, self.name, basis, tensors.get("root"))
 
-    def mean(self, system: System, state: dict[str, Tensor], x: Tensor) -> Tensor:
-        coefficients = state["coefficients"]
-        return FeatureMap(system.kernel, len(coefficients)).expand(x, coefficients)
+    def smoother(self, system: System, tensors: dict[str, Tensor]) -> Smoother:
+        return FeatureSmoother(FeatureMap(system.kernel, len(tensors["coefficients"])), tensors["coefficients"])

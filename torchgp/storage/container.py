@@ -14,7 +14,7 @@ from torchgp.storage.atomic import PathLike, replacing, require_file
 if TYPE_CHECKING:
     from torch import Tensor
 
-FORMAT = 1
+FORMAT = 2
 
 _CHUNK_BYTES = 1 << 20
 
@@ -104,7 +104,9 @@ def _description(path: PathLike, file: Any) -> dict[str, Any]:
     version, text = metadata["torchgp_format"], metadata.get("description", "")
     if version.isdecimal() and len(version) < 10 and int(version) > FORMAT:
         raise InputError(f"{path} has the newer format {version}, and this torchgp reads up to {FORMAT}. Upgrade it.")
-    if version != str(FORMAT) or metadata.get("description_crc32") != str(zlib.crc32(text.encode())):
+    if version not in map(str, range(1, FORMAT + 1)) or metadata.get("description_crc32") != str(
+        zlib.crc32(text.encode())
+    ):
         raise damaged(path, "its description does not match its checksum")
     try:
         description = json.loads(text)

@@ -4,7 +4,6 @@ The sum over rows is sampled, so the cost of a step hardly depends on n.
 """
 
 from abc import abstractmethod
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,9 +13,8 @@ from torchgp.model.observations import Observations
 from torchgp.operators import neighbourhoods
 from torchgp.operators.groups import RowGroups
 from torchgp.operators.neighbours import NeighbourSearch
-from torchgp.posterior.likelihood import SolveSettings, row_noise
+from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.trend import Trend
-from torchgp.runtime.memory import spans
 from torchgp.runtime.randomness import Random
 from torchgp.training.objectives import Objective
 from torchgp.training.options import Training
@@ -65,20 +63,20 @@ class _Conditional(Objective):
     def _loss(self, batches: list[Tensor]) -> Tensor:
         team, total = self.settings.team, []
         for number, (group, trend, batch) in enumerate(zip(self.groups, self.trends, batches, strict=True)):
-            own, scales = batch[team.share(len(batch))], self.prior.scales(group.outputs)
+            own, scales = batch[team.share(len(batch))], self.model.outputs_part.scales(group.outputs)
             width, size = len(group.outputs) + len(trend.precision), self.units(number).shape[1]
-            sums = scales.new_zeros(width**2 + 1).requires_grad_()
+            sums = scales.new_zeros(width * (1 + len(trend.precision)) + 1).requires_grad_()
             if len(own):
                 members = self.members(number, own)
-                for part in spans(len(own), neighbourhoods.batch_size(members.shape[1], own.device) // 4 or 1):
+                for part in neighbourhoods.batches(len(own), members.shape[1], own.device, 3 * members.shape[1]):
                     sums = sums + self._sums(group, trend, members[part], size, scales)
             if team.size > 1:  # Every rank gets the whole loss, with the gradient of its own share, times the ranks.
                 sums = team.sum(sums.detach().clone()) + team.size * (sums - sums.detach())
             sums = sums * (len(group.x) / (self.units(number)[batch] >= 0).sum().double())
-            gram = sums[:-1].reshape(width, width)
+            gram = sums[:-1].reshape(-1, width)
             if len(trend.precision):  # A batch may miss a basis function altogether.
-                ridge = 1e-10 * gram.detach().diagonal()[len(scales) :].max()
-                gram = gram + torch.block_diag(scales.diag() * 0, ridge * torch.ones_like(trend.precision).diag())
+                ridge = 1e-10 * gram.detach()[0, len(scales) :].max() * torch.ones_like(trend.precision)
+                gram = gram + torch.nn.functional.pad(ridge.diag(), (len(scales), 0, 1, 0))
             total.append(trend.log_likelihood(gram, sums[-1], len(group.x), scales))
         return -torch.stack(total).sum() / self.targets
 
@@ -90,18 +88,16 @@ class _Conditional(Objective):
         """
         index, present = neighbourhoods.without_padding(members), members >= 0
         x = group.x[index]
-        rhs = trend.right_hand_side(self.prior.mean, x.flatten(0, 1), group.y[index.flatten()], group.outputs)
+        rhs = trend.right_hand_side(x.flatten(0, 1), group.y[index.flatten()])
         rhs = rhs.unflatten(0, index.shape) * present[..., None]
         known = None if group.known_noise is None else group.known_noise[index]
-        noise, blocks = row_noise(self.prior, known, scales).expand(index.shape), self.prior.kernel.dense(x, x)
+        noise, blocks = self.model.noise_part.whole(x, known, scales[0]), self.model.kernel.dense(x, x)
         with torch.no_grad():
-            noisy = blocks.clone()
-            noisy.diagonal(dim1=-2, dim2=-1).add_(noise)
-            factors = neighbourhoods.factorise(noisy, members)
+            factors = neighbourhoods.factorise(lambda rows, columns: blocks[:, rows, columns].clone(), members, noise)
             weights = neighbourhoods.group_weights(factors, size).mul_(present[:, None, -size:])
             log_determinant = 2 * (factors.diagonal(dim1=-2, dim2=-1).log() * present)[:, -size:].sum()
-        errors = weights.mT @ rhs
-        gram = (errors.mT @ errors).sum(0)
+        errors = (weights.mT @ rhs).flatten(0, 1)
+        gram = trend.gram(errors, errors)
         if torch.is_grad_enabled():
             with torch.no_grad():
                 whitened = torch.linalg.solve_triangular(factors, rhs, upper=False)
@@ -109,8 +105,8 @@ class _Conditional(Objective):
                 solved = torch.linalg.solve_triangular(factors.mT, whitened, upper=True)
             pulled = weights.mT @ blocks + weights.mT * noise[:, None]
             pulled = pulled - pulled.detach()
-            change = (errors.detach().mT @ (pulled @ solved)).sum(0)
-            gram, log_determinant = gram - (change + change.T) / 2, log_determinant + (pulled * weights.mT).sum()
+            gram = gram - trend.gram(errors.detach(), (pulled @ solved).flatten(0, 1))
+            log_determinant = log_determinant + (pulled * weights.mT).sum()
         return torch.cat([gram.flatten(), log_determinant[None]])
 
 
@@ -119,13 +115,9 @@ class NeighbourLikelihood(_Conditional):
 
     name = "neighbours"
 
-    def __init__(self, prior: Model, groups: list[Observations], settings: SolveSettings, options: Training) -> None:
-        shuffled = []
-        for group in groups:
-            order = Random(settings.seed, group.x.device).subset(len(group.x), len(group.x))
-            known = None if group.known_noise is None else group.known_noise[order]
-            shuffled.append(replace(group, x=group.x[order], y=group.y[order], known_noise=known))
-        super().__init__(prior, shuffled, settings)
+    def __init__(self, model: Model, groups: list[Observations], settings: SolveSettings, options: Training) -> None:
+        shuffled = [one.take(Random(settings.seed, one.x.device).subset(len(one.x), len(one.x))) for one in groups]
+        super().__init__(model, shuffled, settings)
         self.options = options
         self.rows = [torch.arange(len(group.x), device=group.x.device)[:, None] for group in groups]
         self.searches: list[NeighbourSearch] = []
@@ -138,7 +130,7 @@ class NeighbourLikelihood(_Conditional):
         return self.options.batch_size
 
     def members(self, number: int, units: Tensor) -> Tensor:
-        self.searches = self.searches or [NeighbourSearch(self.prior.kernel, group.x) for group in self.groups]
+        self.searches = self.searches or [NeighbourSearch(self.model.kernel, group.x) for group in self.groups]
         count = min(self.options.neighbours, len(self.rows[number]) - 1) or 1
         return torch.cat([self.searches[number].before(units, count), units[:, None]], 1)
 
@@ -154,11 +146,11 @@ class GroupLikelihood(_Conditional):
 
     name = "groups"
 
-    def __init__(self, prior: Model, groups: list[Observations], settings: SolveSettings, options: Training) -> None:
-        super().__init__(prior, groups, settings)
+    def __init__(self, model: Model, groups: list[Observations], settings: SolveSettings, options: Training) -> None:
+        super().__init__(model, groups, settings)
         self.neighbours, size = options.group_neighbours, max(4, options.group_neighbours // 5)
         with torch.no_grad():
-            self.grouped = [RowGroups(prior.kernel, group.x, size, settings.seed) for group in groups]
+            self.grouped = [RowGroups(model.kernel, group.x, size, settings.seed) for group in groups]
 
     def units(self, number: int) -> Tensor:
         return self.grouped[number].groups

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import ConvergenceError, NumericalError
+from torchgp.runtime.memory import surviving_oom
 from torchgp.runtime.progress import bar
-from torchgp.solvers.planning import surviving_oom
 from torchgp.training.descent import Descent
 from torchgp.training.objectives import Objective
 from torchgp.training.variables import Variables
@@ -72,7 +72,7 @@ def minimise(
         last = len(descent.losses) == steps
         if objective.interval == 1 and last:
             assess(descent.point)
-        elif may_finish and objective.name == "exact" and descent.slowed():
+        elif may_finish and objective.exact and descent.slowed():
             descent.begin_finish(variables)
         elif objective.interval > 1 and (last or descent.age % objective.interval == 0):
             # Minibatch steps scatter around the optimum, and their average is much nearer to it.

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,12 +10,14 @@ from torch import Tensor
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.operators.distances import ALL
-from torchgp.posterior.likelihood import SolveSettings, log_likelihood
+from torchgp.posterior.likelihood import log_likelihood
+from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.trend import Trend
+from torchgp.solvers.system import Carryover
 
 
 class Objective(ABC):
-    """The loss of `prior` on groups of outputs, at its present hyperparameters."""
+    """The loss of `model` on groups of outputs, at its present hyperparameters."""
 
     interval = 1
     """The steps between two assessments."""
@@ -25,15 +26,20 @@ class Objective(ABC):
     slack = 0.0
     """The sampling error of a difference between assessments. Within it, the later point counts as the better."""
 
-    def __init__(self, prior: Model, groups: list[Observations], settings: SolveSettings) -> None:
-        self.prior, self.groups, self.progress = prior, groups, settings.progress
+    def __init__(self, model: Model, groups: list[Observations], settings: SolveSettings) -> None:
+        self.model, self.groups, self.progress = model, groups, settings.progress
         self.settings = replace(settings, progress=False)  # One bar for the training is enough.
-        self.trends = [Trend.of(prior.mean, group) for group in groups]
+        self.trends = [Trend.of(model.mean_part, group) for group in groups]
         self.targets = sum(group.y.numel() for group in groups)
 
     @property
     @abstractmethod
     def name(self) -> str: ...
+
+    @property
+    def exact(self) -> bool:
+        """Whether the loss is the marginal likelihood itself, and so smooth enough for quasi-Newton steps."""
+        return False
 
     @abstractmethod
     def loss(self, step: int) -> Tensor:
@@ -52,7 +58,7 @@ class Objective(ABC):
         total = 0.0
         for number, (group, trend) in enumerate(zip(self.groups, self.trends, strict=True)):
             rows = self.assessed_rows(number)
-            offset, _ = trend.evaluate(self.prior.mean, group.x[rows], group.outputs)
+            offset = trend.evaluate(group.x[rows])[:, : len(group.outputs)]
             variances = (group.y[rows] - offset).square().mean(0)
             total += len(group.x) * (0.5 * (2 * math.pi * math.e * variances).log()).sum().item()
         return total / self.targets
@@ -61,21 +67,23 @@ class Objective(ABC):
 class FullLikelihood(Objective):
     """The marginal likelihood of all rows. Solvers keep their warm starts and preconditioners between steps."""
 
-    def __init__(self, prior: Model, groups: list[Observations], settings: SolveSettings) -> None:
-        super().__init__(prior, groups, settings)
-        self.memories: list[dict[str, Any]] = [{} for _ in groups]
+    def __init__(self, model: Model, groups: list[Observations], settings: SolveSettings) -> None:
+        super().__init__(model, groups, settings)
+        self.carryovers = [Carryover() for _ in groups]
 
     @property
     def name(self) -> str:
         if self.settings.solver is not None and self.settings.solver.approximate:
             return self.settings.solver.name
-        reports = [memory["report"] for memory in self.memories if "report" in memory]
-        return "stochastic" if any(report.solver.endswith("cg") for report in reports) else "exact"
+        return "exact" if self.exact else "stochastic"
+
+    @property
+    def exact(self) -> bool:
+        approximate = self.settings.solver is not None and self.settings.solver.approximate
+        return not approximate and not any(carryover.estimated for carryover in self.carryovers)
 
     def loss(self, step: int) -> Tensor:
-        parts = zip(self.groups, self.trends, self.memories, strict=True)
-        each = [log_likelihood(self.prior, group, trend, self.settings, memory) for group, trend, memory in parts]
-        return -torch.stack(each).sum() / self.targets
+        return -log_likelihood(self.model, self.groups, self.trends, self.settings, self.carryovers) / self.targets
 
     @torch.no_grad()
     def assess(self) -> float:

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgp import means
 from torchgp.errors import ConvergenceError, NumericalError
+from torchgp.hyperparameter import Hyperparameter
+from torchgp.kernels.starting import start_from
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
-from torchgp.parameters import Hyperparameter, hyperparameters_of, snapshot
+from torchgp.parameters import hyperparameters_of, snapshot
 from torchgp.posterior.trend import Trend
 from torchgp.runtime.randomness import Random
 from torchgp.training.objectives import Objective
@@ -28,47 +29,45 @@ class Start(NamedTuple):
     lengthscales: list[Hyperparameter]
 
 
-def _residuals(prior: Model, data: Observations) -> Tensor:
+def _residuals(model: Model, data: Observations) -> Tensor:
     """One output less its mean function, or less the least-squares fit of its basis."""
-    offset, _ = Trend.of(prior.mean, data).evaluate(prior.mean, data.x, data.outputs)
-    return (data.y - offset)[:, 0]
+    return Trend.of(model.mean_part, data).right_hand_side(data.x, data.y)[:, 0]
 
 
 @torch.no_grad()
-def start_from_data(prior: Model, data: Observations) -> Start:
+def start_from_data(model: Model, data: Observations) -> Start:
     """Give every unset hyperparameter a value."""
     each = [data.select([output]) for output in data.outputs]
-    if isinstance(prior.mean, means.Constant):
-        prior.mean.hyperparameters["value"].suggest(each[0].y.mean(), each[0].y.std(correction=0).item() or 1.0)
-    residuals = [_residuals(prior, one) for one in each]
+    model.mean_part.start(each[0].y)
+    residuals = [_residuals(model, one) for one in each]
     spreads = torch.stack([residual.square().mean().sqrt() for residual in residuals])
     sizes = torch.stack([one.y.abs().max() for one in each])
     varies = spreads > 1e-14 * sizes
     spreads = spreads.where(varies, sizes.where(sizes > 0, 1.0))
-    scale = prior.hyperparameters["output_scale"]
-    scale.raw.requires_grad_(len(each) > 1 and "output_scale" not in prior.fixed)
     lead = int(varies.int().argmax())
-    scale.suggest(spreads / spreads[lead])
-    if scale.raw.requires_grad and not scale.raw.ndim:
-        scale.restart(scale.value.expand(len(each)).clone())
+    model.outputs_part.start(spreads / spreads[lead])
     # An offset from the mean function is for the kernel to explain, so it does not count towards the noise.
-    unit, ripple = prior.scales(each[lead].outputs)[0], residuals[lead].std(correction=0)
+    unit, ripple = model.outputs_part.scales(each[lead].outputs)[0], residuals[lead].std(correction=0)
     variance = (spreads[lead] / unit).item() ** 2
     centred = (ripple / unit).item() ** 2 if ripple > 1e-14 * sizes[lead] else variance
 
-    found = hyperparameters_of(prior.kernel).values()
+    found = hyperparameters_of(model.kernel).values()
     ranges = [one for one in found if one.name == "lengthscale" and one.unset and one.trainable]
-    prior.kernel.start_from(each[lead].x, residuals[lead], variance)
-    prior.hyperparameters["noise_variance"].suggest(_NOISE_SHARE * centred)
+    start_from(model.kernel, each[lead].x, residuals[lead], variance)
+    model.noise_part.level.suggest(_NOISE_SHARE * centred)
     return Start([output for output, kept in zip(data.outputs, varies.tolist(), strict=True) if kept], centred, ranges)
 
 
 @torch.no_grad()
 def forget_scales(objective: Objective, data: Observations, trained: dict[str, Hyperparameter]) -> None:
     """Move the `trained` lengthscales and variances to where they would have started, had they been unset."""
-    blank = snapshot(objective.prior)
+    blank = snapshot(objective.model)
     twins = hyperparameters_of(blank)
-    pairs = [(own, twins[path]) for path, own in trained.items() if own.name in _SCALES and own.start.all()]
+    pairs = [
+        (own, twins[path])
+        for path, own in trained.items()
+        if own.name in _SCALES and own.sign != "any" and own.start.all()
+    ]
     for _, twin in pairs:
         twin.restart(twin.start)
         twin.given = False

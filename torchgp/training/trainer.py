@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import MemoryLimitError, NumericalError
-from torchgp.means import Basis
+from torchgp.kernels.starting import amplitudes
+from torchgp.kernels.structure import require_gradients
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.parameters import hyperparameters_of
 from torchgp.posterior.history import History
-from torchgp.posterior.likelihood import SolveSettings
-from torchgp.posterior.output_block import Block
+from torchgp.posterior.output_block import OutputBlock
+from torchgp.posterior.settings import SolveSettings
 from torchgp.runtime.devices import CPU
 from torchgp.runtime.progress import announce, warn
 from torchgp.solvers.planning import plans
@@ -34,52 +35,69 @@ _FEW_ROWS = 1000
 _NOISE_FLOOR = 1e-8
 
 
-def _full_step_seconds(prior: Model, groups: list[Observations], settings: SolveSettings) -> float:
-    systems = (settings.system(prior, group, prior.scales(group.outputs), gradient=True) for group in groups)
+def _full_step_seconds(model: Model, groups: list[Observations], settings: SolveSettings) -> float:
+    systems = (
+        settings.system(model, group, model.outputs_part.scales(group.outputs), gradient=True, variances=0)
+        for group in groups
+    )
     try:
         return sum(plans(system, settings.solver)[0].seconds for system in systems)
     except MemoryLimitError:
         return math.inf
 
 
-def _objective(prior: Model, groups: list[Observations], settings: SolveSettings, options: Training) -> Objective:
+def _objective(model: Model, groups: list[Observations], settings: SolveSettings, options: Training) -> Objective:
     if options.objective == "full":
-        return FullLikelihood(prior, groups, settings)
+        return FullLikelihood(model, groups, settings)
     if options.objective == "auto":
         # The solver was named for conditioning. An exact likelihood by any other is the same function, only cheaper.
         free = (
             settings if settings.solver is not None and settings.solver.approximate else replace(settings, solver=None)
         )
-        if len(groups[0].x) <= _FEW_ROWS or _full_step_seconds(prior, groups, free) <= _QUICK_STEP_SECONDS:
-            return FullLikelihood(prior, groups, free)
-    return NeighbourLikelihood(prior, groups, settings, options)
+        if len(groups[0].x) <= _FEW_ROWS or _full_step_seconds(model, groups, free) <= _QUICK_STEP_SECONDS:
+            return FullLikelihood(model, groups, free)
+    return NeighbourLikelihood(model, groups, settings, options)
+
+
+def _without_clashes(data: Observations) -> Observations:
+    """Noise-free rows on one input become one, at their targets' mean. Training would fit them by jitter."""
+    rows = torch.arange(len(data.x), device=data.x.device)
+    # A row with known noise is kept apart by its own number.
+    apart = 0 * rows if data.known_noise is None else (rows + 1) * (data.known_noise > 0)
+    _, places, counts = torch.column_stack([data.x, apart]).unique(dim=0, return_inverse=True, return_counts=True)
+    sums = data.y.new_zeros(len(counts), data.y.shape[1]).index_add_(0, places, data.y)
+    firsts = counts.scatter_reduce(0, places, rows, "amin", include_self=False)
+    return replace(data, y=(sums / counts[:, None])[places]).take(firsts.sort().values)
 
 
 def train(
-    prior: Model,
+    model: Model,
     data: Observations,
     settings: SolveSettings,
     options: Training,
     checkpoint: Checkpoint | None = None,
     resume: dict[str, Tensor] | None = None,
 ) -> History:
-    """Move the hyperparameters of `prior` to the best that were found."""
+    """Move the hyperparameters of `model` to the best that were found."""
     began = time.perf_counter()
-    given = any(one.given and one.trainable for one in hyperparameters_of(prior).values())
-    varying, variance, lengthscales = start_from_data(prior, data)
+    given = any(one.given and one.trainable for one in hyperparameters_of(model).values())
+    varying, variance, lengthscales = start_from_data(model, data)
     # A constant output's likelihood grows without bound, and would drag the shared hyperparameters with it.
-    groups = data.columns(varying or data.outputs).groups(scaled=prior.output_scale.ndim > 0)
+    groups = model.outputs_part.groups(data.columns(varying or data.outputs))
+    if not model.noise_part.level.value:
+        groups = [_without_clashes(group) for group in groups]
+    require_gradients(model.kernel, groups[0].x, in_x=False)
     with torch.no_grad():
-        objective = _objective(prior, groups, settings, options)
+        objective = _objective(model, groups, settings, options)
     if varying and options.steps:
         shorten_ranges(objective, lengthscales)
-    variables = Variables(prior, _NOISE_FLOOR * variance)
+    variables = Variables(model, _NOISE_FLOOR * variance)
     if not varying or not variables.tensors:
         reason = "nothing to train: " + ("every hyperparameter is fixed" if varying else "the targets do not vary")
         return History(objective.name, (), reason, time.perf_counter() - began)
     if isinstance(objective, FullLikelihood) and len(data.x) > _FEW_ROWS:
         with torch.no_grad():
-            seconds = min(options.steps, 100) * _full_step_seconds(prior, groups, objective.settings)
+            seconds = min(options.steps, 100) * _full_step_seconds(model, groups, objective.settings)
         announce("Training on the full likelihood", seconds, "Training(objective='neighbours')")
 
     runs = _Runs(variables, options, checkpoint, resume or {})
@@ -108,11 +126,11 @@ def train(
     group_steps = options.steps if options.group_neighbours else 0
     later: list[tuple[Callable[[], Objective], float, int]] = [
         (
-            lambda: GroupLikelihood(prior, groups, settings, options),
+            lambda: GroupLikelihood(model, groups, settings, options),
             0.5,
             group_steps,
         ),
-        (lambda: FullLikelihood(prior, groups, settings), 0.15, options.full_steps),
+        (lambda: FullLikelihood(model, groups, settings), 0.15, options.full_steps),
     ]
     for make, share, steps in later if isinstance(objective, NeighbourLikelihood) else ():
         if steps and not runs.interrupted:
@@ -173,8 +191,8 @@ class _Runs:
 @torch.no_grad()
 def _like_noise(objective: Objective, variables: Variables, descent: Descent) -> bool:
     """Whether the fit explains the targets no better than independent noise would."""
-    prior, loss = objective.prior, descent.best_loss + variables.log_prior().item() / objective.targets
-    drowned = prior.kernel.diagonal(objective.groups[0].x[:_FEW_ROWS]).mean() < 1e-3 * prior.noise_variance
+    model, loss = objective.model, descent.best_loss + variables.log_prior().item() / objective.targets
+    drowned = model.kernel.diagonal(objective.groups[0].x[:_FEW_ROWS]).mean() < 1e-3 * model.noise_variance
     return bool(drowned) or (objective.white_loss() - loss) * min(objective.targets, 1000) < 3
 
 
@@ -191,7 +209,7 @@ def _warn_of_poor_fit(objective: Objective, variables: Variables, descent: Desce
         elif objective.groups[0].known_noise is None:
             warn(f"{phrase}: the targets look noise-free. If they are, say noise_variance=0.")
     # A mean function may have left the kernel nothing to explain.
-    if not callable(objective.prior.mean) and _like_noise(objective, variables, descent):
+    if not objective.model.mean_part.varies and _like_noise(objective, variables, descent):
         warn(
             "The fit explains the targets no better than pure noise would. They may not depend on x; otherwise "
             "try another kernel, a starting lengthscale, or Training(restarts=...)."
@@ -199,21 +217,23 @@ def _warn_of_poor_fit(objective: Objective, variables: Variables, descent: Desce
 
 
 @torch.no_grad()
-def rescale(prior: Model, blocks: list[Block]) -> float:
+def rescale(model: Model, blocks: list[OutputBlock]) -> float:
     """Multiply signal and noise variance by yᵀA⁻¹y / n, where the model allows it, and return that factor.
 
     It maximises the likelihood of all rows along this direction, and leaves the weights as they are.
     """
-    amplitudes, noise = prior.kernel.amplitudes(), prior.hyperparameters["noise_variance"]
-    informative = isinstance(prior.mean, Basis) and prior.mean.covariance is not None
-    if not amplitudes or informative or blocks[0].data.known_noise is not None:
+    moved, noise = dict(amplitudes(model.kernel) or ()), model.noise_part.level
+    if (
+        not moved
+        or model.mean_part.informative
+        or any(one.misses or one.data.known_noise is not None for one in blocks)
+    ):
         return 1.0
     if noise.value > 0:
-        amplitudes = [*amplitudes, (noise, 1.0)]
-    moved = dict(amplitudes)
+        moved[noise] = 1.0
     free = all(one.trainable and not one.bounded and one.prior is None for one in moved)
     # A hyperparameter that stands in two places may scale the kernel by another power.
-    uses = [part for _, part in prior.named_modules(remove_duplicate=False) if part in moved]
+    uses = [part for _, part in model.named_modules(remove_duplicate=False) if part in moved]
     if not free or len(uses) != len(moved):
         return 1.0
     misfit, freedom = 0.0, 0

@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchgp.hyperparameter import Hyperparameter
+from torchgp.kernels.starting import redundant
 from torchgp.model.model import Model
-from torchgp.parameters import Hyperparameter, hyperparameters_of
+from torchgp.parameters import hyperparameters_of
 
 # No positive hyperparameter moves further than this factor, e^40, which keeps the arithmetic finite.
 _LONGEST_WAY = 40.0
@@ -16,15 +18,15 @@ _MODULE_RATE = 0.1
 class Variables:
     """What Adam moves. `noise_floor` is the least noise variance that training may reach."""
 
-    def __init__(self, prior: Model, noise_floor: float) -> None:
-        held = {id(parameter.raw) for parameter in prior.kernel.redundant()}
-        named = hyperparameters_of(prior)
+    def __init__(self, model: Model, noise_floor: float) -> None:
+        held = {id(parameter.raw) for parameter in redundant(model.kernel)}
+        named = hyperparameters_of(model)
         held |= {id(parameter.raw) for parameter in named.values() if not parameter.trainable}
         self.named = {name: parameter for name, parameter in named.items() if id(parameter.raw) not in held}
-        self.tensors = [tensor for tensor in prior.parameters() if tensor.requires_grad and id(tensor) not in held]
+        self.tensors = [tensor for tensor in model.parameters() if tensor.requires_grad and id(tensor) not in held]
         owners = {id(parameter.raw): parameter for parameter in self.named.values()}
         self.only_hyperparameters = len(owners) == len(self.tensors)
-        self.noise, self.noise_floor = prior.hyperparameters["noise_variance"], noise_floor
+        self.noise, self.noise_floor = model.noise_part.level, noise_floor
         self.device = self.noise.raw.device
         limits = [self._limits(tensor, owners.get(id(tensor))) for tensor in self.tensors]
         self.low, self.high, self.rates = (self.flatten([each[place] for each in limits]) for place in range(3))
@@ -62,7 +64,7 @@ class Variables:
         return self.flatten(list(torch.autograd.grad(loss, self.tensors, allow_unused=True, materialize_grads=True)))
 
     def log_prior(self) -> Tensor:
-        parts = [one.prior.log_prob(one.value).sum() for one in self.named.values() if one.prior is not None]
+        parts = [one.density.log_prob(one.value).sum() for one in self.named.values() if one.density is not None]
         return sum(parts, torch.zeros((), dtype=torch.float64, device=self.device))
 
     def on_bounds(self) -> list[str]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from torchgp.experiment.report import figures, page
 from torchgp.io.batch import Predicted
-from torchgp.io.spec import to_spec
 from torchgp.io.tables.schema import Schema
+from torchgp.model.description import to_spec
 from torchgp.parameters import hyperparameters_of
 from torchgp.posterior.posterior import Posterior
 

@@ -3,18 +3,24 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchgp.errors import InputError
+from torchgp.hyperparameter import Hyperparameter
 from torchgp.inputs import check_count
-from torchgp.kernels.base import Amplitudes, Kernel, scaled
+from torchgp.kernels.abilities import Halves, column_groups, feature_count, features, random_functions, split, supports
+from torchgp.kernels.base import ALGEBRA, Kernel
+from torchgp.kernels.formula import Formula, scaled
 from torchgp.kernels.nonstationary.dot_product import Constant
-from torchgp.kernels.random_functions import Functions
-from torchgp.operators.tiled import Against, Tiles
-from torchgp.parameters import Hyperparameter, hyperparameters_of
+from torchgp.kernels.random_functions import Functions, joined
+from torchgp.kernels.starting import Amplitudes, amplitudes, overall_amplitude, start_from
+from torchgp.operators.covariance import Against, Tiles
+from torchgp.operators.pattern import Support
+from torchgp.parameters import hyperparameters_of
 from torchgp.runtime.randomness import Random
 
 
@@ -22,7 +28,7 @@ class _Combination(Kernel):
     has_variance = False
     batched = True
 
-    def __init__(self, kernels: Sequence[Kernel], *, columns: Sequence[int | str] | None = None) -> None:
+    def __init__(self, kernels: Sequence[Formula], *, columns: Sequence[int | str] | None = None) -> None:
         super().__init__(columns=columns)
         if not isinstance(kernels, Iterable) or not kernels or not all(isinstance(part, Kernel) for part in kernels):
             raise InputError(f"{type(self).__name__} takes a list of one or more kernels, not {kernels!r}.")
@@ -31,9 +37,12 @@ class _Combination(Kernel):
         if len(kinds) > 1:
             raise InputError("Kernels on strings cannot be combined with kernels on numbers.")
         self.takes_text = True in kinds
-        self.stationary = all(part.stationary for part in kernels)
 
-    def parts(self) -> list[Kernel]:
+    @cached_property
+    def stationary(self) -> bool:  # type: ignore[override]
+        return all(part.stationary for part in self.parts())
+
+    def parts(self) -> list[Formula]:
         return list(self.kernels)  # type: ignore[arg-type]
 
     def unit_coordinates(self, x: Tensor) -> Tensor | None:
@@ -50,7 +59,7 @@ class _Combination(Kernel):
         return tiles
 
     def _feature_counts(self, dimensions: int) -> list[int] | None:
-        counts = [count for part in self.parts() if (count := part.feature_count(dimensions)) is not None]
+        counts = [count for part in self.parts() if (count := feature_count(part, dimensions)) is not None]
         return counts if len(counts) == len(self.kernels) else None
 
 
@@ -64,26 +73,53 @@ class Sum(_Combination):
         return functools.reduce(torch.add, (part.diagonal(x) for part in self.parts()))
 
     def unit_features(self, x: Tensor) -> Tensor:
-        return torch.cat([part.features(x) for part in self.parts()], -1)
+        return torch.cat([features(part, x) for part in self.parts()], -1)
 
     def unit_feature_count(self, dimensions: int) -> int | None:
         counts = self._feature_counts(dimensions)
         return None if counts is None else sum(counts)
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
-        return _joined(torch.add, [part.random_functions(x, count, random) for part in self.parts()])
+        return joined(torch.add, [random_functions(part, x, count, random) for part in self.parts()])
 
-    def sample_prior(self, x: Tensor, count: int, random: Random, *, features: int = 1024) -> Functions:
-        # Term by term, so that those with finite features stay exact.
-        terms = [part.sample_prior(self.select(x), count, random, features=features) for part in self.parts()]
-        return lambda rows: _joined(torch.add, terms)(self.select(rows))
+    def unit_terms(self) -> list[Formula]:
+        return self.parts()
+
+    def unit_column_groups(self, columns: list[int]) -> list[list[int]]:
+        groups = [group for part in self.parts() for group in column_groups(part, columns)]
+        return groups if len(self.kernels) == 1 or not groups else [sorted(set().union(*groups))]
+
+    def unit_supports(self, columns: list[int]) -> list[Support] | None:
+        each = [supports(part, columns) for part in self.parts()]
+        return None if None in each else [support for found in each for support in found or ()]
+
+    def unit_split(self, dimensions: int) -> Halves:
+        rests, finite = zip(*(split(part, dimensions) for part in self.parts()), strict=True)
+        return self._half(rests), self._half(finite)
+
+    def _half(self, halves: Sequence[Formula | None]) -> "Sum | None":
+        half = _like(self, Sum, halves)
+        if half is not None:
+            half.numbers = [number for number, part in zip(self.numbers, halves, strict=True) if part]
+        return half
+
+    @cached_property
+    def numbers(self) -> list[int]:
+        """Each term's place in the user's sum, of which this may be a half."""
+        return list(range(len(self.kernels)))
+
+    def only(self, number: int) -> "Sum":
+        """One term alone. The others stay, times 0, so that its features keep their places."""
+        nothing = Constant(0.0, fixed=["variance"])
+        terms = zip(self.numbers, self.parts(), strict=True)
+        return _like(self, Sum, [part if place == number else Product([nothing, part]) for place, part in terms])
 
     def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
         twins: dict[tuple[Any, ...], int] = {}
         for part in self.parts():
             lengthscale = part._declared("lengthscale")
             unset = lengthscale is not None and lengthscale.unset and lengthscale.trainable
-            part.start_from(x, y, (variance or 1.0) / len(self.kernels))
+            start_from(part, x, y, (variance or 1.0) / len(self.kernels))
             if lengthscale is not None and unset:
                 # Equal terms get equal gradients for ever, so each repeat starts at a shorter range.
                 key = (type(part), part.columns)
@@ -91,7 +127,7 @@ class Sum(_Combination):
                 lengthscale.restart(lengthscale.start / 8 ** twins[key])
 
     def amplitudes(self) -> Amplitudes | None:
-        each = [part.amplitudes() for part in self.parts()]
+        each = [amplitudes(part) for part in self.parts()]
         return None if None in each else [pair for pairs in each for pair in pairs or ()]
 
     def __repr__(self) -> str:
@@ -108,39 +144,62 @@ class Product(_Combination):
         return functools.reduce(torch.mul, (part.diagonal(x) for part in self.parts()))
 
     def unit_features(self, x: Tensor) -> Tensor:
-        return functools.reduce(_outer_features, (part.features(x) for part in self.parts()))
+        return functools.reduce(_outer_features, (features(part, x) for part in self.parts()))
 
     def unit_feature_count(self, dimensions: int) -> int | None:
         counts = self._feature_counts(dimensions)
         return None if counts is None else math.prod(counts)
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
-        return _joined(torch.mul, [part.random_functions(x, count, random) for part in self.parts()])
+        return joined(torch.mul, [random_functions(part, x, count, random) for part in self.parts()])
+
+    def unit_column_groups(self, columns: list[int]) -> list[list[int]]:
+        groups: list[set[int]] = []
+        for group in (group for part in self.parts() for group in column_groups(part, columns)):
+            linked = [other for other in groups if other.intersection(group)]
+            groups = [*(other for other in groups if other not in linked), set(group).union(*linked)]
+        return sorted(sorted(group) for group in groups)
+
+    def unit_supports(self, columns: list[int]) -> list[Support] | None:
+        """The intersection. A factor with several supports is used only where no factor has just one."""
+        unions = [found for part in self.parts() if (found := supports(part, columns))]
+        balls = [ball for union in unions if len(union) == 1 for ball in union[0]]
+        distinct = tuple(ball for place, ball in enumerate(balls) if ball not in balls[:place])
+        return [distinct] if balls else next(iter(unions), None)
+
+    def unit_split(self, dimensions: int) -> Halves:
+        """Π kᵢ − Π lᵢ = Σᵢ l₁ ⋯ lᵢ₋₁ sᵢ kᵢ₊₁ ⋯, where kᵢ = sᵢ + lᵢ."""
+        parts = self.parts()
+        rests, finite = zip(*(split(part, dimensions) for part in parts), strict=True)
+        if not all(finite):
+            return self, None
+        terms = [rest and Product([*finite[:place], rest, *parts[place + 1 :]]) for place, rest in enumerate(rests)]
+        return _like(self, Sum, terms), _like(self, Product, finite)
 
     def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
-        free = [part for part in self.parts() if part.amplitudes()]
-        given = [part for part in free if not any(parameter.unset for parameter, _ in part.amplitudes() or ())]
+        free = [part for part in self.parts() if amplitudes(part)]
+        given = [part for part in free if not any(parameter.unset for parameter, _ in amplitudes(part) or ())]
         carrier = free[0] if free and not given else None
         for part in self.parts():
             if part is not carrier:
-                part.start_from(x, y, None)
+                start_from(part, x, y, None)
         if carrier is not None:
             others = math.prod(part.diagonal(x).mean().item() for part in self.parts() if part is not carrier)
-            carrier.start_from(x, y, (variance or 1.0) / (others or 1.0))
+            start_from(carrier, x, y, (variance or 1.0) / (others or 1.0))
 
-    def _carrier(self) -> Kernel | None:
+    def _carrier(self) -> Formula | None:
         """The factor whose amplitude trains: the one with the most variances, since their shares must train anyway."""
-        free = [part for part in self.parts() if part.amplitudes()]
-        return max(free, key=lambda part: sum(each.raw.numel() for each, _ in part.amplitudes() or ()), default=None)
+        free = [part for part in self.parts() if amplitudes(part)]
+        return max(free, key=lambda part: sum(each.raw.numel() for each, _ in amplitudes(part) or ()), default=None)
 
     def amplitudes(self) -> Amplitudes | None:
         carrier = self._carrier()
-        return None if carrier is None else carrier.amplitudes()
+        return None if carrier is None else amplitudes(carrier)
 
-    def redundant(self) -> list[Hyperparameter]:
-        carrier, held = self._carrier(), super().redundant()
+    def spares(self) -> list[Hyperparameter]:
+        carrier = self._carrier()
         carried = [] if carrier is None else list(hyperparameters_of(carrier).values())
-        return held + [each for part in self.parts() for each in overall_amplitude(part) if each not in carried]
+        return [each for part in self.parts() for each in overall_amplitude(part) if each not in carried]
 
     def __repr__(self) -> str:
         return " * ".join(map(_bracketed, self.parts())) if self.columns is None else super().__repr__()
@@ -162,9 +221,13 @@ class Power(Kernel):
         if not isinstance(kernel, Kernel):
             raise InputError(f"Power takes a kernel, not {kernel!r}.")
         self.kernel, self.exponent = kernel, int(exponent)
-        self.takes_text, self.stationary = kernel.takes_text, kernel.stationary
+        self.takes_text = kernel.takes_text
 
-    def parts(self) -> list[Kernel]:
+    @cached_property
+    def stationary(self) -> bool:  # type: ignore[override]
+        return self.kernel.stationary
+
+    def parts(self) -> list[Formula]:
         return [self.kernel]
 
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
@@ -178,20 +241,29 @@ class Power(Kernel):
         return self.kernel.coordinates(x)
 
     def unit_features(self, x: Tensor) -> Tensor:
-        return functools.reduce(_outer_features, [self.kernel.features(x)] * self.exponent)
+        return functools.reduce(_outer_features, [features(self.kernel, x)] * self.exponent)
 
     def unit_feature_count(self, dimensions: int) -> int | None:
-        count = self.kernel.feature_count(dimensions)
+        count = feature_count(self.kernel, dimensions)
         return None if count is None else count**self.exponent
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
-        return _joined(torch.mul, [self.kernel.random_functions(x, count, random) for _ in range(self.exponent)])
+        return joined(torch.mul, [random_functions(self.kernel, x, count, random) for _ in range(self.exponent)])
+
+    def unit_column_groups(self, columns: list[int]) -> list[list[int]]:
+        return column_groups(self.kernel, columns)
+
+    def unit_supports(self, columns: list[int]) -> list[Support] | None:
+        return supports(self.kernel, columns)
+
+    def unit_split(self, dimensions: int) -> Halves:
+        return split(Product([self.kernel] * self.exponent), dimensions)
 
     def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
-        self.kernel.start_from(x, y, None if variance is None else variance ** (1 / self.exponent))
+        start_from(self.kernel, x, y, None if variance is None else variance ** (1 / self.exponent))
 
     def amplitudes(self) -> Amplitudes | None:
-        pairs = self.kernel.amplitudes()
+        pairs = amplitudes(self.kernel)
         return pairs and [(parameter, power / self.exponent) for parameter, power in pairs]
 
     def __repr__(self) -> str:
@@ -200,25 +272,28 @@ class Power(Kernel):
 
 def combine(kind: type[_Combination], *operands: Any) -> Kernel:
     """A flat `Sum` or `Product` of kernels and numbers; a number becomes a `Constant`."""
-    parts: list[Kernel] = []
+    parts: list[Any] = []
     for operand in operands:
         kernel = operand if isinstance(operand, Kernel) else Constant(operand)
         parts += kernel.parts() if type(kernel) is kind and kernel.columns is None else [kernel]
     return kind(parts)
 
 
-def overall_amplitude(kernel: Kernel) -> list[Hyperparameter]:
-    """One number that can be held still, at no loss, when something else sets the kernel's size; or none."""
-    return [parameter for parameter, _ in kernel.amplitudes() or () if parameter.raw.numel() == 1][:1]
+ALGEBRA.update({"+": functools.partial(combine, Sum), "*": functools.partial(combine, Product), "**": Power})
 
 
-def _joined(operation: Callable[[Tensor, Tensor], Tensor], functions: list[Functions]) -> Functions:
-    return lambda rows: functools.reduce(operation, (function(rows) for function in functions))
+def _like(model: Kernel, kind: type[_Combination], parts: Iterable[Any]) -> Any:
+    """A combination of the `parts` that are not None, which sees the columns that `model` sees; None if all are."""
+    if not (present := [part for part in parts if part is not None]):
+        return None
+    combined = kind(present, columns=model.columns)
+    combined.input_names = model.input_names
+    return combined
 
 
 def _outer_features(first: Tensor, second: Tensor) -> Tensor:
     return (first[..., :, None] * second[..., None, :]).flatten(-2)
 
 
-def _bracketed(kernel: Kernel, looser: tuple[type, ...] = (Sum,)) -> str:
+def _bracketed(kernel: Formula, looser: tuple[type, ...] = (Sum,)) -> str:
     return f"({kernel!r})" if isinstance(kernel, looser) else repr(kernel)

@@ -1,20 +1,23 @@
 """Sums of functions of few columns each (book, section 4.2.4)."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchgp.errors import InputError
+from torchgp.hyperparameter import Hyperparameter, Value
 from torchgp.inputs import check_count
-from torchgp.kernels.base import Amplitudes, Kernel, check_part, spread
-from torchgp.kernels.combinators.algebra import overall_amplitude
-from torchgp.kernels.random_functions import Functions, waves
-from torchgp.kernels.stationary.radial import NEGLIGIBLE_EXPONENT, Radial, centred
-from torchgp.operators.distances import ALL, SquaredDistances
-from torchgp.operators.tiled import Tiles
-from torchgp.parameters import Hyperparameter, Value
+from torchgp.kernels.abilities import random_functions
+from torchgp.kernels.base import Kernel, check_part
+from torchgp.kernels.formula import check_shapes, spread
+from torchgp.kernels.random_functions import Functions, Tails, waves
+from torchgp.kernels.starting import Amplitudes, amplitudes, overall_amplitude, own_variance, redundant, start_from
+from torchgp.kernels.stationary.radial import Radial, centred, is_radial
+from torchgp.operators.covariance import Tiles
+from torchgp.operators.distances import ALL, NEGLIGIBLE_EXPONENT, SquaredDistances
 from torchgp.runtime.randomness import Random
 
 
@@ -34,7 +37,7 @@ class _Interactions(Kernel):
 
     def __init__(self, kernel: Kernel | Sequence[Kernel], *, variance: Value = None, **options: Any) -> None:
         super().__init__(**options)
-        if isinstance(kernel, Radial) and kernel.axis_aligned:
+        if is_radial(kernel) and kernel.axis_aligned:
             self.kernel: Radial | nn.ModuleList = kernel
         elif isinstance(kernel, list | tuple) and kernel:
             self.kernel = nn.ModuleList(check_part(self, part) for part in kernel)
@@ -43,8 +46,11 @@ class _Interactions(Kernel):
                 f"{type(self).__name__} takes one radial kernel with plain lengthscales, or a list with a kernel for "
                 f"each column, not {kernel!r}."
             )
-        self.stationary = all(part.stationary for part in self._kernels())
         self.declare("variance", variance, shape="any")
+
+    @cached_property
+    def stationary(self) -> bool:  # type: ignore[override]
+        return all(part.stationary for part in self._kernels())
 
     def _kernels(self) -> list[Kernel]:
         return [self.kernel] if isinstance(self.kernel, Radial) else list(self.kernel)  # type: ignore[arg-type]
@@ -79,18 +85,19 @@ class _Interactions(Kernel):
         known = [found for part, rows in self._views(x) if (found := part.coordinates(rows)) is not None]
         return torch.cat(known, -1) if known else None
 
-    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
+    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions | None:
         # Products of different sets of independent functions are uncorrelated, so the same recurrence serves.
         if not isinstance(radial := self.kernel, Radial):
-            each = [part.random_functions(rows, count, random) for part, rows in self._views(x)]
+            each = [random_functions(part, rows, count, random) for part, rows in self._views(x)]
             return lambda rows: self._weighted(
                 (f(view) for f, (_, view) in zip(each, self._views(rows), strict=True)), self.variance.sqrt()
             )
         origin, each = x.detach().mean(0), []
         for _ in radial.positions(x.shape[-1]):
-            if (frequencies := radial.draw_frequencies(count, 1, random)) is None:
-                return super().unit_random_functions(x, count, random)
-            each.append(waves(frequencies, lambda column: column, random))
+            tails = Tails(random, count)
+            if (frequencies := radial.draw_frequencies(count, 1, tails)) is None:
+                return None
+            each.append(waves(frequencies, lambda column: column, random, tails.weights()))
 
         def values(rows: Tensor) -> Tensor:
             columns = radial.unit_coordinates(radial.select(rows - origin)).split(1, -1)
@@ -124,7 +131,7 @@ class _Interactions(Kernel):
     def validate(self, x: Tensor, widen: bool = False) -> None:
         super().validate(x, widen)
         if isinstance(self.kernel, Radial):  # Its distances are over one column, however many there are.
-            self.kernel.check_shapes(self.kernel.select(self.select(x)), widen)
+            check_shapes(self.kernel, self.kernel.select(self.select(x)), widen)
         else:
             for part, rows in self._views(self.select(x)):
                 part.validate(rows, widen)
@@ -133,22 +140,21 @@ class _Interactions(Kernel):
         if isinstance(self.kernel, Radial):
             self.kernel.suggest_lengthscale(spread(self.kernel.select(x)))
         for part, rows in self._views(x):
-            part.start_from(rows, y, None)
+            start_from(part, rows, y, None)
         terms = (term(ALL, ALL).detach() for term in self._term_tiles(x[:, None], x[:, None]))
         sizes = [total.mean().item() or 1.0 for total in _interactions(terms, self.order)]
         shares = [(variance or 1.0) / (len(sizes) * size) for size in sizes]
         self.hyperparameters["variance"].suggest(x.new_tensor(shares + shares[-1:] * (self.order - len(shares))))
 
     def amplitudes(self) -> Amplitudes | None:
-        variance = self.hyperparameters["variance"]
-        return [(variance, 1.0)] if variance.trainable else None
+        return own_variance(self)
 
-    def redundant(self) -> list[Hyperparameter]:
-        held = [parameter for part in self._kernels() for parameter in part.redundant()]
+    def spares(self) -> list[Hyperparameter]:
+        held = [parameter for part in self._kernels() for parameter in redundant(part)]
         free = (
             self.amplitudes()
             and self.variance.numel() == self.order
-            and all(part.amplitudes() for part in self._kernels())
+            and all(amplitudes(part) for part in self._kernels())
         )
         return held + (overall_amplitude(self._kernels()[0]) if free else [])
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +10,18 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import InputError, unknown_name
+from torchgp.hyperparameter import Value
 from torchgp.inputs import check_count
-from torchgp.kernels.base import Kernel, check_part, spread
+from torchgp.kernels.abilities import random_functions
+from torchgp.kernels.base import Kernel, check_part
 from torchgp.kernels.combinators.algebra import Product, Sum
+from torchgp.kernels.formula import Formula, spread
 from torchgp.kernels.networks import Function, call_on_rows, check_function, checked_values
 from torchgp.kernels.nonstationary.dot_product import Constant, Linear
 from torchgp.kernels.random_functions import Functions
 from torchgp.kernels.stationary.periodic import Cosine
-from torchgp.kernels.stationary.radial import SquaredExponential, centred
-from torchgp.parameters import Value
+from torchgp.kernels.stationary.radial import centred
+from torchgp.kernels.stationary.scale_mixtures import SquaredExponential
 from torchgp.runtime.randomness import Random
 
 _WINDOWS = ("gaussian", "box")
@@ -28,7 +32,7 @@ class _Term(NamedTuple):
     """scale · kernel(view(x), view(x')). With a `width`, in the view's columns, it has still to be blurred."""
 
     scale: Tensor | float
-    kernel: Kernel
+    kernel: Formula
     view: Callable[[Tensor], Tensor]
     width: Tensor | None = None
 
@@ -65,10 +69,13 @@ class Convolved(Kernel):
             raise unknown_name("window", window, _WINDOWS)
         self.window = window if isinstance(window, str) else check_function("window", window)
         check_count("nodes", 2 if nodes is None else nodes, 2)
-        self.stationary = kernel.stationary and isinstance(window, str)
         self.declare("width", width, shape="columns")
 
-    def parts(self) -> list[Kernel]:
+    @cached_property
+    def stationary(self) -> bool:  # type: ignore[override]
+        return self.kernel.stationary and isinstance(self.window, str)
+
+    def parts(self) -> list[Formula]:
         return [self.kernel]
 
     def _terms(self, x: Tensor) -> list[_Term]:
@@ -127,7 +134,7 @@ class Convolved(Kernel):
         return self.kernel.coordinates(x)
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
-        terms = [(term, term.kernel.random_functions(term.view(x), count, random)) for term in self._terms(x)]
+        terms = [(term, random_functions(term.kernel, term.view(x), count, random)) for term in self._terms(x)]
 
         def values(rows: Tensor) -> Tensor:
             pieces = (term.scale**0.5 * f(z) * weight.T for term, f in terms for z, weight in self._nodes(term, rows))

@@ -10,13 +10,15 @@ from numpy.polynomial import chebyshev, legendre
 from torch import Tensor
 
 from torchgp.errors import InputError, NumericalError
+from torchgp.hyperparameter import Value
 from torchgp.kernels.base import Kernel, check_part
+from torchgp.kernels.formula import Formula
 from torchgp.kernels.random_functions import Functions, sent, waves
+from torchgp.kernels.starting import start_from
 from torchgp.kernels.stationary.periodic import suggest_period
 from torchgp.kernels.stationary.radial import centred
+from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import ALL, Index, take
-from torchgp.operators.tiled import Tiles
-from torchgp.parameters import Value
 from torchgp.runtime.randomness import Random
 
 _NEAR, _SUMMED = 2, 512
@@ -48,7 +50,7 @@ class Periodized(Kernel):
             raise InputError(f"Periodized takes a stationary kernel, and {kernel!r} is not.")
         self.declare("period", period, shape="columns")
 
-    def parts(self) -> list[Kernel]:
+    def parts(self) -> list[Formula]:
         return [self.kernel]
 
     def _phases(self, x: Tensor) -> Tensor:
@@ -77,7 +79,10 @@ class Periodized(Kernel):
         harmonics, origin = [], x.detach().mean(0)
         for circle in self._circles(x):
             power = np.fft.fft(circle.tiles(grid, grid[:1])(ALL, ALL)[:, 0].detach().cpu().numpy()).real.clip(0)
-            harmonics.append(random.host.choice(np.fft.fftfreq(len(grid), 1 / len(grid)), count, p=power / power.sum()))
+            orders = np.fft.fftfreq(len(grid), 1 / len(grid))
+            highest_first = np.argsort(-abs(orders))
+            beyond = power[highest_first].cumsum()
+            harmonics.append(orders[highest_first[np.searchsorted(beyond, random.shares(count) * beyond[-1])]])
         frequencies = 2 * math.pi * sent(np.stack(harmonics, 1), random)
         unit, scale = waves(frequencies, lambda rows: self._phases(rows - origin), random), self.unit_diagonal(x[:1])
         return lambda rows: unit(rows) * scale.sqrt()
@@ -95,7 +100,7 @@ class Periodized(Kernel):
 
     def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
         within = (self._phases(x - x.amin(0)) * self.period).detach()
-        self.kernel.start_from(within / (2 * math.sqrt(x.shape[1])), y, variance)
+        start_from(self.kernel, within / (2 * math.sqrt(x.shape[1])), y, variance)
 
 
 class _Circle:

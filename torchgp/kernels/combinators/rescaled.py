@@ -1,13 +1,16 @@
 """A kernel times a function of each row: vertical rescaling and normalisation (book, section 4.2.4)."""
 
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchgp.errors import InputError
-from torchgp.kernels.base import Kernel, check_part, scaled
-from torchgp.kernels.combinators.algebra import overall_amplitude
+from torchgp.hyperparameter import Hyperparameter
+from torchgp.kernels.abilities import feature_count, features, random_functions
+from torchgp.kernels.base import Kernel, check_part
+from torchgp.kernels.formula import Formula, scaled
 from torchgp.kernels.networks import (
     MLP,
     Function,
@@ -18,9 +21,9 @@ from torchgp.kernels.networks import (
     start_function,
 )
 from torchgp.kernels.random_functions import Functions
+from torchgp.kernels.starting import amplitudes, overall_amplitude, start_from
+from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import take
-from torchgp.operators.tiled import Tiles
-from torchgp.parameters import Hyperparameter
 from torchgp.runtime.randomness import Random
 
 
@@ -38,7 +41,7 @@ class _Modulated(Kernel):
         """a(x), of shape (..., n, 1)."""
         raise NotImplementedError
 
-    def parts(self) -> list[Kernel]:
+    def parts(self) -> list[Formula]:
         return [self.kernel]
 
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
@@ -54,13 +57,13 @@ class _Modulated(Kernel):
         return self.kernel.coordinates(x)
 
     def unit_features(self, x: Tensor) -> Tensor:
-        return self.kernel.features(x) * self.factors(x)
+        return features(self.kernel, x) * self.factors(x)
 
     def unit_feature_count(self, dimensions: int) -> int | None:
-        return self.kernel.feature_count(dimensions)
+        return feature_count(self.kernel, dimensions)
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
-        functions = self.kernel.random_functions(x, count, random)
+        functions = random_functions(self.kernel, x, count, random)
         return lambda rows: functions(rows) * self.factors(rows).T
 
 
@@ -91,11 +94,11 @@ class Rescaled(_Modulated):
 
     def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
         start_function(self.scale, x, y)
-        self.kernel.start_from(x, y, (variance or 1.0) / (self.factors(x).square().mean().item() or 1.0))
+        start_from(self.kernel, x, y, (variance or 1.0) / (self.factors(x).square().mean().item() or 1.0))
 
-    def redundant(self) -> list[Hyperparameter]:
+    def spares(self) -> list[Hyperparameter]:
         level = [self.scale.hyperparameters["level"]] if isinstance(self.scale, PositiveMLP) else []
-        return super().redundant() + (level if self.kernel.amplitudes() else [])
+        return level if amplitudes(self.kernel) else []
 
 
 class Normalized(_Modulated):
@@ -104,13 +107,13 @@ class Normalized(_Modulated):
     At a row where `kernel` itself is 0, such as an empty string, it is 0.
     """
 
-    def __init__(self, kernel: Kernel, **options: Any) -> None:
-        super().__init__(kernel, **options)
-        self.stationary = kernel.stationary
+    @cached_property
+    def stationary(self) -> bool:  # type: ignore[override]
+        return self.kernel.stationary
 
     def factors(self, x: Tensor) -> Tensor:
         diagonal = self.kernel.diagonal(x)[..., None]
         return diagonal.where(diagonal != 0, 1.0).rsqrt()
 
-    def redundant(self) -> list[Hyperparameter]:
-        return super().redundant() + overall_amplitude(self.kernel)
+    def spares(self) -> list[Hyperparameter]:
+        return overall_amplitude(self.kernel)

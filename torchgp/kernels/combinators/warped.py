@@ -5,7 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgp.kernels.base import Amplitudes, Kernel, check_part
+from torchgp.hyperparameter import Hyperparameter
+from torchgp.kernels.abilities import features, random_functions
+from torchgp.kernels.base import Kernel, check_part
+from torchgp.kernels.formula import Formula
 from torchgp.kernels.networks import (
     MLP,
     Function,
@@ -15,8 +18,8 @@ from torchgp.kernels.networks import (
     start_function,
 )
 from torchgp.kernels.random_functions import Functions
-from torchgp.operators.tiled import Tiles
-from torchgp.parameters import Hyperparameter
+from torchgp.kernels.starting import Amplitudes, amplitudes, redundant, start_from
+from torchgp.operators.covariance import Against
 from torchgp.runtime.randomness import Random
 
 
@@ -38,17 +41,18 @@ class Warped(Kernel):
         self.warp = MLP() if warp is None else check_function("warp", warp)
         self.takes_text = getattr(warp, "takes_text", False)
 
-    def parts(self) -> list[Kernel]:
+    def parts(self) -> list[Formula]:
         return [self.warp] if isinstance(self.warp, Kernel) else []
 
     def _warped(self, x: Tensor) -> Tensor:
         if isinstance(self.warp, Kernel):
-            return self.warp.features(x)
+            return features(self.warp, x)
         return call_on_rows(self.warp, x).flatten(x.ndim - 1)
 
-    def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
-        warped = self._warped(x1)
-        return self.kernel.tiles(warped, warped if x2 is x1 else self._warped(x2), dtype)
+    def unit_against(self, x2: Tensor, dtype: torch.dtype) -> Against:
+        warped = self._warped(x2)
+        against = self.kernel.against(warped, dtype)
+        return lambda x1: against(warped if x1 is x2 else self._warped(x1))
 
     def unit_diagonal(self, x: Tensor) -> Tensor:
         return self.kernel.diagonal(self._warped(x))
@@ -57,10 +61,10 @@ class Warped(Kernel):
         return self.kernel.coordinates(self._warped(x))
 
     def unit_features(self, x: Tensor) -> Tensor:
-        return self.kernel.features(self._warped(x))
+        return features(self.kernel, self._warped(x))
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
-        functions = self.kernel.random_functions(self._warped(x), count, random)
+        functions = random_functions(self.kernel, self._warped(x), count, random)
         return lambda rows: functions(self._warped(rows))
 
     def learn_inputs(self, x: Tensor) -> None:
@@ -74,15 +78,16 @@ class Warped(Kernel):
         checked_values("The warp", self._warped, self.select(x), lambda rows: self.kernel.validate(rows, widen))
 
     def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
-        super().start_parts(x, y, None)
+        for part in self.parts():
+            start_from(part, x, y, None)
         start_function(self.warp, x, y)
-        self.kernel.start_from(self._warped(x).detach(), y, variance)
+        start_from(self.kernel, self._warped(x).detach(), y, variance)
 
     def amplitudes(self) -> Amplitudes | None:
-        return self.kernel.amplitudes()
+        return amplitudes(self.kernel)
 
-    def redundant(self) -> list[Hyperparameter]:
-        return [*self.kernel.redundant(), *super().redundant()]
+    def spares(self) -> list[Hyperparameter]:
+        return redundant(self.kernel)
 
     def differentiability(self) -> float:
         """That of `kernel`; the warp is taken to be smooth."""

@@ -9,13 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgp.hyperparameter import Value
 from torchgp.inputs import check_count
-from torchgp.kernels.base import Amplitudes, Kernel
+from torchgp.kernels.base import Kernel
 from torchgp.kernels.column_covariance import check_rows, declare_covariance, inverse_mean_square, weighted
 from torchgp.kernels.random_functions import Functions
+from torchgp.kernels.starting import Amplitudes, own_variance
+from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import take
-from torchgp.operators.tiled import Tiles
-from torchgp.parameters import Value
 from torchgp.runtime.randomness import Random
 
 
@@ -42,12 +43,11 @@ class Constant(Kernel):
     def unit_feature_count(self, dimensions: int) -> int:
         return 1
 
-    def features(self, x: Tensor) -> Tensor:
-        # The root's slope at 0 is infinite.
-        return super().features(x) if self.variance > 0 else self.unit_features(x) * self.variance
+    def unit_column_groups(self, columns: list[int]) -> list[list[int]]:
+        return []
 
     def amplitudes(self) -> Amplitudes | None:
-        return super().amplitudes() if self.variance > 0 else []
+        return own_variance(self) if self.variance > 0 else []
 
 
 class Linear(Kernel):
@@ -83,8 +83,7 @@ class Linear(Kernel):
         self.hyperparameters["variance"].suggest((variance or 1.0) * inverse_mean_square(x))
 
     def amplitudes(self) -> Amplitudes | None:
-        variance = self.hyperparameters["variance"]
-        return [(variance, 1.0)] if variance.trainable else None
+        return own_variance(self)
 
 
 class Polynomial(Kernel):

@@ -1,23 +1,38 @@
 """Kernels from the gradients of a generative model (book, section 4.4.2)."""
 
-import warnings
-from typing import Any
+from typing import Any, Protocol, cast, runtime_checkable
 
 import torch
 from torch import Tensor, nn
 
-from torchgp.errors import InputError, TorchGPWarning, unknown_name
+from torchgp.errors import InputError, unknown_name
+from torchgp.hyperparameter import Density, Value
 from torchgp.inputs import as_numbers
-from torchgp.kernels.base import Kernel, repr_without
+from torchgp.kernels.base import Kernel
 from torchgp.kernels.networks import checked_values
 from torchgp.kernels.random_functions import Functions, weighted_features
+from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import take
-from torchgp.operators.tiled import Tiles
-from torchgp.parameters import Value, snapshot
-from torchgp.runtime.devices import CPU
+from torchgp.parameters import snapshot, with_tensors
+from torchgp.runtime.progress import warn
 from torchgp.runtime.randomness import Random
 
 _INFORMATIONS = ("auto", "identity")
+
+
+@runtime_checkable
+class _HasScores(Protocol):
+    def scores(self, x: Tensor) -> Tensor: ...
+
+
+@runtime_checkable
+class _HasInformation(Protocol):
+    def information(self) -> Tensor: ...
+
+
+@runtime_checkable
+class _LearnsInputs(Protocol):
+    def learn_inputs(self, x: Tensor) -> None: ...
 
 
 class _LogDensity(nn.Module):
@@ -28,14 +43,14 @@ class _LogDensity(nn.Module):
         self.model = model
 
     def forward(self, x: Tensor) -> Tensor:
-        values = getattr(self.model, "log_prob", self.model)(x)
+        values = (self.model.log_prob if isinstance(self.model, Density) else self.model)(x.clone())
         if values.shape not in ((len(x),), (len(x), 1)):
             raise InputError(f"A model must give one log-density a row, not shape {tuple(values.shape)} for {len(x)}.")
         return values.reshape(-1).double()
 
 
 def _frozen(name: str, model: Any) -> nn.Module:
-    if not isinstance(model, nn.Module) or not (hasattr(model, "scores") or list(model.parameters())):
+    if not isinstance(model, nn.Module) or not (isinstance(model, _HasScores) or list(model.parameters())):
         raise InputError(
             f"{name} must be an nn.Module with parameters that gives each row's log-density, not {model!r}."
         )
@@ -44,9 +59,9 @@ def _frozen(name: str, model: Any) -> nn.Module:
 
 def _scores(model: Any, x: Tensor) -> Tensor:
     """∇_θ log p(x | θ) for rows (n, D), by the model's own `scores` if it has them."""
-    if hasattr(model, "scores"):
+    if isinstance(model, _HasScores):
         return model.scores(x).double()
-    density = _LogDensity(model)
+    density = _LogDensity(with_tensors(model, {}))  # Its parameters are swapped, which other threads must not see.
     theta = {name: parameter.detach().to(x.device) for name, parameter in density.named_parameters()}
     if not len(x):
         return x.new_zeros(0, sum(map(Tensor.numel, theta.values())), dtype=torch.float64)
@@ -62,7 +77,7 @@ def _scores(model: Any, x: Tensor) -> Tensor:
 
 
 def _width(model: Any) -> int | None:
-    return None if hasattr(model, "scores") else sum(map(Tensor.numel, model.parameters()))
+    return None if isinstance(model, _HasScores) else sum(map(Tensor.numel, model.parameters()))
 
 
 class _Tangent(Kernel):
@@ -98,37 +113,46 @@ class Fisher(_Tangent):
             singular one the pseudo-inverse is taken.
     """
 
+    _learnt = ("input_names", "information")
+
     def __init__(self, model: nn.Module, *, information: str | Value = "auto", **options: Any) -> None:
         super().__init__(**options)
         self.model, self.takes_text = _frozen("model", model), getattr(model, "takes_text", False)
-        self.information: Any = information
         self.register_buffer("whitener", None, persistent=False)
+        self.information = information
+
+    @property
+    def information(self) -> Any:
+        return self._information
+
+    @information.setter
+    def information(self, information: Any) -> None:
         if not isinstance(information, str):
-            self._set_information(as_numbers(information, "information", CPU).detach())
+            information = as_numbers(information, "information").detach()
         elif information not in _INFORMATIONS:
             raise unknown_name("information", information, _INFORMATIONS)
+        self._information, self.whitener = information, None if isinstance(information, str) else _whitener(information)
 
-    def _set_information(self, matrix: Tensor) -> None:
-        self.information, self.whitener = matrix, _whitener(matrix)
+    @property
+    def _unprinted(self) -> tuple[str, ...]:  # type: ignore[override]
+        return () if self.whitener is None else ("information",)
 
     @property
     def _awaits_data(self) -> bool:
-        return self.whitener is None and self.information == "auto" and not hasattr(self.model, "information")
+        return self.whitener is None and self.information == "auto" and not isinstance(self.model, _HasInformation)
 
     def learn_inputs(self, x: Tensor) -> None:
-        if hasattr(self.model, "learn_inputs"):
-            self.model.learn_inputs(x)  # type: ignore[operator]
+        if isinstance(self.model, _LearnsInputs):
+            self.model.learn_inputs(x)
         if self._awaits_data and len(x):
             self.check_inputs(x)
             scores = _scores(self.model, x.detach()).detach()
             if len(scores) <= scores.shape[1]:
-                warnings.warn(
+                warn(
                     f"{len(scores)} rows cannot determine the Fisher information of {scores.shape[1]} parameters. "
-                    "Pass information='identity', or call adapt on more samples from the model.",
-                    TorchGPWarning,
-                    stacklevel=2,
+                    "Pass information='identity', or call adapt on more samples from the model."
                 )
-            self._set_information(scores.T @ scores / len(scores))
+            self.information = scores.T @ scores / len(scores)
 
     def row_features(self, x: Tensor) -> Tensor:
         if self._awaits_data:
@@ -137,7 +161,7 @@ class Fisher(_Tangent):
         if whitener is None:
             if self.information == "identity":
                 return scores
-            whitener = _whitener(self.model.information())
+            whitener = _whitener(cast(_HasInformation, self.model).information())
         if whitener.shape[:1] not in ((), scores.shape[1:]):
             raise InputError(f"The model has {scores.shape[1]} parameters, but the information is for {len(whitener)}.")
         return scores @ whitener.to(scores) if whitener.ndim == 2 else scores * whitener.to(scores)
@@ -146,14 +170,11 @@ class Fisher(_Tangent):
         return _width(self.model)
 
     def check_inputs(self, x: Tensor) -> None:
-        if not hasattr(self.model, "scores"):
+        if not isinstance(self.model, _HasScores):
             checked_values("The model's score", lambda rows: _scores(self.model, rows), x, lambda scores: None)
 
     def settings(self) -> dict[str, Any]:
         return {key: item.tolist() if isinstance(item, Tensor) else item for key, item in super().settings().items()}
-
-    def __repr__(self) -> str:
-        return repr_without(self, *([] if self.whitener is None else ["information"]))
 
 
 def _whitener(information: Tensor) -> Tensor:

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgp.kernels.base import Kernel, scaled, spread
+from torchgp.hyperparameter import Value
+from torchgp.kernels.base import Kernel
 from torchgp.kernels.column_covariance import check_rows, declare_covariance, weighted
+from torchgp.kernels.formula import scaled, spread
 from torchgp.kernels.random_functions import Functions, waves
-from torchgp.kernels.stationary.radial import NEGLIGIBLE_EXPONENT, centred
-from torchgp.operators.distances import Index, SquaredDistances, take
-from torchgp.operators.tiled import Tiles
-from torchgp.parameters import Value
+from torchgp.kernels.stationary.radial import centred
+from torchgp.operators.covariance import Tiles
+from torchgp.operators.distances import NEGLIGIBLE_EXPONENT, Index, SquaredDistances, take
 from torchgp.runtime.randomness import Random
 
 
@@ -52,7 +53,7 @@ class NeuralNetwork(Kernel):
         return tile
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
-        weights, biases = random.normal(count, x.shape[-1]), random.normal(count, 1) * self.bias_variance.sqrt()
+        weights, biases = random.normal_rows(count, x.shape[-1]), random.normal(count, 1) * self.bias_variance.sqrt()
         return lambda rows: torch.addmm(biases, weights, self.unit_coordinates(rows).T).erf()
 
     def check_inputs(self, x: Tensor) -> None:
@@ -103,7 +104,7 @@ class ModulatedSquaredExponential(Kernel):
         return tile
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
-        stationary = waves(random.normal(count, x.shape[-1]), self.unit_coordinates, random)
+        stationary = waves(random.normal_rows(count, x.shape[-1]), self.unit_coordinates, random)
         return lambda rows: stationary(rows) * self._heights(rows).T
 
     def suggest_start(self, x: Tensor, y: Tensor) -> None:

@@ -7,13 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from torchgp.errors import InputError
-from torchgp.kernels.base import Amplitudes, Kernel, spread
+from torchgp.hyperparameter import Hyperparameter, Value
+from torchgp.kernels.base import Kernel
+from torchgp.kernels.formula import spread, still_holds
 from torchgp.kernels.networks import Function, PositiveMLP, call_on_rows, checked_values, start_function
 from torchgp.kernels.random_functions import Functions
-from torchgp.kernels.stationary.radial import NEGLIGIBLE_EXPONENT, Radial, ScaleMixture, SquaredExponential
-from torchgp.operators.distances import SMALLEST, Index, take
-from torchgp.operators.tiled import Tiles
-from torchgp.parameters import Hyperparameter, Value
+from torchgp.kernels.starting import Amplitudes, amplitudes
+from torchgp.kernels.stationary.radial import Radial, is_radial
+from torchgp.kernels.stationary.scale_mixtures import ScaleMixture, SquaredExponential
+from torchgp.operators.covariance import Tiles
+from torchgp.operators.distances import NEGLIGIBLE_EXPONENT, SMALLEST, Index, take
 from torchgp.runtime.randomness import Random
 
 # Above this fourth moment of their weights, few random features would carry a whole sample.
@@ -67,11 +70,11 @@ class _Varying(Kernel):
     def unit_coordinates(self, x: Tensor) -> Tensor | None:
         return x / self.lengthscale.level if isinstance(self.lengthscale, PositiveMLP) else None
 
-    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
+    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions | None:
         """4.34 is ∫ √(S_x(ω) S_x'(ω)) cos(ω · τ) dω over the local spectra. The widest of them proposes ω."""
         radial, scales, origin = self.isotropic(), self._scales(x).detach(), x.detach().mean(0)
-        if scales.ndim > 2 or not isinstance(radial, ScaleMixture):
-            return super().unit_random_functions(x, count, random)
+        if scales.ndim > 2 or not (isinstance(radial, ScaleMixture) and still_holds(radial, "draw_scales")):
+            return None
         shortest = scales.amin(0)
         ratios = (scales / shortest).square()
         if (ratios / (2 * ratios - 1).sqrt()).prod(1).max() > _LARGEST_KURTOSIS:
@@ -134,7 +137,7 @@ class PaciorekSchervish(_Varying):
 
     def __init__(self, kernel: Kernel, lengthscale: Function | Value = None, **options: Any) -> None:
         super().__init__(lengthscale, **options)
-        if not isinstance(kernel, Radial) or not kernel.valid_in_every_dimension:
+        if not is_radial(kernel) or not kernel.valid_in_every_dimension:
             raise InputError(
                 "PaciorekSchervish takes a radial kernel that is valid in every dimension, such as Matern or "
                 f"RationalQuadratic, not {kernel!r}."
@@ -150,9 +153,9 @@ class PaciorekSchervish(_Varying):
         self.kernel.hyperparameters["variance"].suggest(variance or 1.0)
 
     def amplitudes(self) -> Amplitudes | None:
-        return self.kernel.amplitudes()
+        return amplitudes(self.kernel)
 
-    def redundant(self) -> list[Hyperparameter]:
+    def spares(self) -> list[Hyperparameter]:
         levelled = isinstance(self.lengthscale, PositiveMLP) and self.lengthscale.hyperparameters["level"].trainable
         return [self.kernel.hyperparameters["lengthscale"]] if levelled else []
 

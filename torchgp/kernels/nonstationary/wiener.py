@@ -2,14 +2,15 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, SupportsFloat
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchgp.errors import InputError
 from torchgp.kernels.base import Kernel
-from torchgp.kernels.random_functions import Functions
+from torchgp.kernels.random_functions import Functions, sent
 from torchgp.runtime.randomness import Random
 
 
@@ -38,7 +39,8 @@ class _Brownian(Kernel):
         """Increments are stationary with spectrum 1 / (2π ω²), which is sampled by way of a Cauchy density."""
         reach = (x.detach().amax(0) - self.start)[:, None, None]
         reach = reach.where(reach > 0, 1.0) / 4
-        cauchy = (math.pi * (random.uniform(x.shape[-1], count, 1) - 0.5)).tan()
+        shares = sent(np.stack([random.shares(count) for _ in range(x.shape[-1])]), random)
+        cauchy = 1 / (math.pi / 2 * shares[..., None]).tan()
         frequencies, phases = cauchy / reach, 2 * math.pi * random.uniform(x.shape[-1], count, 1)
         heights = (reach * (1 + cauchy.square())).sqrt() / cauchy
 
@@ -83,6 +85,6 @@ class BrownianBridge(_Brownian):
 
 
 def _finite(name: str, value: Any) -> float:
-    if isinstance(value, bool | str) or not hasattr(value, "__float__") or not math.isfinite(value):
+    if isinstance(value, bool | str) or not isinstance(value, SupportsFloat) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     return float(value)

@@ -10,11 +10,10 @@ from scipy import special
 from torch import Tensor
 
 from torchgp.errors import InputError
-from torchgp.kernels.base import spread
-from torchgp.kernels.random_functions import sent
+from torchgp.hyperparameter import Value
+from torchgp.kernels.formula import spread
 from torchgp.kernels.stationary.interpolation import Table, sample_points
 from torchgp.kernels.stationary.radial import Radial
-from torchgp.parameters import Value
 from torchgp.runtime.randomness import Random
 
 _LARGEST_NU = 50
@@ -56,11 +55,17 @@ class Bessel(Radial):
         super().suggest_start(x, y)
 
     def draw_frequencies(self, count: int, dimensions: int, random: Random) -> Tensor:
-        directions = torch.nn.functional.normalize(random.normal(count, dimensions), dim=1)
         excess = self.nu + 1 - dimensions / 2
-        if not excess:
-            return directions
-        return directions * sent(random.host.beta(dimensions / 2, excess, (count, 1)), random).sqrt()
+        squares = random.host.beta(dimensions / 2, excess, count) if excess else np.ones(count)
+        return random.in_any_direction(np.sqrt(squares), dimensions)
+
+    def unit_spectrum(self, squared_frequency: Tensor, dimensions: int) -> Tensor:
+        if (excess := self.nu + 1 - dimensions / 2) == 0:
+            raise InputError(
+                f"{self!r} has no spectral density: in {dimensions} dimension(s) all its power lies at one wavelength."
+            )
+        density = 2 ** (dimensions / 2) * special.poch(excess, dimensions / 2) * (1 - squared_frequency) ** (excess - 1)
+        return density.where(squared_frequency < 1, 0)
 
 
 @functools.lru_cache(maxsize=16)

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,10 @@ from scipy.special import roots_sh_legendre
 from torch import Tensor
 
 from torchgp.errors import InputError
-from torchgp.kernels.base import spread
-from torchgp.kernels.random_functions import sent
+from torchgp.hyperparameter import Value
+from torchgp.kernels.formula import spread
 from torchgp.kernels.stationary.radial import Radial
 from torchgp.operators.distances import SMALLEST
-from torchgp.parameters import Value
 from torchgp.runtime.randomness import Random
 
 _STARTING_NEIGHBOURS = 30
@@ -40,8 +40,15 @@ class PiecewisePolynomial(Radial):
         super().__init__(lengthscale, **options)
         if isinstance(q, bool) or not isinstance(q, int | float | np.integer) or q not in range(4):
             raise InputError(f"q must be 0, 1, 2 or 3, not {q!r}.")
-        self.q = self.derivatives = int(q)
-        self.smooth = q > 0
+        self.q = int(q)
+
+    @cached_property
+    def derivatives(self) -> int:  # type: ignore[override]
+        return self.q
+
+    @cached_property
+    def smooth(self) -> bool:  # type: ignore[override]
+        return self.q > 0
 
     def unit_profile(self, dimensions: int) -> Callable[[Tensor], Tensor]:
         j = dimensions // 2 + self.q + 1
@@ -53,11 +60,10 @@ class PiecewisePolynomial(Radial):
     def draw_frequencies(self, count: int, dimensions: int, random: Random) -> Tensor:
         # An even number of columns has the same j as one more, so its frequencies are those, less a coordinate.
         sizes, shares = _frequency_table(dimensions | 1, self.q)
-        drawn = random.host.random(count)
-        tail = sizes[-1] * ((1 - shares[-1]) / (1 - drawn)) ** (1 / (2 * self.q + 1))
-        lengths = np.where(drawn < shares[-1], np.interp(drawn, shares, sizes), tail)
-        directions = torch.nn.functional.normalize(random.normal(count, dimensions | 1), dim=1)
-        return directions[:, :dimensions] * sent(lengths, random)[:, None]
+        beyond = random.shares(count)
+        tail = sizes[-1] * ((1 - shares[-1]) / beyond) ** (1 / (2 * self.q + 1))
+        lengths = np.where(1 - beyond < shares[-1], np.interp(1 - beyond, shares, sizes), tail)
+        return random.in_any_direction(lengths, dimensions | 1)[:, :dimensions]
 
     def suggest_start(self, x: Tensor, y: Tensor) -> None:
         if "lengthscale" in self.hyperparameters and self.hyperparameters["lengthscale"].unset:

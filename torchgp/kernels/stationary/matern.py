@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchgp.errors import InputError
+from torchgp.hyperparameter import Value
 from torchgp.kernels.stationary.matern_any_order import MaternDerivative
-from torchgp.kernels.stationary.radial import LOG2_E, Profile, ScaleMixture
+from torchgp.kernels.stationary.radial import Profile
+from torchgp.kernels.stationary.scale_mixtures import LOG2_E, ScaleMixture
 from torchgp.operators.distances import SMALLEST
-from torchgp.parameters import Value
+from torchgp.runtime.randomness import Random
 
 _LARGEST_CLOSED_FORM = 8.5
 
@@ -27,18 +30,25 @@ class Matern(ScaleMixture):
 
     def __init__(self, lengthscale: Value = None, *, nu: Value = 2.5, train_nu: bool = False, **options: Any) -> None:
         super().__init__(lengthscale, **options)
+        self.declare("nu", nu, default=2.5)
+        self.train_nu = train_nu
+
+    @property
+    def train_nu(self) -> bool:
+        return not self.hyperparameters["nu"].held
+
+    @train_nu.setter
+    def train_nu(self, train_nu: bool) -> None:
         if not isinstance(train_nu, bool):
             raise InputError(f"train_nu must be True or False, not {train_nu!r}.")
-        self.train_nu = train_nu
-        self.declare("nu", nu, default=2.5)
-        self.hyperparameters["nu"].raw.requires_grad_(train_nu and "nu" not in self.fixed)
+        self.hyperparameters["nu"].hold(not train_nu)
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
         return self.nu.item() > 1
 
     def profile(self, r2: Tensor) -> Tensor:
-        return self.unit_profile(1)(r2)
+        return Matern.unit_profile(self, 1)(r2)
 
     def unit_profile(self, dimensions: int) -> Profile:
         nu, value = self.nu, self.nu.item()
@@ -53,8 +63,12 @@ class Matern(ScaleMixture):
     def differentiability(self) -> float:
         return math.ceil(self.nu.item()) - 1
 
-    def draw_precisions(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        return self.nu.item() / generator.gamma(self.nu.item(), size=count)
+    def draw_precisions(self, count: int, random: Random) -> np.ndarray:
+        return self.nu.item() / special.gammaincinv(self.nu.item(), random.shares(count))
+
+    def unit_spectrum(self, squared_frequency: Tensor, dimensions: int) -> Tensor:
+        nu, half = self.nu.item(), dimensions / 2  # 4.15
+        return special.poch(nu, half) / nu**half * (-(nu + half) * (squared_frequency / (2 * nu)).log1p()).exp()
 
 
 def half_integer_matern(r2: Tensor, order: int, rate: float) -> Tensor:

@@ -14,8 +14,9 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from torchgp.errors import InputError
 from torchgp.kernels.stationary.interpolation import Table, sample_points
-from torchgp.kernels.stationary.radial import NEGLIGIBLE_EXPONENT
+from torchgp.operators.distances import NEGLIGIBLE_EXPONENT
 
 # Rows nearer than exp(−34) lengthscales differ by rounding alone, and count as one.
 _LOWEST_LOG_R2 = -68
@@ -87,4 +88,4 @@ class _InNu(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> None:
-        raise NotImplementedError("Matern has no second derivatives in nu.")
+        raise InputError("Matern has no second derivatives in nu.")

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgp.kernels.base import Kernel, spread
+from torchgp.hyperparameter import Hyperparameter, Value
+from torchgp.kernels.base import Kernel
+from torchgp.kernels.formula import spread
 from torchgp.kernels.random_functions import Functions, waves
-from torchgp.kernels.stationary.radial import NEGLIGIBLE_EXPONENT, centred
-from torchgp.operators.distances import SquaredDistances, take
-from torchgp.operators.tiled import Tiles
-from torchgp.parameters import Hyperparameter, Value
+from torchgp.kernels.stationary.radial import centred
+from torchgp.operators.covariance import Tiles
+from torchgp.operators.distances import NEGLIGIBLE_EXPONENT, SquaredDistances, take
 from torchgp.runtime.randomness import Random
 
 
@@ -67,7 +68,12 @@ class Periodic(Kernel):
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
         origin = x.detach().mean(0)
-        return waves(random.normal(count, 2 * x.shape[-1]), lambda rows: self.unit_coordinates(rows - origin), random)
+        return waves(
+            random.normal_rows(count, 2 * x.shape[-1]), lambda rows: self.unit_coordinates(rows - origin), random
+        )
+
+    def unit_column_groups(self, columns: list[int]) -> list[list[int]]:
+        return [[column] for column in columns]
 
     def suggest_start(self, x: Tensor, y: Tensor) -> None:
         self.hyperparameters["lengthscale"].suggest(torch.ones_like(x[0]))

@@ -2,26 +2,22 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchgp.errors import InputError
+from torchgp.hyperparameter import Value
 from torchgp.inputs import check_count
-from torchgp.kernels.base import Kernel, spread
+from torchgp.kernels.base import Kernel
 from torchgp.kernels.column_covariance import check_rows, declare_covariance, weighted
-from torchgp.kernels.random_functions import Functions, compact_frequencies, sent, waves
-from torchgp.operators.distances import SMALLEST, SquaredDistances
-from torchgp.operators.tiled import Against, Tiles
-from torchgp.parameters import Value
+from torchgp.kernels.formula import spread, still_holds
+from torchgp.kernels.random_functions import Functions, compact_frequencies, waves
+from torchgp.operators.covariance import Against, Tiles
+from torchgp.operators.distances import NEGLIGIBLE_EXPONENT, SMALLEST, SquaredDistances
+from torchgp.operators.pattern import Ball, Support
 from torchgp.runtime.randomness import Random
-
-# exp(−t) is nothing beside 1 from here on, and both `exp` and matrix multiplies are 100 times slower on underflow.
-NEGLIGIBLE_EXPONENT = {torch.float64: 340.0, torch.float32: 50.0}
-# torch's `exp` goes through MKL, which takes three times as long as `exp2` on AMD's processors.
-LOG2_E = math.log2(math.e)
 
 Profile = Callable[[Tensor], Tensor]
 
@@ -57,6 +53,7 @@ class Radial(Kernel):
     """Whether the profile is exactly 0 from r² = 1 on."""
     valid_in_every_dimension = False
     """Whether one and the same profile is a covariance for any number of columns."""
+    _leaves_open = ("profile", "unit_profile")
 
     def __init__(
         self,
@@ -129,11 +126,14 @@ class Radial(Kernel):
     def unit_diagonal(self, x: Tensor) -> Tensor:
         return self.unit_profile(x.shape[-1])(x.new_full(x.shape[:-1], SMALLEST[torch.float64]))
 
-    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
+    def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions | None:
         frequencies, origin = self.draw_frequencies(count, x.shape[-1], random), x.detach().mean(0)
         if frequencies is None:
-            return super().unit_random_functions(x, count, random)
+            return None
         return waves(frequencies, lambda rows: self.unit_coordinates(rows - origin), random)
+
+    def unit_supports(self, columns: list[int]) -> list[Support] | None:
+        return [(Ball(self.unit_coordinates, columns),)] if self.compact else None
 
     def check_inputs(self, x: Tensor) -> None:
         dimensions, loadings = x.shape[-1], self._declared("loadings")
@@ -163,86 +163,6 @@ def leading_directions(x: Tensor, y: Tensor, count: int) -> Tensor:
     return vectors[:, [place % x.shape[1] for place in range(count)]]
 
 
-class ScaleMixture(Radial):
-    """An average of squared exponentials exp(−t r² / 2) over a random precision t (book, 4.20)."""
-
-    valid_in_every_dimension = True
-
-    def draw_precisions(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        raise NotImplementedError
-
-    def draw_scales(self, count: int, random: Random) -> Tensor:
-        """√t, of shape (count, 1)."""
-        # A frequency beyond the cap is white noise to any float64 input, and an infinite one would give NaN.
-        with np.errstate(over="ignore", divide="ignore"):
-            precisions = np.minimum(self.draw_precisions(count, random.host), 1e60)
-        return sent(precisions, random).sqrt()[:, None]
-
-    def draw_frequencies(self, count: int, dimensions: int, random: Random) -> Tensor:
-        return random.normal(count, dimensions) * self.draw_scales(count, random)
-
-
-class SquaredExponential(ScaleMixture):
-    """k = variance · exp(−r² / 2) (book, 4.9). Its samples are infinitely differentiable."""
-
-    smooth = True
-    derivatives = math.inf
-
-    def profile(self, r2: Tensor) -> Tensor:
-        return r2.mul_(-0.5 * LOG2_E).exp2_()
-
-    def horizon(self, exponent: float) -> float:
-        return 2 * exponent
-
-    def draw_precisions(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        return np.ones(count)
-
-
-class RationalQuadratic(ScaleMixture):
-    """k = variance · (1 + r² / (2 alpha))^(−alpha) (book, 4.19): squared exponentials of many lengthscales, mixed.
-
-    Args:
-        alpha: Positive. The larger it is, the nearer the kernel is to the squared exponential.
-    """
-
-    smooth = True
-    derivatives = math.inf
-
-    def __init__(self, lengthscale: Value = None, *, alpha: Value = None, **options: Any) -> None:
-        super().__init__(lengthscale, **options)
-        self.declare("alpha", alpha)
-
-    def profile(self, r2: Tensor) -> Tensor:
-        alpha = self.alpha
-        exponent = torch.log1p(r2 / (2 * alpha)) * -alpha
-        return exponent.clamp_(min=-NEGLIGIBLE_EXPONENT[r2.dtype]).exp_()
-
-    def draw_precisions(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        return generator.gamma(self.alpha.item(), 1 / self.alpha.item(), count)
-
-
-class GammaExponential(ScaleMixture):
-    """k = variance · exp(−r^gamma) (book, 4.18). Its samples have no derivative unless gamma is 2.
-
-    Args:
-        gamma: Above 0 and at most 2; it stays so in training.
-    """
-
-    def __init__(self, lengthscale: Value = None, *, gamma: Value = None, **options: Any) -> None:
-        super().__init__(lengthscale, **options)
-        self.declare("gamma", gamma, limits=(0.0, 2.0))
-
-    def profile(self, r2: Tensor) -> Tensor:
-        gamma = self.gamma
-        # At r = 0 a small gamma would magnify the floor under r², and the slope exists only for gamma = 2.
-        power = (r2.log() * (gamma / 2)).exp().where((r2 > SMALLEST[r2.dtype]) | (gamma == 2), 0)
-        return power.neg().clamp(min=-NEGLIGIBLE_EXPONENT[r2.dtype]).exp()
-
-    def differentiability(self) -> float:
-        return math.inf if self.gamma == 2 else 0
-
-    def draw_precisions(self, count: int, generator: np.random.Generator) -> np.ndarray:
-        """Twice a positive stable variable of index gamma / 2, by Kanter's representation."""
-        index, angle = self.gamma.item() / 2, np.pi * (1 - generator.random(count))
-        tail = (np.sin((1 - index) * angle) / generator.exponential(size=count)) ** (1 - index)
-        return 2 * np.sin(index * angle) * (tail / np.sin(angle)) ** (1 / index)
+def is_radial(kernel: object) -> TypeGuard[Radial]:
+    """Whether it is its profile of its distance, which a subclass with an `evaluate` of its own is not."""
+    return isinstance(kernel, Radial) and still_holds(kernel, "_leaves_open")

@@ -10,11 +10,12 @@ from scipy import sparse
 from torch import Tensor
 
 from torchgp.errors import InputError
+from torchgp.hyperparameter import Value
 from torchgp.inputs import PADDING, join_rows
 from torchgp.kernels.base import Kernel
+from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import Index, take
-from torchgp.operators.tiled import Tiles
-from torchgp.parameters import Value
+from torchgp.runtime.autograd import first_order_only
 
 Matches = Callable[[np.ndarray, np.ndarray, bool], tuple[np.ndarray, np.ndarray | None]]
 """From string numbers (B, m) and (B, n) to tiles (B, m, n) and, if asked for, their slopes in the decay."""
@@ -62,9 +63,21 @@ class TextKernel(Kernel):
             tiles = torch.from_numpy(values.reshape(shape)).to(x1.device)
             if decay is None or slopes is None:
                 return tiles
-            return tiles + (decay - decay.detach()) * torch.from_numpy(slopes.reshape(shape)).to(x1.device)
+            return _InDecay.apply(decay, tiles, torch.from_numpy(slopes.reshape(shape)).to(x1.device))
 
         return tile
+
+
+class _InDecay(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, decay: Tensor, tiles: Tensor, slopes: Tensor) -> Tensor:
+        ctx.save_for_backward(decay, slopes)
+        return tiles.clone()
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, ...]:
+        decay, slopes = ctx.saved_tensors
+        return first_order_only([(weights * slopes).sum(), None, None], [decay, weights], "A decay")
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torchgp.errors import InputError
 from torchgp.inputs import Data, check_count, check_positive, decode_text, encode_text
-from torchgp.kernels.base import repr_without
 from torchgp.parameters import Parametrized
 
 
@@ -28,6 +27,7 @@ class MarkovChain(Parametrized):
     """
 
     takes_text = True
+    _learnt = _unprinted = ("grams", "counts", "strings")
 
     def __init__(
         self,
@@ -100,6 +100,3 @@ class MarkovChain(Parametrized):
         """The diagonal E[n(context)] / θ. Scores are orthogonal to θ, so on them it acts as the Fisher information."""
         smoothed = self._smoothed()
         return torch.from_numpy(smoothed.sum(1, keepdims=True) ** 2 / (smoothed * self.strings)).flatten()
-
-    def __repr__(self) -> str:
-        return repr_without(self, "grams", "counts", "strings")

@@ -12,8 +12,8 @@ from scipy import sparse
 from torch import Tensor
 
 from torchgp.errors import InputError
+from torchgp.hyperparameter import Value
 from torchgp.inputs import PADDING, check_count, check_positive, decode_text
-from torchgp.kernels.base import repr_without
 from torchgp.kernels.text.counting import (
     Features,
     Matches,
@@ -24,7 +24,6 @@ from torchgp.kernels.text.counting import (
     substrings,
     tally,
 )
-from torchgp.parameters import Value
 
 _MOST_MASKS = 2000
 
@@ -62,6 +61,9 @@ class BagOfWords(TextKernel):
         vocabulary: With `idf`, words and their weights, in place of those from the data.
         unseen_idf: The weight of any other word.
     """
+
+    _unprinted = ("vocabulary", "idf", "unseen_idf")
+    _learnt = _unprinted
 
     def __init__(
         self,
@@ -102,9 +104,6 @@ class BagOfWords(TextKernel):
         weights = np.array([known.get(word, self.unseen_idf or 1.0) for word in distinct], np.float64)
         strings = np.repeat(np.arange(len(codes)), list(map(len, documents)))
         return Features(tally(strings, words, len(codes), weights[words]))
-
-    def __repr__(self) -> str:
-        return repr_without(self, "vocabulary", "idf", "unseen_idf")
 
 
 class Substring(TextKernel):
@@ -158,6 +157,8 @@ class Mismatch(TextKernel):
     Args:
         alphabet: Every character that can occur. Unset, it is fixed on the first strings that the kernel is given.
     """
+
+    _learnt = ("alphabet",)
 
     def __init__(self, k: int = 3, *, mismatches: int = 1, alphabet: str | None = None, **options: Any) -> None:
         super().__init__(**options)

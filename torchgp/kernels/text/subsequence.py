@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchgp.errors import MemoryLimitError
+from torchgp.hyperparameter import Value
 from torchgp.inputs import PADDING, check_count
 from torchgp.kernels.text.counting import COMPLEX_STEP, Features, Matches, TextKernel, extended, ranges, tally
-from torchgp.parameters import Value
 from torchgp.runtime.devices import CPU
 from torchgp.runtime.memory import format_bytes, memory_budget
 

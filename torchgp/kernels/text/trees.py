@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import InputError
+from torchgp.hyperparameter import Value
 from torchgp.inputs import decode_text
 from torchgp.kernels.text.counting import COMPLEX_STEP, Matches, TextKernel, catalogued, ranges
-from torchgp.parameters import Value
 
 Node = tuple[tuple[str, ...], tuple[int, ...], int]
 """A production (a label, then its children's), how far back each child lies (0 for a leaf), and a height."""

@@ -6,16 +6,13 @@ import torch
 from torch import Tensor
 
 from torchgp.operators import neighbourhoods
-from torchgp.operators.distances import ALL
 from torchgp.operators.groups import RowGroups, bisect, group_count, places
+from torchgp.operators.pivoted import pivoted_cholesky
 from torchgp.runtime.devices import tile_size
-from torchgp.runtime.memory import allocate, spans
+from torchgp.runtime.memory import allocate, chunk_rows, chunks, spans
 from torchgp.runtime.progress import bar
 from torchgp.runtime.randomness import Random
-from torchgp.solvers.base import System
-
-_PIVOT_BLOCK = 128
-_ROW_BLOCK = 4096
+from torchgp.solvers.system import System
 
 
 def _group_size(neighbours: int) -> int:
@@ -44,36 +41,6 @@ def _own_rows(system: System) -> Tensor:
     return order[order >= 0][system.team.share(system.rows)]
 
 
-def _pivoted_factor(system: System, noise: Tensor, own: Tensor, rank: int, random: Random) -> tuple[Tensor, bool]:
-    """This rank's rows of F, by blocked randomly pivoted Cholesky, and whether F Fᵀ leaves nothing beside the noise."""
-    team, x = system.team, system.x[own]
-    factor, used = allocate(len(own), rank, torch.float64, system.device), 0
-    remainder = system.kernel.diagonal(x).clone()
-    rounding = 1e-13 * system.kernel.diagonal(system.x)
-    place = own.new_full((system.rows,), -1).index_copy_(0, own, torch.arange(len(own), device=own.device))
-    while True:
-        weights = (team.assemble(remainder, own, system.rows) - rounding).clamp_(min=0).div_(noise)
-        if weights.sum() < 0.1:
-            return factor[:, :used], True
-        if used == rank:
-            return factor, False
-        # The largest of weight / Exp(1) are a weighted sample without repeats.
-        count = min(_PIVOT_BLOCK, rank - used, int(weights.count_nonzero()))
-        pivots = (weights / -random.uniform(system.rows).log()).topk(count).indices
-        known = team.sum(factor[place[pivots], :used] * (place[pivots] >= 0)[:, None])
-        core = system.kernel.dense(system.x[pivots], system.x[pivots]).addmm_(known, known.T, alpha=-1)
-        values, vectors = torch.linalg.eigh(core)
-        keep = values > (1e-10 * values[-1]).clamp(min=rounding[pivots].max())
-        if not keep.any():
-            return factor[:, :used], False
-        root, tiles = vectors[:, keep] * values[keep].rsqrt(), system.kernel.tiles(x, system.x[pivots])
-        for rows in spans(len(own), _ROW_BLOCK):
-            columns = tiles(rows, ALL).addmm_(factor[rows, :used], known.T, alpha=-1) @ root
-            factor[rows, used : used + root.shape[1]] = columns
-            remainder[rows] -= columns.square_().sum(1)
-        used += root.shape[1]
-
-
 class Preconditioner:
     """P near A = K + diag(noise), with P⁻¹ = U (I − V C⁻¹ Vᵀ) Uᵀ, where V = Uᵀ F and C = I + Vᵀ V.
 
@@ -89,7 +56,8 @@ class Preconditioner:
     def __init__(self, system: System, noise: Tensor, rank: int, neighbours: int) -> None:
         self.team, self.rows = system.team, system.rows
         self.own = _own_rows(system)
-        self.low_rank, complete = _pivoted_factor(system, noise, self.own, rank, Random(system.seed, system.device))
+        random = Random(system.seed, system.device)
+        self.low_rank, _, complete = pivoted_cholesky(system.kernel, system.x, rank, random, noise, self.own, self.team)
         self.rank, self.neighbours = self.low_rank.shape[1], 0 if complete else neighbours
         x, noise = system.x[self.own], noise[self.own]
         if self.neighbours:
@@ -108,30 +76,28 @@ class Preconditioner:
     def _fit_groups(self, system: System, x: Tensor, noise: Tensor) -> None:
         """Find U, and overwrite F with V. Groups need only earlier rows of F, so the work runs from the last one."""
         grouped = RowGroups(system.kernel, x, _group_size(self.neighbours))
-        (count, size), diagonal = grouped.groups.shape, system.diagonal[self.own]
+        count, size = grouped.groups.shape
         numbers = torch.arange(count, device=x.device)
-        members = torch.cat([grouped.members(numbers[span], self.neighbours) for span in spans(count, _ROW_BLOCK)])
+        members = torch.cat(
+            [grouped.members(numbers[span], self.neighbours) for span in chunks(count, 16 * self.neighbours, x.device)]
+        )
         width, tiles = members.shape[1], system.kernel.tiles(x, x)
         self.members, self.slots = members.clamp(min=0), grouped.groups.flatten().argsort()[-len(x) :]
         self.weights = allocate(count, width * size, torch.float64, x.device).unflatten(1, (width, size))
         with bar("Preconditioner", count, system.progress if len(x) > 5000 else False, "group") as shown:
-            for span in reversed(list(spans(count, neighbourhoods.batch_size(width, x.device, self.rank)))):
+            for span in reversed(neighbourhoods.batches(count, width, x.device, self.rank)):
                 index, present = self.members[span], members[span] >= 0
                 shared = self.low_rank.index_select(0, index.flatten()).unflatten(0, index.shape)
-                blocks = shared.new_zeros(len(index), width, width)
-                for strip in spans(width, tile_size(x.device) // 2):  # Cholesky reads only the lower triangle.
-                    tile, before = tiles(index[:, strip], index[:, : strip.stop]), shared[:, : strip.stop]
-                    blocks[:, strip, : strip.stop] = tile.baddbmm_(shared[:, strip], before.mT, alpha=-1)
-                blocks.diagonal(dim1=1, dim2=2).add_(noise[index])
-                factors = neighbourhoods.factorise(blocks, members[span], diagonal[index])
+                blocks = neighbourhoods.among(tiles, members[span])
+                factors = neighbourhoods.factorise(blocks, members[span], noise[index], shared)
                 self.weights[span] = neighbourhoods.group_weights(factors, size).mul_(present[:, None, -size:])
                 self.low_rank[index[:, -size:][present[:, -size:]]] = (self.weights[span].mT @ shared)[
                     present[:, -size:]
                 ]
                 shown.update(len(index))
 
-    def _batches(self, columns: int) -> Iterator[slice]:
-        return spans(len(self.members), max(1, 2**21 // (self.members.shape[1] * max(1, columns))))
+    def _batches(self, columns: int) -> list[slice]:
+        return chunks(len(self.members), self.members.shape[1] * columns / 2, self.own.device)
 
     def _lower(self, vectors: Tensor) -> Tensor:
         """Uᵀ vectors."""
@@ -175,16 +141,16 @@ class Preconditioner:
     def inverse_root(self) -> Tensor:
         """W (n, rank), with P⁻¹ = U Uᵀ − W Wᵀ."""
         root = self.core.new_zeros(self.rows, self.rank)
-        for columns in spans(self.rank, _PIVOT_BLOCK):
+        for columns in spans(self.rank, max(128, chunk_rows(self.rows, self.own.device))):
             root[self.own, columns] = self._upper(self.low_rank[:, columns])
-        for rows in spans(self.rows, _ROW_BLOCK):
+        for rows in chunks(self.rows, min(self.rank, 256), self.own.device):
             root[rows] = torch.linalg.solve_triangular(self.core.T, root[rows], upper=True, left=False)
         return self.team.sum(root)
 
     def sparse_terms(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """This rank's part of U Uᵀ, as terms for `KernelOperator.gradient`."""
         width, device = self.members.shape[1], self.own.device
-        for span in spans(len(self.members), neighbourhoods.batch_size(width, device, 16) // 4 or 1):
+        for span in neighbourhoods.batches(len(self.members), width, device, 3 * width + 64):
             index, weights = self.own[self.members[span]], self.weights[span]
             for strip in spans(width, tile_size(device) // 2):
                 entries = weights[:, strip] @ weights[:, : strip.stop].mT

@@ -3,20 +3,23 @@
 import torch
 from torch import Tensor
 
-from torchgp.operators.tiled import Gradients, KernelOperator, multiply, tile_pairs
+from torchgp.operators.pullback import Gradients
+from torchgp.operators.structured import StructuredOperator
+from torchgp.operators.tiled import KernelOperator, multiply, tile_pairs
 from torchgp.runtime.devices import tile_size
 from torchgp.runtime.memory import allocate
-from torchgp.solvers.base import System
+from torchgp.solvers.base import column_sizes
+from torchgp.solvers.system import System
 
 
 def is_tiled(operator: KernelOperator) -> bool:
     """Whether the operator knows no faster product than the one by tiles."""
-    return type(operator).product is KernelOperator.product
+    return not isinstance(operator, StructuredOperator)
 
 
 def product_seconds(system: System, columns: float = 1, dtype: torch.dtype = torch.float64) -> float:
     """The nominal time of one product."""
-    if hasattr(system.operator, "product_seconds"):
+    if isinstance(system.operator, StructuredOperator):
         return system.operator.product_seconds() * max(1, columns / 4)
     return system.seconds(2 * columns * system.rows**2, system.rows**2 / 2, dtype) / system.team.size
 
@@ -56,7 +59,7 @@ class Product:
         if not is_tiled(self.system.operator):
             return self.system.operator.product(vectors).addcmul_(self.noise[:, None], vectors)
         # Columns of unit size stay clear of float32's limits.
-        sizes = vectors.abs().amax(0).clamp(min=1e-300)
+        sizes = column_sizes(vectors)
         units = (vectors / sizes).to(self.dtype).contiguous()
         product = multiply(self._tile, len(vectors), units, self.pairs, mirror=True)  # type: ignore[arg-type]
         return (self.system.team.sum(product) * sizes).addcmul_(self.noise[:, None], vectors)

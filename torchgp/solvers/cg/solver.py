@@ -1,6 +1,7 @@
 """The conjugate-gradient solver: exact to a tolerance, without storing the matrix."""
 
 import math
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
@@ -11,17 +12,21 @@ from torch import Tensor
 
 from torchgp.errors import ConvergenceError, NumericalError, unknown_name
 from torchgp.inputs import check_count, check_positive
-from torchgp.operators.tiled import Gradients
+from torchgp.operators.functionals import Functionals
+from torchgp.operators.pullback import Gradients
+from torchgp.operators.structured import StructuredOperator
 from torchgp.runtime.memory import spans
 from torchgp.runtime.progress import bar
 from torchgp.runtime.randomness import Random
-from torchgp.solvers.base import Cost, Prepared, Report, Solver, System
+from torchgp.solvers.base import Cost, Prepared, Report, Solution, Solver, column_sizes, inner_products
 from torchgp.solvers.cg.iteration import Goal, Outcome, Run, relative_residual
 from torchgp.solvers.cg.preconditioner import Preconditioner, block_shape, preconditioner_bytes
 from torchgp.solvers.cg.products import Product, is_tiled, product_seconds, shared_outer_gradient
+from torchgp.solvers.system import System
 
 _TYPICAL_ITERATIONS = 30
 _PATIENCE = 60
+_STEPS_A_PRECONDITIONER = 5
 _PROBE_TOLERANCE = 1e-4
 # Limits on float32's rounding, as a share of the noise. Above the first, a slow solve is blamed on it. Above the
 # second, it costs more in iterations than it saves in each, and from about 0.3 the iterations go nowhere.
@@ -56,6 +61,9 @@ class CG(Solver):
     """
 
     name: ClassVar[str] = "cg"
+    stochastic: ClassVar[bool] = True
+    collective: ClassVar[bool] = True
+    quicker: ClassVar[str] = f"a larger memory_limit, or {Solver.quicker}"
 
     tolerance: float = 1e-6
     variance_tolerance: float = 5e-3
@@ -113,54 +121,79 @@ class CG(Solver):
         return Iterative(system, self)
 
 
+@dataclass
+class _WarmStart:
+    """What a solve leaves for the next one, on a similar matrix."""
+
+    preconditioner: Preconditioner | None = None
+    level: int = 0
+    uses: int = 0
+    weights: Tensor | None = None
+
+
+class _Lock:
+    """A solve may replace the preconditioner, so threads take turns. Unlike a plain lock, this can be pickled."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+
+    def __enter__(self) -> None:
+        self.lock.acquire()
+
+    def __exit__(self, *failure: object) -> None:
+        self.lock.release()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Lock, ()
+
+
 class Iterative(Prepared):
     """A preconditioner, and the solves that use it. When they go badly it turns to float64, then grows."""
 
-    collective = True
-
     def __init__(self, system: System, options: CG) -> None:
-        structure = getattr(system.operator, "structure", None)
+        structure = system.operator.structure if isinstance(system.operator, StructuredOperator) else None
         # Below this share of the diagonal, noise is lost in the rounding of the preconditioner.
         least = max(1e-10, 1e-13 * system.rows)
         jitter = least if (system.noise < least * system.diagonal).any() else 0.0
         super().__init__(system, Report(f"{structure}-cg" if structure else "cg", jitter=jitter))
-        self.options, self.noise = options, self.jittered_noise()
-        self.memory = {} if system.memory is None else system.memory.setdefault("cg", {})
+        self.options, self.lock = options, _Lock()
+        self.kept = _WarmStart() if system.carryover is None else system.carryover.slot(_WarmStart)
         # float32 perturbs K by about this many times the noise, which bounds A's smallest eigenvalue.
         size = system.diagonal.max().item()
         self.rounding = 1e-7 * math.sqrt(system.rows) * size / self.noise.min().item()
         if options.precision == "float64" or not is_tiled(system.operator) or not 1e-9 < size < 1e20:
             self.rounding = math.inf
         self._probed: tuple[Tensor, Tensor, tuple[float, float]] | None = None
-        self.level = self.memory.get("level", 0)
-        if self.memory.get("uses_left", 0) > 0:
-            self.memory["uses_left"] -= 1
-            self.preconditioner: Preconditioner = self.memory["preconditioner"]
-        else:
-            self._precondition()
+        self.kept.uses += 1
+        if self.kept.uses > _STEPS_A_PRECONDITIONER:
+            self.kept.preconditioner = None
+        self._precondition()
 
-    def _precondition(self) -> None:
-        vars(self).pop("preconditioner", None)  # The old one makes room first.
-        self.memory.pop("preconditioner", None)
-        self._probed = None
-        try:
-            sizes = self.options.sizes(self.system, self.level)
-            self.preconditioner = Preconditioner(self.system, self.noise, *sizes)
-        except torch.linalg.LinAlgError:
-            raise NumericalError("The covariance matrix is not finite and positive definite.") from None
-        if self.system.memory is not None:
-            self.memory.update(preconditioner=self.preconditioner, level=self.level, uses_left=4)
+    def _precondition(self) -> Preconditioner:
+        """Built anew whenever there is none: at first, when it is to grow, and after running out of memory."""
+        if self.kept.preconditioner is None:
+            try:
+                sizes = self.options.sizes(self.system, self.kept.level)
+                self.kept.preconditioner, self.kept.uses = Preconditioner(self.system, self.noise, *sizes), 1
+            except torch.linalg.LinAlgError:
+                raise NumericalError("The covariance matrix is not finite and positive definite.") from None
+            self._probed = None
+        return self.kept.preconditioner
+
+    @property
+    def preconditioner(self) -> Preconditioner:
+        return self._precondition()
 
     def _can_grow(self) -> bool:
-        present, stronger = (self.options.sizes(self.system, self.level + more) for more in (0, 1))
-        return self.level < 3 and stronger != present
+        present, stronger = (self.options.sizes(self.system, self.kept.level + more) for more in (0, 1))
+        return self.kept.level < 3 and stronger != present
 
     def _converge(
         self, pose: Callable[[], tuple[Tensor, Goal]], start: Tensor | None = None, *, lanczos: bool = False
     ) -> Run:
         """Solve the columns that `pose` gives. For `lanczos`, every attempt starts from zero with new columns."""
         system, history = self.system, list[float]()
-        with bar("Conjugate gradients", None, system.progress if system.rows > 5000 else False) as shown:
+        with self.lock, bar("Conjugate gradients", None, system.progress if system.rows > 5000 else False) as shown:
             while True:
                 rhs, goal = pose()
                 spare = 0.9 * system.budget - 8 * _VECTORS * rhs.numel()
@@ -186,8 +219,7 @@ class Iterative(Prepared):
                 if outcome == "imprecise" or (outcome == "slow" and suspect):
                     self.rounding = math.inf
                 elif outcome != "exhausted" and self._can_grow():
-                    self.level += 1
-                    self._precondition()
+                    self.kept.level, self.kept.preconditioner = self.kept.level + 1, None
                 else:
                     raise self._failure(run, outcome)
                 start = run.solution if not lanczos and run.reached() < 1 else None
@@ -213,21 +245,24 @@ class Iterative(Prepared):
     def _solve(self, rhs: Tensor, tolerances: Tensor, start: Tensor | None = None) -> tuple[Tensor, list[float]]:
         """As many columns at a time as the memory allows. The history is that of the slowest batch."""
 
+        sizes = column_sizes(rhs)
+        rhs, start = rhs / sizes, None if start is None else start / sizes
+
         def batch(span: slice) -> Run:
             goal = relative_residual(rhs[:, span], tolerances[span])
             return self._converge(lambda: (rhs[:, span], goal), None if start is None else start[:, span])
 
         solution, history = torch.empty_like(rhs), list[float]()
-        for span in spans(rhs.shape[1], self.batch_rows()):
+        for span in spans(rhs.shape[1], self._columns_at_once()):
             run = batch(span)
             solution[:, span], history = run.solution, max(history, run.history, key=len)
-        return solution, history
+        return solution.mul_(sizes), history
 
     def solve(self, rhs: Tensor) -> Tensor:
         return self._solve(rhs, rhs.new_full(rhs.shape[1:], self.options.tolerance))[0]
 
-    def weights(self, rhs: Tensor) -> tuple[Tensor, tuple[float, ...]]:
-        start = self.memory.get("weights")
+    def fit(self, rhs: Tensor) -> Solution:
+        start = self.kept.weights
         if start is not None:  # From the last training step, or from before rows were added.
             fits = start.shape[1] == rhs.shape[1]
             start = torch.nn.functional.pad(start, (0, 0, 0, len(rhs) - len(start))) if fits else None
@@ -236,8 +271,8 @@ class Iterative(Prepared):
             solution, history = run.solution[:, : rhs.shape[1]], run.history
         else:
             solution, history = self._solve(rhs, self.options.tolerance * _varying_share(rhs), start)
-        self.memory["weights"] = solution
-        return solution, tuple(history)
+        self.kept.weights = None if self.system.carryover is None else solution
+        return self._solution(rhs, solution, history)
 
     def _probe(self, rhs: Tensor, start: Tensor | None = None) -> Run:
         """Solve `rhs` and the probes in one run. log |A| = log |P| + tr log(P⁻¹A), and only the trace is estimated."""
@@ -289,37 +324,45 @@ class Iterative(Prepared):
         inverse_diagonal = self.preconditioner.sparse_diagonal() - root.norm(dim=1).square()
         return totals, (left * right).sum(1) + weight * inverse_diagonal
 
-    def batch_rows(self, bytes_per_entry: int = 8) -> int:
-        return max(1, min(512, int(0.2 * self.system.budget / (8 * _VECTORS * self.system.rows))))
+    def _columns_at_once(self) -> int:
+        return min(512, self.system.chunk_rows(_VECTORS / 2))
 
-    def _solve_for_variance(self, prior: Tensor, cross: Tensor) -> Run:
-        """For any x, prior − xᵀ(b + r) exceeds the variance by rᵀA⁻¹r, and A ⪰ diag(noise) bounds that."""
-        rhs = cross.T
+    def _batch_rows(self, asked: Functionals) -> int:
+        return self._columns_at_once()
 
-        def goal(columns: Tensor, solution: Tensor, residual: Tensor, energy: Tensor) -> Tensor:
-            error = (residual.square() / self.noise[:, None]).sum(0)
-            if self.report.jitter:  # Without noise that bound is out of reach; P stands in for A, with a wide margin.
-                error = error.minimum(1e3 * energy.abs())
-            variance = prior[columns] - (solution * (rhs[:, columns] + residual)).sum(0)
-            allowed = (self.options.variance_tolerance * variance).maximum(1e-13 * prior[columns])
-            return (error / allowed.clamp(min=1e-300)).sqrt()
+    def _solve_for_variance(self, prior: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
+        """Solutions x and residuals r. prior − xᵀ(b + r) is rᵀA⁻¹r too high, and A ⪰ diag(noise) bounds that."""
 
-        return self._converge(lambda: (rhs, goal))
+        def batch(prior: Tensor, rhs: Tensor) -> Run:
+            def goal(columns: Tensor, solution: Tensor, residual: Tensor, energy: Tensor) -> Tensor:
+                error = (residual.square() / self.noise[:, None]).sum(0)
+                if self.report.jitter:  # Without noise that bound is out of reach; P stands in for A, with a margin.
+                    error = error.minimum(1e3 * energy.abs())
+                variance = prior[columns] - (solution * (rhs[:, columns] + residual)).sum(0)
+                allowed = (self.options.variance_tolerance * variance).maximum(1e-13 * prior[columns])
+                return (error / allowed.clamp(min=1e-300)).sqrt()
 
-    def remaining_variance(self, prior: Tensor, cross: Tensor) -> Tensor:
-        run = self._solve_for_variance(prior, cross)
-        return prior - (run.solution * (run.rhs + run.residual)).sum(0)
+            return self._converge(lambda: (rhs, goal))
 
-    def covariance(self, x: Tensor) -> Tensor:
-        """The covariance of the errors of the weights found: valid whatever they are, and off only to second order."""
-        cross, covariance = self.system.cross(x), self.system.operator.between(x).to_dense()
         solutions, residuals = torch.empty_like(cross), torch.empty_like(cross)
-        for rows in spans(len(x), self.batch_rows()):
-            run = self._solve_for_variance(covariance.diagonal()[rows], cross[rows])
+        for rows in spans(len(cross), self._columns_at_once()):
+            run = batch((prior.diagonal() if prior.ndim > 1 else prior)[rows], cross[rows].T)
             solutions[rows], residuals[rows] = run.solution.T, run.residual.T
-        return covariance.addmm_(cross, solutions.T, alpha=-1).addmm_(solutions, residuals.T, alpha=-1)
+        return solutions, residuals
 
-    def extend(self, system: System) -> "Iterative":
+    def _remaining(self, prior: Tensor, cross: Tensor) -> Tensor:
+        """The covariance of the errors of the weights found: valid whatever they are, and off only to second order."""
+        (solutions, residuals), joint = self._solve_for_variance(prior, cross), prior.ndim > 1
+        return prior - inner_products(cross, solutions, joint) - inner_products(solutions, residuals, joint)
+
+    def _solve_for_slopes(self, prior: Tensor, cross: Tensor) -> Tensor:
+        """A derivative's error is of first order in the residual, so that must fall as the variance has."""
+        solutions, residuals = self._solve_for_variance(prior, cross)
+        share = 1 - (solutions * (cross + residuals)).sum(1) / (prior.diagonal() if prior.ndim > 1 else prior)
+        tolerances = (0.01 * self.options.variance_tolerance * share.nan_to_num(1.0)).clamp(min=1e-11)
+        return self._solve(cross.T, tolerances.clamp(max=self.options.tolerance), solutions.T)[0]
+
+    def extend(self, system: System, weights: Tensor) -> "Iterative":
         extended = self.options.prepare(system)
-        extended.memory["weights"] = self.memory.get("weights")
+        extended.kept.weights = weights
         return extended

@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchgp.errors import NumericalError
-from torchgp.operators.tiled import Gradients, fill
-from torchgp.runtime.devices import tile_size
-from torchgp.runtime.memory import allocate, spans
+from torchgp.operators.jitter import SMALLEST_PIVOT, jitters
+from torchgp.operators.pullback import Gradients
+from torchgp.operators.tiled import fill
+from torchgp.runtime.memory import allocate, chunk_rows, spans
 from torchgp.runtime.progress import bar
-from torchgp.solvers.base import JITTERS, SMALLEST_PIVOT, Prepared, Report, System
+from torchgp.solvers.base import Prepared, Report
+from torchgp.solvers.system import System
 from torchgp.solvers.triangle import Triangle, panel_rows, span_of, triangle_entries
 
 
@@ -38,14 +39,10 @@ class DenseFactor(Prepared):
 
     @classmethod
     def build(cls, system: System, reason: str = "") -> "DenseFactor":
-        for jitter in JITTERS:
-            triangle = Triangle()
-            if _grow(triangle, system, jitter):
-                return cls(system, Report("cholesky", reason, jitter=jitter), triangle)
-        raise NumericalError(
-            f"The covariance matrix is not finite and positive definite, even with {JITTERS[-1]:g} of its diagonal "
-            "added. The kernel is not valid on these inputs, or a hyperparameter is extreme."
-        )
+        for jitter in jitters("The covariance matrix"):
+            if _grow(triangle := Triangle(), system, jitter):
+                break
+        return cls(system, Report("cholesky", reason, jitter=jitter), triangle)
 
     def solve(self, rhs: Tensor) -> Tensor:
         return self.triangle.solve_(rhs.T.clone(memory_format=torch.contiguous_format)).T
@@ -53,25 +50,26 @@ class DenseFactor(Prepared):
     def log_determinant(self) -> tuple[float, float]:
         return self._log_determinant, 0.0
 
-    def remaining_variance(self, prior: Tensor, cross: Tensor) -> Tensor:
-        return prior - self.triangle.whiten_(cross).square_().sum(1)
-
-    def covariance(self, x: Tensor) -> Tensor:
-        whitened = self.triangle.whiten_(self.system.cross(x))
-        return self.system.operator.between(x).to_dense().addmm_(whitened, whitened.T, alpha=-1)
+    def _remaining(self, prior: Tensor, cross: Tensor) -> Tensor:
+        whitened = self.triangle.whiten_(cross)
+        return prior - (whitened @ whitened.T if prior.ndim > 1 else whitened.square_().sum(1))
 
     def inverse_diagonal(self) -> Tensor:
         blocks = map(span_of, self.triangle.panels)
-        return torch.cat([self.triangle.whiten_(self.unit_rows(rows), rows.start).square_().sum(1) for rows in blocks])
+        return torch.cat([self.triangle.whiten_(self._unit_rows(rows), rows.start).square_().sum(1) for rows in blocks])
 
     def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
         """The closed form, left rightᵀ + weight · A⁻¹ (book, 5.9), pushed back through one tile at a time."""
-        self._inverse = self._inverse or self.triangle.into_inverse()
+        if not self._inverse:
+            if self.triangle.rows < self.system.rows:  # A try that ran out of memory has overwritten the factor.
+                _grow(triangle := Triangle(), self.system, self.report.jitter)
+                self.triangle = triangle
+            self._inverse = self.triangle.into_inverse()
 
         def terms() -> Iterator[tuple[slice, slice, Tensor]]:
             for panel in self._inverse:
                 rows = span_of(panel)
-                for columns in spans(rows.stop, tile_size(panel.device) ** 2 // len(panel) or 1):
+                for columns in spans(rows.stop, chunk_rows(4 * len(panel), panel.device)):
                     # Entries left of the diagonal block stand for their mirror images too.
                     weights = torch.addmm(panel[:, columns], left[rows], right[columns].T, beta=2 * weight, alpha=2)
                     weights[:, max(0, rows.start - columns.start) :] *= 0.5
@@ -80,10 +78,10 @@ class DenseFactor(Prepared):
         inverse_diagonal = torch.cat([panel[:, span_of(panel)].diagonal() for panel in self._inverse])
         return self.system.operator.gradient(terms()), (left * right).sum(1) + weight * inverse_diagonal
 
-    def extend(self, system: System) -> "DenseFactor | None":
+    def extend(self, system: System, weights: Tensor) -> "DenseFactor | None":
         added = system.rows - self.system.rows
         triangle = Triangle(self.triangle.panels)
-        fits = self.has_room(system, 8 * added * system.rows, 8 * triangle_entries(system.rows, system.device))
+        fits = system.may_grow(self.system, 8 * added * system.rows, 8 * triangle_entries(system.rows, system.device))
         if not fits or not _grow(triangle, system, self.report.jitter):
             return None
         triangle.merge_short_panels(panel_rows(system.rows, system.device))

@@ -8,16 +8,21 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import ConvergenceError, NumericalError
+from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import Index
-from torchgp.operators.tiled import Gradients, Tiles, fill
+from torchgp.operators.functionals import Functionals
+from torchgp.operators.pullback import Gradients
+from torchgp.operators.tiled import fill
 from torchgp.runtime.memory import allocate, spans
 from torchgp.runtime.progress import bar
 from torchgp.runtime.randomness import Random
 from torchgp.runtime.ranks import ALONE
-from torchgp.solvers.base import Prepared, Report, System
+from torchgp.solvers.base import Moments, Prepared, Report, Solution, Spread, column_sizes
 from torchgp.solvers.cg.iteration import Run, relative_residual
 from torchgp.solvers.cg.products import Product
-from torchgp.solvers.first_rows import Head
+from torchgp.solvers.first_rows import FirstRows
+from torchgp.solvers.smoothers import Smoother
+from torchgp.solvers.system import System
 from torchgp.solvers.triangle import Triangle, panel_rows, triangle_entries
 
 TOLERANCE = 1e-8
@@ -36,11 +41,11 @@ class InsufficientPrecision(NumericalError):
     """float32 is not enough for this matrix."""
 
 
-def _sufficient_head(system: System, order: Tensor) -> tuple[Head, Tensor, float]:
+def _sufficient_head(system: System, order: Tensor) -> tuple[FirstRows, Tensor, float]:
     """A head that leaves little beside the noise, the other rows' projection on it, and their typical variance."""
     count = max(1, head_rows(system.rows) // 8)
     while True:
-        head, rest = Head.build(system, order[:count], system.noise), order[count:]
+        head, rest = FirstRows.build(system, order[:count], system.noise), order[count:]
         if head is None:
             raise InsufficientPrecision("the first rows did not factorise")
         projected = head.project(system.kernel, system.x[rest])
@@ -59,7 +64,14 @@ class MixedFactor(Prepared):
     """
 
     def __init__(
-        self, system: System, report: Report, order: Tensor, head: Head, projected: Tensor, tail: Triangle, unit: float
+        self,
+        system: System,
+        report: Report,
+        order: Tensor,
+        head: FirstRows,
+        projected: Tensor,
+        tail: Triangle,
+        unit: float,
     ) -> None:
         super().__init__(system, report)
         self.order, self.head, self.projected, self.tail, self.unit = order, head, projected, tail, unit
@@ -127,9 +139,14 @@ class MixedFactor(Prepared):
         settled = (second_order <= VARIANCE_TOLERANCE * slack(form)).all()
         return form if settled else (columns * self.solve(columns)).sum(0)
 
+    def _remaining(self, prior: Tensor, cross: Tensor) -> Tensor:
+        if prior.ndim == 1:
+            return prior - self._refined_form(cross.T, lambda explained: prior - explained)
+        solved = self.solve(cross.T)  # With its residual, the error is of second order.
+        return prior - cross @ solved - solved.T @ (cross.T - self._product()(solved))
+
     def _refined_variance(self, x: Tensor) -> Tensor:
-        prior = self.system.kernel.diagonal(x)
-        return prior - self._refined_form(self.system.cross(x).T, lambda explained: prior - explained)
+        return self._remaining(self.system.kernel.diagonal(x), self.system.cross(Functionals(x)))
 
     def _product(self) -> Product:
         # Each rank has its own factor and its own rows to predict, so none may wait for another.
@@ -139,7 +156,7 @@ class MixedFactor(Prepared):
         """The head's part of rows L⁻ᵀ; and what is left for the tail, in float32 at unit size, with those sizes."""
         first = self.head.whiten(rows[:, self.order[: len(self.head.x)]])
         rest = rows[:, self.tail_order].addmm_(first, self.projected.T, alpha=-1)
-        sizes = rest.norm(dim=1, keepdim=True).clamp(min=1e-300)
+        sizes = column_sizes(rest.T)[:, None]
         return first, rest.div_(sizes).float().contiguous(), sizes
 
     def _apply_inverse(self, rhs: Tensor) -> Tensor:
@@ -149,7 +166,7 @@ class MixedFactor(Prepared):
         first = torch.linalg.solve_triangular(self.head.factor, first, upper=False, left=False)
         return torch.empty_like(rhs).index_copy_(0, self.order, torch.cat([first, rest], 1).T)
 
-    def weights(self, rhs: Tensor) -> tuple[Tensor, tuple[float, ...]]:
+    def _refined_solve(self, rhs: Tensor) -> tuple[Tensor, tuple[float, ...]]:
         if not rhs.shape[1]:
             return rhs.clone(), ()
         # Plain refinement gets a true residual from every product, so it is the quicker while it converges fast.
@@ -172,7 +189,11 @@ class MixedFactor(Prepared):
         return run.solution, tuple(run.history)
 
     def solve(self, rhs: Tensor) -> Tensor:
-        return self.weights(rhs)[0]
+        return self.fit(rhs).weights
+
+    def fit(self, rhs: Tensor) -> Solution:
+        weights, history = self._refined_solve(rhs / (sizes := column_sizes(rhs)))
+        return self._solution(rhs, weights * sizes, history)
 
     def log_determinant(self) -> tuple[float, float]:
         head = 2 * self.head.factor.diagonal().log().sum().item()
@@ -181,8 +202,8 @@ class MixedFactor(Prepared):
     def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
         raise AssertionError("Cholesky prepares a float64 factor whenever a gradient is wanted.")
 
-    def batch_rows(self, bytes_per_entry: int = 4) -> int:
-        return super().batch_rows(bytes_per_entry)
+    def _batch_rows(self, asked: Functionals) -> int:
+        return self.system.chunk_rows(0.5 if type(asked) is Functionals and not asked.smooth else 12)
 
     def _factor_variance(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The variances by the factor alone, and the size of the float32 numbers that each was taken from."""
@@ -191,17 +212,19 @@ class MixedFactor(Prepared):
         explained = self.unit * self.tail.whiten_(fill(self._remainder(x, projected), rest)).square_().sum(1).double()
         return self.system.kernel.diagonal(x) - projected.square().sum(1) - explained, explained + self.unit
 
-    def batch_variance(self, x: Tensor) -> Tensor:
-        variance, size = self._factor_variance(x)
+    def _moments(self, asked: Functionals, smoother: Smoother, spread: Spread) -> Moments:
+        if type(asked) is not Functionals or asked.smooth or asked.traced or spread != "variance":
+            return super()._moments(asked, smoother, spread)
+        variance, size = self._factor_variance(asked.x)
         doubtful = (variance * VARIANCE_TOLERANCE < self.error * size).nonzero()[:, 0]
-        for rows in spans(len(doubtful), self.batch_rows(48)):
-            variance[doubtful[rows]] = self._refined_variance(x[doubtful[rows]])
-        return variance
+        for rows in spans(len(doubtful), self.system.chunk_rows(6)):
+            variance[doubtful[rows]] = self._refined_variance(asked.x[doubtful[rows]])
+        return smoother(asked), variance
 
     def inverse_diagonal(self) -> Tensor:
         parts = []
-        for rows in spans(self.system.rows, self.batch_rows(24)):
-            first, rest, sizes = self._split(self.unit_rows(rows))
+        for rows in spans(self.system.rows, self.system.chunk_rows(3)):
+            first, rest, sizes = self._split(self._unit_rows(rows))
             parts.append(
                 first.square().sum(1) + self.tail.whiten_(rest).square_().sum(1) * sizes[:, 0] ** 2 / self.unit
             )
@@ -210,7 +233,7 @@ class MixedFactor(Prepared):
         size = torch.full_like(diagonal, 2 * self.unit)
         size[self.tail_order] = self.unit + self.system.diagonal[self.tail_order] - self.projected.norm(dim=1).square()
         doubtful = ((1 / diagonal - noise) * VARIANCE_TOLERANCE < self.error * size).nonzero()[:, 0]
-        for span in spans(len(doubtful), self.batch_rows(48)):
+        for span in spans(len(doubtful), self.system.chunk_rows(6)):
             diagonal[doubtful[span]] = self._refined_precision(doubtful[span])
         return diagonal
 
@@ -219,10 +242,10 @@ class MixedFactor(Prepared):
         units = noise.new_zeros(len(noise), len(rows)).scatter_(0, rows[None], 1.0)
         return self._refined_form(units, lambda precision: precision * (1 - noise[rows] * precision))
 
-    def extend(self, system: System) -> "MixedFactor | None":
+    def extend(self, system: System, weights: Tensor) -> "MixedFactor | None":
         added = torch.arange(self.system.rows, system.rows, device=system.device)
         head, tail_size = 8 * self.projected.numel(), 4 * triangle_entries(system.rows, system.device)
-        if not self.has_room(system, head + 4 * len(added) * system.rows, head + tail_size):
+        if not system.may_grow(self.system, head + 4 * len(added) * system.rows, head + tail_size):
             return None
         projected = torch.cat([self.projected, self.head.project(system.kernel, system.x[added])])
         report = replace(self.report, reason=f"the factor of {self.system.rows:,} rows was extended by {len(added):,}")
@@ -245,7 +268,7 @@ class MixedFactor(Prepared):
     @classmethod
     def restore(cls, system: System, report: Report, tensors: dict[str, Tensor]) -> "MixedFactor":
         order, (unit, error) = tensors["order"], tensors["scalars"].tolist()
-        head = Head(system.x[order[: len(tensors["head"])]], tensors["head"])
+        head = FirstRows(system.x[order[: len(tensors["head"])]], tensors["head"])
         factor = cls(system, report, order, head, tensors["projected"], Triangle.restore("tail", tensors), unit)
         factor.error = error
         return factor

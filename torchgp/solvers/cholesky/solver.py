@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchgp.errors import NumericalError, unknown_name
 from torchgp.runtime.progress import announce
-from torchgp.solvers.base import Cost, Prepared, Report, Solver, System
+from torchgp.solvers.base import Cost, Prepared, Report, Solver
 from torchgp.solvers.cholesky.dense import DenseFactor
 from torchgp.solvers.cholesky.mixed import InsufficientPrecision, MixedFactor, head_rows
+from torchgp.solvers.system import System
 from torchgp.solvers.triangle import Triangle, panel_rows, triangle_entries
 
 FLOAT64_ROWS = 12_000
@@ -40,6 +41,7 @@ class Cholesky(Solver):
     """
 
     name: ClassVar[str] = "cholesky"
+    quicker: ClassVar[str] = f"solver='cg' with variance='fast', or {Solver.quicker}"
 
     precision: Literal["auto", "float64", "mixed"] = "auto"
 
@@ -72,6 +74,8 @@ class Cholesky(Solver):
         return DenseFactor.build(system, f"fell back to float64, since {why}")
 
     def restore(self, system: System, report: Report, tensors: dict[str, Tensor]) -> Prepared:
-        if report.precision == "mixed":
+        if "order" in tensors:
             return MixedFactor.restore(system, report, tensors)
-        return DenseFactor(system, report, Triangle.restore("panel", tensors))
+        if "panel.0" in tensors:
+            return DenseFactor(system, report, Triangle.restore("panel", tensors))
+        return self.prepare(system)

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgp.operators.jitter import SMALLEST_PIVOT
 from torchgp.runtime.memory import allocate
 from torchgp.runtime.progress import bar
-from torchgp.solvers.base import SMALLEST_PIVOT
 from torchgp.solvers.sparse.dissection import Dissection
 from torchgp.solvers.triangle import flush
 

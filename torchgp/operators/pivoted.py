@@ -1,0 +1,68 @@
+"""Blocked, randomly pivoted Cholesky: a few rows that explain much of a kernel matrix, and their factor."""
+
+from typing import NamedTuple
+
+import torch
+from scipy.linalg.lapack import dpstrf
+from torch import Tensor
+
+from torchgp.operators.covariance import Covariance
+from torchgp.operators.distances import ALL
+from torchgp.operators.jitter import SMALLEST_PIVOT
+from torchgp.runtime.memory import allocate, chunks
+from torchgp.runtime.randomness import Random
+from torchgp.runtime.ranks import ALONE, Team
+
+
+class Pivoted(NamedTuple):
+    """K ≈ factor factorᵀ, exactly so at `rows`. It is `complete` if what it leaves is nothing beside the noise."""
+
+    factor: Tensor
+    rows: Tensor
+    complete: bool
+
+
+def pivoted_cholesky(
+    kernel: Covariance,
+    x: Tensor,
+    rank: int,
+    random: Random,
+    noise: Tensor | None = None,
+    own: Tensor | None = None,
+    team: Team = ALONE,
+) -> Pivoted:
+    """At most `rank` pivots, drawn by what is left of each row's variance, over its `noise` if that is given.
+
+    Each rank of a `team` holds the factor's rows for its `own` rows of `x`.
+    """
+    own = torch.arange(len(x), device=x.device) if own is None else own
+    mine, diagonal = x[own], kernel.diagonal(x)
+    factor, remainder, chosen = allocate(len(own), rank, torch.float64, x.device), diagonal[own], own[:0]
+    place = own.new_full((len(x),), -1).index_copy_(0, own, torch.arange(len(own), device=own.device))
+    rounding = SMALLEST_PIVOT * diagonal
+    while True:
+        used, weights = len(chosen), (team.assemble(remainder, own, len(x)) - rounding).clamp_(min=0)
+        weights = weights.index_fill_(0, chosen, 0) / (1 if noise is None else noise)
+        complete = noise is not None and bool(weights.sum() < 0.1)
+        count = min(128, max(4, rank // 8), rank - used)
+        if complete or not count or not weights.any():
+            break
+        # The largest of weight / Exp(1) are a weighted sample without repeats. The better half of it stays.
+        proposed = (weights / -random.uniform(len(x)).log()).topk(min(2 * count, int(weights.count_nonzero()))).indices
+        known = team.sum(factor[place[proposed], :used] * (place[proposed] >= 0)[:, None])
+        core = kernel.dense(x[proposed], x[proposed]).addmm_(known, known.T, alpha=-1)
+        largest, least = core.diagonal().max().item(), rounding[proposed].max().item()
+        if not largest > least:
+            break
+        root, pivots, found, _ = dpstrf(core.cpu().numpy(), tol=max(1e-10 * largest, least), lower=True)
+        count = min(found, count)
+        kept, upper = (torch.from_numpy(part).to(x.device) for part in (pivots[:count] - 1, root[:count, :count].T))
+        tiles, known = kernel.tiles(mine, x[proposed[kept]]), known[kept]
+        for rows in chunks(len(own), 2 * count, x.device):
+            columns = tiles(rows, ALL).addmm_(factor[rows, :used], known.T, alpha=-1)
+            factor[rows, used : used + count] = columns = torch.linalg.solve_triangular(
+                upper, columns, upper=True, left=False
+            )
+            remainder[rows] -= columns.square_().sum(1)
+        chosen = torch.cat([chosen, proposed[kept]])
+    return Pivoted(factor[:, :used], chosen, complete)

@@ -1,0 +1,54 @@
+"""Gradients from weights on a kernel's entries, one piece at a time, so that no graph outgrows a tile."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgp.operators.covariance import Source
+from torchgp.operators.distances import Index, take
+
+Gradients = tuple[Tensor | None, ...]
+
+
+class Pullback:
+    """Adds up the gradient of Σ weights ∘ f, over any functions f of an operator's inputs and kernel."""
+
+    def __init__(self, x1: Tensor, x2: Tensor, source: Source) -> None:
+        self.x1, self.x2 = (x.detach().requires_grad_(x.requires_grad) for x in (x1, x2))
+        self.leaves = [self.x1, self.x2, *source.leaves]
+        self.totals = {place: torch.zeros_like(leaf) for place, leaf in enumerate(self.leaves) if leaf.requires_grad}
+        if self.totals:
+            source.check(x1.requires_grad or x2.requires_grad)
+
+    def add(self, weights: Tensor, function: Callable[..., Tensor], *arguments: Tensor | tuple[Tensor, Index]) -> None:
+        """Each argument is a tensor of rows, or a tensor and which of its rows to take."""
+        if not self.totals:
+            return
+        with torch.enable_grad():
+            rows = (take(*item) if isinstance(item, tuple) else item for item in arguments)
+            total = _Weighted.apply(function(*rows), weights.detach())
+        if total.requires_grad:
+            wanted = [self.leaves[place] for place in self.totals]
+            parts = torch.autograd.grad(total, wanted, retain_graph=True, allow_unused=True)
+            for so_far, part in zip(self.totals.values(), parts, strict=True):
+                if part is not None:
+                    so_far += part
+
+    def gradients(self) -> Gradients:
+        """One for each tensor of the operator's `representation()`."""
+        return tuple(self.totals.get(place) for place in range(len(self.leaves)))
+
+
+class _Weighted(torch.autograd.Function):
+    """A zero with the gradient of Σ weights ∘ tile. Handing weights to autograd itself makes torch import SymPy."""
+
+    @staticmethod
+    def forward(ctx: Any, tile: Tensor, weights: Tensor) -> Tensor:
+        ctx.weights = weights
+        return tile.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, one: Tensor) -> tuple[Tensor, None]:
+        return ctx.weights, None

@@ -1,0 +1,106 @@
+"""What a posterior is made of."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchgp.errors import InputError
+from torchgp.inputs import Data, as_inputs, device_of
+from torchgp.model.model import Model
+from torchgp.model.observations import Observations
+from torchgp.parameters import snapshot
+from torchgp.posterior.history import History
+from torchgp.posterior.output_block import OutputBlock
+from torchgp.posterior.settings import SolveSettings
+from torchgp.posterior.streaming import stream
+from torchgp.runtime.autograd import is_followed, recomputed
+from torchgp.runtime.memory import chunks, surviving_oom
+from torchgp.runtime.ranks import ALONE
+
+# A chunk gets a tenth of the budget, and autograd holds about ten numbers for each of the forward pass's.
+_GRAPH_COPIES = 8
+
+
+@dataclass(frozen=True)
+class Parts:
+    """There is one model and one history for all outputs, or one for each."""
+
+    models: list[Model]
+    data: Observations
+    blocks: list[OutputBlock]
+    settings: SolveSettings
+    histories: list[History]
+
+    @cached_property
+    def order(self) -> list[int]:
+        """Where each column of y stands among the blocks' outputs."""
+        outputs = [output for block in self.blocks for output in block.data.outputs]
+        return sorted(range(len(outputs)), key=outputs.__getitem__)
+
+    def gather(self, function: Callable[[OutputBlock], Tensor]) -> Tensor:
+        """Join the blocks' results, whose last dimension is their outputs."""
+        parts = [function(block) for block in self.blocks]
+        joined = parts[0] if len(parts) == 1 else torch.cat(parts, -1)[..., self.order]
+        return joined[..., 0] if self.data.flat else joined
+
+    def read(self, x: Data) -> Tensor:
+        """New rows, checked against the model."""
+        kernel, columns = self.blocks[0].model.kernel, self.data.x.shape[1]
+        inputs = as_inputs(x, device_of(x), text=kernel.takes_text, names=self.data.names)
+        if not kernel.takes_text and inputs.shape[1] != columns:
+            if len(inputs):
+                hint = " A 1-D x is one column; pass one row as [[...]]." if inputs.shape == (columns, 1) else ""
+                raise InputError(f"x has {inputs.shape[1]} column(s), but the training data have {columns}.{hint}")
+            inputs = inputs.reshape(0, columns)
+        if len(inputs):
+            (kernel if inputs.device == self.data.x.device else snapshot(kernel, inputs.device)).validate(inputs)
+        return inputs
+
+    def guarded(self, function: Callable[[OutputBlock], Tensor]) -> Tensor:
+        return surviving_oom(self.data.x.device, lambda: self.gather(function))
+
+    def by_rows(
+        self,
+        function: Callable[[OutputBlock, Tensor], Tensor],
+        x: Tensor,
+        divide: bool = False,
+        each: int = 1,
+        more: int = 0,
+    ) -> Tensor:
+        """A function from rows to rows, in bounded memory, with or without autograd. Ranks may `divide` the rows.
+
+        For autograd's sake it says how many functionals `each` row has, and how many `more` numbers it takes.
+        """
+        device, team = self.data.x.device, self.settings.team if divide else ALONE
+
+        def on_rows(rows: Tensor) -> Tensor:
+            return self.gather(lambda block: function(block, rows))
+
+        def on_all(rows: Tensor) -> tuple[Tensor]:
+            if rows.requires_grad and torch.is_grad_enabled():
+                return (surviving_oom(device, lambda: on_rows(rows.to(device))).to(rows.device),)
+            return (stream(on_rows, rows, device, team, self.settings.progress),)
+
+        def graph_spans() -> list[slice]:
+            width = each * sum(block.smoother.width for block in self.blocks) + more
+            return chunks(len(x), _GRAPH_COPIES * width, device, sum(block.system.budget for block in self.blocks))
+
+        return (recomputed(on_all, x, graph_spans) if is_followed(x) else on_all(x))[0]
+
+    def jointly(self, function: Callable[[OutputBlock, Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
+        """A function of each block's joint mean and covariance at the rows."""
+        rows = x.to(self.data.x.device)
+
+        def on_block(block: OutputBlock) -> Tensor:
+            def joint(rows: Tensor) -> tuple[Tensor, Tensor]:
+                return surviving_oom(rows.device, lambda: block.joint(rows))
+
+            if is_followed(rows):
+                return function(block, *recomputed(joint, rows))
+            with torch.no_grad():
+                return function(block, *joint(rows.detach()))
+
+        return self.gather(on_block).to(x.device)

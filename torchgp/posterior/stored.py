@@ -1,0 +1,205 @@
+"""A posterior as plain values and tensors, and back. The names here are part of the format of model files."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgp.approximations import APPROXIMATIONS
+from torchgp.errors import InputError
+from torchgp.model.description import to_spec
+from torchgp.model.model import Model
+from torchgp.model.observations import Observations
+from torchgp.parameters import LEARNT, snapshot
+from torchgp.posterior.history import History
+from torchgp.posterior.output_block import OutputBlock
+from torchgp.posterior.parts import Parts
+from torchgp.posterior.settings import SolveSettings
+from torchgp.posterior.trend import Trend
+from torchgp.runtime.devices import Device, ordinary_tensors, resolve_device
+from torchgp.solvers import SOLVERS, Report, Solver
+from torchgp.solvers.base import Storable
+from torchgp.solvers.split import suited
+from torchgp.storage.atomic import PathLike
+from torchgp.storage.container import write_container
+from torchgp.version import VERSION
+
+Tensors = dict[str, Tensor]
+
+_PROBE_ROWS = 8
+
+
+def _prefixed(prefix: str, tensors: Tensors) -> Tensors:
+    for name, value in tensors.items():
+        if not isinstance(value, Tensor):
+            raise InputError(f"Cannot save {name}: a module's state must be tensors, not {type(value).__name__}.")
+    return {f"{prefix}.{name}": tensor.detach() for name, tensor in tensors.items()}
+
+
+def _under(prefix: str, tensors: Tensors) -> Tensors:
+    return {name.removeprefix(f"{prefix}."): t for name, t in tensors.items() if name.startswith(f"{prefix}.")}
+
+
+def _describe(solver: Solver, key: str, tensors: Tensors) -> dict[str, Any]:
+    options = {field.name: getattr(solver, field.name) for field in fields(solver)}  # type: ignore[arg-type]
+    tensors |= _prefixed(key, {name: value for name, value in options.items() if isinstance(value, Tensor)})
+    plain = {name: value for name, value in options.items() if not isinstance(value, Tensor)}
+    return {"name": solver.name, "options": plain}
+
+
+def _solver(description: dict[str, Any], key: str, tensors: Tensors) -> Solver:
+    kind = (SOLVERS | APPROXIMATIONS).get(description["name"])
+    if kind is None:
+        raise InputError(f"The model was made with the solver {description['name']!r}, which torchgp does not have.")
+    return kind(**description["options"], **_under(key, tensors))
+
+
+def _state(model: Model) -> Tensors:
+    """What the model learnt from its data is in its spec already."""
+    return {name: tensor for name, tensor in model.state_dict().items() if not name.endswith(LEARNT)}
+
+
+def save_parts(parts: Parts, path: PathLike, *, factor: bool = False, schema: Any = None) -> None:
+    """Write one model file, atomically.
+
+    Args:
+        factor: Store a direct solver's factor too, so that variances need no factorisation after loading.
+        schema: The dataclass that says how the command line turns a table's columns into this model's inputs.
+    """
+    values, tensors = _export(parts, factor)
+    description = {
+        "torchgp_version": VERSION,
+        "models": [to_spec(model) for model in parts.models],
+        "columns": _plain_columns(parts) if schema is None else asdict(schema),
+        "posterior": values,
+    }
+    if parts.settings.team.rank == 0:
+        write_container(path, description, {**tensors, "probe": probe(parts)})
+
+
+def _plain_columns(parts: Parts) -> dict[str, Any]:
+    """The schema of a model that was fitted in Python: numbers or one text, under a data frame's names if any."""
+    data, takes_text = parts.data, parts.models[0].kernel.takes_text
+    names = data.names or [f"column{number + 1}" for number in range(1 if takes_text else data.x.shape[1])]
+    inputs = [{"name": name, "kind": "text" if takes_text else "number", "categories": ()} for name in names]
+    targets = ["y"] if data.y.shape[1] == 1 else [f"y{number + 1}" for number in range(data.y.shape[1])]
+    return {"inputs": inputs, "targets": targets, "named": data.names is not None, "layout": [], "noise_column": None}
+
+
+@torch.no_grad()
+def probe(parts: Parts) -> Tensor:
+    """Means at a few training rows, which show whether the loaded model is the saved one. No other rank takes part."""
+    rows = parts.data.x[:: -(-len(parts.data.x) // _PROBE_ROWS)]
+    return parts.gather(lambda block: block.mean(rows)).reshape(len(rows), -1)
+
+
+def _export(parts: Parts, factor: bool = False) -> tuple[dict[str, Any], Tensors]:
+    """Values that JSON can hold, and tensors, which may share memory and need not be contiguous."""
+    data, settings = parts.data, parts.settings
+    tensors = {"x": data.x, "y": data.y} | ({} if data.known_noise is None else {"known_noise": data.known_noise})
+    for number, model in enumerate(parts.models):
+        tensors |= _prefixed(f"model.{number}", _state(model))
+    blocks = []
+    for number, block in enumerate(parts.blocks):
+        key = f"block.{number}"
+        tensors |= _prefixed(key, {"scales": block.scales, "weights": block.weights, "products": block.gram})
+        # The solve may predate the final rescaling, so the block keeps the hyperparameters that it was made at.
+        tensors |= _prefixed(f"{key}.prior", _state(block.model))
+        tensors |= _prefixed(f"{key}.trend", block.trend.tensors()) | _prefixed(f"{key}.mean", block.smoother.tensors())
+        if factor and isinstance(block.prepared, Storable):
+            tensors |= _prefixed(f"{key}.factor", block.prepared.stored())
+        if block.ready and not block.solver.stochastic:
+            block.log_likelihood()  # It is free now, and would cost a factorisation after loading.
+        solver, report = _describe(block.solver, f"{key}.solver", tensors), asdict(block.report())
+        known = dict(zip(("log_determinant", "log_determinant_error"), block.log_determinant or (), strict=False))
+        blocks.append({"outputs": block.data.outputs, "solver": solver, "report": report, "known": known})
+    values = {
+        "outputs": data.outputs,
+        "flat": data.flat,
+        "names": data.names and list(data.names),
+        "target_names": data.target_names and list(data.target_names),
+        "seed": settings.seed,
+        "solver": settings.solver and _describe(settings.solver, "solver", tensors),
+        "models": len(parts.models),
+        "blocks": blocks,
+        "histories": [asdict(history) for history in parts.histories],
+    }
+    return values, tensors
+
+
+@torch.no_grad()
+@ordinary_tensors()
+def restore_parts(
+    gps: Sequence[Model],
+    values: dict[str, Any],
+    tensors: Tensors,
+    device: Device = None,
+    memory_limit: float | str | None = None,
+) -> Parts:
+    """The posterior that `save_parts` wrote, given its models' structures. Nothing is factorised."""
+    place = resolve_device(device)
+    # Only a factor stays mapped from its file. The rest is copied, which aligns it as it was when it was saved.
+    tensors = {name: tensor.to(place, copy=".factor." not in name) for name, tensor in tensors.items()}
+    names, target_names = (tuple(values.get(key) or ()) or None for key in ("names", "target_names"))
+    data = Observations(
+        tensors["x"], tensors["y"], tensors.get("known_noise"), values["outputs"], values["flat"], names, target_names
+    )
+    solver = values["solver"] and _solver(values["solver"], "solver", tensors)
+    settings = SolveSettings(solver, memory_limit, values["seed"])
+
+    def model(key: str, number: int) -> Model:
+        copy = snapshot(gps[number], place)
+        copy.load_state_dict(_under(key, tensors))
+        copy.meet(data.x, names)
+        copy.output_names = target_names
+        return copy
+
+    def block(number: int, stored: dict[str, Any]) -> OutputBlock:
+        key, group = f"block.{number}", data.select(stored["outputs"])
+        frozen, own = model(f"{key}.prior", number if len(gps) > 1 else 0).requires_grad_(False), _under(key, tensors)
+        system, solver = (
+            settings.system(frozen, group, own["scales"], 1 / len(values["blocks"])),
+            _solver(stored["solver"], "solver", own),
+        )
+        report, known = Report(**stored["report"]), stored["known"]
+        if "gram" in own:  # Format 1 has all of rhsᵀ A⁻¹ rhs.
+            own["products"] = torch.cat([own["gram"].diagonal()[None], own["gram"][len(group.outputs) :]])
+        return OutputBlock(
+            frozen,
+            group,
+            own["scales"],
+            Trend(frozen.mean_part, group.outputs, **_under("trend", own)),
+            system,
+            solver,
+            own["weights"],
+            own["products"],
+            suited(solver, system).smoother(system, _under("mean", own)),
+            replace(report, residuals=tuple(report.residuals)),
+            _under("factor", own),
+            report.residual,
+            (known["log_determinant"], known["log_determinant_error"]) if "log_determinant" in known else None,
+        )
+
+    models = [model(f"model.{number}", number) for number in range(values["models"])]
+    histories = [History(**{**history, "losses": tuple(history["losses"])}) for history in values["histories"]]
+    return Parts(models, data, [block(*pair) for pair in enumerate(values["blocks"])], settings, histories)
+
+
+@torch.no_grad()
+@ordinary_tensors()
+def mended(parts: Parts, tensors: Tensors) -> Parts:
+    """Format 1 solved large features and the rest as one matrix. Where that cost the means digits, solve again."""
+
+    def block(number: int, old: OutputBlock) -> OutputBlock:
+        split, x, weights = old.system.split, old.data.x, old.weights[:, : old.count]
+        if split is None or old.solver.takes_features or f"block.{number}.gram" not in tensors:
+            return old
+        rounding = 1e-16 * split.features.kernel.diagonal(x).max() * weights.abs().sum(0)
+        if (rounding <= 1e-6 * old.data.y.std(0, correction=0)).all():
+            return old
+        settings = replace(parts.settings, solver=old.solver)
+        return OutputBlock.condition(old.model, old.data, old.scales, settings, 1 / len(parts.blocks))
+
+    return replace(parts, blocks=[block(*pair) for pair in enumerate(parts.blocks)])

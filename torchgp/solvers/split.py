@@ -1,0 +1,223 @@
+"""A = B + Φ Φᵀ, with B left to any solver, and the features treated as basis functions (book, 2.41).
+
+A slope on Unix times has a variance of 10¹⁸. In one matrix with the rest, that would leave no digit of the noise.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from torchgp.errors import NumericalError
+from torchgp.operators.functionals import Functionals
+from torchgp.operators.low_rank import Split
+from torchgp.operators.pullback import Gradients
+from torchgp.runtime.memory import chunk_rows
+from torchgp.solvers.base import (
+    Cost,
+    Extendable,
+    Moments,
+    Prepared,
+    Report,
+    Roots,
+    Solution,
+    Solver,
+    Spread,
+    Storable,
+    inner_products,
+    relative_error,
+)
+from torchgp.solvers.smoothers import Expansion, FeatureSmoother, KernelSmoother, Smoother
+from torchgp.solvers.system import System
+
+
+@dataclass(frozen=True)
+class SplitSmoother:
+    rest: Smoother
+    features: FeatureSmoother
+
+    def __call__(self, asked: Functionals) -> Tensor:
+        return self.rest(asked) + self.features(asked)
+
+    @property
+    def width(self) -> int:
+        return self.rest.width + self.features.width
+
+    def tensors(self) -> dict[str, Tensor]:
+        return self.rest.tensors() | self.features.tensors()
+
+    @property
+    def matrix(self) -> Tensor:
+        return torch.cat([cast(Expansion, self.rest).matrix, self.features.matrix])
+
+    def design(self, x: Tensor) -> Tensor:
+        return torch.cat([cast(Expansion, self.rest).design(x), self.features.design(x)], 1)
+
+
+def suited(solver: Solver, system: System) -> Solver:
+    """`solver`, on the rest alone where the features would cost it digits, or hide the structure that it needs."""
+    if system.split is None or solver.takes_features:
+        return solver
+    return AroundFeatures(solver, system.split) if system.split.dominant or solver.cost(system) is None else solver
+
+
+@dataclass(frozen=True)
+class AroundFeatures(Solver):
+    inner: Solver
+    split: Split
+
+    def _memory(self, system: System) -> int:
+        return 8 * self.split.features.count * (4 * system.rows + 5 * self.split.features.count)
+
+    def rest(self, system: System) -> System:
+        return replace(system, operator=self.split.rest, split=None, budget=system.budget - self._memory(system))
+
+    def cost(self, system: System) -> Cost | None:
+        count = self.split.features.count
+        if (cost := self.inner.cost(replace(self.rest(system), variances=system.variances + 2 * count))) is None:
+            return None
+        seconds = system.seconds((6 * system.rows + 2 * system.variances) * count**2)
+        return replace(cost, seconds=cost.seconds + seconds, memory=cost.memory + self._memory(system))
+
+    def prepare(self, system: System) -> "WithFeatures":
+        system.require(self._memory(system), f"{self.split.features.count:,} features", "Raise memory_limit.")
+        return WithFeatures(system, self, self.inner.prepare(self.rest(system)))
+
+    def restore(self, system: System, report: Report, tensors: dict[str, Tensor]) -> "WithFeatures":
+        own = {name.removeprefix("rest."): tensor for name, tensor in tensors.items() if name.startswith("rest.")}
+        return WithFeatures(system, self, self.inner.restore(self.rest(system), report, own))
+
+    def smoother(self, system: System, tensors: dict[str, Tensor]) -> SplitSmoother:
+        features, coefficients = self.split.features, tensors.get("coefficients")
+        if coefficients is None:  # Format 1 has none.
+            coefficients = features.project(system.x, tensors["weights"])
+        return SplitSmoother(self.inner.smoother(self.rest(system), tensors), FeatureSmoother(features, coefficients))
+
+
+class WithFeatures(Prepared):
+    """A⁻¹ = B⁻¹ − W C⁻¹ Wᵀ, where W = B⁻¹ Ψ and C = Tᵀ T + Ψᵀ W (book, A.9).
+
+    Ψ = Φ T are the features in a basis in which they and the prior are orthonormal together, so C is as well
+    conditioned as B, however large or alike the features are.
+    """
+
+    def __init__(self, system: System, options: AroundFeatures, inner: Prepared) -> None:
+        self.system, self.options, self.inner, self.features = system, options, inner, options.split.features
+        self.unit = inner.system.diagonal[:, None]
+        values = torch.cat([self.features.features(system.x[rows]) for rows in self.features.chunks(system.x)])
+        if not values.isfinite().all():
+            raise NumericalError("The kernel's features are not finite. Check its hyperparameters.")
+        identity = torch.eye(self.features.count, dtype=values.dtype, device=values.device)
+        upper = torch.linalg.qr(torch.cat([values * self.unit.rsqrt(), identity]), mode="r").R
+        self.transform = torch.linalg.solve_triangular(upper, identity, upper=True)
+        self.basis, self.precision = values @ self.transform, self.transform.T @ self.transform
+        self.solved = inner.solve(self.basis)
+        # An iterative solve leaves C a little asymmetric. Solving with it as it is keeps Φᵀ A⁻¹ = C⁻¹ Wᵀ to rounding.
+        self.core = torch.addmm(self.precision, self.basis.T, self.solved)
+        self.root, failure = torch.linalg.cholesky_ex((self.core + self.core.T) / 2)
+        if failure:
+            raise NumericalError("The kernel's low-rank part is singular to rounding. Centre and scale its columns.")
+
+    @property
+    def report(self) -> Report:
+        return replace(self.inner.report, details={**self.inner.report.details, "features": self.features.count})
+
+    @report.setter
+    def report(self, report: Report) -> None:
+        self.inner.report = report
+
+    @cached_property
+    def noise(self) -> Tensor:
+        return self.inner.noise
+
+    def _whiten(self, rows: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.root.T, rows, upper=True, left=False)
+
+    def _solve(self, rhs: Tensor, solve: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """A⁻¹ rhs, and the coefficients of Ψ. A least-squares fit comes off first, so that B sees no large trend."""
+        guess = self.basis.T @ (rhs / self.unit)
+        weights = solve(rhs - self.basis @ guess)
+        step = torch.linalg.solve(self.core, self.basis.T @ weights - self.precision @ guess)
+        return (weights - self.solved @ step).contiguous(), guess + step
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return self._solve(rhs, self.inner.solve)[0]
+
+    def fit(self, rhs: Tensor) -> Solution:
+        history: list[float] = []
+
+        def solve(detrended: Tensor) -> Tensor:
+            history.extend((solution := self.inner.fit(detrended)).residuals)
+            return solution.weights
+
+        weights, fitted = self._solve(rhs, solve)
+        coefficients = self.transform @ fitted
+        smoother = SplitSmoother(
+            KernelSmoother(self.inner.system, weights), FeatureSmoother(self.features, coefficients)
+        )
+        if history and not self.system.gradient:
+            history[-1] = self.residual(weights, smoother, rhs)
+        halves = torch.cat([rhs - self.basis @ fitted, coefficients]), torch.cat([weights, coefficients])
+        return Solution(weights, smoother, halves, tuple(history))
+
+    def residual(self, weights: Tensor, smoother: Smoother, rhs: Tensor) -> float:
+        trend = self.features.expand(self.system.x, smoother.tensors()["coefficients"])
+        rest = self.inner.system.operator.product(weights) + self.noise[:, None] * weights
+        return relative_error(trend + rest - rhs, rhs)
+
+    def log_determinant(self) -> tuple[float, float]:
+        rest, error = self.inner.log_determinant()
+        return rest + 2 * (self.root.diagonal() / self.transform.diagonal().abs()).log().sum().item(), error
+
+    def _batch_rows(self, asked: Functionals) -> int:
+        return chunk_rows(4 * self.features.count, self.system.device)
+
+    def _moments(self, asked: Functionals, smoother: Smoother, spread: Spread) -> Moments:
+        weights, coefficients = smoother.tensors()["weights"], smoother.tensors()["coefficients"]
+        both = KernelSmoother(self.inner.system, torch.cat([weights, self.solved], 1))
+        smoothed, rest = self.inner.moments(asked, both, spread)
+        mean, explained = smoothed.split([weights.shape[1], self.features.count], 1)
+        values = asked.features(self.features)
+        root = self._whiten(values @ self.transform - explained)
+        other = self._whiten(self.solved) if spread == "weights" else root
+        return mean + values @ coefficients, rest + inner_products(root, other, spread != "variance")
+
+    def feature_variance(self, asked: Functionals) -> Tensor:
+        """What the uncertain coefficients add to the rest's variances."""
+        explained = KernelSmoother(self.inner.system, self.solved)(asked)
+        return self._whiten(FeatureSmoother(self.features, self.transform)(asked) - explained).square().sum(1)
+
+    def inverse_diagonal(self) -> Tensor:
+        return self.inner.inverse_diagonal() - self._whiten(self.solved).square().sum(1)
+
+    def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
+        """B needs left rightᵀ + weight · A⁻¹, and Φ needs twice that times Φ."""
+        pullback, whitened = self.system.operator.pullback(), self._whiten(self.solved)
+        projected = self.features.project(self.system.x, right)
+        reduced = weight * torch.linalg.solve(self.core, self.transform.T)
+        for rows in self.features.chunks(self.system.x):
+            weights = 2 * (left[rows] @ projected.T + self.solved[rows] @ reduced)
+            pullback.add(weights, self.features.features, (pullback.x1, rows))
+        left, right = torch.cat([left, -weight * whitened], 1), torch.cat([right, whitened], 1)
+        on_rest, on_noise = self.inner.gradient(left, right, weight)
+        pairs = zip(on_rest, pullback.gradients(), strict=True)
+        return tuple(None if first is None or second is None else first + second for first, second in pairs), on_noise
+
+    def extend(self, system: System, weights: Tensor) -> "WithFeatures | None":
+        options = suited(self.options.inner, system)
+        if not (isinstance(options, AroundFeatures) and isinstance(self.inner, Extendable)):
+            return None
+        inner = self.inner.extend(options.rest(system), weights)
+        return None if inner is None else WithFeatures(system, options, inner)
+
+    def stored(self) -> dict[str, Tensor]:
+        own = self.inner.stored() if isinstance(self.inner, Storable) else {}
+        return {f"rest.{name}": tensor for name, tensor in own.items()}
+
+    def roots(self, dense: Callable[[Prepared], Roots]) -> Roots:
+        kernel, explained, _ = dense(self.inner)
+        padded = torch.nn.functional.pad(explained, (0, 0, 0, self.features.count))
+        return Roots(kernel, padded, self._whiten(torch.cat([-self.solved, self.transform])))

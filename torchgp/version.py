@@ -1,0 +1,3 @@
+"""The release, which model files record."""
+
+VERSION = "0.1.0"
