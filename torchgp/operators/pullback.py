@@ -23,7 +23,10 @@ class Pullback:
             source.check(x1.requires_grad or x2.requires_grad)
 
     def add(self, weights: Tensor, function: Callable[..., Tensor], *arguments: Tensor | tuple[Tensor, Index]) -> None:
-        """Each argument is a tensor of rows, or a tensor and which of its rows to take."""
+        """Each argument is a tensor of rows, or a tensor and which of its rows to take.
+
+        A function without arguments works from rows that were prepared once, so its graph is kept for the next.
+        """
         if not self.totals:
             return
         with torch.enable_grad():
@@ -31,7 +34,7 @@ class Pullback:
             total = _Weighted.apply(function(*rows), weights.detach())
         if total.requires_grad:
             wanted = [self.leaves[place] for place in self.totals]
-            parts = torch.autograd.grad(total, wanted, retain_graph=True, allow_unused=True)
+            parts = torch.autograd.grad(total, wanted, retain_graph=not arguments, allow_unused=True)
             for so_far, part in zip(self.totals.values(), parts, strict=True):
                 if part is not None:
                     so_far += part
