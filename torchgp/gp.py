@@ -1,5 +1,6 @@
 """A Gaussian-process model, and the ways to give it data."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
@@ -31,7 +32,8 @@ from torchgp.runtime.ranks import Team
 from torchgp.solvers import Plan, Solver
 from torchgp.solvers.planning import as_solver, plans
 from torchgp.training.options import Training
-from torchgp.training.trainer import Checkpoint, rescale, train
+from torchgp.training.runs import Checkpoint
+from torchgp.training.trainer import train
 
 Size = float | str | None
 
@@ -142,10 +144,8 @@ class GP(Model):
             home, modes = trainee.noise_variance.device, [(one, one.training) for one in trainee.modules()]
             try:
                 trainee.to(data.x.device).eval().meet(part.select(part.outputs[:1]).x, part.names)
-                history = train(trainee, part, settings, options, checkpoint and save, own)
-                solved = trainee._blocks(part, settings, 1 / len(parts))
-                if options.rescale and history.losses:
-                    history = replace(history, rescaling=rescale(trainee, solved))
+                condition = functools.partial(trainee._blocks, part, settings, 1 / len(parts))
+                solved, history = train(trainee, part, settings, options, condition, checkpoint and save, own)
                 models.append(snapshot(trainee))
             finally:
                 trainee.to(home)

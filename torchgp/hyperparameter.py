@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol, runtime_checkable
 
 import torch
@@ -21,6 +22,23 @@ class Density(Protocol):
     def log_prob(self, value: Tensor) -> Tensor: ...
 
 
+@dataclass
+class Hints:
+    """What a kernel found in the data, for the search for a start.
+
+    Attributes:
+        natural: The value on the data's own scale.
+        rows: The training rows, in the columns that a per-column value belongs to.
+        far: The value that lets a trend reach data which lie far from the origin, if they do.
+        periods: Periods to try, each with its `unit`. NaN leaves a column as it is.
+    """
+
+    natural: Tensor | None = None
+    rows: Tensor | None = None
+    far: Tensor | None = None
+    periods: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+
+
 class Hyperparameter(nn.Module):
     """A value written as `start · exp(unit · raw)`, or as `start + unit · raw` if it may be negative.
 
@@ -30,7 +48,8 @@ class Hyperparameter(nn.Module):
     `shape="columns"` means one shared number, or one for each input column; `"any"` allows any array.
 
     Its settings live here and nowhere else. It does not train if the user has `fixed` it or its owner has `held` it.
-    It is valid within `limits`, and `bounds` narrow those to `low` and `high`.
+    It is valid within `limits`, and `bounds` narrow those to `low` and `high`. A value that is `given` was either the
+    user's or `suggested` by the data, and may have been `trained` since.
     """
 
     start: Tensor
@@ -45,7 +64,8 @@ class Hyperparameter(nn.Module):
         self.bounds: tuple[float | None, ...] | None = None
         self.prior: Any = None
         self.default_prior: Any = None
-        self.given = self.fixed = self.held = False
+        self.given = self.suggested = self.trained = self.fixed = self.held = False
+        self.hints = Hints()
         self.raw = nn.Parameter(torch.zeros((), dtype=torch.float64, device=CPU))
         self.register_buffer("start", torch.ones((), dtype=torch.float64, device=CPU))
         self.register_buffer("unit", torch.ones((), dtype=torch.float64, device=CPU))
@@ -126,14 +146,15 @@ class Hyperparameter(nn.Module):
             raise InputError(f"{self.name} must be {rule}, not {values.tolist()}.")
         self._check_within(values, self.low, self.high)
         self.restart(values)
-        self.given = True
+        self.given, self.suggested, self.trained = True, False, False
 
     @ordinary_tensors()
     def suggest(self, value: Tensor | float, unit: Tensor | float | None = None) -> None:
         """Start from `value`, found from the data, unless set or fixed. `unit` scales an optimiser's steps."""
+        self.hints.natural = as_numbers(value, self.name, self.raw.device).detach()
         if self.unset and self.moving.requires_grad:
-            self.restart(as_numbers(value, self.name, self.raw.device).detach())
-            self.given = True
+            self.restart(self.hints.natural)
+            self.given = self.suggested = True
         if unit is not None:
             self.restart(self.value.detach())
             self.unit = as_numbers(unit, self.name, self.raw.device).detach()
@@ -154,10 +175,10 @@ class Hyperparameter(nn.Module):
         return (max(value, 0) / self.start).log().nan_to_num(0.0, math.inf, -math.inf) / self.unit
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor(self.given, device=CPU)
+        return torch.tensor(self.given + 2 * self.suggested + 4 * self.trained, device=CPU)
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.given = bool(state)
+        self.given, self.suggested, self.trained = (bool(int(state) & flag) for flag in (1, 2, 4))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         # A fresh kernel does not know yet how many columns the stored one saw.

@@ -17,6 +17,7 @@ from torchgp.operators.jitter import jitters
 from torchgp.operators.low_rank import FeatureMap
 from torchgp.operators.pivoted import pivoted_cholesky
 from torchgp.operators.pullback import Gradients
+from torchgp.operators.structured import ENTRY_FLOPS
 from torchgp.operators.tiled import fill, multiply, tile_pairs
 from torchgp.runtime.devices import tile_size
 from torchgp.runtime.memory import allocate
@@ -84,7 +85,8 @@ class Inducing(Solver):
         choosing = _candidate_count(n, m) * m * self._pivots(system)
         flops = (n * m**2 + m**3) * (6 if system.gradient else 2) + 2 * m**2 * system.variances + choosing * m
         entries = m * (n * (10 if system.gradient else 6) + system.variances)
-        return Cost(system.seconds(flops, entries), max(weight_space_memory(system, m) + 16 * m**2, 10 * choosing))
+        memory = max(weight_space_memory(system, m) + 16 * m**2, 10 * choosing)
+        return Cost(system.seconds(flops, entries), memory, size=flops + ENTRY_FLOPS * entries)
 
     def _choose(self, system: System) -> Tensor:
         random, count = Random(system.seed, system.device), self._count(system)

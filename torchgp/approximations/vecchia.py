@@ -17,6 +17,7 @@ from torchgp.operators.distances import Index
 from torchgp.operators.functionals import Functionals
 from torchgp.operators.neighbours import NeighbourSearch
 from torchgp.operators.pullback import Gradients
+from torchgp.operators.structured import ENTRY_FLOPS
 from torchgp.runtime.memory import chunk_rows, chunks
 from torchgp.runtime.progress import bar
 from torchgp.solvers.base import Cost, Moments, Prepared, Report, Solution, Solver, Spread
@@ -60,7 +61,11 @@ class Vecchia(Solver):
         local = min(self._local_rows, n)
         seconds = system.seconds(flops, entries) * (4 if system.gradient else 1)
         seconds += system.variances * system.seconds(2 * local**3, 3 * local**2)
-        return Cost(seconds, n * (m * (64 if system.gradient else 24) + 100) + 40 * m**2)
+        return Cost(
+            seconds,
+            n * (m * (64 if system.gradient else 24) + 100) + 40 * m**2,
+            size=4 * (flops + ENTRY_FLOPS * entries),
+        )
 
     def prepare(self, system: System) -> "SparsePrecision":
         job = f"Vecchia's approximation of {system.rows:,} rows"

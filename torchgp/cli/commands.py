@@ -162,7 +162,11 @@ def _model(arguments: Namespace) -> Any:
     keys = {key: value for key, value in vars(arguments).items() if key in ModelConfig.model_fields}
     if arguments.mean and (constant := parse_number(arguments.mean, ".")) is not None:
         keys["mean"] = constant
-    return Model(validate(ModelConfig, {**keys, "training": not arguments.no_training}, ""))
+    if arguments.no_training and arguments.restarts:
+        raise InputError("--restarts repeats the training, which --no-training leaves out. Give one of them.")
+    return Model(
+        validate(ModelConfig, {**keys, "training": not arguments.no_training and {"restarts": arguments.restarts}}, "")
+    )
 
 
 def _load(arguments: Namespace) -> Any:

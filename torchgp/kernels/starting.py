@@ -20,6 +20,8 @@ def start_from(kernel: Formula, x: Tensor, y: Tensor, variance: float | None) ->
     """Give unset hyperparameters values from the data, so that k(x, x) is about `variance`, or 1 if None."""
     x, own = kernel.select(x), kernel
     kernel.suggest_start(x, y)
+    for one in kernel.hyperparameters.values():
+        one.hints.rows = x.detach()
     if can(own, StartsParts):
         own.start_parts(x, y, variance)
     else:

@@ -32,11 +32,15 @@ DOMINANT = 1e4
 _MOST_DOMINANT = 256
 
 
-def operator_for(kernel: Formula, x1: Tensor, x2: Tensor | None = None) -> KernelOperator:
-    """`Kernel.forward`, for inputs that are checked already."""
-    live, frozen = [parameter.to(x1.device) for parameter in kernel.parameters()], snapshot(kernel, x1.device)
-    check = functools.partial(require_gradients, frozen, (x1 if x2 is None else x2).detach())
-    return _operator(frozen, x1, x2, live, Source(frozen, tuple(frozen.parameters()), check))
+def operator_for(kernel: Formula, x1: Tensor, x2: Tensor | None = None, *, private: bool = True) -> KernelOperator:
+    """`Kernel.forward`, for inputs that are checked already.
+
+    It holds a `private` copy of the kernel, unless the caller is done with it before the kernel changes.
+    """
+    live = [parameter.to(x1.device) for parameter in kernel.parameters()]
+    kernel = snapshot(kernel, x1.device) if private else kernel
+    check = functools.partial(require_gradients, kernel, (x1 if x2 is None else x2).detach())
+    return _operator(kernel, x1, x2, live, Source(kernel, tuple(kernel.parameters()), check))
 
 
 def _operator(kernel: Formula, x1: Tensor, x2: Tensor | None, live: Sequence[Tensor], source: Source) -> KernelOperator:

@@ -32,6 +32,10 @@ class Mean:
         """(T,)."""
         return data.y.new_full(data.y.shape[1:], 0 if self.varies else self.given)
 
+    def shares(self, data: Observations) -> Tensor:
+        """(n,), each target's weight in the centre."""
+        return torch.zeros_like(data.y[:, 0])
+
     def offset(self, x: Tensor, outputs: list[int]) -> Tensor | None:
         """(n, T), or (n, 1) for all outputs; None is 0."""
         return None
@@ -60,7 +64,12 @@ class TargetAverage(Mean):
 
     def centre(self, data: Observations) -> Tensor:
         # Relative to the first row, so that a constant target becomes exactly 0.
-        return data.y[0] + (data.y - data.y[0]).mean(0)
+        y = data.y if (weightless := data.weightless()) is None else data.y[~weightless]
+        return y[0] + (y - y[0]).mean(0)
+
+    def shares(self, data: Observations) -> Tensor:
+        counted = torch.ones_like(data.y[:, 0]) if (weightless := data.weightless()) is None else (~weightless).double()
+        return counted / counted.sum()
 
 
 class FunctionMean(Mean):

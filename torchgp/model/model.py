@@ -44,6 +44,7 @@ class Model(Parametrized):
         self.kernel = Matern() if kernel is None else kernel
         self.mean = mean
         self.output_names: tuple[str, ...] | None = None
+        self.warned: set[str] = set()
         self.declare("noise_variance", noise_variance, sign="non-negative")
         self.declare("output_scale", output_scale, shape="columns")
         self.hyperparameters["output_scale"].hold()

@@ -60,6 +60,34 @@ class Observations:
         numbers = torch.arange(len(self.x), device=self.x.device) if self.numbers is None else self.numbers
         return replace(self, x=self.x[rows], y=self.y[rows], known_noise=known, numbers=numbers[rows])
 
+    def weightless(self) -> Tensor | None:
+        """The rows whose known noise says that they count for nothing; None if there are none. No target may be NaN.
+
+        Their deviation is over a hundred times the spread of the other targets, and explains their own. The others are
+        gathered from the most precise quarter up, so that noise which grows with the targets is never taken for huge.
+        """
+        if self.known_noise is None or len(self.x) < 4:
+            return None
+        known, y = self.known_noise.detach(), self.y.detach()
+        counted = known <= known.kthvalue(max(3, len(known) // 4)).values
+        while not counted.all():
+            variance, centre = torch.var_mean(y[counted], 0)
+            unexplained = ((y - centre).square() > 1e3 * known[:, None]).any(1)
+            # Targets that are all alike give no scale yet.
+            limit = 1e4 * (variance.max() + known[counted].median()) if variance.any() else known[~counted].min()
+            if not (more := ~counted & ((known <= limit) | unexplained)).any():
+                return ~counted
+            counted = counted | more
+        return None
+
+    def counted(self) -> "Observations":
+        """These data, with NaN for the targets that are `weightless`."""
+        y = self.y.clone()
+        for group in self.groups(scaled=True) if self.known_noise is not None else ():
+            if (weightless := group.weightless()) is not None:
+                y[self.present(group.outputs[0]).nonzero()[:, 0][weightless], self.places(group.outputs)[0]] = torch.nan
+        return replace(self, y=y)
+
     def columns(self, outputs: list[int]) -> "Observations":
         return replace(self, y=self.y[:, self.places(outputs)], outputs=outputs)
 

@@ -16,6 +16,9 @@ class History:
         seconds: The time that it took, without conditioning.
         failed_steps: Steps that reached invalid hyperparameters, and were taken back.
         rescaling: The factor by which signal and noise variance were multiplied at the end, from all the rows.
+        tying: The learnt standard deviation of the prior that tied the log lengthscales together, each taken beside its
+            column's spread; None if there was no such prior. The losses then include that prior's cost.
+        starts: How many starting points were descended. The losses are those of the best.
     """
 
     objective: str
@@ -24,3 +27,5 @@ class History:
     seconds: float
     failed_steps: int = 0
     rescaling: float = 1.0
+    tying: float | None = None
+    starts: int = 1

@@ -269,9 +269,7 @@ class OutputBlock:
         """h (m, n), with mean(x) = h · y plus what a given mean function adds (book, section 2.6)."""
         self.require_exact("The weight function")
         _, weights, root = self.ask(Functionals(x), "weights")
-        if self.trend.mean.averages:
-            return weights + (1 - weights.sum(1, keepdim=True)) / self.system.rows
-        return weights + root @ self.basis_weights()
+        return weights + (1 - weights.sum(1, keepdim=True)) * self.shares + root @ self.basis_weights()
 
     # At the training rows.
 
@@ -287,8 +285,18 @@ class OutputBlock:
             precision = precision.masked_fill(basis.square().sum(1) > 1 - 1e-9, 0)
         return precision
 
+    @cached_property
+    def shares(self) -> Tensor:
+        """(n,), each target's weight in the centre."""
+        shares, y = self.trend.mean.shares(self.data), self.data.y
+        stored = (
+            self.trend.mean.averages
+            and (self.trend.centre - y.mean(0)).norm() < (self.trend.centre - shares @ y).norm()
+        )
+        return torch.full_like(shares, 1 / len(y)) if stored else shares  # In format 1, every row counts.
+
     def _pull_of_centre(self) -> Tensor:
-        """A⁻¹ 1, (n, 1), if the centre is the targets' mean, and so moves with each of them; otherwise zeros."""
+        """A⁻¹ 1, (n, 1), if the centre moves with the targets; otherwise zeros."""
         ones = self.weights.new_ones(self.system.rows, 1)
         return self.prepared.solve(ones) if self.trend.mean.averages else 0 * ones
 
@@ -297,7 +305,9 @@ class OutputBlock:
         y, rows, precision, prepared = self.data.y, self.system.rows, self.precision_diagonal[:, None], self.prepared
         if self.trend.freedom(rows) < 1 or (rows == 1 and self.trend.mean.averages):
             raise InputError("With a row left out, too few remain to settle the mean function.")
-        pull = self.pull() + self._pull_of_centre() * (y - self.trend.centre) / max(1, rows - 1)
+        pull = (
+            self.pull() + self._pull_of_centre() * (y - self.trend.centre) * (self.shares / (1 - self.shares))[:, None]
+        )
         beyond_latent = prepared.noise - (prepared.omitted_variance() if isinstance(prepared, Summarises) else 0)
         latent = (1 / precision.clamp(min=0) - beyond_latent[:, None]).clamp(min=0)
         mean = (y - pull / precision).where(precision > 0, (y.sum(0) - y) / max(1, rows - 1))
@@ -307,4 +317,4 @@ class OutputBlock:
     def degrees_of_freedom(self) -> Tensor:
         """The trace of the smoother, Σ λᵢ / (λᵢ + σ²) for a fixed mean (book, section 2.6)."""
         rows = self.system.rows
-        return rows - self.prepared.noise @ (self.precision_diagonal - self._pull_of_centre()[:, 0] / rows)
+        return rows - self.prepared.noise @ (self.precision_diagonal - self._pull_of_centre()[:, 0] * self.shares)

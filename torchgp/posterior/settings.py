@@ -43,10 +43,8 @@ class SolveSettings:
 
         Unless `variances` says otherwise, the automatic choice allows for exact ones at a tenth as many rows.
         """
-        noise, operator = (
-            model.noise_part.whole(data.x, data.known_noise, scales[0]),
-            operator_for(model.kernel, data.x),
-        )
+        noise = model.noise_part.whole(data.x, data.known_noise, scales[0])
+        operator = operator_for(model.kernel, data.x, private=carryover is None)
         budget = (carryover and carryover.budget) or int(share * self.budget(data.x.device))
         variances = len(data.x) // 10 if variances is None else variances
         split = set_features_apart(operator, noise)

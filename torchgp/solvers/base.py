@@ -1,5 +1,6 @@
 """What a solver must do, what it may do, and what it gives back."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -29,11 +30,16 @@ SOLVERS: dict[str, type["Solver"]] = {}
 
 @dataclass(frozen=True)
 class Cost:
-    """A solver's prediction of its own time and peak memory. `exact` is false if its likelihood is an estimate."""
+    """A solver's prediction of its own time and peak memory. `exact` is false if its likelihood is an estimate.
+
+    `size` is the work of one likelihood and gradient, as so many flops, from the problem's dimensions alone. Training
+    chooses its objective by it, so it must not depend on the machine.
+    """
 
     seconds: float
     memory: float
     exact: bool = True
+    size: float = math.inf
 
 
 @dataclass(frozen=True)

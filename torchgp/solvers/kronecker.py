@@ -39,7 +39,7 @@ class Kronecker(Solver):
         n, shape = system.rows, operator.layout.shape
         squares = sum(size**2 for size in shape)
         flops = 12 * sum(size**3 for size in shape) + 8 * n * sum(shape) + 2 * (n + squares) * system.variances
-        return Cost(system.seconds(flops, squares), 8 * (5 * squares + 12 * n))
+        return Cost(system.seconds(flops, squares), 8 * (5 * squares + 12 * n), size=flops)
 
     def prepare(self, system: System) -> "Eigenfactors":
         cost = self.cost(system)

@@ -79,8 +79,10 @@ class AroundFeatures(Solver):
         count = self.split.features.count
         if (cost := self.inner.cost(replace(self.rest(system), variances=system.variances + 2 * count))) is None:
             return None
-        seconds = system.seconds((6 * system.rows + 2 * system.variances) * count**2)
-        return replace(cost, seconds=cost.seconds + seconds, memory=cost.memory + self._memory(system))
+        flops = (6 * system.rows + 2 * system.variances) * count**2
+        return Cost(
+            cost.seconds + system.seconds(flops), cost.memory + self._memory(system), cost.exact, cost.size + flops
+        )
 
     def prepare(self, system: System) -> "WithFeatures":
         system.require(self._memory(system), f"{self.split.features.count:,} features", "Raise memory_limit.")

@@ -178,7 +178,7 @@ class LowRank(Solver):
             return None
         n, m = system.rows, system.operator.layout.count
         flops = (n * m**2 + m**3 / 3) * (3 if system.gradient else 1) + m**2 * system.variances
-        return Cost(system.seconds(flops, n * m / 2), weight_space_memory(system, m))
+        return Cost(system.seconds(flops, n * m / 2), weight_space_memory(system, m), size=n * m * (3 * m + 125) + m**3)
 
     def prepare(self, system: System) -> WeightSpace:
         return self.restore(system, Report(self.name), {})

@@ -30,6 +30,7 @@ class Objective(ABC):
         self.model, self.groups, self.progress = model, groups, settings.progress
         self.settings = replace(settings, progress=False)  # One bar for the training is enough.
         self.trends = [Trend.of(model.mean_part, group) for group in groups]
+        self.own_tensors: list[Tensor] = []  # What it trains beside the model.
         self.targets = sum(group.y.numel() for group in groups)
 
     @property

@@ -16,7 +16,7 @@ class Training:
     Args:
         objective: "full" is the marginal likelihood of all rows, by the chosen solver or approximation. "neighbours"
             is minibatches of each row's likelihood given its nearest earlier rows. "auto" is "full" while a step is
-            quick, which for a dense matrix is up to about 3,000 rows.
+            small, which for a dense matrix is up to about 3,000 rows.
         steps: The most steps of Adam in a stage. It stops earlier once it has converged.
         learning_rate: At the start, on the logarithms of the hyperparameters. A module's weights get a tenth of it.
         tolerance: A gain of less than this, in nats a row, counts as none. Minibatch stages take ten times as much.
@@ -27,6 +27,8 @@ class Training:
         full_steps: Steps on the marginal likelihood of all rows, taken after those stages.
         restarts: Further runs from seeded random starting points. The best run is kept.
         rescale: Whether to end by multiplying signal and noise variance by yᵀA⁻¹y / n, their best common factor.
+        tie_lengthscales: Whether a learnt prior ties together the per-column lengthscales that were left unset, while
+            there are under 20 rows for each. It keeps intervals honest when columns are many and rows few.
     """
 
     objective: Literal["auto", "full", "neighbours"] = "auto"
@@ -39,6 +41,7 @@ class Training:
     full_steps: int = 0
     restarts: int = 0
     rescale: bool = True
+    tie_lengthscales: bool = True
 
     def __post_init__(self) -> None:
         if self.objective not in _OBJECTIVES:
@@ -49,5 +52,6 @@ class Training:
             check_count(name, getattr(self, name))
         for name in ("learning_rate", "tolerance"):
             check_positive(name, getattr(self, name))
-        if not isinstance(self.rescale, bool):
-            raise InputError(f"rescale must be true or false, not {self.rescale!r}.")
+        for name in ("rescale", "tie_lengthscales"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")

@@ -1,32 +1,27 @@
 """Starting values from the data, so that a fit does not depend on units."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchgp.errors import ConvergenceError, NumericalError
-from torchgp.hyperparameter import Hyperparameter
+from torchgp.hyperparameter import Hints, Hyperparameter
 from torchgp.kernels.starting import start_from
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
-from torchgp.parameters import hyperparameters_of, snapshot
+from torchgp.parameters import hyperparameters_of
 from torchgp.posterior.trend import Trend
-from torchgp.runtime.randomness import Random
-from torchgp.training.objectives import Objective
 
 _NOISE_SHARE = 0.1
-_SHORTER = 4.0
 _SCALES = ("lengthscale", "variance", "noise_variance")
 
 
 class Start(NamedTuple):
-    """The outputs that vary, the first one's variance about its average, and the lengthscales that were unset."""
+    """The outputs that vary, the first one's variance about its average, and the hyperparameters that were unset."""
 
     outputs: list[int]
     variance: float
-    lengthscales: list[Hyperparameter]
+    free: list[Hyperparameter]
 
 
 def _residuals(model: Model, data: Observations) -> Tensor:
@@ -34,9 +29,17 @@ def _residuals(model: Model, data: Observations) -> Tensor:
     return Trend.of(model.mean_part, data).right_hand_side(data.x, data.y)[:, 0]
 
 
+def forget_hints(model: Model) -> None:
+    """They belong to one training, and hold its rows."""
+    for one in hyperparameters_of(model).values():
+        one.hints = Hints()
+
+
 @torch.no_grad()
 def start_from_data(model: Model, data: Observations) -> Start:
     """Give every unset hyperparameter a value."""
+    free = [one for one in hyperparameters_of(model).values() if one.unset and one.trainable]
+    forget_hints(model)
     each = [data.select([output]) for output in data.outputs]
     model.mean_part.start(each[0].y)
     residuals = [_residuals(model, one) for one in each]
@@ -51,63 +54,40 @@ def start_from_data(model: Model, data: Observations) -> Start:
     variance = (spreads[lead] / unit).item() ** 2
     centred = (ripple / unit).item() ** 2 if ripple > 1e-14 * sizes[lead] else variance
 
-    found = hyperparameters_of(model.kernel).values()
-    ranges = [one for one in found if one.name == "lengthscale" and one.unset and one.trainable]
     start_from(model.kernel, each[lead].x, residuals[lead], variance)
     model.noise_part.level.suggest(_NOISE_SHARE * centred)
-    return Start([output for output, kept in zip(data.outputs, varies.tolist(), strict=True) if kept], centred, ranges)
+    return Start([output for output, kept in zip(data.outputs, varies.tolist(), strict=True) if kept], centred, free)
 
 
 @torch.no_grad()
-def forget_scales(objective: Objective, data: Observations, trained: dict[str, Hyperparameter]) -> None:
-    """Move the `trained` lengthscales and variances to where they would have started, had they been unset."""
-    blank = snapshot(objective.model)
-    twins = hyperparameters_of(blank)
-    pairs = [
-        (own, twins[path])
-        for path, own in trained.items()
-        if own.name in _SCALES and own.sign != "any" and own.start.all()
-    ]
-    for _, twin in pairs:
-        twin.restart(twin.start)
-        twin.given = False
-    start_from_data(blank, data)
-    for own, twin in pairs:
-        logs = twin.value.log()
-        own.raw.copy_(((logs if logs.shape == own.raw.shape else logs.mean()) - own.start.log()) / own.unit)
-    shorten_ranges(objective, [own for own, _ in pairs if own.name == "lengthscale"])
+def start_afresh(model: Model, data: Observations) -> Start:
+    """`start_from_data`, as if no scale had been given and nothing trained. Networks and a user's periods stay."""
+    forgotten = {
+        one: (one.raw.shape, one.suggested)
+        for one in hyperparameters_of(model).values()
+        if one.trainable and one.sign != "any" and one.start.all() and (one.suggested or one.name in _SCALES)
+    }
+    for one in forgotten:
+        one.restart(one.start)
+        one.given = False
+    start = start_from_data(model, data)
+    for one, (shape, suggested) in forgotten.items():
+        one.given, one.suggested = True, suggested
+        if one.raw.shape != shape:
+            one.restart(one.value.log().mean().exp().expand(shape).clone())
+    return start
 
 
-@torch.no_grad()
-def shorten_ranges(objective: Objective, lengthscales: list[Hyperparameter]) -> None:
-    """Try ever shorter lengthscales, down to the rows' spacing, and keep the best.
+class Setting:
+    """All of a model's trainable values as they are now, to come back to."""
 
-    From a lengthscale far above the signal's, the likelihood leads to "all noise" and stays there.
-    """
-    rows, columns = objective.groups[0].x.shape
-    origins = [parameter.raw.clone() for parameter in lengthscales]
+    def __init__(self, model: Model) -> None:
+        self.scales = {one: (one.start, one.unit) for one in hyperparameters_of(model).values()}
+        self.tensors = {tensor: tensor.detach().clone() for tensor in model.parameters() if tensor.requires_grad}
 
-    def move_to(power: int) -> None:
-        for parameter, origin in zip(lengthscales, origins, strict=True):
-            parameter.raw.copy_(origin - power * math.log(_SHORTER) / parameter.unit)
-
-    def loss_at(power: int) -> float:
-        move_to(power)
-        try:
-            return objective.assess()
-        except (NumericalError, ConvergenceError):
-            return math.inf
-
-    if not lengthscales:
-        return
-    losses, white = [loss_at(0)], objective.white_loss()
-    while _SHORTER ** len(losses) <= max(_SHORTER, rows ** (1 / min(columns, 2))):
-        losses.append(loss_at(len(losses)))
-        if losses[-1] > losses[-2] and min(losses) < white:
-            break
-    move_to(losses.index(min(losses)))
-
-
-def scatter(point: Tensor, rates: Tensor, seed: int, restart: int) -> Tensor:
-    """A random starting point: about a factor 4 away in each hyperparameter."""
-    return point + 1.4 * rates * Random(seed * 2**32 + restart, point.device).normal(len(point))
+    @torch.no_grad()
+    def restore(self) -> None:
+        for one, (start, unit) in self.scales.items():
+            one.start, one.unit = start, unit
+        for tensor, value in self.tensors.items():
+            tensor.copy_(value)

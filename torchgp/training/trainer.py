@@ -1,4 +1,4 @@
-"""One training run, from starting values to the final rescaling."""
+"""One training, from starting values to the posterior."""
 
 import math
 import time
@@ -8,8 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchgp.errors import MemoryLimitError, NumericalError
-from torchgp.kernels.starting import amplitudes
+from torchgp.hyperparameter import Hyperparameter
 from torchgp.kernels.structure import require_gradients
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
@@ -17,46 +16,21 @@ from torchgp.parameters import hyperparameters_of
 from torchgp.posterior.history import History
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.settings import SolveSettings
-from torchgp.runtime.devices import CPU
-from torchgp.runtime.progress import announce, warn
-from torchgp.solvers.planning import plans
-from torchgp.training.conditional import GroupLikelihood, NeighbourLikelihood
-from torchgp.training.descent import Descent
-from torchgp.training.loop import AT_LIMIT, minimise
-from torchgp.training.objectives import FullLikelihood, Objective
+from torchgp.runtime.randomness import Random
+from torchgp.training.diagnosis import check_residuals, like_noise, warn_of_poor_run, warn_once
+from torchgp.training.loop import AT_LIMIT
+from torchgp.training.objectives import Objective
 from torchgp.training.options import Training
-from torchgp.training.start import forget_scales, scatter, shorten_ranges, start_from_data
+from torchgp.training.rescaling import rescale
+from torchgp.training.runs import Checkpoint, Run, Runs, migrate
+from torchgp.training.sample import SAMPLE_ROWS, Sample
+from torchgp.training.search import Candidate, overlooked, search
+from torchgp.training.stages import first_objective, later_stages
+from torchgp.training.start import Setting, Start, forget_hints, start_afresh, start_from_data
+from torchgp.training.tying import TiedLikelihood, tied_lengthscales
 from torchgp.training.variables import Variables
 
-Checkpoint = Callable[[dict[str, Tensor]], None]
-
-_QUICK_STEP_SECONDS = 0.35
-_FEW_ROWS = 1000
 _NOISE_FLOOR = 1e-8
-
-
-def _full_step_seconds(model: Model, groups: list[Observations], settings: SolveSettings) -> float:
-    systems = (
-        settings.system(model, group, model.outputs_part.scales(group.outputs), gradient=True, variances=0)
-        for group in groups
-    )
-    try:
-        return sum(plans(system, settings.solver)[0].seconds for system in systems)
-    except MemoryLimitError:
-        return math.inf
-
-
-def _objective(model: Model, groups: list[Observations], settings: SolveSettings, options: Training) -> Objective:
-    if options.objective == "full":
-        return FullLikelihood(model, groups, settings)
-    if options.objective == "auto":
-        # The solver was named for conditioning. An exact likelihood by any other is the same function, only cheaper.
-        free = (
-            settings if settings.solver is not None and settings.solver.approximate else replace(settings, solver=None)
-        )
-        if len(groups[0].x) <= _FEW_ROWS or _full_step_seconds(model, groups, free) <= _QUICK_STEP_SECONDS:
-            return FullLikelihood(model, groups, free)
-    return NeighbourLikelihood(model, groups, settings, options)
 
 
 def _without_clashes(data: Observations) -> Observations:
@@ -75,177 +49,120 @@ def train(
     data: Observations,
     settings: SolveSettings,
     options: Training,
+    condition: Callable[[], list[OutputBlock]],
     checkpoint: Checkpoint | None = None,
     resume: dict[str, Tensor] | None = None,
-) -> History:
-    """Move the hyperparameters of `model` to the best that were found."""
-    began = time.perf_counter()
-    given = any(one.given and one.trainable for one in hyperparameters_of(model).values())
-    varying, variance, lengthscales = start_from_data(model, data)
+) -> tuple[list[OutputBlock], History]:
+    """Move the hyperparameters of `model` to the best that were found, and `condition` there."""
+    began, counted = time.perf_counter(), data.counted()
+    start = start_from_data(model, counted)
     # A constant output's likelihood grows without bound, and would drag the shared hyperparameters with it.
-    groups = model.outputs_part.groups(data.columns(varying or data.outputs))
+    groups = model.outputs_part.groups(counted.columns(start.outputs or data.outputs))
     if not model.noise_part.level.value:
         groups = [_without_clashes(group) for group in groups]
     require_gradients(model.kernel, groups[0].x, in_x=False)
-    with torch.no_grad():
-        objective = _objective(model, groups, settings, options)
-    if varying and options.steps:
-        shorten_ranges(objective, lengthscales)
-    variables = Variables(model, _NOISE_FLOOR * variance)
-    if not varying or not variables.tensors:
-        reason = "nothing to train: " + ("every hyperparameter is fixed" if varying else "the targets do not vary")
-        return History(objective.name, (), reason, time.perf_counter() - began)
-    if isinstance(objective, FullLikelihood) and len(data.x) > _FEW_ROWS:
-        with torch.no_grad():
-            seconds = min(options.steps, 100) * _full_step_seconds(model, groups, objective.settings)
-        announce("Training on the full likelihood", seconds, "Training(objective='neighbours')")
-
-    runs = _Runs(variables, options, checkpoint, resume or {})
-
-    def attempt(start: Tensor) -> None:
-        try:
-            runs.descend(objective, start.clamp(variables.low, variables.high), options.learning_rate, options.steps)
-        except NumericalError:
-            if not runs.ended:
-                raise
-            runs.unusable_starts += 1
-
-    origin = variables.read()
-    for restart in range(options.restarts + 1):
-        attempt(scatter(origin, variables.rates, settings.seed, restart) if restart else origin)
-    best, reason = runs.best()
-    stuck = reason.startswith(AT_LIMIT) and options.steps >= Training.steps
-    if given and options.steps and not runs.interrupted and (stuck or _like_noise(objective, variables, best)):
-        # Values given in other units than the data's lie on a plateau, so the data's own scales get a try too.
-        forget_scales(objective, data, variables.named)
-        attempt(variables.read())
-        best, reason = runs.best()
-    if reason.startswith(AT_LIMIT) and options.steps >= Training.steps:
-        warn(f"Training {reason} before it converged. Call fit again to go on, or raise Training(steps=...).")
-    name, losses = objective.name, best.losses
-    group_steps = options.steps if options.group_neighbours else 0
-    later: list[tuple[Callable[[], Objective], float, int]] = [
-        (
-            lambda: GroupLikelihood(model, groups, settings, options),
-            0.5,
-            group_steps,
-        ),
-        (lambda: FullLikelihood(model, groups, settings), 0.15, options.full_steps),
-    ]
-    for make, share, steps in later if isinstance(objective, NeighbourLikelihood) else ():
-        if steps and not runs.interrupted:
-            stage = make()
-            last, reason = runs.descend(stage, variables.read(), share * options.learning_rate, steps)
-            name, losses = f"{name} then {stage.name}", losses + last.losses
-    reason = "interrupted" if runs.interrupted else reason
-    if options.steps:
-        _warn_of_poor_fit(objective, variables, best, reason)
-    failures = runs.unusable_starts + sum(descent.failures for descent, _ in runs.ended)
-    return History(name, tuple(losses), reason, time.perf_counter() - began, failures)
-
-
-class _Runs:
-    """The descents of one training, in order. A checkpoint holds them all, so a resumed training skips ended ones."""
-
-    def __init__(
-        self, variables: Variables, options: Training, checkpoint: Checkpoint | None, resume: dict[str, Tensor]
-    ) -> None:
-        self.variables, self.options, self.checkpoint = variables, options, checkpoint
-        self.state = dict(resume)
-        self.ended: list[tuple[Descent, str]] = []
-        self.unusable_starts = 0
-        self.interrupted = False
-
-    def descend(self, objective: Objective, start: Tensor, rate: float, steps: int) -> tuple[Descent, str]:
-        key = f"{len(self.ended) + self.unusable_starts}."
-        stored = {name.removeprefix(key): tensor for name, tensor in self.state.items() if name.startswith(key)}
-        descent = Descent.restore(stored, start) if stored else Descent.at(start, rate)
-
-        def save(reason: str = "") -> None:
-            if self.checkpoint is not None:
-                ending = (
-                    {"reason": torch.tensor(list(reason.encode()), dtype=torch.uint8, device=CPU)} if reason else {}
-                )
-                self.state |= {key + name: tensor for name, tensor in (descent.tensors() | ending).items()}
-                self.checkpoint(dict(self.state))
-
-        if "reason" in stored:
-            reason = bytes(stored["reason"].tolist()).decode()
-            self.variables.write(descent.best)
-        elif self.interrupted:
-            reason = "interrupted"
-        else:
-            reason = minimise(objective, self.variables, descent, steps, self.options.tolerance, save)
-            self.interrupted = reason == "interrupted"
-            save("" if self.interrupted else reason)
-        self.ended.append((descent, reason))
-        return descent, reason
-
-    def best(self) -> tuple[Descent, str]:
-        """The run that ended lowest, with the variables moved to its best point."""
-        descent, reason = min(self.ended, key=lambda run: run[0].best_loss)
-        self.variables.write(descent.best)
-        return descent, reason
-
-
-@torch.no_grad()
-def _like_noise(objective: Objective, variables: Variables, descent: Descent) -> bool:
-    """Whether the fit explains the targets no better than independent noise would."""
-    model, loss = objective.model, descent.best_loss + variables.log_prior().item() / objective.targets
-    drowned = model.kernel.diagonal(objective.groups[0].x[:_FEW_ROWS]).mean() < 1e-3 * model.noise_variance
-    return bool(drowned) or (objective.white_loss() - loss) * min(objective.targets, 1000) < 3
-
-
-def _warn_of_poor_fit(objective: Objective, variables: Variables, descent: Descent, reason: str) -> None:
-    if "interrupted" in reason:
-        warn("Training was interrupted. The posterior uses the best hyperparameters found until then.")
-        return
-    if "failed steps" in reason:
-        warn(f"Training {reason} The posterior uses the best hyperparameters found until then.")
-    for phrase in variables.on_bounds():
-        floor = phrase.startswith("noise_variance") and variables.noise.low == -math.inf
-        if not floor:
-            warn(f"{phrase}. A wider bound may fit better.")
-        elif objective.groups[0].known_noise is None:
-            warn(f"{phrase}: the targets look noise-free. If they are, say noise_variance=0.")
-    # A mean function may have left the kernel nothing to explain.
-    if not objective.model.mean_part.varies and _like_noise(objective, variables, descent):
-        warn(
-            "The fit explains the targets no better than pure noise would. They may not depend on x; otherwise "
-            "try another kernel, a starting lengthscale, or Training(restarts=...)."
+    objective = first_objective(model, groups, settings, options)
+    if not start.outputs or not Variables(model, 0.0).tensors:
+        reason = "nothing to train: " + (
+            "every hyperparameter is fixed" if start.outputs else "the targets do not vary"
         )
+        history = History(objective.name, (), reason, time.perf_counter() - began, starts=0)
+        forget_hints(model)
+        return condition(), history
+
+    old_format = bool(resume) and "0.point" in (resume or {})
+    resume = migrate(resume or {}, objective) if old_format else resume or {}
+    runs = Runs(_NOISE_FLOOR * start.variance, options, checkpoint, resume)
+    tied = (
+        tied_lengthscales(model, objective.targets)
+        if options.tie_lengthscales and options.steps and not (old_format and resume)
+        else []
+    )
+    best = _Descents(objective, groups[0], runs, tied).best(counted, start, searched=not (old_format and resume))
+    starts, last, name, losses = len(runs.ended), best, objective.name, best.descent.losses
+    if best.reason.startswith(AT_LIMIT) and options.steps >= Training.steps:
+        message = f"Training {best.reason} before it converged. Call fit again to go on, or raise Training(steps=...)."
+        warn_once(model, "limit", message)
+    for stage, rate, steps in later_stages(objective, groups, settings, options):
+        if not runs.interrupted:
+            last = runs.descend(TiedLikelihood(stage, tied, last.objective.own_tensors) if tied else stage, rate, steps)
+            name, losses = f"{name} then {stage.name}", losses + last.descent.losses
+    reason = "interrupted" if runs.interrupted else last.reason
+    well = bool(options.steps) and warn_of_poor_run(best, reason)
+    for one in best.variables.named.values():
+        one.trained = one.trained or bool(losses)
+    failures = len(runs.unusable) + sum(run.descent.failures for run in runs.ended)
+    tying = None
+    if isinstance(last.objective, TiedLikelihood):
+        tying = max(last.objective.spreads()).item()
+        last.objective.settle()
+    history = History(name, tuple(losses), reason, time.perf_counter() - began, failures, tying=tying, starts=starts)
+
+    forget_hints(model)
+    blocks = condition()
+    # Under the tying prior, the scale that is best at the mean lengthscales would bring the overconfidence back.
+    if options.rescale and losses and not tied:
+        history = replace(history, rescaling=rescale(model, blocks, best.variables.least(best.variables.noise)))
+    if well and options.steps >= Training.steps:
+        check_residuals(model, blocks, settings.seed)
+    return blocks, history
 
 
-@torch.no_grad()
-def rescale(model: Model, blocks: list[OutputBlock]) -> float:
-    """Multiply signal and noise variance by yᵀA⁻¹y / n, where the model allows it, and return that factor.
+class _Descents:
+    """Which starting points are descended."""
 
-    It maximises the likelihood of all rows along this direction, and leaves the weights as they are.
-    """
-    moved, noise = dict(amplitudes(model.kernel) or ()), model.noise_part.level
-    if (
-        not moved
-        or model.mean_part.informative
-        or any(one.misses or one.data.known_noise is not None for one in blocks)
-    ):
-        return 1.0
-    if noise.value > 0:
-        moved[noise] = 1.0
-    free = all(one.trainable and not one.bounded and one.prior is None for one in moved)
-    # A hyperparameter that stands in two places may scale the kernel by another power.
-    uses = [part for _, part in model.named_modules(remove_duplicate=False) if part in moved]
-    if not free or len(uses) != len(moved):
-        return 1.0
-    misfit, freedom = 0.0, 0
-    for block in blocks:
-        each, rows = block.trend.misfit(block.gram)[0] / block.scales.square(), block.trend.freedom(block.system.rows)
-        varying = each > 1e-12 * rows
-        misfit, freedom = misfit + each[varying].sum().item(), freedom + rows * int(varying.sum())
-    if not (freedom and misfit > 0):
-        return 1.0
-    factor = misfit / freedom
-    for parameter, power in moved.items():
-        parameter.restart(parameter.value * factor**power)
-    for block in blocks:
-        block.scales = block.scales * math.sqrt(factor)
-    return factor
+    def __init__(self, objective: Objective, data: Observations, runs: Runs, tied: list[Hyperparameter]) -> None:
+        self.objective, self.model, self.data, self.runs, self.tied = objective, objective.model, data, runs, tied
+        self.options, self.seed = runs.options, objective.settings.seed
+
+    def best(self, data: Observations, start: Start, searched: bool) -> Run:
+        runs, model = self.runs, self.model
+        given = [one for one in hyperparameters_of(model).values() if one.trainable and one not in start.free]
+        searched, refitted = searched and self.options.steps > 0, any(one.trained for one in given)
+        origin = Setting(model)
+        if not searched:
+            self._attempt(origin)
+        else:
+            origin = self._attempt_basins(search(model, self.data, start.free, self.seed))
+        for restart in range(self.options.restarts):
+            self._attempt(origin, Random(self.seed * 2**32 + restart + 1, self.data.x.device))
+        if searched and given and not runs.interrupted:
+            self._try_afresh(data, always=refitted or not runs.ended)
+        for _ in range(2 * searched):
+            run = runs.best()
+            if not run.reason.startswith("converged") or (setting := overlooked(model, self.data, self.seed)) is None:
+                break
+            self._attempt(setting)
+            if runs.best() is run:
+                break
+        return runs.best()
+
+    def _attempt(self, setting: Setting, scatter: Random | None = None) -> None:
+        self.runs.attempt(TiedLikelihood(self.objective, self.tied) if self.tied else self.objective, setting, scatter)
+
+    def _attempt_basins(self, lists: list[list[Candidate]]) -> Setting:
+        """Descend the best of each list, and those that are close to it. Few rows have more basins, and cost less."""
+        rows = len(self.data.x)
+        few, close = rows <= SAMPLE_ROWS and not self.tied, 3 + 0.05 * min(rows, SAMPLE_ROWS)
+        for first, *others in lists:
+            rivals = [one for one in others if (one.rival or few) and one.score > first.score - close]
+            for candidate in [first, *rivals[: 3 if few else 1]]:
+                self._attempt(candidate.setting)
+        return lists[0][0].setting
+
+    @torch.no_grad()
+    def _try_afresh(self, data: Observations, always: bool) -> None:
+        """Given values may be in other units than the data's, or learnt on too few rows, and lead to a poor basin."""
+        reached = -math.inf
+        if not always:
+            run = self.runs.best()
+            limited = run.reason.startswith(AT_LIMIT)
+            if not (like_noise(run) or (limited and self.options.steps >= Training.steps)):
+                if limited:
+                    return
+                sample = Sample(self.model, self.data, list(hyperparameters_of(self.model).values()), self.seed)
+                sample.refresh()
+                reached = max(sample.judge(rescale).score for rescale in (False, True))
+        lists = search(self.model, self.data, start_afresh(self.model, data).free, self.seed)
+        if lists[0][0].score > reached + 1:
+            self._attempt_basins(lists)

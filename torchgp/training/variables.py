@@ -1,6 +1,7 @@
 """A model's trainable parameters as one vector, with its bounds and its prior."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -16,19 +17,26 @@ _MODULE_RATE = 0.1
 
 
 class Variables:
-    """What Adam moves. `noise_floor` is the least noise variance that training may reach."""
+    """What Adam moves. `noise_floor` is the least noise variance that training may reach.
 
-    def __init__(self, model: Model, noise_floor: float) -> None:
+    `more` are an objective's own tensors, which are logarithms.
+    """
+
+    def __init__(self, model: Model, noise_floor: float, more: Sequence[Tensor] = ()) -> None:
         held = {id(parameter.raw) for parameter in redundant(model.kernel)}
         named = hyperparameters_of(model)
         held |= {id(parameter.raw) for parameter in named.values() if not parameter.trainable}
         self.named = {name: parameter for name, parameter in named.items() if id(parameter.raw) not in held}
-        self.tensors = [tensor for tensor in model.parameters() if tensor.requires_grad and id(tensor) not in held]
+        self.tensors: list[Tensor] = [
+            tensor for tensor in model.parameters() if tensor.requires_grad and id(tensor) not in held
+        ]
         owners = {id(parameter.raw): parameter for parameter in self.named.values()}
         self.only_hyperparameters = len(owners) == len(self.tensors)
         self.noise, self.noise_floor = model.noise_part.level, noise_floor
         self.device = self.noise.raw.device
         limits = [self._limits(tensor, owners.get(id(tensor))) for tensor in self.tensors]
+        limits += [(torch.full_like(logs, -12), torch.full_like(logs, 1.5), torch.ones_like(logs)) for logs in more]
+        self.tensors += more
         self.low, self.high, self.rates = (self.flatten([each[place] for each in limits]) for place in range(3))
 
     def _limits(self, tensor: Tensor, owner: Hyperparameter | None) -> tuple[Tensor, Tensor, Tensor]:
@@ -67,11 +75,11 @@ class Variables:
         parts = [one.density.log_prob(one.value).sum() for one in self.named.values() if one.density is not None]
         return sum(parts, torch.zeros((), dtype=torch.float64, device=self.device))
 
-    def on_bounds(self) -> list[str]:
-        """A phrase for each hyperparameter that sits on a bound."""
-        phrases = []
+    def on_bounds(self) -> list[tuple[str, str, float]]:
+        """The name, the side and the bound of each hyperparameter that sits on one."""
+        found = []
         for name, parameter in self.named.items():
             for side, bound in (("lower", self.least(parameter)), ("upper", parameter.high)):
                 if math.isfinite(bound) and ((parameter.value - bound).abs() <= 1e-3 * abs(bound)).any():
-                    phrases.append(f"{name} ended on its {side} bound, {bound:.3g}")
-        return phrases
+                    found.append((name, side, bound))
+        return found

@@ -125,6 +125,14 @@ class Sum(_Combination):
                 key = (type(part), part.columns)
                 twins[key] = twins.get(key, -1) + 1
                 lengthscale.restart(lengthscale.start / 8 ** twins[key])
+        # The intercept has to take back what a slope adds on its way from the origin.
+        hints = [one.hints for one in hyperparameters_of(self).values()]
+        growths = [
+            (each.far / each.natural).mean() for each in hints if each.far is not None and each.natural is not None
+        ]
+        for part in self.parts():
+            if isinstance(part, Constant) and growths:
+                part.hyperparameters["variance"].hints.far = max(growths) * (variance or 1.0) / len(self.kernels)
 
     def amplitudes(self) -> Amplitudes | None:
         each = [amplitudes(part) for part in self.parts()]

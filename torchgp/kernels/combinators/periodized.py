@@ -15,7 +15,7 @@ from torchgp.kernels.base import Kernel, check_part
 from torchgp.kernels.formula import Formula
 from torchgp.kernels.random_functions import Functions, sent, waves
 from torchgp.kernels.starting import start_from
-from torchgp.kernels.stationary.periodic import suggest_period
+from torchgp.kernels.stationary.periodogram import suggest_period
 from torchgp.kernels.stationary.radial import centred
 from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import ALL, Index, take
@@ -36,7 +36,7 @@ class Periodized(Kernel):
 
     Args:
         kernel: Stationary, and decaying fast enough for the sum to exist.
-        period: In the units of x. Shared or per column; unset, it starts at the strongest period in the data.
+        period: In the units of x. Shared or per column; unset, `fit` finds it in the data.
     """
 
     has_variance = False

@@ -13,6 +13,7 @@ from torchgp.hyperparameter import Value
 from torchgp.inputs import check_count
 from torchgp.kernels.base import Kernel
 from torchgp.kernels.column_covariance import check_rows, declare_covariance, inverse_mean_square, weighted
+from torchgp.kernels.formula import spread
 from torchgp.kernels.random_functions import Functions
 from torchgp.kernels.starting import Amplitudes, own_variance
 from torchgp.operators.covariance import Tiles
@@ -81,6 +82,8 @@ class Linear(Kernel):
 
     def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
         self.hyperparameters["variance"].suggest((variance or 1.0) * inverse_mean_square(x))
+        if (remoteness := _remoteness(x)) is not None:
+            self.hyperparameters["variance"].hints.far = (variance or 1.0) * inverse_mean_square(x) * remoteness
 
     def amplitudes(self) -> Amplitudes | None:
         return own_variance(self)
@@ -134,6 +137,20 @@ class Polynomial(Kernel):
         self.hyperparameters["weight_variance"].suggest(inverse_mean_square(x))
         typical = weighted(x, self.hyperparameters["weight_variance"]).square().sum(-1).mean().item()
         self.hyperparameters["offset"].suggest(typical or 1.0)
+
+    def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
+        if (remoteness := _remoteness(x)) is not None:
+            size = (variance or 1.0) / (self.unit_diagonal(x).mean().item() or 1.0)
+            self.hyperparameters["variance"].hints.far = size * (x.shape[1] * remoteness.max()) ** self.degree
+
+
+def _remoteness(x: Tensor) -> Tensor | None:
+    """Each column's mean square over its variance; None if all lie near the origin.
+
+    A slope that matters across the data adds up, from the origin, to a variance this many times as large.
+    """
+    remoteness = 1 + (x.mean(0) / spread(x)).square()
+    return remoteness if remoteness.max() > 10 else None
 
 
 @functools.lru_cache(maxsize=8)

@@ -3,41 +3,17 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchgp.hyperparameter import Hyperparameter, Value
+from torchgp.hyperparameter import Value
 from torchgp.kernels.base import Kernel
-from torchgp.kernels.formula import spread
 from torchgp.kernels.random_functions import Functions, waves
+from torchgp.kernels.stationary.periodogram import suggest_period
 from torchgp.kernels.stationary.radial import centred
 from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import NEGLIGIBLE_EXPONENT, SquaredDistances, take
 from torchgp.runtime.randomness import Random
-
-
-def strongest_periods(x: Tensor, y: Tensor) -> Tensor:
-    """For each column, the period at which the detrended targets have the most power."""
-    periods = spread(x)
-    for column, times in enumerate(((x - x.mean(0)) / periods).T.cpu().numpy()):
-        distinct = len(np.unique(times))
-        if distinct >= 8:
-            targets = y.cpu().numpy()
-            targets = targets - np.polyval(np.polyfit(times, targets, 2), times)
-            # From two cycles over the range up to the mean Nyquist frequency, in steps well inside a peak's width.
-            frequencies = np.arange(2, min(distinct / 2, 500), 0.125) / np.ptp(times)
-            power = [abs(np.exp(2j * np.pi * frequency * times) @ targets) for frequency in frequencies]
-            periods[column] /= frequencies[np.argmax(power)]
-    return periods
-
-
-def suggest_period(period: Hyperparameter, x: Tensor, y: Tensor) -> None:
-    """Start at the strongest period, with steps that shift the last cycle, not the first, by a part of a period."""
-    if period.unset and period.trainable:
-        period.suggest(strongest_periods(x, y))
-    unit = (period.value.detach() / (x.amax(0) - x.amin(0))).clamp(max=1)
-    period.suggest(period.value.detach(), unit if period.raw.ndim else unit.min())
 
 
 class Periodic(Kernel):
@@ -45,7 +21,7 @@ class Periodic(Kernel):
 
     Args:
         lengthscale: Without units: how much of a period the function takes to change. Shared or per column.
-        period: In the units of x. Shared or per column; unset, it starts at the strongest period in the data.
+        period: In the units of x. Shared or per column; unset, `fit` finds it in the data.
     """
 
     batched = True
@@ -86,7 +62,7 @@ class Cosine(Kernel):
     Times a squared exponential it is a damped oscillation, and a sum of such products is a spectral mixture.
 
     Args:
-        period: In the units of x. Shared or per column; unset, it starts at the strongest period in the data.
+        period: In the units of x. Shared or per column; unset, `fit` finds it in the data.
     """
 
     batched = True

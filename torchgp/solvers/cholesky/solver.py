@@ -25,7 +25,7 @@ def _cost(system: System, mixed: bool) -> Cost:
     # One more panel covers the temporaries, and a batch of predictions shrinks to what is left.
     stored = triangle_entries(n, system.device) + n * min(n, panel_rows(n, system.device))
     if not mixed:
-        return Cost(system.seconds(flops, entries), 8 * stored)
+        return Cost(system.seconds(flops, entries), 8 * stored, size=n**3)
     seconds = system.seconds(flops, dtype=torch.float32) + system.seconds(n**2 * head / 4, entries + 1.5 * n**2)
     return Cost(seconds, 4 * stored + 8 * n * head)
 

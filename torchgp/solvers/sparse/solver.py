@@ -28,11 +28,12 @@ _REMEDY = "Use solver='cg', raise memory_limit, or shorten the kernel's lengthsc
 
 
 def _cost(system: System, operator: SparseOperator, work: Work) -> Cost:
-    seconds = system.seconds(work.flops + 800 * work.blocks + SEARCH_FLOPS * operator.entries)
-    seconds += _FRONT_SECONDS[system.device.type] * work.fronts
+    flops = work.flops + 800 * work.blocks + SEARCH_FLOPS * operator.entries
+    seconds = system.seconds(flops) + _FRONT_SECONDS[system.device.type] * work.fronts
     variance = system.seconds(work.held / 2 + 5 * SEARCH_FLOPS * operator.entries / system.rows)
     seconds = seconds * (3 if system.gradient else 1) + system.variances * variance
-    return Cost(seconds, 8 * (work.factor + work.held + 20 * system.rows) + _BYTES_PER_ENTRY * operator.entries)
+    memory = 8 * (work.factor + work.held + 20 * system.rows) + _BYTES_PER_ENTRY * operator.entries
+    return Cost(seconds, memory, size=3 * flops + 1e8 * work.fronts)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,130 @@
+"""What is said when a fit is not to be trusted. A model gives each warning once, however often it is fitted."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchgp.model.model import Model
+from torchgp.operators import neighbourhoods
+from torchgp.operators.groups import places
+from torchgp.operators.neighbours import NeighbourSearch
+from torchgp.posterior.output_block import OutputBlock
+from torchgp.runtime.progress import warn
+from torchgp.runtime.randomness import Random
+from torchgp.training.runs import Run
+
+_CHECKED_ROWS, _NEIGHBOURS, _MOST_OUTPUTS = 768, 24, 8
+_FEWEST_ROWS = 30
+
+
+def warn_once(model: Model, kind: str, message: str) -> None:
+    if kind not in model.warned:
+        model.warned.add(kind)
+        warn(message)
+
+
+@torch.no_grad()
+def like_noise(run: Run) -> bool:
+    """Whether the fit explains the targets no better than independent noise would."""
+    objective, model = run.objective, run.objective.model
+    loss = run.descent.best_loss + run.variables.log_prior().item() / objective.targets
+    drowned = model.kernel.diagonal(objective.groups[0].x[:1000]).mean() < 1e-3 * model.noise_variance
+    return bool(drowned) or (objective.white_loss() - loss) * min(objective.targets, 1000) < 3
+
+
+def warn_of_poor_run(run: Run, reason: str) -> bool:
+    """Warn of how training ended, and say whether all was well."""
+    model, variables, well = run.objective.model, run.variables, True
+    if "interrupted" in reason:
+        warn("Training was interrupted. The posterior uses the best hyperparameters found until then.")
+        return False
+    if "failed steps" in reason:
+        warn(f"Training {reason} The posterior uses the best hyperparameters found until then.")
+    for name, side, bound in variables.on_bounds():
+        well = False
+        if name != "noise_variance" or variables.noise.bounded:
+            warn_once(
+                model, name + side, f"{name} ended on its {side} bound, {bound:.3g}. A wider bound may fit better."
+            )
+        elif run.objective.groups[0].known_noise is None:
+            message = "noise_variance ended on its floor: the targets look noise-free. If so, say noise_variance=0."
+            warn_once(model, "noise-free", message)
+        else:
+            well = True
+    # A mean function may have left the kernel nothing to explain.
+    if not model.mean_part.varies and like_noise(run):
+        message = (
+            "The fit explains the targets no better than pure noise would. They may not depend on x; otherwise "
+            "try another kernel, a starting lengthscale, or Training(restarts=...)."
+        )
+        warn_once(model, "noise", message)
+        return False
+    return well
+
+
+def _left_out(block: OutputBlock, seed: int) -> tuple[Tensor, Tensor]:
+    """Standardised leave-one-out errors (m, 2, T) of sampled rows and of each one's nearest, given their neighbours.
+
+    Also the correlation (m,) that the model expects between the two.
+    """
+    system, count = block.system, block.count
+    rows = Random(seed, system.device).subset(system.rows, _CHECKED_ROWS)
+    # Large features would leave the blocks no digits, so their fit comes off the targets instead.
+    split = system.split if system.split and system.split.dominant else None
+    kernel = split.rest.kernel if split else system.kernel
+    members = NeighbourSearch(None, places(kernel, system.x)).before(rows, _NEIGHBOURS + 1, limit=system.rows).flip(1)
+    near, noise = system.x[members], system.noise + block.first_report.jitter * system.diagonal * (split is None)
+    factors = neighbourhoods.factorise(kernel.tiles(near, near), members, noise[members])
+    rhs = block.trend.right_hand_side(near.flatten(0, 1), block.data.y[members.flatten()])
+    if split:
+        rhs -= split.features.expand(near.flatten(0, 1), block.smoother.tensors()["coefficients"])
+    y = ((rhs[:, :count] - rhs[:, count:] @ block.coefficients[0]) / block.scales)[:, :_MOST_OUTPUTS]
+    last = neighbourhoods.group_weights(factors, 2)
+    precision = last @ last[:, -2:].mT  # The last two columns of the block's inverse.
+    deviations = precision[:, -2:].diagonal(dim1=1, dim2=2).sqrt()
+    errors = precision.mT @ y.unflatten(0, members.shape) / deviations[..., None]
+    return errors, precision[:, -1, 0] / deviations.prod(1)
+
+
+def _fault(errors: Tensor, expected: Tensor) -> str | None:
+    """Each limit is both large enough to matter, and about four standard errors from a model that is right."""
+    own, count = errors[:, 1], len(errors)
+    bounded = (errors / errors.square().mean().sqrt()).clamp(-3, 3)
+    excess = (bounded.prod(1).mean() / bounded.square().mean() - expected.mean()).item()
+    if excess > max(0.3, 6 / math.sqrt(count)):
+        return (
+            f"Neighbouring rows have alike errors (a correlation {excess:.2f} above the model's), so the kernel misses "
+            "structure. Add a rougher or shorter-range term such as Matern(nu=0.5), or a Periodic one for seasons."
+        )
+    far, kurtosis = (own.abs() > 4).sum().item(), (own**4).mean() / own.square().mean() ** 2
+    if far >= max(2, 0.005 * count) and kurtosis > 10:
+        return (
+            f"The errors are heavy-tailed: {far / count:.1%} of rows lie over 4 standard deviations from their "
+            "prediction. Look for outliers, give known_noise_variance to noisy rows, or transform y, as by a logarithm."
+        )
+    missed, central = (own.abs() > 1.96).double().mean().item(), (own.abs() < 0.674).double().mean().item()
+    if missed > 0.05 + max(0.05, 0.9 / math.sqrt(count)) or central > 0.5 + max(0.35, 2 / math.sqrt(count)):
+        return (
+            f"The intervals are too {'narrow' if missed > 0.05 else 'wide'}: those of 95% cover {1 - missed:.0%} of "
+            f"the rows, and those of 50% cover {central:.0%}. Let the noise and the kernel's variance train, check "
+            "any known noise, or transform y if its noise grows with its size."
+        )
+    return None
+
+
+@torch.no_grad()
+def check_residuals(model: Model, blocks: list[OutputBlock], seed: int) -> None:
+    """Warn if leave-one-out errors are correlated with their neighbours', heavy-tailed, or badly calibrated."""
+    for block in blocks[:_MOST_OUTPUTS]:
+        # Without noise, the errors are those of interpolation, which no Gaussian describes.
+        if block.system.rows < _FEWEST_ROWS or not block.system.noise.any():
+            continue
+        if block.solver.approximate and block.system.split and block.system.split.dominant:
+            continue
+        errors, expected = _left_out(block, seed)
+        for output, own in zip(block.data.outputs, errors.unbind(2), strict=False):
+            if own.abs().max() > 1e-6 and (fault := _fault(own, expected)):
+                which = "" if block.data.flat else f" of output {output}"
+                warn_once(model, "residuals", f"With each row{which} left out in turn: {fault}")
+                return

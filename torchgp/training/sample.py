@@ -1,0 +1,145 @@
+"""A few hundred rows on which a setting is judged quickly, at its own best noise and amplitudes."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgp.hyperparameter import Hyperparameter
+from torchgp.kernels.abilities import HasTerms, can, features
+from torchgp.kernels.formula import Formula, spread
+from torchgp.kernels.starting import amplitudes
+from torchgp.model.model import Model
+from torchgp.model.observations import Observations
+from torchgp.operators.jitter import JITTERS
+from torchgp.parameters import hyperparameters_of
+from torchgp.posterior.trend import Trend
+from torchgp.runtime.randomness import Random
+from torchgp.solvers.triangle import flush
+
+SAMPLE_ROWS = 256
+_CLUSTERS, _MOST_OUTPUTS, _ITERATIONS = 6, 8, 12
+
+
+def sample_rows(data: Observations, seed: int) -> Tensor:
+    """A quarter at random, for long ranges, and the rest in clusters of nearest rows, which keep the fine structure."""
+    order = Random(seed, data.x.device).subset(len(data.x), SAMPLE_ROWS)
+    if len(data.x) <= SAMPLE_ROWS or not data.x.is_floating_point():
+        return order.sort().values
+    size = 3 * SAMPLE_ROWS // (4 * _CLUSTERS)
+    points, taken = data.x / spread(data.x), torch.zeros_like(data.y[:, 0], dtype=torch.bool)
+    taken[order[: SAMPLE_ROWS // 4]] = True
+    for centre in order[:_CLUSTERS]:
+        # Rounded, so that rows on a grid tie in any units.
+        distances = (points - points[centre]).norm(dim=1).float().masked_fill_(taken, math.inf)
+        nearest = distances.topk(min(len(points), 1024 * size), largest=False).indices.sort().values
+        distances, places = distances[nearest].sort(stable=True)
+        # A cluster of nothing but replicates would tell of no range, so at most four rows lie at one distance.
+        spare = torch.nn.functional.pad(distances[4:] == distances[:-4], (4, 0))
+        taken[nearest[places[~spare][:size]]] = True
+    return taken.nonzero()[:, 0]
+
+
+class Judgement(NamedTuple):
+    """The log likelihood of the sample, with any prior, once each term and the noise are multiplied by `factors`.
+
+    `errors` are A⁻¹ y, which is nearly in proportion to the errors of leaving each row out.
+    """
+
+    score: float
+    factors: Tensor
+    errors: Tensor
+
+
+class Sample:
+    """The kernel's terms on the sample. Those with `free` amplitudes are rescaled for each judgement, as is the noise.
+
+    Terms in `trends` are too large for one matrix. They are fitted out of the targets, by least squares on all rows.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        data: Observations,
+        free: Sequence[Hyperparameter],
+        seed: int,
+        trends: Sequence[Formula] = (),
+    ) -> None:
+        kernel, rows, scales = model.kernel, sample_rows(data, seed), model.outputs_part.scales(data.outputs)
+        y = Trend.of(model.mean_part, data).right_hand_side(data.x, data.y)[:, : len(scales)] / scales
+        y, seen = y[:, :_MOST_OUTPUTS], rows_of_terms(kernel, data.x)
+        if trends:
+            basis = torch.cat([features(term, seen) for term in trends], 1)
+            basis = torch.linalg.qr(basis).Q
+            y = y - basis @ (basis.T @ y)
+        self.model, self.x, self.y, self.share = model, seen[rows], y[rows], len(rows) / len(y)
+        self.rows, self.variance = rows, y.square().mean().item() or 1.0
+        self.known = 0 * self.y[:, 0] if data.known_noise is None else data.known_noise[rows] / scales[0].square()
+        self.terms = [term for term in summands(kernel) if term not in trends]
+        self.owned = [set(hyperparameters_of(term).values()) for term in self.terms]
+        each = [*map(amplitudes, self.terms), [(model.noise_part.level, 1.0)]]
+        self.scaled = [pairs if pairs and all(one in free for one, _ in pairs) else [] for pairs in each]
+        self.free = self.y.new_tensor([bool(pairs) for pairs in self.scaled], dtype=torch.bool)
+        self.priors = [one for one in hyperparameters_of(model).values() if one.trainable and one.prior is not None]
+        self.matrices = self.y.new_empty(len(self.terms), len(rows), len(rows))
+
+    def refresh(self, moved: Hyperparameter | None = None) -> None:
+        """Form the terms again: all, or those that depend on one hyperparameter."""
+        for place, term in enumerate(self.terms):
+            if moved is None or moved in self.owned[place]:
+                self.matrices[place] = flush(term.dense(self.x, self.x))
+
+    def reaches_neighbours(self, lengthscale: Hyperparameter) -> bool:
+        """Whether a typical row still has a correlation of a half with some other input, in a term that has it."""
+        for matrix in (self.matrices[place] for place, owned in enumerate(self.owned) if lengthscale in owned):
+            std = matrix.diagonal().sqrt().clamp(min=1e-150)
+            correlations = matrix / std / std[:, None]
+            if correlations.masked_fill_(correlations > 1 - 1e-14, 0).amax(1).median() > 0.5:
+                return True
+        return False
+
+    def judge(self, rescale: bool = True) -> Judgement:
+        """MacKay's fixed point: each variance is multiplied by (αᵀ K α) / tr(A⁻¹ K), for its own part K of A."""
+        (rows, outputs), noise = self.y.shape, self.model.noise_part.level.value
+        sizes = torch.cat([self.matrices.diagonal(dim1=1, dim2=2).mean(1), noise[None]]).clamp(min=1e-300)
+        wanted = sizes.new_tensor([1 / max(1, len(self.terms))] * len(self.terms) + [0.1]) * self.variance
+        free = self.free & rescale
+        factors = (wanted / sizes).where(free, 1.0)
+        best = Judgement(-math.inf, factors, self.y)
+        for _ in range(_ITERATIONS):
+            matrix = torch.tensordot(factors[:-1], self.matrices, 1)
+            matrix.diagonal().mul_(1 + JITTERS[1]).add_(factors[-1] * noise + self.known)
+            root, failure = torch.linalg.cholesky_ex(matrix)
+            if failure:
+                break
+            weights = torch.cholesky_solve(self.y, root)
+            score = -((weights * self.y).sum() / 2 + outputs * root.diagonal().log().sum()).item()
+            gain, best = score - best.score, Judgement(score, factors, weights) if score > best.score else best
+            if not gain > 0.05 + 1e-3 * rows or not free.any():
+                break
+            inverse = torch.cholesky_inverse(flush(root)).T
+            fits = torch.cat([(self.matrices @ weights * weights).sum((1, 2)), weights.square().sum()[None]])
+            traces = torch.cat([self.matrices.flatten(1) @ inverse.flatten(), inverse.trace()[None]])
+            moved = factors * (fits / (outputs * traces)).nan_to_num(1.0).clamp(1e-4, 1e4)
+            factors = moved.clamp(1e-8 * self.variance / sizes, 1e4 * self.variance / sizes).where(free, 1.0)
+        prior = sum(one.prior.log_prob(one.value).sum().item() for one in self.priors)
+        return best._replace(score=best.score + self.share * prior)
+
+    def rescale(self, factors: Tensor) -> None:
+        """Take a judgement's factors. No term starts far below the noise, where it would get no gradient."""
+        noise = (factors[-1] * self.model.noise_part.level.value + self.known.median()).item()
+        least = 0.03 * noise / self.matrices.diagonal(dim1=1, dim2=2).mean(1).clamp(min=1e-300)
+        for pairs, factor in zip(self.scaled, [*factors[:-1].maximum(least), factors[-1]], strict=True):
+            for one, power in pairs:
+                one.restart(one.value * factor**power)
+
+
+def summands(kernel: Formula) -> list[Formula]:
+    return kernel.unit_terms() if can(kernel, HasTerms) else [kernel]
+
+
+def rows_of_terms(kernel: Formula, x: Tensor) -> Tensor:
+    """The columns that its `summands` are given."""
+    return x if summands(kernel) == [kernel] else kernel.select(x)

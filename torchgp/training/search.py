@@ -1,0 +1,191 @@
+"""The search for starting points.
+
+The marginal likelihood has a basin for each scale at which the data have structure, and for each period. Descent finds
+only the one that it starts in. So each period and lengthscale is scanned in turn, with the others at their best so far.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from torchgp.hyperparameter import Hyperparameter
+from torchgp.kernels.abilities import feature_count
+from torchgp.kernels.stationary.radial import is_radial
+from torchgp.model.model import Model
+from torchgp.model.observations import Observations
+from torchgp.parameters import hyperparameters_of
+from torchgp.training.sample import SAMPLE_ROWS, Judgement, Sample, rows_of_terms, summands
+from torchgp.training.start import Setting
+
+_RUNGS, _RUNGS_UP = 22, 2
+_COLUMN_STEP = 3.0
+_FEW_COLUMNS, _FEW_ROWS, _SUSPECTS = 10, 128, 3
+
+
+class Candidate(NamedTuple):
+    """A starting point and its score. A `rival` lies behind a barrier from the best, rather than just elsewhere."""
+
+    score: float
+    setting: Setting
+    rival: bool = True
+
+
+class _Trial(NamedTuple):
+    judgement: Judgement
+    setting: Setting
+
+    @property
+    def score(self) -> float:
+        return self.judgement.score
+
+
+@torch.no_grad()
+def search(model: Model, data: Observations, free: list[Hyperparameter], seed: int) -> list[list[Candidate]]:
+    """Starting points for the `free` hyperparameters and any periods, best first.
+
+    A kernel with a trend far from the origin gets a second list, in which that trend is large enough to matter.
+    """
+    origin, lists = Setting(model), [_Search(Sample(model, data, free, seed), free).run()]
+    far = [one for one in free if one.hints.far is not None]
+    if far:
+        origin.restore()
+        for one in far:
+            one.restart(cast(Tensor, one.hints.far).mean() if not one.raw.ndim else cast(Tensor, one.hints.far))
+        width = rows_of_terms(model.kernel, data.x[:1]).shape[1]
+        lifted = (term for term in summands(model.kernel) if set(far) & set(hyperparameters_of(term).values()))
+        trends = [term for term in lifted if (feature_count(term, width) or math.inf) <= SAMPLE_ROWS]
+        others = [one for one in free if one not in far]
+        lists.append(_Search(Sample(model, data, others, seed, trends), others).run())
+    return lists
+
+
+@torch.no_grad()
+def overlooked(model: Model, data: Observations, seed: int) -> Setting | None:
+    """After a descent: a clearly better start in which one column has a shorter lengthscale, if there is one.
+
+    Fine structure along one column shows only once the others have found their own lengthscales.
+    """
+    trained = [one for one in hyperparameters_of(model).values() if one.trainable]
+    if not any(one.name == "lengthscale" and one.raw.numel() > 1 for one in trained):
+        return None
+    return _Search(Sample(model, data, trained, seed), trained).overlooked()
+
+
+def _natural(lengthscale: Hyperparameter) -> Tensor:
+    natural = lengthscale.hints.natural
+    return lengthscale.value if natural is None or natural.shape != lengthscale.raw.shape else natural
+
+
+class _Search:
+    def __init__(self, sample: Sample, free: list[Hyperparameter]) -> None:
+        self.sample, self.model = sample, sample.model
+        owned = [one for one in hyperparameters_of(self.model).values() if any(one in each for each in sample.owned)]
+        self.periods = [one for one in owned if one.hints.periods]
+        lengthscales = (one for one in owned if one in free and one.name == "lengthscale")
+        self.lengthscales = {one: _natural(one) for one in lengthscales}
+        # A compact kernel starts at a sparse matrix, which a longer range would fill.
+        self.may_lengthen = not any(is_radial(part) and part.compact for part in self.model.kernel.modules())
+
+    def run(self) -> list[Candidate]:
+        self.sample.refresh()
+        best, others = self._trial(), list[tuple[_Trial, bool]]()
+        knobs = [*self.periods, *self.lengthscales]
+        # Each scan's result may change the earlier ones', so those have a second turn.
+        for knob in knobs + knobs[:-1]:
+            trials = self._scan_period(knob) if knob in self.periods else self._scan_lengthscale(knob)
+            best, others = self._choose(best, trials, others, rivals=True)
+        for knob in self._per_column():  # With few rows, any one column may seem to explain them.
+            if knob.raw.numel() <= _FEW_COLUMNS and len(self.sample.y) <= _FEW_ROWS:
+                trials = [
+                    self._scan_column(knob, column, 2 * self.lengthscales[knob]) for column in range(len(knob.raw))
+                ]
+                best, others = self._choose(best, trials, others, rivals=False)
+        ranked = sorted([(best, True), *others], key=lambda pair: -pair[0].score)
+        return [self._candidate(*pair) for pair in ranked[:8]]
+
+    def _trial(self, moved: Hyperparameter | None = None, value: Tensor | None = None) -> _Trial:
+        if moved is not None and value is not None:
+            moved.restart(value)
+            self.sample.refresh(moved)
+        return _Trial(self.sample.judge(), Setting(self.model))
+
+    def _choose(
+        self, best: _Trial, trials: list[_Trial], others: list[tuple[_Trial, bool]], rivals: bool
+    ) -> tuple[_Trial, list[tuple[_Trial, bool]]]:
+        ranked = sorted(trials, key=lambda trial: -trial.score)
+        if ranked and ranked[0].score >= best.score - 1e-6:
+            best, ranked = ranked[0], ranked[1:] + [best] * (not rivals)
+        best.setting.restore()
+        self.sample.refresh()
+        known = [trial.score for trial, _ in [(best, True), *others]]
+        return best, others + [(one, rivals) for one in ranked if all(abs(one.score - old) > 1e-6 for old in known)]
+
+    def _candidate(self, trial: _Trial, rival: bool) -> Candidate:
+        trial.setting.restore()
+        self.sample.refresh()
+        self.sample.rescale(trial.judgement.factors)
+        return Candidate(trial.score, Setting(self.model), rival)
+
+    def _scan_period(self, period: Hyperparameter) -> list[_Trial]:
+        """The three best. Where there are several columns, each keeps its best for the next."""
+        trials = [self._trial()]
+        for value, unit in period.hints.periods:
+            max(trials, key=lambda trial: trial.score).setting.restore()
+            period.unit = unit.where(~unit.isnan(), period.unit)
+            trials.append(self._trial(period, value.where(~value.isnan(), period.value)))
+        return sorted(trials, key=lambda trial: -trial.score)[:3]
+
+    def _ladder(self, lengthscale: Hyperparameter, rungs: Iterable[Tensor]) -> list[_Trial]:
+        """Trials of ever shorter values, down to the rows' spacing."""
+        trials = []
+        for value in rungs:
+            trials.append(self._trial(lengthscale, value))
+            if not self.sample.reaches_neighbours(lengthscale) or (lengthscale.value > value).all():
+                break
+        return trials
+
+    def _scan_lengthscale(self, lengthscale: Hyperparameter) -> list[_Trial]:
+        """The local bests among lengthscales that halve, in all columns together."""
+        rungs = (self.lengthscales[lengthscale] / 2**rung for rung in range(-_RUNGS_UP * self.may_lengthen, _RUNGS))
+        trials = self._ladder(lengthscale, rungs)
+        scores = [-math.inf, *(trial.score for trial in trials), -math.inf]
+        return [trial for place, trial in enumerate(trials) if scores[place] < trial.score >= scores[place + 2]]
+
+    def _scan_column(self, lengthscale: Hyperparameter, column: int, others: Tensor) -> _Trial:
+        """The best lengthscale for one column, from its spread down."""
+        alone, short = (
+            torch.arange(len(others), device=others.device) == column,
+            self.lengthscales[lengthscale] / math.sqrt(len(others)),
+        )
+        rungs = ((short / _COLUMN_STEP**rung).where(alone, others) for rung in range(_RUNGS // 2))
+        return max(self._ladder(lengthscale, rungs), key=lambda trial: trial.score)
+
+    def _per_column(self) -> list[Hyperparameter]:
+        return [one for one in self.lengthscales if one.raw.numel() > 1 and self.may_lengthen]
+
+    def overlooked(self) -> Setting | None:
+        self.sample.refresh()
+        best = reached = max(
+            self._trial(), _Trial(self.sample.judge(rescale=False), Setting(self.model)), key=lambda trial: trial.score
+        )
+        for knob in self._per_column():
+            for column in self._suspects(knob, reached.judgement.errors):
+                reached.setting.restore()
+                self.sample.refresh()
+                # A column that descent has switched off comes back within the reach of its gradient.
+                trial = self._scan_column(knob, column, knob.value.minimum(30 * self.lengthscales[knob]))
+                best = trial if trial.score > best.score else best
+        return self._candidate(best, True).setting if best.score > reached.score + 2 else None
+
+    def _suspects(self, lengthscale: Hyperparameter, errors: Tensor) -> list[int]:
+        """The columns along which the errors still run smoothly."""
+        count, x = len(lengthscale.raw), lengthscale.hints.rows
+        if x is None or x.shape[1] != count:
+            return []
+        ordered = (errors / errors.square().mean().sqrt()).clamp(-3, 3)[x[self.sample.rows].argsort(dim=0, stable=True)]
+        lags = [(ordered[lag:] * ordered[:-lag]).sum((0, 2)) / math.sqrt(errors.numel()) for lag in (1, 2, 3)]
+        scores, columns = torch.maximum(lags[0], torch.stack(lags).sum(0) / math.sqrt(3)).topk(min(count, _SUSPECTS))
+        return columns[scores > 2].tolist()

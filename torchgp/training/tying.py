@@ -1,0 +1,113 @@
+"""A learnt prior that ties a kernel's per-column lengthscales together.
+
+With few rows for each, free lengthscales fit the noise, and intervals come out far too narrow. So each log ℓ_d, taken
+beside its column's spread, has the prior N(μ, τ²), and is integrated out under a Gaussian N(m_d, s_d²) by maximising
+the variational bound. μ and τ have closed forms. The model keeps the mean of each 1 / ℓ_d.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchgp.hyperparameter import Hyperparameter
+from torchgp.model.model import Model
+from torchgp.parameters import hyperparameters_of
+from torchgp.runtime.randomness import Random
+from torchgp.training.objectives import Objective
+
+ROWS_A_LENGTHSCALE = 20
+"""From this many rows for each, the prior changes next to nothing, and is left out."""
+_FIRST_DEVIATION = 0.2
+_ASSESSED_DRAWS = 4
+
+
+def tied_lengthscales(model: Model, rows: int) -> list[Hyperparameter]:
+    """Those that came from the data, have a value for each of several columns, and have no prior of their own."""
+    found = (one for one in hyperparameters_of(model.kernel).values() if one.name == "lengthscale" and one.suggested)
+    tied = [one for one in found if one.trainable and one.prior is None and one.raw.numel() > 1]
+    return tied if rows < ROWS_A_LENGTHSCALE * sum(one.raw.numel() for one in tied) else []
+
+
+def _imagined(columns: Tensor) -> float:
+    """A few columns say little of τ, so they are pooled with up to one imagined column that has τ = 1."""
+    return min(1.0, 3 / len(columns))
+
+
+class TiedLikelihood(Objective):
+    """The variational bound on an `inner` objective. Each step draws the lengthscales, in mirrored pairs."""
+
+    interval = 20
+    patience = 2
+    slack = 0.05
+
+    def __init__(
+        self, inner: Objective, tied: list[Hyperparameter], log_deviations: list[Tensor] | None = None
+    ) -> None:
+        super().__init__(inner.model, inner.groups, replace(inner.settings, progress=inner.progress))
+        self.inner, self.tied = inner, tied
+        first = math.log(_FIRST_DEVIATION)
+        self.own_tensors = log_deviations or [torch.full_like(one.raw, first).requires_grad_() for one in tied]
+
+    @property
+    def name(self) -> str:
+        return self.inner.name
+
+    def assessed_rows(self, number: int) -> Tensor | slice:
+        return self.inner.assessed_rows(number)
+
+    def spreads(self) -> list[Tensor]:
+        """Each kernel's τ."""
+        spreads = []
+        for one, logs in zip(self.tied, self.own_tensors, strict=True):
+            means = (one.value / (1 if one.hints.natural is None else one.hints.natural)).log()
+            squares = (means - means.mean()).square().sum() + (2 * logs).exp().sum()
+            spreads.append(((squares + _imagined(logs)) / (len(logs) + _imagined(logs))).sqrt())
+        return spreads
+
+    @torch.no_grad()
+    def settle(self) -> None:
+        """Move to the mean of each 1 / ℓ_d. At m_d, the columns that may matter a little would count for too little."""
+        for one, logs in zip(self.tied, self.own_tensors, strict=True):
+            one.raw -= (2 * logs).exp() / 2
+
+    def _divergence(self) -> Tensor:
+        """From the prior, in nats a row."""
+        pairs = zip(self.spreads(), self.own_tensors, strict=True)
+        each = [(len(logs) + _imagined(logs)) * spread.log() - logs.sum() for spread, logs in pairs]
+        return torch.stack(each).sum() / self.targets
+
+    @contextlib.contextmanager
+    def _drawn(self, number: int) -> Iterator[list[Tensor]]:
+        """Move the lengthscales by one draw inside the block. It gives the moves, which autograd follows."""
+        random = Random(self.settings.seed * 2**32 + number // 2, self.groups[0].x.device)
+        moves = [logs.exp() * random.normal(len(logs)) * (-1) ** number for logs in self.own_tensors]
+        starts = [one.start for one in self.tied]
+        try:
+            for one, move in zip(self.tied, moves, strict=True):
+                one.start = one.start * move.detach().exp()
+            yield moves
+        finally:
+            for one, start in zip(self.tied, starts, strict=True):
+                one.start = start
+
+    def loss(self, step: int) -> Tensor:
+        tensors = [tensor for tensor in self.model.parameters() if tensor.requires_grad]
+        with self._drawn(_ASSESSED_DRAWS + step) as moves:
+            loss = self.inner.loss(step)
+            slopes = dict(zip(tensors, torch.autograd.grad(loss, tensors, materialize_grads=True), strict=True))
+        # A move changes the loss as the same change of `raw` would.
+        pairs = [*slopes.items(), *((move, slopes[one.raw]) for one, move in zip(self.tied, moves, strict=True))]
+        linear = torch.stack([(tensor * slope).sum().double() for tensor, slope in pairs]).sum()
+        return loss.detach() + (linear - linear.detach()) + self._divergence()
+
+    @torch.no_grad()
+    def assess(self) -> float:
+        total = 0.0
+        for number in range(_ASSESSED_DRAWS):
+            with self._drawn(number):
+                total += self.inner.assess()
+        return total / _ASSESSED_DRAWS + self._divergence().item()
