@@ -14,6 +14,8 @@ from torchgp.runtime.devices import ordinary_tensors
 from torchgp.runtime.randomness import Random
 
 _STEPS = tuple(10.0**-power for power in range(2, 9))
+_TINY_STEPS = (3e-11, 1e-11, 3e-12, 1e-12)
+_SIDES = ((1, 1), (0, 1), (1, 0))
 
 
 def is_built_in(kind: type) -> bool:
@@ -51,7 +53,8 @@ def slope_is_right(function: Callable[[], Tensor], leaf: Tensor, direction: Tens
         weights, gradient = Random(0, leaf.device).normal(*values.shape), torch.zeros_like(leaf)
         if values.requires_grad:
             (gradient,) = torch.autograd.grad((values * weights).sum(), leaf, materialize_grads=True)
-    start, rounding = leaf.detach().clone(), 1e-15 * (values.detach() * weights).abs().sum()
+    start, scale = leaf.detach().clone(), (values.detach() * weights).abs().sum()
+    rounding = 1e-15 * scale
 
     @torch.no_grad()
     def total(at: Tensor) -> Tensor:
@@ -60,14 +63,26 @@ def slope_is_right(function: Callable[[], Tensor], leaf: Tensor, direction: Tens
         leaf.copy_(start)
         return value
 
-    for (back, forth), step in itertools.product(((1, 1), (0, 1), (1, 0)), _STEPS):
-        low, high = start - back * step * direction, start + forth * step * direction
-        change, predicted = total(high) - total(low), (gradient * (high - low)).sum()
-        # A step that changes next to nothing proves nothing, unless it is the longest.
-        telling = step == _STEPS[0] or change.abs() > 100 * rounding or predicted.abs() > 100 * rounding
-        if telling and (change - predicted).abs() <= tolerance * change.abs() + rounding:
+    def compare(back: float, forth: float) -> tuple[Tensor, Tensor]:
+        """The size of the change over a step, and how far autograd's is from it."""
+        low, high = start - back * direction, start + forth * direction
+        change = total(high) - total(low)
+        return change.abs(), (change - (gradient * (high - low)).sum()).abs()
+
+    tried = []
+    for (back, forth), step in itertools.product(_SIDES, _STEPS):
+        change, error = compare(back * step, forth * step)
+        if change > 100 * rounding and error <= tolerance * change + rounding:
             return True
-    return False
+        tried.append(torch.stack([change, error]))
+    # Where terms cancel, as in |a|² + |b|² − 2 a · b, rounding is far above the last digit. Tiny steps show how far.
+    noise = rounding + 4 * torch.stack([compare(step, step)[1] for step in _TINY_STEPS]).nan_to_num(0.0, 0.0).max()
+    changes, errors = torch.stack(tried).view(len(_SIDES), len(_STEPS), 2).unbind(2)
+    agrees = errors <= tolerance * changes + noise
+    # Autograd rounds too, which shows as a faint slope where the function has next to none.
+    faint = (errors > 10 * changes) & (errors <= 1e-4 * scale * errors.new_tensor(_STEPS))
+    # A step that changes next to nothing proves nothing, unless no step on that side changes more.
+    return bool((agrees & (changes > 10 * noise)).any() or ((errors <= 20 * noise) | faint).all(1).any())
 
 
 @ordinary_tensors()
@@ -83,13 +98,17 @@ def require_slope_in_x(function: Callable[[Tensor], Tensor], x: Tensor, label: s
     except (ValueError, LookupError):  # It takes only certain values, such as the codes of categories.
         return
     size = rows.std(0).where(rows.std(0) > 0, 1.0)
-    try:
-        right = slope_is_right(lambda: function(rows), rows.requires_grad_(), size * random.normal(*rows.shape), 0.02)
-    except torch.OutOfMemoryError:
-        raise
-    except RuntimeError:  # It ran without autograd.
-        right = False
-    if not right:
+
+    def is_right(at: Tensor) -> bool:
+        try:
+            return slope_is_right(lambda: function(at), at.requires_grad_(), size * random.normal(*at.shape), 0.02)
+        except torch.OutOfMemoryError:
+            raise
+        except (RuntimeError, ValueError, LookupError):  # It ran without autograd, or left its domain.
+            return False
+
+    # Between two rows of one category lies that category's code, where the function may jump.
+    if not (is_right(rows.clone()) or is_right(rows + 0.0137 * size)):
         raise InputError(
             f"{label} is computed outside torch, at least in part, so autograd misses its slope in x. Write it with "
             "torch, without detach, item or NumPy."

@@ -78,6 +78,7 @@ class Formula(Parametrized):
     """How many mean-square derivatives samples have; None leaves it to the kernel's parts, or to a measurement."""
 
     _learnt: ClassVar[tuple[str, ...]] = ("input_names",)
+    _recorded = False
 
     def __init__(
         self,
@@ -172,6 +173,8 @@ class Formula(Parametrized):
         flat = a.flatten(0, -3), b.flatten(0, -3)
         if not len(flat[0]):
             return a.new_zeros(*a.shape[:-1], b.shape[-2], dtype=torch.float64)
+        if self._recorded and a.shape[-2] == b.shape[-2] == 1:
+            return self.evaluate(flat[0][:, 0], flat[1][:, 0]).diagonal().reshape(*a.shape[:-1], 1)
         # Under vmap, built-in kernels cannot tell that a gradient is wanted. Nor can it follow branches, or NumPy.
         inherits = any(
             is_built_in(base) and "evaluate" in vars(base) for base in type(self).__mro__ if base is not Formula
@@ -260,6 +263,15 @@ class Formula(Parametrized):
         self.check_inputs(x)
         for part in self.parts():
             part.validate(x, widen)
+
+
+def for_recording(kernel: Formula) -> Formula:
+    """A copy that takes a diagonal from one tile, since an export can hold neither vmap nor a loop over the rows."""
+    copy = snapshot(kernel)
+    for part in copy.modules():
+        if isinstance(part, Formula):
+            part._recorded = True
+    return copy
 
 
 def _evaluate_as(kind: type[Formula]) -> Any:

@@ -102,6 +102,17 @@ class _Nothing(Formula):
         return x1.new_zeros(*x1.shape[:-1], x2.shape[-2], dtype=torch.float64)
 
 
+def _near_and_far(x: Tensor, random: Random) -> Tensor:
+    """A few rows, with neighbours overall and in single columns: a short lengthscale shows only between those."""
+    rows = x[random.subset(len(x), 8)]
+    if not x.is_floating_point():
+        return rows
+    sizes = x.std(0, correction=0).clamp(min=1e-300)
+    gaps = [((x - row) / sizes).norm(dim=1) for row in rows[:4]]
+    gaps += [(x[:, column] - rows[column % len(rows), column]).abs() for column in range(min(x.shape[1], 16))]
+    return torch.cat([rows, x[torch.stack([gap.where(gap > 0, torch.inf).argmin() for gap in gaps])]])
+
+
 @ordinary_tensors()
 def require_gradients(kernel: Formula, x: Tensor, in_x: bool) -> None:
     """Refuse a kernel whose user's code hides a hyperparameter from autograd, or with `in_x` the inputs."""
@@ -112,7 +123,7 @@ def require_gradients(kernel: Formula, x: Tensor, in_x: bool) -> None:
         require_slope_in_x(lambda rows: kernel.dense(rows[:4], rows[4:]), x, name)
     if all(is_built_in(type(part)) for part in kernel.modules() if isinstance(part, Formula)):
         return
-    trial, rows = snapshot(kernel), x.detach()[random.subset(len(x), 8)]
+    trial, rows = snapshot(kernel), _near_and_far(x.detach(), random)
     for path, one in hyperparameters_of(trial).items():
         direction = random.normal(*one.raw.shape)
         if one.trainable and not slope_is_right(lambda: trial.dense(rows, rows), one.raw, direction, 0.02):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchgp.errors import InputError, MemoryLimitError, NumericalError
+from torchgp.kernels.formula import Formula, for_recording
 from torchgp.operators.functionals import Functionals
 from torchgp.posterior.export.tracing import trace_rows
 from torchgp.posterior.output_block import OutputBlock
@@ -20,7 +21,8 @@ _TOLERANCE = 1e-3
 class Predictor(nn.Module):
     """Maps x, rows x columns, to `(mean, variance, observed_variance)`, or to the mean alone. Results are float64.
 
-    It holds a rows x training rows matrix, so give it long inputs in batches. It does not check them: NaN gives NaN.
+    It holds a rows x training rows matrix, and for a kernel with its own `evaluate` a rows x rows one too, so give it
+    long inputs in batches. It does not check them: NaN gives NaN.
     """
 
     def __init__(self, parts: list["_Outputs"], order: list[int], flat: bool) -> None:
@@ -67,6 +69,7 @@ class _Outputs(nn.Module):
             prepared = block.prepared
             roots = prepared.roots(_dense_roots) if isinstance(prepared, HasRoots) else _dense_roots(prepared)
             kernel, buffers["explained"], buffers["uncertain"] = roots
+            kernel = for_recording(kernel) if isinstance(kernel, Formula) else kernel
             self.prior_variance = trace_rows(
                 lambda x: kernel.diagonal(x)[:, None] if kernel else 0 * x[:, :1], row, label
             )

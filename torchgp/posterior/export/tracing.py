@@ -6,7 +6,9 @@ rows, and the sizes that differ between the two records become expressions in th
 """
 
 import operator
+import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -33,7 +35,7 @@ _SHAPED_BY_VALUES = {"nonzero", "argwhere", "masked_select", "unique", "unique_c
 _BY_VALUES = "which operations it runs depends on the input's values, or part of it is computed outside torch."
 
 
-def trace_rows(function: Callable[[Tensor], Tensor], row: Tensor, label: str, checks: bool = False) -> fx.GraphModule:
+def trace_rows(function: Callable[[Tensor], Tensor], row: Tensor, label: str, checks: bool = False) -> nn.Module:
     """A module for `function`, which maps (m, D) to (m, k) row by row. `row` is one valid row, (D,).
 
     A function that looks at its input's values is refused, unless it only `checks` them in order to raise errors.
@@ -41,24 +43,57 @@ def trace_rows(function: Callable[[Tensor], Tensor], row: Tensor, label: str, ch
     try:
         first, second = (_Recorder(checks).run(function, row.repeat(rows, 1)) for rows in (_ROWS, _ROWS + 1))
         if [constant.shape for constant in first.buffers()] != [constant.shape for constant in second.buffers()]:
-            raise InputError("part of it is computed outside torch.")
+            raise InputError("part of it is computed outside torch, or by torch.func.")
         _generalise(first.graph, second.graph)
     except TorchGPError as error:
         raise InputError(f"{label} cannot be exported: {error}") from None
     except (RuntimeError, TypeError) as error:
         raise InputError(f"{label} cannot be exported: {str(error).splitlines()[0]}") from error
-    first.recompile()
-    return first
+
+    def by_name(used: fx.Node) -> Any:
+        return _Result(used.name)
+
+    steps = [(n.op, n.name, n.target, *fx.map_arg((n.args, n.kwargs), by_name)) for n in first.graph.nodes]
+    return _Traced(steps, dict(first.named_buffers()))
+
+
+@dataclass(frozen=True)
+class _Result:
+    """Stands for the result of an earlier step."""
+
+    name: str
+
+
+class _Traced(nn.Module):
+    """A graph that is pickled as its steps. A `GraphModule` would be traced again, which sizes in the rows defeat."""
+
+    def __init__(self, steps: list[tuple[Any, ...]], constants: dict[str, Tensor]) -> None:
+        super().__init__()
+        graph, nodes = fx.Graph(), dict[str, fx.Node]()
+        for kind, name, target, *arguments in steps:
+            args, kwargs = fx.node.map_aggregate(arguments, lambda a: nodes[a.name] if isinstance(a, _Result) else a)
+            nodes[name] = graph.create_node(kind, target, args, kwargs, name)
+        self.steps, self.module = steps, fx.GraphModule(constants, graph)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.module(x)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Traced, (self.steps, dict(self.module.named_buffers()))
 
 
 class _Recorder(TorchFunctionMode):
-    """Writes down each torch call that gives or changes a tensor. Tensors from elsewhere become buffers."""
+    """Writes down each torch call that gives or changes a tensor. Tensors from elsewhere become buffers.
 
-    def __init__(self, checks: bool) -> None:
+    It counts the `tests` of the input's values for truth, and gives the `contrary` one the opposite answer.
+    """
+
+    def __init__(self, checks: bool, contrary: int | None = None) -> None:
         super().__init__()
-        self.checks, self.graph, self.root = checks, fx.Graph(), nn.Module()
+        self.checks, self.contrary, self.graph, self.root = checks, contrary, fx.Graph(), nn.Module()
         self.nodes: dict[Tensor, fx.Node] = {}
         self.from_input: set[fx.Node] = set()
+        self.tests = 0
 
     @torch.no_grad()
     def run(self, function: Callable[[Tensor], Tensor], x: Tensor) -> fx.GraphModule:
@@ -68,7 +103,10 @@ class _Recorder(TorchFunctionMode):
         with self:
             result = function(x)
         self.graph.output(self._argument(result))
-        return fx.GraphModule(self.root, self.graph)
+        record = fx.GraphModule(self.root, self.graph)
+        if self.contrary is None and not all(_merely_checks(function, x, test, record) for test in range(self.tests)):
+            raise InputError(_BY_VALUES)
+        return record
 
     def _argument(self, value: Any) -> Any:
         if isinstance(value, list | tuple | range):
@@ -83,9 +121,12 @@ class _Recorder(TorchFunctionMode):
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name, kwargs = function(*args, **(kwargs or {})), function.__name__, kwargs or {}
-        reads = name in _READS_VALUES | _SHAPED_BY_VALUES and not (self.checks and name == "__bool__")
-        if reads and self.nodes.get(args[0]) in self.from_input:
-            raise InputError(_BY_VALUES)
+        if name in _READS_VALUES | _SHAPED_BY_VALUES and self.nodes.get(args[0]) in self.from_input:
+            if self.checks and name == "__bool__":
+                self.tests += 1
+                return result != (self.tests - 1 == self.contrary)
+            if self.contrary is None:
+                raise InputError(_BY_VALUES)
         several = isinstance(result, list | tuple) and result and isinstance(result[0], Tensor)
         if not (isinstance(result, Tensor) or several or name == "__setitem__"):
             return result
@@ -109,6 +150,16 @@ class _Recorder(TorchFunctionMode):
             self.from_input.update([node, *outputs.values(), *(given[:1] if result is None else ())])
         self.nodes.update(outputs)
         return result
+
+
+def _merely_checks(function: Callable[[Tensor], Tensor], x: Tensor, test: int, record: fx.GraphModule) -> bool:
+    """Whether the opposite answer to a `test` leads to an error or to the same `record`, and not to another branch."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            other = _Recorder(True, contrary=test).run(function, x.clone())
+        except Exception:
+            return True
+    return other.code == record.code and all(map(torch.equal, other.buffers(), record.buffers()))
 
 
 def _generalise(graph: fx.Graph, larger: fx.Graph) -> None:
