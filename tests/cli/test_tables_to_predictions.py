@@ -63,6 +63,13 @@ def test_default_fit_learns_and_reports(torchgp):
     assert all(link.startswith("data:image/png") for link in page.links)
 
 
+def test_restarts_are_an_option(torchgp):
+    frame(X).assign(y=target(X) + 0.05 * np.cos(np.arange(60) ** 2)).to_csv("train.csv", index=False)
+    torchgp("fit train.csv --target y --out once.tgp --no-report")
+    torchgp("fit train.csv --target y --out more.tgp --no-report --restarts 2")
+    assert tg.load("more.tgp").history.starts == tg.load("once.tgp").history.starts + 2
+
+
 def test_predictions_in_order_with_ids_and_gaps(fitted, monkeypatch):
     monkeypatch.setattr("torchgp.io.tables.layout.block_rows", lambda width: 3)
     table = pandas.DataFrame({"B": NEW[:, 1], "id": [f"{row:03}" for row in range(20)], " A ": NEW[:, 0]})

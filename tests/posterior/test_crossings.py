@@ -124,3 +124,42 @@ def test_a_narrow_kernel_that_detaches_its_rows_is_refused():
     posterior = tg.GP(kernel, noise_variance=0.1).condition(X, Y)
     with pytest.raises(tg.InputError, match="slope in x"):
         posterior.mean(torch.tensor(X[:2] + 0.001, requires_grad=True)).sum().backward()
+
+
+@pytest.mark.parametrize(("solver", "offset"), [("cholesky", 1.7e9), ("cg", 1.7e9), ("cg", 1e6)])
+def test_a_basis_that_repeats_large_features_is_refused(solver, offset):
+    x = offset + np.random.default_rng(0).uniform(0, 8, 34)
+    gp = tg.GP(K.SquaredExponential(1.0) + K.Linear(1.0), mean=tg.means.Polynomial(1), noise_variance=0.01)
+    for call in (gp.condition, gp.log_marginal_likelihood):
+        with pytest.raises(tg.NumericalError, match="repeats a very large term"):
+            call(x, np.sin(x), solver=solver)
+
+
+@pytest.mark.parametrize(
+    "kernel", [K.BagOfWords() + 1, (K.Spectrum(1) + 1) * (K.BagOfWords() + 1), (K.Spectrum(1) + 1) ** 2]
+)
+def test_strings_plus_constants(kernel):
+    words, y = ["a b", "b c", "c", "a a"], np.array([1.0, 0, -1, 2])
+    posterior, matrix = (
+        tg.GP(kernel, mean=0.0, noise_variance=0.1).condition(words, y),
+        kernel(words).to_dense().detach().numpy(),
+    )
+    np.testing.assert_allclose(
+        sum(term.mean for term in posterior.terms(words)),
+        matrix @ np.linalg.solve(matrix + 0.1 * np.eye(4), y),
+        atol=1e-10,
+    )
+
+
+def test_kernels_that_use_vmap_are_exported():
+    class Gaussian(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.centre = nn.Parameter(torch.zeros(X.shape[1]))
+
+        def forward(self, x):
+            return -(x - self.centre).square().sum(-1)
+
+    for kernel in (K.Fisher(Gaussian()), K.Warped(K.Matern(1.0), torch.vmap(torch.sin))):
+        posterior = tg.GP(kernel, noise_variance=0.1).condition(X, Y)
+        assert_predicts_like(posterior.predictor(), posterior)

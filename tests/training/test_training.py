@@ -87,12 +87,23 @@ def test_prior_densities():
 
 
 def test_restarts_are_seeded_and_escape_a_poor_start():
+    class Unscanned(K.Kernel):
+        """The search for a start knows a lengthscale by its name."""
+
+        def __init__(self):
+            super().__init__()
+            self.declare("width", 0.4)
+
+        def evaluate(self, x1, x2):
+            return (-((x1 - x2.T) / self.width).square() / 2).exp()
+
     x = np.linspace(0, 1, 60)
     y = 3 * x + np.sin(40 * x) + 0.05 * np.random.default_rng(0).normal(size=60)
 
     def likelihood(restarts):
-        gp = tg.GP(K.SquaredExponential(0.4), noise_variance=0.5)
-        return gp.fit(x, y, training=tg.Training(restarts=restarts)).log_marginal_likelihood
+        gp = tg.GP(Unscanned(), noise_variance=0.5)
+        with warnings.catch_warnings(action="ignore"):
+            return gp.fit(x, y, training=tg.Training(restarts=restarts)).log_marginal_likelihood
 
     assert likelihood(6) == likelihood(6) > likelihood(0) + 20
 

@@ -173,8 +173,6 @@ class Formula(Parametrized):
         flat = a.flatten(0, -3), b.flatten(0, -3)
         if not len(flat[0]):
             return a.new_zeros(*a.shape[:-1], b.shape[-2], dtype=torch.float64)
-        if self._recorded and a.shape[-2] == b.shape[-2] == 1:
-            return self.evaluate(flat[0][:, 0], flat[1][:, 0]).diagonal().reshape(*a.shape[:-1], 1)
         # Under vmap, built-in kernels cannot tell that a gradient is wanted. Nor can it follow branches, or NumPy.
         inherits = any(
             is_built_in(base) and "evaluate" in vars(base) for base in type(self).__mro__ if base is not Formula
@@ -182,6 +180,8 @@ class Formula(Parametrized):
         if not inherits and sum(isinstance(part, Formula) for part in self.modules()) == 1:
             with contextlib.suppress(RuntimeError):
                 return torch.vmap(self.evaluate)(*flat).unflatten(0, a.shape[:-2])
+        if self._recorded and a.shape[-2] == b.shape[-2] == 1:
+            return self.evaluate(flat[0][:, 0], flat[1][:, 0]).diagonal().reshape(*a.shape[:-1], 1)
         if a.shape[-2] == b.shape[-2] == 1:  # Single entries are the diagonals of a few tiles.
             pairs = zip(*(rows[:, 0].split(32) for rows in flat), strict=True)
             return torch.cat([self.evaluate(*map(Tensor.clone, pair)).diagonal() for pair in pairs]).view(
@@ -266,7 +266,7 @@ class Formula(Parametrized):
 
 
 def for_recording(kernel: Formula) -> Formula:
-    """A copy that takes a diagonal from one tile, since an export can hold neither vmap nor a loop over the rows."""
+    """A copy that takes a diagonal from one tile, since an export cannot hold a loop over the rows."""
     copy = snapshot(kernel)
     for part in copy.modules():
         if isinstance(part, Formula):

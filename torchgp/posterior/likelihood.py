@@ -12,7 +12,7 @@ from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.operators.pullback import Gradients
 from torchgp.operators.tiled import KernelOperator
-from torchgp.posterior.jitter_checks import check_jitter
+from torchgp.posterior.checks import check_basis, check_jitter
 from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.trend import Trend
 from torchgp.runtime.autograd import first_order_only, traced_gradients
@@ -64,7 +64,8 @@ class _Solve(torch.autograd.Function):
         fits = groups == 1 or ((cost := cost_of(ctx.solver, system)) and groups * cost.memory <= system.budget)
         ctx.prepared, ctx.weights, ctx.noise = prepared if fits else None, solution.weights, prepared.noise
         ctx.system, ctx.trend, ctx.inputs = system, trend, (rhs, *inputs)
-        return trend.gram(*solution.halves), rhs.new_tensor(log_determinant)
+        check_basis(system, ctx.solver, trend, gram := trend.gram(*solution.halves))
+        return gram, rhs.new_tensor(log_determinant)
 
     @staticmethod
     def backward(ctx: Any, on_gram: Tensor, on_log_determinant: Tensor) -> Gradients:

@@ -13,8 +13,8 @@ from torchgp.kernels.structure import require_gradients
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.operators.functionals import Functionals
+from torchgp.posterior.checks import check_basis, check_jitter, misses_exact_rows
 from torchgp.posterior.functionals import Term, terms_of
-from torchgp.posterior.jitter_checks import check_jitter, misses_exact_rows
 from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.trend import Trend
 from torchgp.runtime.memory import surviving_oom
@@ -98,6 +98,7 @@ class OutputBlock:
         parts = solution.weights, trend.gram(*solution.halves), solution.smoother
         report = replace(report, seconds=time.perf_counter() - began)
         block = cls(model, data, scales, trend, system, solver, *parts, report, ready=prepared)
+        check_basis(system, solver, trend, block.gram)
         block.residual = history[-1] if history else None
         block.misses = (
             bool(report.jitter) and not solver.approximate and misses_exact_rows(prepared, data, block.pull())

@@ -72,7 +72,7 @@ class TiedLikelihood(Objective):
     def settle(self) -> None:
         """Move to the mean of each 1 / ℓ_d. At m_d, the columns that may matter a little would count for too little."""
         for one, logs in zip(self.tied, self.own_tensors, strict=True):
-            one.raw -= (2 * logs).exp() / 2
+            one.raw.sub_((2 * logs).exp() / 2)
 
     def _divergence(self) -> Tensor:
         """From the prior, in nats a row."""

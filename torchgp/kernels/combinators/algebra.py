@@ -33,7 +33,7 @@ class _Combination(Kernel):
         if not isinstance(kernels, Iterable) or not kernels or not all(isinstance(part, Kernel) for part in kernels):
             raise InputError(f"{type(self).__name__} takes a list of one or more kernels, not {kernels!r}.")
         self.kernels = nn.ModuleList(kernels)
-        kinds = {part.takes_text for part in kernels if not isinstance(part, Constant)}
+        kinds = {part.takes_text for part in kernels if not _is_constant(part)}
         if len(kinds) > 1:
             raise InputError("Kernels on strings cannot be combined with kernels on numbers.")
         self.takes_text = True in kinds
@@ -288,6 +288,13 @@ def combine(kind: type[_Combination], *operands: Any) -> Kernel:
 
 
 ALGEBRA.update({"+": functools.partial(combine, Sum), "*": functools.partial(combine, Product), "**": Power})
+
+
+def _is_constant(kernel: Formula) -> bool:
+    """Whether it is made of constants alone, and so suits strings and numbers alike."""
+    if isinstance(kernel, _Combination | Power):
+        return all(map(_is_constant, kernel.parts()))
+    return isinstance(kernel, Constant)
 
 
 def _like(model: Kernel, kind: type[_Combination], parts: Iterable[Any]) -> Any:

@@ -21,7 +21,7 @@ _TOLERANCE = 1e-3
 class Predictor(nn.Module):
     """Maps x, rows x columns, to `(mean, variance, observed_variance)`, or to the mean alone. Results are float64.
 
-    It holds a rows x training rows matrix, and for a kernel with its own `evaluate` a rows x rows one too, so give it
+    It holds a rows x training rows matrix, and for some kernels of your own a rows x rows one too, so give it
     long inputs in batches. It does not check them: NaN gives NaN.
     """
 

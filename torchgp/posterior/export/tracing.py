@@ -9,30 +9,20 @@ import operator
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, fx, nn
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.overrides import TorchFunctionMode
 
 from torchgp.errors import InputError, TorchGPError
 
 _ROWS = 3
-_READS_VALUES = {
-    "item",
-    "tolist",
-    "numpy",
-    "equal",
-    "allclose",
-    "__array__",
-    "__bool__",
-    "__int__",
-    "__float__",
-    "__index__",
-}
-_SHAPED_BY_VALUES = {"nonzero", "argwhere", "masked_select", "unique", "unique_consecutive"}
-_BY_VALUES = "which operations it runs depends on the input's values, or part of it is computed outside torch."
+_READS = {"item": lambda value: value, "__bool__": bool, "__int__": int, "__float__": float, "__index__": int}
+_SHAPED_BY_VALUES = ("nonzero", "masked_select", "unique")
+_MARK = torch.ops.aten.isneginf.default
 
 
 def trace_rows(function: Callable[[Tensor], Tensor], row: Tensor, label: str, checks: bool = False) -> nn.Module:
@@ -41,20 +31,25 @@ def trace_rows(function: Callable[[Tensor], Tensor], row: Tensor, label: str, ch
     A function that looks at its input's values is refused, unless it only `checks` them in order to raise errors.
     """
     try:
-        first, second = (_Recorder(checks).run(function, row.repeat(rows, 1)) for rows in (_ROWS, _ROWS + 1))
+        first, second = (_checked_record(function, row.repeat(rows, 1), checks) for rows in (_ROWS, _ROWS + 1))
         if [constant.shape for constant in first.buffers()] != [constant.shape for constant in second.buffers()]:
-            raise InputError("part of it is computed outside torch, or by torch.func.")
+            raise InputError("part of it is computed outside torch.")
         _generalise(first.graph, second.graph)
     except TorchGPError as error:
         raise InputError(f"{label} cannot be exported: {error}") from None
     except (RuntimeError, TypeError) as error:
         raise InputError(f"{label} cannot be exported: {str(error).splitlines()[0]}") from error
-
-    def by_name(used: fx.Node) -> Any:
-        return _Result(used.name)
-
-    steps = [(n.op, n.name, n.target, *fx.map_arg((n.args, n.kwargs), by_name)) for n in first.graph.nodes]
-    return _Traced(steps, dict(first.named_buffers()))
+    # The constants are still the posterior's own tensors, or views of them.
+    constants = [*first.named_parameters(), *first.named_buffers()]
+    copies = {name: each.detach().clone(memory_format=torch.contiguous_format) for name, each in constants}
+    steps = []
+    for node in first.graph.nodes:
+        arguments = fx.map_arg((node.args, node.kwargs), lambda used: cast(Any, _Result(used.name)))
+        # An operator of torch's cannot be pickled, so it goes by its name.
+        steps.append(
+            (node.op, node.name, str(node.target) if str(node.target).startswith("aten.") else node.target, *arguments)
+        )
+    return _Traced(steps, copies)
 
 
 @dataclass(frozen=True)
@@ -72,6 +67,8 @@ class _Traced(nn.Module):
         graph, nodes = fx.Graph(), dict[str, fx.Node]()
         for kind, name, target, *arguments in steps:
             args, kwargs = fx.node.map_aggregate(arguments, lambda a: nodes[a.name] if isinstance(a, _Result) else a)
+            if kind == "call_function" and isinstance(target, str):
+                target = operator.attrgetter(target)(torch.ops)
             nodes[name] = graph.create_node(kind, target, args, kwargs, name)
         self.steps, self.module = steps, fx.GraphModule(constants, graph)
 
@@ -82,84 +79,66 @@ class _Traced(nn.Module):
         return _Traced, (self.steps, dict(self.module.named_buffers()))
 
 
-class _Recorder(TorchFunctionMode):
-    """Writes down each torch call that gives or changes a tensor. Tensors from elsewhere become buffers.
+class _Reads(TorchFunctionMode):
+    """Reads a tensor's value where the tracer would refuse to, and leaves a mark on that tensor in the graph.
 
-    It counts the `tests` of the input's values for truth, and gives the `contrary` one the opposite answer.
+    The `contrary` read gets the opposite answer.
     """
 
-    def __init__(self, checks: bool, contrary: int | None = None) -> None:
+    def __init__(self, contrary: int | None) -> None:
         super().__init__()
-        self.checks, self.contrary, self.graph, self.root = checks, contrary, fx.Graph(), nn.Module()
-        self.nodes: dict[Tensor, fx.Node] = {}
-        self.from_input: set[fx.Node] = set()
-        self.tests = 0
-
-    @torch.no_grad()
-    def run(self, function: Callable[[Tensor], Tensor], x: Tensor) -> fx.GraphModule:
-        function(x.clone())  # Whatever it caches on a first call must not be in just one of the records.
-        self.nodes[x] = self.graph.placeholder("x")
-        self.from_input.add(self.nodes[x])
-        with self:
-            result = function(x)
-        self.graph.output(self._argument(result))
-        record = fx.GraphModule(self.root, self.graph)
-        if self.contrary is None and not all(_merely_checks(function, x, test, record) for test in range(self.tests)):
-            raise InputError(_BY_VALUES)
-        return record
-
-    def _argument(self, value: Any) -> Any:
-        if isinstance(value, list | tuple | range):
-            return (tuple if isinstance(value, tuple) else list)(map(self._argument, value))
-        if not isinstance(value, Tensor):
-            return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
-        if value not in self.nodes:
-            name = f"constant{len(self.nodes)}"
-            self.root.register_buffer(name, value.detach().clone(memory_format=torch.contiguous_format))
-            self.nodes[value] = self.graph.get_attr(name)
-        return self.nodes[value]
+        self.contrary, self.kinds = contrary, list[str]()
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, name, kwargs = function(*args, **(kwargs or {})), function.__name__, kwargs or {}
-        if name in _READS_VALUES | _SHAPED_BY_VALUES and self.nodes.get(args[0]) in self.from_input:
-            if self.checks and name == "__bool__":
-                self.tests += 1
-                return result != (self.tests - 1 == self.contrary)
-            if self.contrary is None:
-                raise InputError(_BY_VALUES)
-        several = isinstance(result, list | tuple) and result and isinstance(result[0], Tensor)
-        if not (isinstance(result, Tensor) or several or name == "__setitem__"):
-            return result
-        given, options = self._argument(args), {key: self._argument(value) for key, value in kwargs.items()}
-        if name == "__get__":
-            node = self.graph.call_function(getattr, (given[0], function.__self__.__name__))
-        elif getattr(Tensor, name, None) is function or function.__qualname__.startswith("Tensor"):
-            node = self.graph.call_method(name, given, options)
-        else:
-            node = self.graph.call_function(function, given, options)
-        outputs = (
-            {}
-            if result is None
-            else {result: node}
-            if not several
-            else {part: self.graph.call_function(operator.getitem, (node, place)) for place, part in enumerate(result)}
-        )
-        if self.from_input.intersection(node.all_input_nodes) and not (
-            name.startswith("new_") or name.endswith("_like")
-        ):
-            self.from_input.update([node, *outputs.values(), *(given[:1] if result is None else ())])
-        self.nodes.update(outputs)
-        return result
+        if (kind := getattr(function, "__name__", "")) not in _READS or args[0].numel() != 1:
+            return function(*args, **(kwargs or {}))
+        value = _READS[kind](np.array(args[0].tolist()).item())
+        _MARK(args[0])
+        self.kinds.append(kind)
+        return not value if len(self.kinds) - 1 == self.contrary else value
 
 
-def _merely_checks(function: Callable[[Tensor], Tensor], x: Tensor, test: int, record: fx.GraphModule) -> bool:
-    """Whether the opposite answer to a `test` leads to an error or to the same `record`, and not to another branch."""
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            other = _Recorder(True, contrary=test).run(function, x.clone())
-        except Exception:
-            return True
-    return other.code == record.code and all(map(torch.equal, other.buffers(), record.buffers()))
+def _record(
+    function: Callable[[Tensor], Tensor], x: Tensor, contrary: int | None = None
+) -> tuple[fx.GraphModule, dict[int, str]]:
+    """The graph; and the kind of each read of a value that depends on the input, by its number among all reads."""
+    reads = _Reads(contrary)
+
+    def reading(rows: Tensor) -> Tensor:
+        with reads:
+            return function(rows)
+
+    module, from_input, marks = make_fx(reading)(x), set[fx.Node](), []
+    for node in module.graph.nodes:
+        node.meta.clear()
+        if node.op == "placeholder" or from_input.intersection(node.all_input_nodes):
+            from_input.add(node)
+        if node.target is _MARK and not node.users:
+            marks.append(node)
+    if any(name in str(node.target) for node in from_input for name in _SHAPED_BY_VALUES) and contrary is None:
+        return module, {-1: "shape"}
+    for mark in marks:
+        module.graph.erase_node(mark)
+    module.recompile()
+    return module, {number: reads.kinds[number] for number, mark in enumerate(marks) if mark in from_input}
+
+
+@torch.no_grad()
+def _checked_record(function: Callable[[Tensor], Tensor], x: Tensor, checks: bool) -> fx.GraphModule:
+    def merely_checks(number: int) -> bool:
+        """Whether the opposite answer leads to an error or to the same record, and not to another branch."""
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                other = _record(function, x.clone(), number)[0]
+            except Exception:
+                return True
+        return other.code == module.code and all(map(torch.equal, other.buffers(), module.buffers()))
+
+    function(x.clone())  # Whatever it caches on a first call must not be in just one of the records.
+    module, reads = _record(function, x.clone())
+    if not all(checks and kind == "__bool__" and merely_checks(number) for number, kind in reads.items()):
+        raise InputError("which operations it runs depends on the input's values.")
+    return module
 
 
 def _generalise(graph: fx.Graph, larger: fx.Graph) -> None:
@@ -172,8 +151,6 @@ def _generalise(graph: fx.Graph, larger: fx.Graph) -> None:
     def merged(value: Any, other: Any) -> Any:
         if isinstance(value, list | tuple):
             return type(value)(merged(*pair) for pair in zip(value, other, strict=True))
-        if isinstance(value, slice):
-            return slice(merged(value.start, other.start), merged(value.stop, other.stop), value.step)
         if type(value) is not int or value == other:
             return value
         slope = other - value

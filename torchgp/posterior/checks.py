@@ -1,11 +1,14 @@
-"""What a solver added for stability must not have changed the model unnoticed."""
+"""Neither rounding nor what a solver added for stability may change the model unnoticed."""
 
+import torch
 from torch import Tensor
 
 from torchgp.errors import NumericalError
 from torchgp.model.observations import Observations
+from torchgp.posterior.trend import Trend
 from torchgp.runtime.progress import warn
-from torchgp.solvers.base import Prepared, Summarises
+from torchgp.solvers.base import Prepared, Solver, Summarises
+from torchgp.solvers.system import System
 
 
 def check_jitter(prepared: Prepared, targets: Tensor) -> None:
@@ -42,3 +45,17 @@ def misses_exact_rows(prepared: Prepared, data: Observations, pull: Tensor) -> b
         "which the variances do not show. Give a noise_variance, or let fit learn it."
     )
     return True
+
+
+def check_basis(system: System, solver: Solver, trend: Trend, gram: Tensor) -> None:
+    """Refuse a basis that repeats a kernel's large features so nearly that the solve cannot tell the two apart."""
+    if system.split is None or not system.split.dominant or not len(trend.precision):
+        return
+    root, failure = torch.linalg.cholesky_ex(gram.detach()[1:, len(trend.outputs) :] + trend.precision.diag())
+    if failure or torch.linalg.svdvals(root / root.norm(dim=1, keepdim=True))[-1] < (
+        2e-4 if solver.stochastic else 1e-6
+    ):
+        raise NumericalError(
+            "The mean's basis repeats a very large term of the kernel, so its coefficients are lost in rounding. "
+            "Leave that term out of one of them, or centre its columns."
+        )

@@ -1,0 +1,90 @@
+"""The prior that ties lengthscales together."""
+
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from scipy import optimize
+
+import torchgp as tg
+from tests.reference import Dense, close, matern
+from torchgp import kernels as K
+from torchgp.posterior.settings import SolveSettings
+from torchgp.training.objectives import FullLikelihood
+from torchgp.training.tying import TiedLikelihood
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchgp.TorchGPWarning")
+
+
+def wide(seed, rows):
+    random = np.random.default_rng(seed)
+    x = random.normal(size=(rows, 40))
+    return x, np.sin(1.5 * x[:, 0]) + x[:, 1] + 0.3 * random.normal(size=rows)
+
+
+X, Y = wide(0, 50)
+BRIEFLY = tg.Training(steps=3)
+
+
+def test_intervals_hold_with_nearly_as_many_columns_as_rows(tmp_path):
+    covered = {True: [], False: []}
+    for seed, on in itertools.product(range(3), (False, True)):
+        x, y = wide(seed, 1050)
+        posterior = tg.GP().fit(x[:50], y[:50], training=tg.Training(tie_lengthscales=on, steps=600 if on else 60))
+        low, high = (end.numpy() for end in posterior.predict(x[50:]).interval())
+        covered[on].append(np.mean((low < y[50:]) & (y[50:] < high)))
+        assert (posterior.history.tying is not None) == on
+    assert np.mean(covered[True]) > 0.88 > 0.7 > np.mean(covered[False])
+    assert set(posterior.gp.kernel.lengthscale.argsort()[:2].tolist()) == {0, 1}
+    posterior.save(tmp_path / "m")
+    assert tg.load(tmp_path / "m").history.tying == posterior.history.tying > 0.5
+
+
+@pytest.mark.parametrize(
+    ("kernel", "columns", "tied"),
+    [
+        (K.Matern(), 3, True),
+        (K.Matern(), 2, False),  # 25 rows for each.
+        (K.Matern([1.0] * 3), 3, False),
+        (K.Matern(priors={"lengthscale": tg.priors.LogNormal(1, 1)}), 3, False),
+        (K.Matern(fixed=["lengthscale"]), 3, False),
+    ],
+)
+def test_where_it_applies_in_a_first_and_a_second_fit(kernel, columns, tied):
+    gp = tg.GP(kernel)
+    for _ in range(2):
+        assert (gp.fit(X[:, :columns], Y, training=BRIEFLY).history.tying is not None) == tied
+        twin = tg.GP(type(kernel)(**kernel.settings()))
+        twin.load_state_dict(gp.state_dict())
+        gp = twin
+
+
+def test_it_lasts_through_the_minibatch_stages():
+    history = (
+        tg.GP().fit(X, Y, training=tg.Training(objective="neighbours", steps=3, neighbours=8, full_steps=2)).history
+    )
+    assert history.objective == "neighbours then groups then exact" and history.tying
+
+
+def test_the_bound_and_its_gradient_equal_their_definition():
+    x, gp = X[:20, :3], tg.GP(K.Matern([1.0, 2.0, 4.0]), noise_variance=0.1)
+    lengthscale = gp.kernel.hyperparameters["lengthscale"]
+    objective = TiedLikelihood(FullLikelihood(gp, [gp._observe(x, Y[:20], None, None)], SolveSettings()), [lengthscale])
+    with objective._drawn(4) as (move,):
+        normal = (move / objective.own_tensors[0].exp()).detach().numpy()
+
+    def bound(point):
+        means, deviations = point[:3], np.exp(point[3:])
+        misfit = -Dense(matern(2.5, np.exp(means + deviations * normal)), x, Y[:20], 0.1).likelihood
+
+        def divergence(tau):  # Of each column from N(μ, τ²), and of the one imagined column.
+            own = np.log(tau / deviations) + (deviations**2 + (means - means.mean()) ** 2) / (2 * tau**2) - 0.5
+            return own.sum() + np.log(tau) + 1 / (2 * tau**2) - 0.5
+
+        return (misfit + optimize.minimize_scalar(divergence, bounds=(0.1, 10), options={"xatol": 1e-10}).fun) / 20
+
+    point, loss = np.log([1, 2, 4, 0.2, 0.2, 0.2]), objective.loss(0)
+    close(loss, bound(point), atol=1e-9)
+    gradient = torch.cat(torch.autograd.grad(loss, [lengthscale.raw, *objective.own_tensors]))
+    close(gradient, optimize.approx_fprime(point, bound, 1e-6), atol=1e-5)
