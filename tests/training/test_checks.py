@@ -69,3 +69,22 @@ def test_data_from_the_model_do_not_warn(seed):
         size=len(x)
     )
     assert tg.GP().fit(x, y).history.stop_reason.startswith("converged")
+
+
+@pytest.mark.parametrize("signal", [5 * np.sin(20 * X), 3 + 0 * X])
+def test_a_coarse_instrument_counts_beside_a_precise_one_on_a_flat_stretch(signal):
+    deviation, truth = np.where(X < 0.3, 0.002, 0.5), np.where(X < 0.3, 0, signal)
+    y = truth + deviation * ERRORS
+    given = tg.GP(K.Matern(0.01, nu=0.5)).condition(X, y, known_noise_variance=deviation**2)
+    close(given.mean([50.0]), [y.mean()], rtol=1e-9)
+
+
+def test_rows_that_are_as_noisy_as_their_huge_noise_says_count_for_nothing():
+    deviation = np.where(X < 0.5, 0.1, 1e5)
+    y = np.sin(6 * X) + deviation * ERRORS
+    given = tg.GP(K.Matern(0.01, nu=0.5)).condition(X, y, known_noise_variance=deviation**2)
+    close(given.mean([50.0]), [y[X < 0.5].mean()], rtol=1e-9)
+
+
+def test_a_nugget_on_noise_free_targets_raises_no_alarm():
+    tg.GP(noise_variance=1e-6, fixed=["noise_variance"]).fit(X[:60], np.sin(6 * X[:60]))

@@ -13,6 +13,8 @@ import torchgp as tg
 from tests.reference import Dense, close, matern, surface
 from torchgp import kernels as K
 from torchgp.posterior.settings import SolveSettings
+from torchgp.training import sample
+from torchgp.training.sample import Sample
 from torchgp.training.stages import first_objective
 
 pytestmark = pytest.mark.filterwarnings("error::torchgp.TorchGPWarning")
@@ -121,3 +123,42 @@ def test_the_objective_depends_on_size_alone(rows, objective, monkeypatch):
         assert (
             first_objective(gp, [gp._observe(x, x[:, 0], None, None)], SolveSettings(), tg.Training()).name == objective
         )
+
+
+def test_a_weak_period_is_sought_within_its_bounds():
+    x = np.linspace(0, 100, 250)
+    strong = sum((3 - 0.2 * place) * wave(x, period) for place, period in enumerate([9, 7.7, 6.6, 5.9, 5.2, 4.1, 3.7]))
+    season = K.Cosine(bounds={"period": (2, 2.6)})
+    tg.GP(season + K.SquaredExponential()).fit(x, noisy(strong + 0.3 * wave(x, 2.3)))
+    assert season.period.item() == pytest.approx(2.3, rel=0.01)
+
+
+@pytest.mark.parametrize("descended", [False, True])
+def test_an_interrupt_in_a_search_keeps_the_best_point(monkeypatch, descended):
+    x, y, _ = surface(60)
+    refresh, states, calls = Sample.refresh, [], itertools.count()
+
+    def interrupted(self, moved=None):
+        if (states or not descended) and moved is not None and next(calls) == 2:
+            raise KeyboardInterrupt
+        refresh(self, moved)
+
+    monkeypatch.setattr(Sample, "refresh", interrupted)
+    gp = tg.GP(K.Matern(0.5 if descended else None))
+    with pytest.warns(tg.TorchGPWarning, match="interrupted"):
+        cut = gp.fit(x, y, checkpoint=states.append, training=tg.Training(rescale=False))
+    assert cut.history.stop_reason == "interrupted"
+    if descended:
+        close(-cut.log_marginal_likelihood / 60, min(cut.history.losses), atol=1e-10)
+    else:
+        close(cut.mean(x), tg.GP().fit(x, y, training=tg.Training(steps=0)).mean(x))
+
+
+def test_the_search_fits_a_far_trend_on_a_limited_number_of_rows(monkeypatch):
+    features, sizes = sample.features, []
+    monkeypatch.setattr(sample, "features", lambda term, x: sizes.append(len(x)) or features(term, x))
+    x = np.linspace(1950, 2020, 20_000)
+    truth = (x - 1960) ** 2 / 100
+    fitted = tg.GP(K.Polynomial(degree=2)).fit(x, noisy(truth))
+    close(fitted.mean(x[::500]), truth[::500], atol=NOISE / 10)
+    assert 0 < max(sizes) < 10_000

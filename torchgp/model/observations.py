@@ -10,6 +10,18 @@ from torchgp.errors import InputError
 from torchgp.inputs import Data, as_inputs, as_noise, as_targets, column_names
 
 
+def _strays(y: Tensor, errors: Tensor, known: Tensor, among: Tensor) -> Tensor:
+    """Rows that show a signal together: far more than 1 in 22 lie two deviations out. The more precise half of those.
+
+    Equal targets count once, since a placeholder for bad readings is no signal.
+    """
+    for targets, sizes in zip(y.T, errors.T, strict=True):
+        far, expected = among & (sizes > 2), 0.0455 * len(targets[among].unique())
+        if len(targets[far].unique()) > 2 + expected + 3 * expected**0.5:
+            return far & (known <= known[far].median())
+    return torch.zeros_like(among)
+
+
 @dataclass(frozen=True)
 class Observations:
     """Rows `x` (n, D), targets `y` (n, T) with NaN where one is missing, and any known noise variances (n,).
@@ -72,10 +84,12 @@ class Observations:
         counted = known <= known.kthvalue(max(3, len(known) // 4)).values
         while not counted.all():
             variance, centre = torch.var_mean(y[counted], 0)
-            unexplained = ((y - centre).square() > 1e3 * known[:, None]).any(1)
+            errors = (y - centre).abs() / known[:, None].sqrt()
+            unexplained = (errors.square() > 1e3).any(1)
             # Targets that are all alike give no scale yet.
             limit = 1e4 * (variance.max() + known[counted].median()) if variance.any() else known[~counted].min()
-            if not (more := ~counted & ((known <= limit) | unexplained)).any():
+            more = ~counted & ((known <= limit) | unexplained)
+            if not more.any() and not (more := _strays(y, errors, known, ~counted)).any():
                 return ~counted
             counted = counted | more
         return None

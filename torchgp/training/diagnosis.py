@@ -16,6 +16,7 @@ from torchgp.training.runs import Run
 
 _CHECKED_ROWS, _NEIGHBOURS, _MOST_OUTPUTS = 768, 24, 8
 _FEWEST_ROWS = 30
+_NUGGET = 1e-4
 
 
 def warn_once(model: Model, kind: str, message: str) -> None:
@@ -123,7 +124,11 @@ def check_residuals(model: Model, blocks: list[OutputBlock], seed: int) -> None:
         if block.solver.approximate and block.system.split and block.system.split.dominant:
             continue
         errors, expected = _left_out(block, seed)
-        for output, own in zip(block.data.outputs, errors.unbind(2), strict=False):
+        slight = block.system.noise.max() <= _NUGGET * (block.data.y / block.scales).var(0)
+        for output, own, nugget in zip(block.data.outputs, errors.unbind(2), slight, strict=False):
+            # The same holds where a slight noise only steadies the solve, and the errors stay well inside it.
+            if nugget and own.abs().quantile(0.75) < 0.674:
+                continue
             if own.abs().max() > 1e-6 and (fault := _fault(own, expected)):
                 which = "" if block.data.flat else f" of output {output}"
                 warn_once(model, "residuals", f"With each row{which} left out in turn: {fault}")

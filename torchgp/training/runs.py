@@ -80,6 +80,14 @@ class Runs:
             except NumericalError as error:
                 self.unusable.append(error)
 
+    def interrupt(self, objective: Objective, origin: Setting) -> None:
+        """Stop between descents. If there has been none, `origin` stands for the best."""
+        self.interrupted = True
+        if not self.ended:
+            origin.restore()
+            variables = Variables(objective.model, self.noise_floor)
+            self.ended.append(Run(objective, variables, Descent.at(variables.read(), 0.0), "interrupted", origin))
+
     def best(self) -> Run:
         """The run that ended lowest, with the model moved to its end."""
         if not self.ended:

@@ -21,6 +21,7 @@ from torchgp.solvers.triangle import flush
 
 SAMPLE_ROWS = 256
 _CLUSTERS, _MOST_OUTPUTS, _ITERATIONS = 6, 8, 12
+_TREND_ROWS = 8192
 
 
 def sample_rows(data: Observations, seed: int) -> Tensor:
@@ -56,7 +57,7 @@ class Judgement(NamedTuple):
 class Sample:
     """The kernel's terms on the sample. Those with `free` amplitudes are rescaled for each judgement, as is the noise.
 
-    Terms in `trends` are too large for one matrix. They are fitted out of the targets, by least squares on all rows.
+    Terms in `trends` are too large for one matrix. They are fitted out of the targets, by least squares on more rows.
     """
 
     def __init__(
@@ -70,11 +71,12 @@ class Sample:
         kernel, rows, scales = model.kernel, sample_rows(data, seed), model.outputs_part.scales(data.outputs)
         y = Trend.of(model.mean_part, data).right_hand_side(data.x, data.y)[:, : len(scales)] / scales
         y, seen = y[:, :_MOST_OUTPUTS], rows_of_terms(kernel, data.x)
-        if trends:
-            basis = torch.cat([features(term, seen) for term in trends], 1)
-            basis = torch.linalg.qr(basis).Q
-            y = y - basis @ (basis.T @ y)
         self.model, self.x, self.y, self.share = model, seen[rows], y[rows], len(rows) / len(y)
+        if trends:
+            fitted = torch.cat([rows, Random(seed, data.x.device).subset(len(y), _TREND_ROWS)]).unique()
+            basis = torch.linalg.qr(torch.cat([features(term, seen[fitted]) for term in trends], 1)).Q
+            y = y[fitted] - basis @ (basis.T @ y[fitted])
+            self.y = y[torch.searchsorted(fitted, rows)]
         self.rows, self.variance = rows, y.square().mean().item() or 1.0
         self.known = 0 * self.y[:, 0] if data.known_noise is None else data.known_noise[rows] / scales[0].square()
         self.terms = [term for term in summands(kernel) if term not in trends]

@@ -70,12 +70,13 @@ def start_afresh(model: Model, data: Observations) -> Start:
     for one in forgotten:
         one.restart(one.start)
         one.given = False
-    start = start_from_data(model, data)
-    for one, (shape, suggested) in forgotten.items():
-        one.given, one.suggested = True, suggested
-        if one.raw.shape != shape:
-            one.restart(one.value.log().mean().exp().expand(shape).clone())
-    return start
+    try:
+        return start_from_data(model, data)
+    finally:
+        for one, (shape, suggested) in forgotten.items():
+            one.given, one.suggested = True, suggested
+            if one.raw.shape != shape:
+                one.restart(one.value.log().mean().exp().expand(shape).clone())
 
 
 class Setting:

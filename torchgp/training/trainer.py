@@ -116,6 +116,16 @@ class _Descents:
         self.options, self.seed = runs.options, objective.settings.seed
 
     def best(self, data: Observations, start: Start, searched: bool) -> Run:
+        origin = Setting(self.model)
+        try:
+            self._attempt_all(data, start, searched)
+        except KeyboardInterrupt:  # In a search, which would leave the model at whatever it was trying.
+            if self.objective.settings.team.size > 1:
+                raise
+            self.runs.interrupt(self.objective, origin)
+        return self.runs.best()
+
+    def _attempt_all(self, data: Observations, start: Start, searched: bool) -> None:
         runs, model = self.runs, self.model
         given = [one for one in hyperparameters_of(model).values() if one.trainable and one not in start.free]
         searched, refitted = searched and self.options.steps > 0, any(one.trained for one in given)
@@ -130,12 +140,13 @@ class _Descents:
             self._try_afresh(data, always=refitted or not runs.ended)
         for _ in range(2 * searched):
             run = runs.best()
-            if not run.reason.startswith("converged") or (setting := overlooked(model, self.data, self.seed)) is None:
+            if runs.interrupted or not run.reason.startswith("converged"):
+                break
+            if (setting := overlooked(model, self.data, self.seed)) is None:
                 break
             self._attempt(setting)
             if runs.best() is run:
                 break
-        return runs.best()
 
     def _attempt(self, setting: Setting, scatter: Random | None = None) -> None:
         self.runs.attempt(TiedLikelihood(self.objective, self.tied) if self.tied else self.objective, setting, scatter)

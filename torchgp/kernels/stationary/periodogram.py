@@ -27,7 +27,8 @@ def suggest_period(period: Hyperparameter, x: Tensor, y: Tensor) -> None:
 
     if period.trainable:
         guesses = [None] * x.shape[1] if period.unset else period.value.expand(x.shape[1]).tolist()
-        found = [find_periods(*pair, y.cpu().numpy()) for pair in zip(x.T.cpu().numpy(), guesses, strict=True)]
+        windows = [_window(period, guess) for guess in guesses]
+        found = [find_periods(*pair, y.cpu().numpy()) for pair in zip(x.T.cpu().numpy(), windows, strict=True)]
         period.suggest(
             x.new_tensor([own[0] if own else size for own, size in zip(found, spread(x).tolist(), strict=True)])
         )
@@ -38,8 +39,15 @@ def suggest_period(period: Hyperparameter, x: Tensor, y: Tensor) -> None:
     period.hints.periods = [(value, unit(value)) for value in hints]
 
 
-def find_periods(x: np.ndarray, guess: float | None, y: np.ndarray) -> list[float]:
-    """Candidates for one column, the strongest first.
+def _window(period: Hyperparameter, guess: float | None) -> tuple[float, float] | None:
+    """The shortest and longest period that its bounds and a guess allow; None if any will do."""
+    if guess is None:
+        return (period.low, period.high) if period.bounded else None
+    return max(period.low, guess / _GUESS_REACH), min(period.high, guess * _GUESS_REACH)
+
+
+def find_periods(x: np.ndarray, window: tuple[float, float] | None, y: np.ndarray) -> list[float]:
+    """Candidates for one column, within any `window`, the strongest first.
 
     Each round takes the highest peak of the periodogram, and the one that stands out most from its surroundings, since
     a wandering level has much power at long periods. It then fits them out of the targets, which uncovers weaker ones.
@@ -57,6 +65,7 @@ def find_periods(x: np.ndarray, guess: float | None, y: np.ndarray) -> list[floa
         np.arange(int(_OVERSAMPLING * highest)) / _OVERSAMPLING,
     )
     design, peaks, near = np.vander(2 * times - 1, 3), list[float](), list[float]()
+    shortest, longest = window or (0, math.inf)
     for number in range(_ROUNDS):
         if design.shape[1] > len(times) / 2:
             break
@@ -69,17 +78,15 @@ def find_periods(x: np.ndarray, guess: float | None, y: np.ndarray) -> list[floa
             if all(abs(peak - other) > 0.25 for other in peaks):
                 peaks.append(peak)
                 design = np.c_[design, _waves(times, peak)]
-        for harmonic in (1, 2) if guess is not None and number < 2 else ():
-            inside = np.abs(np.log(np.maximum(cycles, 1e-9) * (guess or 1.0) / (harmonic * extent))) < math.log(
-                _GUESS_REACH
-            )
+        for harmonic in (1, 2) if window is not None and number < 2 else ():
+            lengths = harmonic * extent / np.maximum(cycles, 1e-9)
+            inside = (shortest < lengths) & (lengths < longest)
             if (power * inside).any():
                 near.append(harmonic * extent / _refined(times, left, cycles[(power * inside).argmax()]))
     periods = [extent / peak for peak in peaks]
     # The strongest peak may be a harmonic of the period.
     periods += [count * period for period in periods[:3] for count in _MULTIPLES if count * period < extent / 1.5]
-    if guess is not None:
-        periods = [period for period in near + periods if abs(math.log(period / guess)) < math.log(_GUESS_REACH)]
+    periods = [period for period in near + periods if shortest < period < longest]
     return [
         one
         for place, one in enumerate(periods)
