@@ -13,6 +13,7 @@ from torchgp.errors import InputError, unknown_name
 from torchgp.inputs import as_numbers, check_count
 from torchgp.operators.covariance import Covariance
 from torchgp.operators.functionals import Functionals
+from torchgp.operators.fused.choice import quickest_tiles
 from torchgp.operators.jitter import jitters
 from torchgp.operators.low_rank import FeatureMap
 from torchgp.operators.pivoted import pivoted_cholesky
@@ -145,7 +146,7 @@ class Nystrom(FeatureMap):
 
     def project(self, x: Tensor, values: Tensor) -> Tensor:
         total = values.new_zeros(values.shape[1], self.count)
-        tiles = self.kernel.tiles(x, self.centres)
+        tiles = quickest_tiles(self.kernel, x, self.centres)
         for rows, columns in tile_pairs(len(x), self.count, tile_size(x.device)):
             total[:, columns].addmm_(values[rows].T, tiles(rows, columns))
         return torch.linalg.solve_triangular(self.root, total.T, upper=False)
@@ -153,8 +154,7 @@ class Nystrom(FeatureMap):
     def expand(self, x: Tensor, coefficients: Tensor) -> Tensor:
         if x.requires_grad and torch.is_grad_enabled():
             return self.features(x) @ coefficients
-        pairs = tile_pairs(len(x), self.count, tile_size(x.device))
-        return multiply(self.kernel.tiles(x, self.centres), len(x), self.unwhiten(coefficients), pairs, mirror=False)
+        return multiply(quickest_tiles(self.kernel, x, self.centres), len(x), self.unwhiten(coefficients))
 
 
 class Projection(WeightSpace):

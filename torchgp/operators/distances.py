@@ -11,7 +11,7 @@ Index = slice | Tensor
 ALL = slice(None)
 
 # |a|² + |b|² − 2a·b loses eps·|a|² to cancellation, so it is used only while the rows are this near the origin.
-_LARGEST_SQUARED_NORM = {torch.float64: 1e4, torch.float32: 1e3}
+LARGEST_SQUARED_NORM = {torch.float64: 1e4, torch.float32: 1e3}
 # Distances never reach 0, so a profile may take their root or logarithm and keep a finite gradient.
 SMALLEST = {torch.float64: 1e-300, torch.float32: 1e-30}
 # exp(−t) is nothing beside 1 from here on, and both `exp` and matrix multiplies are 100 times slower on underflow.
@@ -39,8 +39,8 @@ class SquaredDistances:
         if not self.direct or (dtype == torch.float32 and b.numel()):
             norms = b.square().sum(-1, keepdim=True)
             largest = norms.max().item()
-            self.direct = self.direct or not largest <= _LARGEST_SQUARED_NORM[torch.float64]
-            self.dtype = dtype if largest <= _LARGEST_SQUARED_NORM[dtype] else torch.float64
+            self.direct = self.direct or not largest <= LARGEST_SQUARED_NORM[torch.float64]
+            self.dtype = dtype if largest <= LARGEST_SQUARED_NORM[dtype] else torch.float64
         self.right = (b if self.direct else torch.cat([-2 * b, torch.ones_like(norms), norms], -1)).to(self.dtype)
         self._set_rows(a)
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgp.operators.covariance import Covariance
+from torchgp.operators.fused.choice import quickest_tiles
 from torchgp.operators.low_rank import FeatureMap
 from torchgp.operators.tiled import fill
 from torchgp.runtime.memory import allocate
@@ -56,7 +57,7 @@ class Functionals:
         if self.traced:
             return self.seen(kernel).dense(self.x, centres)
         out = allocate(len(self.x), len(centres), torch.float64, centres.device)
-        return fill(self.seen(kernel).tiles(self.x, centres), out)
+        return fill(quickest_tiles(self.seen(kernel), self.x, centres), out)
 
     def features(self, features: FeatureMap) -> Tensor:
         return self.of(replace(features, kernel=self.seen(features.kernel)).features)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgp.operators.covariance import Covariance
 from torchgp.operators.distances import ALL
+from torchgp.operators.fused.choice import quickest_tiles
 from torchgp.operators.jitter import SMALLEST_PIVOT
 from torchgp.runtime.memory import allocate, chunks
 from torchgp.runtime.randomness import Random
@@ -57,7 +58,7 @@ def pivoted_cholesky(
         root, pivots, found, _ = dpstrf(core.cpu().numpy(), tol=max(1e-10 * largest, least), lower=True)
         count = min(found, count)
         kept, upper = (torch.from_numpy(part).to(x.device) for part in (pivots[:count] - 1, root[:count, :count].T))
-        tiles, known = kernel.tiles(mine, x[proposed[kept]]), known[kept]
+        tiles, known = quickest_tiles(kernel, mine, x[proposed[kept]], entries=len(x) * rank), known[kept]
         for rows in chunks(len(own), 2 * count, x.device):
             columns = tiles(rows, ALL).addmm_(factor[rows, :used], known.T, alpha=-1)
             factor[rows, used : used + count] = columns = torch.linalg.solve_triangular(

@@ -1,6 +1,6 @@
 """Gradients from weights on a kernel's entries, one piece at a time, so that no graph outgrows a tile."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -32,9 +32,17 @@ class Pullback:
         with torch.enable_grad():
             rows = (take(*item) if isinstance(item, tuple) else item for item in arguments)
             total = _Weighted.apply(function(*rows), weights.detach())
+        self._add(total, keep_graph=not arguments)
+
+    def add_prepared(self, prepared: Sequence[Tensor], weights: Sequence[Tensor]) -> None:
+        """For tensors that were made from the leaves already."""
+        with torch.enable_grad():
+            self._add(torch.stack(list(map(_Weighted.apply, prepared, weights))).sum(), keep_graph=False)
+
+    def _add(self, total: Tensor, keep_graph: bool) -> None:
         if total.requires_grad:
             wanted = [self.leaves[place] for place in self.totals]
-            parts = torch.autograd.grad(total, wanted, retain_graph=not arguments, allow_unused=True)
+            parts = torch.autograd.grad(total, wanted, retain_graph=keep_graph, allow_unused=True)
             for so_far, part in zip(self.totals.values(), parts, strict=True):
                 if part is not None:
                     so_far += part

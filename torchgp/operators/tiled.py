@@ -12,11 +12,14 @@ from torch import Tensor
 from torchgp.operators.algebra import ExactAlgebra, Repeated
 from torchgp.operators.covariance import Covariance, Source, Tiles
 from torchgp.operators.distances import ALL, Index, take
+from torchgp.operators.fused.choice import fuse, quickest_tiles
+from torchgp.operators.fused.tiles import MOST_VECTORS, FusedTiles
 from torchgp.operators.pullback import Gradients, Pullback
 from torchgp.parameters import with_tensors
 from torchgp.runtime.autograd import first_order_only, traced_gradients
 from torchgp.runtime.devices import tile_size, waits_on_values
 from torchgp.runtime.memory import allocate, chunks, spans
+from torchgp.runtime.ranks import ALONE, Team
 
 PAIR_WIDTH = 16
 """The numbers that one entry takes while it is evaluated on its own, outside a tile."""
@@ -31,13 +34,18 @@ def tile_pairs(rows: int, columns: int, size: int, lower: bool = False) -> Itera
 
 def fill(tiles: Tiles, out: Tensor, first_row: int = 0) -> Tensor:
     """Write the rows from `first_row` on, and the leading columns, of a tiled matrix into `out`."""
+    if isinstance(tiles, FusedTiles) and out.dtype == tiles.a.dtype and out.stride(1) == 1:
+        return tiles.fill(out, first_row)
     for rows, columns in tile_pairs(len(out), out.shape[1], tile_size(out.device)):
         out[rows, columns] = tiles(slice(first_row + rows.start, first_row + rows.stop), columns)
     return out
 
 
-def multiply(tiles: Tiles, rows: int, rhs: Tensor, pairs: Iterable[tuple[slice, slice]], mirror: bool) -> Tensor:
-    """The product with `rhs` of the tiles in `pairs`; with `mirror`, those off the diagonal serve both triangles."""
+def multiply(tiles: Tiles, rows: int, rhs: Tensor, mirror: bool = False, team: Team = ALONE) -> Tensor:
+    """This rank's share of a tiled matrix times `rhs`. With `mirror`, tiles below the diagonal serve both triangles."""
+    if isinstance(tiles, FusedTiles) and rhs.shape[1] <= MOST_VECTORS:
+        return tiles.multiply(rhs, mirror, team)
+    pairs = team.deal(tile_pairs(rows, len(rhs), tile_size(rhs.device, rhs.dtype), mirror))
     product = rhs.new_zeros(rows, rhs.shape[1])
     # Gathering the upper triangle's share transposed is twice as fast as multiplying by a transposed tile.
     mirrored = rhs.new_zeros(rhs.shape[1], rows if mirror else 0)
@@ -86,8 +94,7 @@ class KernelOperator(ExactAlgebra):
 
     def tiles(self, dtype: torch.dtype = torch.float64) -> Tiles:
         """A function from row and column indices to new tiles; call it under `torch.no_grad()`."""
-        with torch.no_grad():
-            return self.kernel.tiles(self.x1, self.x2, dtype)
+        return quickest_tiles(self.kernel, self.x1, self.x2, dtype)
 
     def reserve(self, budget: int) -> int:
         """Let the operator store at most `budget` bytes for its products; returns how many it will."""
@@ -95,8 +102,7 @@ class KernelOperator(ExactAlgebra):
 
     def product(self, rhs: Tensor) -> Tensor:
         """K rhs, for a float32 or float64 matrix `rhs`, in that precision. It is called under `torch.no_grad()`."""
-        pairs = tile_pairs(len(self.x1), len(self.x2), tile_size(self.device, rhs.dtype), self.symmetric)
-        return multiply(self.tiles(rhs.dtype), len(self.x1), rhs, pairs, self.symmetric)
+        return multiply(self.tiles(rhs.dtype), len(self.x1), rhs, self.symmetric)
 
     def pullback(self) -> Pullback:
         return Pullback(self.x1, self.x2, self.source)
@@ -107,6 +113,11 @@ class KernelOperator(ExactAlgebra):
         Rows and columns are slices, or index tensors with or without a batch dimension.
         """
         pullback, shared = self.pullback(), None
+        with torch.enable_grad():
+            fused = fuse(self.kernel, pullback.x1, pullback.x2) if pullback.totals else None
+        if fused is not None:
+            pullback.add_prepared(fused.inputs, fused.gradient(terms))
+            return pullback.gradients()
         if waits_on_values(self.device):  # Preparing rows makes the host wait for a GPU, so there it happens once.
             with torch.enable_grad():
                 shared = self.kernel.tiles(pullback.x1, pullback.x2)

@@ -17,6 +17,7 @@ from torchgp.posterior.checks import check_basis, check_jitter, misses_exact_row
 from torchgp.posterior.functionals import Term, terms_of
 from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.trend import Trend
+from torchgp.runtime import engines
 from torchgp.runtime.memory import surviving_oom
 from torchgp.runtime.progress import announce, warn
 from torchgp.solvers.base import Prepared, Report, Solution, Solver, Spread, Summarises
@@ -83,20 +84,22 @@ class OutputBlock:
             return ready.fit(rhs)
 
         prepared = None
-        if earlier is not None and asked is not None and cost_of(asked, system) is None:
-            note, asked = f"{asked.name} does not apply with the new rows; ", None
-        elif earlier is not None and (earlier.ready or earlier.stored):
-            prepared = with_more_rows(
-                earlier.prepared, earlier.weights, earlier.solver, system, may_change=asked is None
-            )
-        if earlier is None or prepared is None:
-            solver, prepared, solution = with_solver(system, asked, solve)
-        else:
-            solver, solution = earlier.solver, surviving_oom(system.device, lambda: solve(prepared))
+        with engines.recording() as ran:
+            if earlier is not None and asked is not None and cost_of(asked, system) is None:
+                note, asked = f"{asked.name} does not apply with the new rows; ", None
+            elif earlier is not None and (earlier.ready or earlier.stored):
+                prepared = with_more_rows(
+                    earlier.prepared, earlier.weights, earlier.solver, system, may_change=asked is None
+                )
+            if earlier is None or prepared is None:
+                solver, prepared, solution = with_solver(system, asked, solve)
+            else:
+                solver, solution = earlier.solver, surviving_oom(system.device, lambda: solve(prepared))
         history, reason = solution.residuals, note + (prepared.report.reason or "rows were added")
+        reason += f"; no fused loops, since {ran.unfused}" if ran.unfused and ran.loops == "torch" else ""
         report = replace(prepared.report, reason=reason, iterations=len(history), residuals=history)
         parts = solution.weights, trend.gram(*solution.halves), solution.smoother
-        report = replace(report, seconds=time.perf_counter() - began)
+        report = replace(report, seconds=time.perf_counter() - began, loops=ran.loops, blas=ran.blas)
         block = cls(model, data, scales, trend, system, solver, *parts, report, ready=prepared)
         check_basis(system, solver, trend, block.gram)
         block.residual = history[-1] if history else None

@@ -57,6 +57,8 @@ class Report:
         seconds: The time that conditioning took.
         dropped_rows: The targets that were NaN.
         details: Sizes that the solver chose, and what its checks measured.
+        loops: What formed the kernel's entries: "numba" for the fused loops, or "torch".
+        blas: What factorised: "torch", or "OpenBLAS" with its core type.
     """
 
     solver: str
@@ -69,6 +71,8 @@ class Report:
     seconds: float = 0.0
     dropped_rows: int = 0
     details: dict[str, float] = field(default_factory=dict)
+    loops: str = "torch"
+    blas: str = "torch"
 
 
 class Solution(NamedTuple):

@@ -11,6 +11,7 @@ from torchgp.errors import NumericalError
 from torchgp.inputs import join_rows
 from torchgp.operators import neighbourhoods
 from torchgp.operators.functionals import Functionals
+from torchgp.operators.fused.choice import quickest_tiles
 from torchgp.operators.neighbours import nearest
 from torchgp.runtime.randomness import Random
 from torchgp.solvers.base import Prepared, Solver
@@ -50,7 +51,8 @@ class VarianceBound:
             both = join_rows(x[rows], self.x[members.flatten()])
             queries, near = both[: len(members), None], both[len(members) :].unflatten(0, members.shape)
             shared = self.projected.index_select(0, members.flatten()).unflatten(0, members.shape)
-            factors = neighbourhoods.factorise(kernel.tiles(near, near), members, self.noise[members], shared)
+            blocks = quickest_tiles(kernel, near, near, entries=len(x) * NEIGHBOURS**2)
+            factors = neighbourhoods.factorise(blocks, members, self.noise[members], shared)
             cross = kernel.dense(queries, near).baddbmm_(own[:, None], shared.mT, alpha=-1)
             local = torch.linalg.solve_triangular(factors, cross.mT, upper=False)
             bounds[rows] = kernel.diagonal(x[rows]) - own.square().sum(1) - local.square().sum((1, 2))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchgp.operators.covariance import Covariance
 from torchgp.operators.distances import ALL
+from torchgp.operators.fused.choice import quickest_tiles
 from torchgp.runtime.devices import tile_size
 from torchgp.runtime.memory import allocate, spans
 from torchgp.solvers.system import System
@@ -35,7 +36,8 @@ class FirstRows:
 
     def project(self, kernel: Covariance, x: Tensor) -> Tensor:
         """W = k(x, head) L⁻ᵀ. Given the head's targets, the covariance of other rows is k − W Wᵀ."""
-        projected, tiles = allocate(len(x), len(self.x), torch.float64, x.device), kernel.tiles(x, self.x)
+        projected = allocate(len(x), len(self.x), torch.float64, x.device)
+        tiles = quickest_tiles(kernel, x, self.x)
         for rows in spans(len(x), tile_size(x.device)):
             projected[rows] = self.whiten(tiles(rows, ALL))
         return projected

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import MemoryLimitError, NumericalError
-from torchgp.operators.covariance import Against, Covariance
+from torchgp.operators.covariance import Against, Covariance, Tiles
 from torchgp.operators.distances import ALL
 from torchgp.operators.functionals import Functionals
+from torchgp.operators.fused.choice import fuse, fused_flops, quickest_tiles
 from torchgp.operators.low_rank import Split
+from torchgp.operators.structured import ENTRY_FLOPS
 from torchgp.operators.tiled import KernelOperator, fill
 from torchgp.runtime.devices import multiply_rate, tile_size
 from torchgp.runtime.memory import allocate, chunk_rows, format_bytes
@@ -94,6 +96,10 @@ class System:
         with torch.no_grad():
             return self.kernel.against(self.x)
 
+    def tiles(self, x1: Tensor, x2: Tensor) -> Tiles:
+        """k(x1, x2), as a step in solving this system: by the fused loops if the whole matrix would get them."""
+        return quickest_tiles(self.kernel, x1, x2, entries=self.rows**2)
+
     def cross(self, asked: Functionals) -> Tensor:
         """Their covariance with the targets, as a new (m, n) tensor.
 
@@ -101,9 +107,9 @@ class System:
         """
         if type(asked) is not Functionals or asked.traced:
             return asked.cross(self.kernel, self.x)
-        tiles = self._against(asked.x)
         if self.in_one_tile(asked):
-            return tiles(ALL, ALL)
+            return self._against(asked.x)(ALL, ALL)
+        tiles = fuse(self.kernel, asked.x, self.x) or self._against(asked.x)
         return fill(tiles, allocate(len(asked.x), self.rows, torch.float64, self.device))
 
     def against(self, asked: Functionals) -> KernelOperator:
@@ -119,9 +125,14 @@ class System:
         """Whether a factor may grow by these bytes. This budget leaves out what is held; the earlier one did not."""
         return added <= self.budget and whole <= max(self.budget, earlier.budget)
 
+    @cached_property
+    def entry_flops(self) -> float:
+        """The multiply flops that take as long as one entry of the kernel."""
+        return fused_flops(self.kernel, self.x) or ENTRY_FLOPS + 2 * self.x.shape[1]
+
     def seconds(self, flops: float = 0, entries: float = 0, dtype: torch.dtype = torch.float64) -> float:
         """The nominal time for `flops` in matrix multiplies, and for evaluating `entries` of the kernel."""
-        return (flops + entries * (250 + 2 * self.x.shape[1])) / multiply_rate(self.device, dtype)
+        return (flops + entries * self.entry_flops) / multiply_rate(self.device, dtype)
 
     def require(self, size: float, job: str, remedy: str) -> None:
         """Refuse a `job` that needs `size` bytes, if the budget has fewer."""

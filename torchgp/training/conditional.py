@@ -11,6 +11,7 @@ from torch import Tensor
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.operators import neighbourhoods
+from torchgp.operators.fused.choice import fuse
 from torchgp.operators.groups import RowGroups
 from torchgp.operators.neighbours import NeighbourSearch
 from torchgp.posterior.settings import SolveSettings
@@ -91,7 +92,9 @@ class _Conditional(Objective):
         rhs = trend.right_hand_side(x.flatten(0, 1), group.y[index.flatten()])
         rhs = rhs.unflatten(0, index.shape) * present[..., None]
         known = None if group.known_noise is None else group.known_noise[index]
-        noise, blocks = self.model.noise_part.whole(x, known, scales[0]), self.model.kernel.dense(x, x)
+        noise = self.model.noise_part.whole(x, known, scales[0])
+        fused = fuse(self.model.kernel, x, x, entries=len(group.x) ** 2)
+        blocks = self.model.kernel.dense(x, x) if fused is None else fused.differentiable()
         with torch.no_grad():
             factors = neighbourhoods.factorise(lambda rows, columns: blocks[:, rows, columns].clone(), members, noise)
             weights = neighbourhoods.group_weights(factors, size).mul_(present[:, None, -size:])

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,8 @@ from torchgp.kernels.nonstationary.dot_product import Constant
 from torchgp.kernels.random_functions import Functions, joined
 from torchgp.kernels.starting import Amplitudes, amplitudes, overall_amplitude, start_from
 from torchgp.operators.covariance import Against, Tiles
+from torchgp.operators.fused.choice import symbol
+from torchgp.operators.fused.symbols import Symbol, Tape
 from torchgp.operators.pattern import Support
 from torchgp.parameters import hyperparameters_of
 from torchgp.runtime.randomness import Random
@@ -68,6 +71,9 @@ class Sum(_Combination):
 
     def unit_against(self, x2: Tensor, dtype: torch.dtype) -> Against:
         return self._combined(x2, dtype, lambda a, b: a + b if torch.is_grad_enabled() else a.add_(b))
+
+    def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
+        return functools.reduce(operator.add, (symbol(part, x1, x2, tape) for part in self.parts()))
 
     def unit_diagonal(self, x: Tensor) -> Tensor:
         return functools.reduce(torch.add, (part.diagonal(x) for part in self.parts()))
@@ -147,6 +153,9 @@ class Product(_Combination):
 
     def unit_against(self, x2: Tensor, dtype: torch.dtype) -> Against:
         return self._combined(x2, dtype, scaled)
+
+    def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
+        return functools.reduce(operator.mul, (symbol(part, x1, x2, tape) for part in self.parts()))
 
     def unit_diagonal(self, x: Tensor) -> Tensor:
         return functools.reduce(torch.mul, (part.diagonal(x) for part in self.parts()))
@@ -241,6 +250,9 @@ class Power(Kernel):
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
         base = self.kernel.tiles(x1, x2, dtype)
         return lambda rows, columns: base(rows, columns) ** self.exponent
+
+    def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
+        return symbol(self.kernel, x1, x2, tape) ** self.exponent
 
     def unit_diagonal(self, x: Tensor) -> Tensor:
         return self.kernel.diagonal(x) ** self.exponent

@@ -1,8 +1,9 @@
 """Sums of functions of few columns each (book, section 4.2.4)."""
 
+import operator
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -18,15 +19,19 @@ from torchgp.kernels.starting import Amplitudes, amplitudes, overall_amplitude, 
 from torchgp.kernels.stationary.radial import Radial, centred, is_radial
 from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import ALL, NEGLIGIBLE_EXPONENT, SquaredDistances
+from torchgp.operators.fused.choice import symbol
+from torchgp.operators.fused.symbols import Symbol, Tape
 from torchgp.runtime.randomness import Random
 
+Entries = TypeVar("Entries", Tensor, Symbol)
 
-def _interactions(terms: Iterable[Tensor], order: int) -> list[Tensor]:
+
+def _interactions(terms: Iterable[Entries], order: int) -> list[Entries]:
     """The sums of all products of 1, 2, …, `order` different terms, by a recurrence that never subtracts."""
-    sums: list[Tensor] = []
+    sums: list[Entries] = []
     for term in terms:
         grown = [term, *(term * lower for lower in sums[: order - 1])]
-        sums = [*map(torch.add, sums, grown), *grown[len(sums) :]]
+        sums = [*map(operator.add, sums, grown), *grown[len(sums) :]]
     return sums
 
 
@@ -73,13 +78,24 @@ class _Interactions(Kernel):
 
         return [along(SquaredDistances(*pair, torch.float64)) for pair in zip(a, b, strict=True)]
 
-    def _weighted(self, terms: Iterable[Tensor], weights: Tensor) -> Tensor:
-        first, *others = map(torch.mul, _interactions(terms, self.order), weights.expand(self.order))
+    def _weighted(self, terms: Iterable[Entries], weights: Tensor) -> Entries:
+        first, *others = map(operator.mul, _interactions(terms, self.order), weights.expand(self.order))
         return sum(others, first)
 
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
         terms, variance = self._term_tiles(x1, x2), self.variance
         return lambda rows, columns: self._weighted((term(rows, columns) for term in terms), variance)
+
+    def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
+        if isinstance(radial := self.kernel, Radial):
+            a, b = (radial.unit_coordinates(radial.select(x)).split(1, -1) for x in centred(x1, x2))
+            variance = tape.symbol(radial.variance)
+            terms = [radial.profile_symbol(*pair, tape) * variance for pair in zip(a, b, strict=True)]
+        else:
+            terms = [
+                symbol(part, a, b, tape) for (part, a), (_, b) in zip(self._views(x1), self._views(x2), strict=True)
+            ]
+        return self._weighted(terms, self.variance)
 
     def unit_coordinates(self, x: Tensor) -> Tensor | None:
         known = [found for part, rows in self._views(x) if (found := part.coordinates(rows)) is not None]

@@ -24,6 +24,8 @@ from torchgp.kernels.random_functions import Functions
 from torchgp.kernels.starting import amplitudes, overall_amplitude, start_from
 from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import take
+from torchgp.operators.fused.choice import symbol
+from torchgp.operators.fused.symbols import Symbol, Tape
 from torchgp.runtime.randomness import Random
 
 
@@ -49,6 +51,10 @@ class _Modulated(Kernel):
         tiles, a = self.kernel.tiles(x1, x2), self.factors(x1)
         b = a if x2 is x1 else self.factors(x2)
         return lambda rows, columns: scaled(scaled(tiles(rows, columns), take(a, rows)), take(b, columns).mT)
+
+    def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
+        inner, b = symbol(self.kernel, x1, x2, tape), self.factors(x2)
+        return inner * tape.pairing("dot", b if x1 is x2 else self.factors(x1), b)
 
     def unit_diagonal(self, x: Tensor) -> Tensor:
         return self.kernel.diagonal(x) * self.factors(x)[..., 0].square()

@@ -20,6 +20,8 @@ from torchgp.kernels.networks import (
 from torchgp.kernels.random_functions import Functions
 from torchgp.kernels.starting import Amplitudes, amplitudes, redundant, start_from
 from torchgp.operators.covariance import Against
+from torchgp.operators.fused.choice import symbol
+from torchgp.operators.fused.symbols import Symbol, Tape
 from torchgp.runtime.randomness import Random
 
 
@@ -53,6 +55,10 @@ class Warped(Kernel):
         warped = self._warped(x2)
         against = self.kernel.against(warped, dtype)
         return lambda x1: against(warped if x1 is x2 else self._warped(x1))
+
+    def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
+        warped = self._warped(x2)
+        return symbol(self.kernel, warped if x1 is x2 else self._warped(x1), warped, tape)
 
     def unit_diagonal(self, x: Tensor) -> Tensor:
         return self.kernel.diagonal(self._warped(x))

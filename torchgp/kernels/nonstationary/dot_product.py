@@ -18,6 +18,7 @@ from torchgp.kernels.random_functions import Functions
 from torchgp.kernels.starting import Amplitudes, own_variance
 from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import take
+from torchgp.operators.fused.symbols import Symbol, Tape
 from torchgp.runtime.randomness import Random
 
 
@@ -34,6 +35,9 @@ class Constant(Kernel):
 
     def evaluate(self, x1: Tensor, x2: Tensor) -> Tensor:
         return x1.new_ones(*x1.shape[:-1], x2.shape[-2], dtype=torch.float64)
+
+    def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
+        return tape.symbol(1)
 
     def unit_coordinates(self, x: Tensor) -> Tensor:
         return x[..., :0].double()
@@ -70,6 +74,9 @@ class Linear(Kernel):
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
         a, b = self.unit_features(x1), self.unit_features(x2)
         return lambda rows, columns: take(a, rows) @ take(b, columns).mT
+
+    def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
+        return tape.pairing("dot", self.unit_features(x1), self.unit_features(x2))
 
     def unit_features(self, x: Tensor) -> Tensor:
         return weighted(x, self.hyperparameters["variance"])
@@ -113,6 +120,10 @@ class Polynomial(Kernel):
         a, b = (weighted(x, self.hyperparameters["weight_variance"]) for x in (x1, x2))
         offset = self.offset
         return lambda rows, columns: (take(a, rows) @ take(b, columns).mT + offset) ** self.degree
+
+    def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
+        a, b = (weighted(x, self.hyperparameters["weight_variance"]) for x in (x1, x2))
+        return (tape.pairing("dot", a, b) + self.offset) ** self.degree
 
     def unit_features(self, x: Tensor) -> Tensor:
         x = weighted(x, self.hyperparameters["weight_variance"])

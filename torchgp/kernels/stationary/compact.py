@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from scipy.spatial import cKDTree
 from scipy.special import roots_sh_legendre
 from torch import Tensor
@@ -17,6 +17,7 @@ from torchgp.hyperparameter import Value
 from torchgp.kernels.formula import spread
 from torchgp.kernels.stationary.radial import Radial
 from torchgp.operators.distances import SMALLEST
+from torchgp.operators.fused.curve import Curve
 from torchgp.runtime.randomness import Random
 
 _STARTING_NEIGHBOURS = 30
@@ -34,7 +35,7 @@ class PiecewisePolynomial(Radial):
         q: 0, 1, 2 or 3. Samples have q derivatives.
     """
 
-    compact = True
+    compact = fusable = True
 
     def __init__(self, lengthscale: Value = None, *, q: int = 2, **options: Any) -> None:
         super().__init__(lengthscale, **options)
@@ -51,8 +52,7 @@ class PiecewisePolynomial(Radial):
         return self.q > 0
 
     def unit_profile(self, dimensions: int) -> Callable[[Tensor], Tensor]:
-        j = dimensions // 2 + self.q + 1
-        return lambda r2: _Wendland.apply(r2, j, self.q)
+        return _Wendland(dimensions // 2 + self.q + 1, self.q)
 
     def horizon(self, exponent: float) -> float:
         return 1.0
@@ -115,27 +115,25 @@ def _power(base: Tensor, exponent: int) -> Tensor:
     return even.mul_(base) if exponent % 2 else even
 
 
-class _Wendland(torch.autograd.Function):
-    """The profile. Its slope in r² is that of the next lower q, so no derivative that exists divides by r."""
+@dataclass(frozen=True)
+class _Wendland(Curve):
+    j: int
+    q: int
 
-    @staticmethod
-    def forward(ctx: Any, r2: Tensor, j: int, q: int) -> Tensor:
-        ctx.save_for_backward(r2)
-        ctx.j, ctx.q = j, q
-        r = r2.sqrt().clamp_(max=1)
-        coefficients = _coefficients(j, q)
-        leading, *rest = (each / coefficients[-1] for each in coefficients)
-        polynomial = torch.full_like(r, leading)
+    def value(self, r2: Tensor) -> Tensor:
+        r, coefficients = r2.sqrt_().clamp_(max=1), _coefficients(self.j, self.q)
+        if not self.q:
+            return _power(r.neg_().add_(1), self.j)
+        leading, second, *rest = (each / coefficients[-1] for each in coefficients)
+        polynomial = (r * leading).add_(second)
         for coefficient in rest:
             polynomial.mul_(r).add_(coefficient)
-        return polynomial.mul_(_power(r.neg_().add_(1), j + q))
+        return polynomial.mul_(_power(r.neg_().add_(1), self.j + self.q))
 
-    @staticmethod
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None, None]:
-        (r2,), j, q = ctx.saved_tensors, ctx.j, ctx.q
+    def slope(self, r2: Tensor) -> Tensor:
+        """The curve of the next lower q, so no derivative that exists divides by r."""
+        j, q = self.j, self.q
         if q:
-            slope = _Wendland.apply(r2, j, q - 1) * (-(j + 2 * q - 1) * (j + 2 * q) / (4 * q - 2))
-        else:
-            r = r2.sqrt()
-            slope = ((1 - r) ** (j - 1) * (-j / 2) / r).where((r2 > SMALLEST[r2.dtype]) & (r2 < 1), 0)
-        return slope * weights, None, None
+            return _Wendland(j, q - 1)(r2.clone()) * (-(j + 2 * q - 1) * (j + 2 * q) / (4 * q - 2))
+        r = r2.sqrt()
+        return ((-r + 1) ** (j - 1) * (-j / 2) / r).where(r2 > SMALLEST[r2.dtype], 0).where(r2 < 1, 0)

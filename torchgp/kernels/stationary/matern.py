@@ -1,10 +1,10 @@
 """The Matern family."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from scipy import special
 from torch import Tensor
 
@@ -12,8 +12,10 @@ from torchgp.errors import InputError
 from torchgp.hyperparameter import Value
 from torchgp.kernels.stationary.matern_any_order import MaternDerivative
 from torchgp.kernels.stationary.radial import Profile
-from torchgp.kernels.stationary.scale_mixtures import LOG2_E, ScaleMixture
+from torchgp.kernels.stationary.scale_mixtures import ScaleMixture
 from torchgp.operators.distances import SMALLEST
+from torchgp.operators.fused.curve import Curve
+from torchgp.operators.fused.symbols import LOG2_E
 from torchgp.runtime.randomness import Random
 
 _LARGEST_CLOSED_FORM = 8.5
@@ -47,13 +49,17 @@ class Matern(ScaleMixture):
     def smooth(self) -> bool:  # type: ignore[override]
         return self.nu.item() > 1
 
+    @property
+    def fusable(self) -> bool:  # type: ignore[override]
+        return isinstance(Matern.unit_profile(self, 1), _HalfInteger)
+
     def profile(self, r2: Tensor) -> Tensor:
         return Matern.unit_profile(self, 1)(r2)
 
     def unit_profile(self, dimensions: int) -> Profile:
         nu, value = self.nu, self.nu.item()
         if value % 1 == 0.5 and value <= _LARGEST_CLOSED_FORM and not nu.requires_grad:
-            return lambda r2: half_integer_matern(r2, int(value), math.sqrt(2 * value))
+            return _HalfInteger(int(value), math.sqrt(2 * value))
         return lambda r2: MaternDerivative.apply(r2, nu, value, 0)
 
     def horizon(self, exponent: float) -> float:
@@ -71,43 +77,30 @@ class Matern(ScaleMixture):
         return special.poch(nu, half) / nu**half * (-(nu + half) * (squared_frequency / (2 * nu)).log1p()).exp()
 
 
-def half_integer_matern(r2: Tensor, order: int, rate: float) -> Tensor:
-    """exp(−z) times the polynomial of 4.16 for ν = order + ½, at z = rate · √r2. It may overwrite `r2`."""
-    if r2.requires_grad and torch.is_grad_enabled():
-        return _HalfIntegerMatern.apply(r2, order, rate)
-    return _from_exponent(r2.sqrt_().mul_(-rate * LOG2_E), order)
+@dataclass(frozen=True)
+class _HalfInteger(Curve):
+    """exp(−z) times the polynomial of 4.16 for ν = order + ½, at z = rate · r."""
 
+    order: int
+    rate: float
 
-def _from_exponent(exponent: Tensor, order: int) -> Tensor:
-    """`exponent` is −z in base 2."""
-    if order == 0:
-        return exponent.exp2_()
-    decay, to_z = exponent.exp2(), -1 / LOG2_E
-    if order == 1:
-        return decay.addcmul_(decay, exponent, value=to_z)
-    if order == 2:
-        return decay.addcmul_(decay, exponent.addcmul_(exponent, exponent, value=to_z / 3), value=to_z)
-    term = decay.clone()
-    for power in range(order):
-        decay.add_(term.mul_(exponent).mul_(2 * to_z * (order - power) / ((2 * order - power) * (power + 1))))
-    return decay
+    def value(self, r2: Tensor) -> Tensor:
+        order, exponent = self.order, r2.sqrt_().mul_(-self.rate * LOG2_E)
+        if order == 0:
+            return exponent.exp2_()
+        decay, to_z = exponent.exp2(), -1 / LOG2_E
+        if order == 1:
+            return decay.addcmul_(decay, exponent, value=to_z)
+        if order == 2:
+            return decay.addcmul_(decay, exponent.addcmul_(exponent, exponent, value=to_z / 3), value=to_z)
+        term = decay.clone()
+        for power in range(order):
+            decay.add_(term.mul_(exponent).mul_(2 * to_z * (order - power) / ((2 * order - power) * (power + 1))))
+        return decay
 
-
-class _HalfIntegerMatern(torch.autograd.Function):
-    """The slope in r² is the profile of the next lower order, so no derivative that exists divides by r."""
-
-    @staticmethod
-    def forward(ctx: Any, r2: Tensor, order: int, rate: float) -> Tensor:
-        ctx.save_for_backward(r2)
-        ctx.order, ctx.rate = order, rate
-        return _from_exponent(r2.sqrt().mul_(-rate * LOG2_E), order)
-
-    @staticmethod
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None, None]:
-        (r2,), order, rate = ctx.saved_tensors, ctx.order, ctx.rate
-        if order:
-            slope = _HalfIntegerMatern.apply(r2, order - 1, rate).mul_(-(rate**2) / (4 * order - 2))
-        else:
-            r = r2.sqrt()
-            slope = ((-rate * r).exp() * (-rate / 2) / r).where(r2 > SMALLEST[r2.dtype], 0)
-        return slope * weights, None, None
+    def slope(self, r2: Tensor) -> Tensor:
+        """The curve of the next lower order, so no derivative that exists divides by r."""
+        if self.order:
+            return _HalfInteger(self.order - 1, self.rate)(r2.clone()).mul_(-(self.rate**2) / (4 * self.order - 2))
+        r = r2.sqrt()
+        return ((r * (-self.rate * LOG2_E)).exp2() * (-self.rate / 2) / r).where(r2 > SMALLEST[r2.dtype], 0)

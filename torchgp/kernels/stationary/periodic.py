@@ -11,8 +11,10 @@ from torchgp.kernels.base import Kernel
 from torchgp.kernels.random_functions import Functions, waves
 from torchgp.kernels.stationary.periodogram import suggest_period
 from torchgp.kernels.stationary.radial import centred
+from torchgp.kernels.stationary.scale_mixtures import bell
 from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import NEGLIGIBLE_EXPONENT, SquaredDistances, take
+from torchgp.operators.fused.symbols import Symbol, Tape
 from torchgp.runtime.randomness import Random
 
 
@@ -40,7 +42,11 @@ class Periodic(Kernel):
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
         a, b = (self.unit_coordinates(x) for x in centred(x1, x2))
         distances, cap = SquaredDistances(a, b, dtype), 2 * NEGLIGIBLE_EXPONENT[dtype]
-        return lambda rows, columns: distances(rows, columns, cap).mul_(-0.5).exp_()
+        return lambda rows, columns: bell(distances(rows, columns, cap))
+
+    def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
+        distance = tape.pairing("squared_distance", *map(self.unit_coordinates, centred(x1, x2)))
+        return bell(distance.clamp(max=2 * NEGLIGIBLE_EXPONENT[tape.dtype]))
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
         origin = x.detach().mean(0)
@@ -87,6 +93,9 @@ class Cosine(Kernel):
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
         a, b = map(self.unit_features, centred(x1, x2))
         return lambda rows, columns: take(a, rows) @ take(b, columns).mT
+
+    def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
+        return tape.pairing("dot", *map(self.unit_features, centred(x1, x2)))
 
     def suggest_start(self, x: Tensor, y: Tensor) -> None:
         suggest_period(self.hyperparameters["period"], x, y)

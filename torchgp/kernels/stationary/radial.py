@@ -16,8 +16,11 @@ from torchgp.kernels.formula import spread, still_holds
 from torchgp.kernels.random_functions import Functions, compact_frequencies, waves
 from torchgp.operators.covariance import Against, Tiles
 from torchgp.operators.distances import NEGLIGIBLE_EXPONENT, SMALLEST, SquaredDistances
+from torchgp.operators.fused.choice import NoSymbol
+from torchgp.operators.fused.symbols import Symbol, Tape
 from torchgp.operators.pattern import Ball, Support
 from torchgp.runtime.randomness import Random
+from torchgp.user_code import is_built_in
 
 Profile = Callable[[Tensor], Tensor]
 
@@ -51,6 +54,8 @@ class Radial(Kernel):
     """Whether the profile has a finite slope at r² = 0, which allows distances by matrix multiply."""
     compact = False
     """Whether the profile is exactly 0 from r² = 1 on."""
+    fusable = False
+    """Whether the profile uses only those methods of a tensor that a `Symbol` has."""
     valid_in_every_dimension = False
     """Whether one and the same profile is a covariance for any number of columns."""
     _leaves_open = ("profile", "unit_profile")
@@ -122,6 +127,16 @@ class Radial(Kernel):
             return lambda rows, columns: profile(distances(rows, columns, cap))
 
         return tiles
+
+    def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
+        return self.profile_symbol(*map(self.unit_coordinates, centred(x1, x2)), tape)
+
+    def profile_symbol(self, a: Tensor, b: Tensor, tape: Tape) -> Symbol:
+        """The profile of the distance between these coordinates."""
+        if not self.fusable or not is_built_in(type(self)):
+            raise NoSymbol(self)
+        profile: Any = self.unit_profile(a.shape[-1])
+        return profile(tape.pairing("squared_distance", a, b).clamp(max=self.horizon(NEGLIGIBLE_EXPONENT[tape.dtype])))
 
     def unit_diagonal(self, x: Tensor) -> Tensor:
         return self.unit_profile(x.shape[-1])(x.new_full(x.shape[:-1], SMALLEST[torch.float64]))

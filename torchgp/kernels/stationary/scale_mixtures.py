@@ -13,10 +13,13 @@ from torchgp.kernels.random_functions import sent
 from torchgp.kernels.stationary.matern_any_order import MaternDerivative
 from torchgp.kernels.stationary.radial import Radial
 from torchgp.operators.distances import NEGLIGIBLE_EXPONENT, SMALLEST
+from torchgp.operators.fused.symbols import LOG2_E
 from torchgp.runtime.randomness import Random
 
-# torch's `exp` goes through MKL, which takes three times as long as `exp2` on AMD's processors.
-LOG2_E = math.log2(math.e)
+
+def bell(r2: Any) -> Any:
+    """exp(−r² / 2), in place, of a tensor or a symbol."""
+    return r2.mul_(-0.5 * LOG2_E).exp2_()
 
 
 class ScaleMixture(Radial):
@@ -45,11 +48,11 @@ class ScaleMixture(Radial):
 class SquaredExponential(ScaleMixture):
     """k = variance · exp(−r² / 2) (book, 4.9). Its samples are infinitely differentiable."""
 
-    smooth = True
+    smooth = fusable = True
     derivatives = math.inf
 
     def profile(self, r2: Tensor) -> Tensor:
-        return r2.mul_(-0.5 * LOG2_E).exp2_()
+        return bell(r2)
 
     def horizon(self, exponent: float) -> float:
         return 2 * exponent
@@ -71,7 +74,7 @@ class RationalQuadratic(ScaleMixture):
         alpha: Positive. The larger it is, the nearer the kernel is to the squared exponential.
     """
 
-    smooth = True
+    smooth = fusable = True
     derivatives = math.inf
 
     def __init__(self, lengthscale: Value = None, *, alpha: Value = None, **options: Any) -> None:
@@ -80,8 +83,8 @@ class RationalQuadratic(ScaleMixture):
 
     def profile(self, r2: Tensor) -> Tensor:
         alpha = self.alpha
-        exponent = torch.log1p(r2 / (2 * alpha)) * -alpha
-        return exponent.clamp_(min=-NEGLIGIBLE_EXPONENT[r2.dtype]).exp_()
+        exponent = (r2 / (2 * alpha)).log1p() * (-LOG2_E * alpha)
+        return exponent.clamp_(min=-LOG2_E * NEGLIGIBLE_EXPONENT[r2.dtype]).exp2_()
 
     def draw_precisions(self, count: int, random: Random) -> np.ndarray:
         return special.gammainccinv(self.alpha.item(), random.shares(count)) / self.alpha.item()

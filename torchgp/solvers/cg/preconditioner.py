@@ -81,7 +81,7 @@ class Preconditioner:
         members = torch.cat(
             [grouped.members(numbers[span], self.neighbours) for span in chunks(count, 16 * self.neighbours, x.device)]
         )
-        width, tiles = members.shape[1], system.kernel.tiles(x, x)
+        width, tiles = members.shape[1], system.tiles(x, x)
         self.members, self.slots = members.clamp(min=0), grouped.groups.flatten().argsort()[-len(x) :]
         self.weights = allocate(count, width * size, torch.float64, x.device).unflatten(1, (width, size))
         with bar("Preconditioner", count, system.progress if len(x) > 5000 else False, "group") as shown:

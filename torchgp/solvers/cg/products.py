@@ -1,8 +1,11 @@
 """Repeated products with A: shared among ranks, in either precision, with tiles kept as far as memory allows."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
+from torchgp.operators.fused.tiles import FusedTiles
 from torchgp.operators.pullback import Gradients
 from torchgp.operators.structured import StructuredOperator
 from torchgp.operators.tiled import KernelOperator, multiply, tile_pairs
@@ -10,6 +13,9 @@ from torchgp.runtime.devices import tile_size
 from torchgp.runtime.memory import allocate
 from torchgp.solvers.base import column_sizes
 from torchgp.solvers.system import System
+
+_FLOPS_TO_KEEP = 400
+"""A fused entry that takes less is quicker to form again than to read from memory."""
 
 
 def is_tiled(operator: KernelOperator) -> bool:
@@ -35,12 +41,15 @@ class Product:
         self.system, self.noise, self.dtype = system, noise, dtype
         if not is_tiled(system.operator):
             return
-        self.pairs, self.tiles = _own_pairs(system, dtype), system.operator.tiles(dtype)
+        self.tiles = system.operator.tiles(dtype)
+        if isinstance(self.tiles, FusedTiles) and self.tiles.flops < _FLOPS_TO_KEEP:
+            cache = 0
         # A kept tile is formed in float64 and rounded, which is ten times as accurate.
         self.accurate = system.operator.tiles() if cache > 0 else self.tiles
         self.kept: dict[tuple[int, int], Tensor] = {}
+        pairs = _own_pairs(system, dtype) if cache > 0 else []
         # One allocation gets huge pages; many small ones take longer to touch than the tiles take to form.
-        entries = sum((rows.stop - rows.start) * (columns.stop - columns.start) for rows, columns in self.pairs)
+        entries = sum((rows.stop - rows.start) * (columns.stop - columns.start) for rows, columns in pairs)
         self.free = allocate(1, min(entries, int(max(cache, 0)) // dtype.itemsize), dtype, system.device)[0]
 
     def _tile(self, rows: slice, columns: slice) -> Tensor:
@@ -61,7 +70,8 @@ class Product:
         # Columns of unit size stay clear of float32's limits.
         sizes = column_sizes(vectors)
         units = (vectors / sizes).to(self.dtype).contiguous()
-        product = multiply(self._tile, len(vectors), units, self.pairs, mirror=True)  # type: ignore[arg-type]
+        tiles: Any = self._tile if self.kept or len(self.free) else self.tiles
+        product = multiply(tiles, len(vectors), units, mirror=True, team=self.system.team)
         return (self.system.team.sum(product) * sizes).addcmul_(self.noise[:, None], vectors)
 
 

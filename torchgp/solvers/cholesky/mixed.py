@@ -11,6 +11,7 @@ from torchgp.errors import ConvergenceError, NumericalError
 from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import Index
 from torchgp.operators.functionals import Functionals
+from torchgp.operators.fused.choice import quickest_tiles
 from torchgp.operators.pullback import Gradients
 from torchgp.operators.tiled import fill
 from torchgp.runtime.memory import allocate, spans
@@ -96,7 +97,7 @@ class MixedFactor(Prepared):
 
     def _remainder(self, x: Tensor, projected: Tensor) -> Tiles:
         """Tiles of what the head leaves of k(x, tail rows), over `unit`."""
-        tiles = self.system.kernel.tiles(x, self.tail_x)
+        tiles = quickest_tiles(self.system.kernel, x, self.tail_x)
 
         def tile(rows: Index, columns: Index) -> Tensor:
             left, right = projected[rows], self.projected[columns]

@@ -1,0 +1,101 @@
+"""Which matrices get the fused loops. It depends on the kernel and the size alone, so one call gives one result."""
+
+from typing import Any, Protocol, runtime_checkable
+
+import torch
+from torch import Tensor
+
+from torchgp.operators.covariance import Covariance, Tiles
+from torchgp.operators.distances import LARGEST_SQUARED_NORM
+from torchgp.operators.fused.symbols import Symbol, Tape
+from torchgp.operators.fused.tiles import FusedTiles
+from torchgp.runtime import engines
+from torchgp.runtime.compiler import compiler_is_installed, missing_compiler
+from torchgp.user_code import is_built_in
+
+FEWEST_ENTRIES = 10**7
+"""A smaller job is done before numba has been imported."""
+_MOST_STEPS = 1500
+# The loops do not pass on NaN, and their products of a few numbers must stay in range.
+_LARGEST = {torch.float32: 1e10, torch.float64: 1e100}
+
+
+@runtime_checkable
+class HasSymbol(Protocol):
+    def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
+        """An entry of k(x1, x2), from pairings on the tape. It sees the chosen columns, and leaves out the variance."""
+
+
+class NoSymbol(Exception):
+    """Raised with the kernel that has none."""
+
+
+def symbol(kernel: Any, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
+    """An entry of k(x1, x2). A user's subclass may have changed anything, so it has none."""
+    if not is_built_in(type(kernel)) or not issubclass(type(kernel), HasSymbol):
+        raise NoSymbol(kernel)
+    second = kernel.select(x2)
+    unit = kernel.unit_symbol(second if x1 is x2 else kernel.select(x1), second, tape)
+    return unit * kernel.variance if kernel.has_variance else unit
+
+
+def _suits(tape: Tape) -> bool:
+    """Whether the tape's precision is enough for its numbers."""
+    largest = _LARGEST[tape.dtype]
+    if not all(value == 0 or 1 / largest < abs(value) < largest for value in map(Tensor.item, tape.parameters)):
+        return False
+    for kind, *sides in tape.pairings:
+        a, b = (side.detach().norm(dim=-1).max().item() if side.numel() else 1.0 for side in sides)
+        if not (a < largest and b < largest and (kind != "dot" or min(a, b) > 1 / largest)):
+            return False
+        if tape.dtype == torch.float32 and kind != "dot" and b * b > LARGEST_SQUARED_NORM[torch.float32]:
+            return False
+    return True
+
+
+def _entry(kernel: Covariance, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Symbol | str:
+    """In `dtype` if that is accurate, and otherwise in float64; or why there is none."""
+    for precision in dict.fromkeys([dtype, torch.float64]):
+        try:
+            entry = symbol(kernel, x1, x2, tape := Tape(precision))
+        except NoSymbol as missing:
+            return f"this {type(missing.args[0]).__name__} has no fused form"
+        if not tape.pairings or len(tape.numbers) > _MOST_STEPS:
+            return "the formula is too long to compile" if tape.pairings else "the kernel is constant"
+        if _suits(tape):
+            return entry
+    return "the kernel's numbers are too large or too small"
+
+
+def _worth_it(x: Tensor, entries: float) -> bool:
+    return entries >= FEWEST_ENTRIES and x.is_cpu and x.is_floating_point()
+
+
+def fuse(
+    kernel: Covariance, x1: Tensor, x2: Tensor, dtype: torch.dtype = torch.float64, entries: float | None = None
+) -> FusedTiles | None:
+    """The fused k(x1, x2), if there is one. `entries` are those of the whole job, if that is more than this matrix."""
+    if not _worth_it(x2, x1.shape[:-1].numel() * x2.shape[-2] if entries is None else entries):
+        return None
+    entry = _entry(kernel, x1, x2, dtype)
+    if isinstance(entry, Symbol) and not missing_compiler():
+        return FusedTiles(entry, dtype)
+    engines.current().unfused = entry if isinstance(entry, str) else missing_compiler()
+    return None
+
+
+@torch.no_grad()
+def fused_flops(kernel: Covariance, x: Tensor) -> float | None:
+    """The multiply flops that take as long as one fused entry of k(x, x); None if it would not be fused."""
+    if not _worth_it(x, len(x) ** 2) or not compiler_is_installed():
+        return None
+    entry = _entry(kernel, x[:1], x[:1], torch.float64)
+    return FusedTiles(entry, torch.float64).flops if isinstance(entry, Symbol) else None
+
+
+@torch.no_grad()
+def quickest_tiles(
+    kernel: Covariance, x1: Tensor, x2: Tensor, dtype: torch.dtype = torch.float64, entries: float | None = None
+) -> Tiles:
+    """`kernel.tiles`, outside autograd."""
+    return fuse(kernel, x1, x2, dtype, entries) or kernel.tiles(x1, x2, dtype)

@@ -1,0 +1,172 @@
+"""Python's own syntax for writing LLVM code: running a function with these objects emits it.
+
+A `for` over `Emitter.range` becomes a loop in the code, and a `for` over anything else is unrolled. Vectors are explicit,
+because LLVM neither keeps a block of sums in registers nor vectorises the C library's `exp`.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+INTEGER, _LANE = ir.IntType(64), ir.IntType(32)
+
+
+class Value:
+    """An integer, a real number, or a vector of either. A Python number beside it takes its type."""
+
+    def __init__(self, builder: ir.IRBuilder, raw: ir.Value) -> None:
+        self.builder, self.raw = builder, raw
+        self.element = getattr(raw.type, "element", raw.type)
+        self.real = not isinstance(self.element, ir.IntType)
+
+    def _new(self, raw: ir.Value) -> "Value":
+        return Value(self.builder, raw)
+
+    def like(self, other: "Value | float") -> "Value":
+        if isinstance(other, Value):
+            return other
+        one, kind = self.element(float(other) if self.real else other), self.raw.type
+        return self._new(kind([one] * kind.count) if isinstance(kind, ir.VectorType) else one)
+
+    def _binary(self, whole: str, real: str, other: "Value | float") -> "Value":
+        # "contract" allows fused multiply-adds, and no other change to the arithmetic.
+        flags = ("contract",) if self.real else ()
+        return self._new(
+            getattr(self.builder, real if self.real else whole)(self.raw, self.like(other).raw, flags=flags)
+        )
+
+    def __add__(self, other: "Value | float") -> "Value":
+        return self._binary("add", "fadd", other)
+
+    def __sub__(self, other: "Value | float") -> "Value":
+        return self._binary("sub", "fsub", other)
+
+    def __mul__(self, other: "Value | float") -> "Value":
+        return self._binary("mul", "fmul", other)
+
+    def __truediv__(self, other: "Value | float") -> "Value":
+        return self._binary("udiv", "fdiv", other)
+
+    def __lshift__(self, count: int) -> "Value":
+        return self._new(self.builder.shl(self.raw, self.like(count).raw))
+
+    def __rshift__(self, count: int) -> "Value":
+        return self._new(self.builder.ashr(self.raw, self.like(count).raw))
+
+    def __gt__(self, other: "Value | float") -> "Value":
+        compare = self.builder.fcmp_ordered if self.real else self.builder.icmp_signed
+        return self._new(compare(">", self.raw, self.like(other).raw))
+
+    def __lt__(self, other: "Value | float") -> "Value":
+        return self.like(other) > self
+
+    def choose(self, then: "Value", otherwise: "Value | float") -> "Value":
+        return self._new(self.builder.select(self.raw, then.raw, then.like(otherwise).raw))
+
+    def at_most(self, other: "Value | float") -> "Value":
+        return (self < other).choose(self, other)
+
+    def at_least(self, other: "Value | float") -> "Value":
+        return (self > other).choose(self, other)
+
+    # For vectors of reals, and the vectors of their bits.
+
+    @property
+    def width(self) -> int:
+        """The bits of one number."""
+        return 32 if self.element in (ir.FloatType(), _LANE) else 64
+
+    def reinterpreted(self) -> "Value":
+        """The same bits as integers, or as reals."""
+        element = ir.IntType(self.width) if self.real else real_type(self.width)
+        return self._new(self.builder.bitcast(self.raw, ir.VectorType(element, self.raw.type.count)))
+
+    def sqrt(self) -> "Value":
+        kind = self.raw.type
+        name = f"llvm.sqrt.v{kind.count}f{self.width}"
+        function = cgutils.get_or_insert_function(self.builder.module, ir.FunctionType(kind, [kind]), name)
+        return self._new(self.builder.call(function, [self.raw]))
+
+    def shuffled(self, lanes: list[int]) -> "Value":
+        return self._new(self.builder.shuffle_vector(self.raw, self.raw, ir.VectorType(_LANE, len(lanes))(lanes)))
+
+    def total(self) -> "Value":
+        """The sum of the lanes."""
+        lanes = list(range(self.raw.type.count))
+        if len(lanes) == 1:
+            return self._new(self.builder.extract_element(self.raw, _LANE(0)))
+        return (self.shuffled(lanes[: len(lanes) // 2]) + self.shuffled(lanes[len(lanes) // 2 :])).total()
+
+
+def real_type(bits: int) -> ir.Type:
+    return ir.FloatType() if bits == 32 else ir.DoubleType()
+
+
+class Pointer:
+    """Memory that holds items of one type: numbers, or whole vectors."""
+
+    def __init__(self, builder: ir.IRBuilder, raw: ir.Value, item: ir.Type) -> None:
+        self.builder, self.item, self.raw = builder, item, builder.bitcast(raw, item.as_pointer())
+
+    def __add__(self, count: Value | int) -> "Pointer":
+        offset = count.raw if isinstance(count, Value) else INTEGER(count)
+        return Pointer(self.builder, self.builder.gep(self.raw, [offset], inbounds=True), self.item)
+
+    def __getitem__(self, place: Value | int) -> Value:
+        return Value(self.builder, self.builder.load((self + place).raw, align=4))
+
+    def __setitem__(self, place: Value | int, value: Value) -> None:
+        self.builder.store(value.raw, (self + place).raw, align=4)
+
+    def holding(self, item: ir.Type) -> "Pointer":
+        return Pointer(self.builder, self.raw, item)
+
+    def claim(self) -> Value:
+        """Add one to this integer, which threads share, and return what it was."""
+        return Value(self.builder, self.builder.atomic_rmw("add", self.raw, INTEGER(1), "monotonic"))
+
+
+class Emitter:
+    """Control flow, for code on vectors of `lanes` reals of `bits` each."""
+
+    def __init__(self, builder: ir.IRBuilder, bits: int, lanes: int) -> None:
+        self.builder, self.lanes = builder, lanes
+        self.number = real_type(bits)
+        self.vector = ir.VectorType(self.number, lanes)
+        self.zero, self.zeros = (Value(builder, kind(None)) for kind in (self.number, self.vector))
+
+    def integer(self, value: Value | int) -> Value:
+        return value if isinstance(value, Value) else Value(self.builder, INTEGER(value))
+
+    def pointer(self, address: Value, item: ir.Type | None = None) -> Pointer:
+        item = item or self.number
+        return Pointer(self.builder, self.builder.inttoptr(address.raw, item.as_pointer()), item)
+
+    def broadcast(self, number: Value) -> Value:
+        first = self.builder.insert_element(self.zeros.raw, number.raw, _LANE(0))
+        return Value(self.builder, first).shuffled([0] * self.lanes)
+
+    def registers(self, count: int) -> Pointer:
+        """Vectors of zeros that may change inside a loop. LLVM keeps them in registers."""
+        slots = Pointer(self.builder, cgutils.alloca_once(self.builder, ir.ArrayType(self.vector, count)), self.vector)
+        for place in range(count):
+            slots[place] = self.zeros
+        return slots
+
+    def range(self, stop: Value | int, start: Value | int = 0, step: int = 1) -> Iterator[Value]:
+        limits = (self.integer(limit).raw for limit in (start, stop, step))
+        with cgutils.for_range_slice(self.builder, *limits) as (index, _):
+            yield Value(self.builder, index)
+
+    def claims(self, counter: Pointer, count: Value) -> Iterator[Value]:
+        """The numbers below `count` that this thread is the first to ask for."""
+        with cgutils.for_range(self.builder, count.raw) as loop:
+            number = counter.claim()
+            with self.when(number > count - 1):
+                loop.do_break()
+            yield number
+
+    def when(self, condition: Value) -> Any:
+        return self.builder.if_then(condition.raw)

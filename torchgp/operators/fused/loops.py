@@ -1,0 +1,217 @@
+"""The loops for a CPU: fill a tile, multiply by it, and pull weights on it back to the coordinates.
+
+Each works on a block of `STRIP` rows by one panel of two vectors, which stays in registers from the coordinates to its
+use. Distances come from direct differences, so they lose nothing to cancellation.
+"""
+
+import functools
+import itertools
+import operator
+from collections.abc import Callable, Iterator
+
+from torchgp.operators.fused import elementary
+from torchgp.operators.fused.emitter import INTEGER, Emitter, Pointer, Value
+from torchgp.operators.fused.job import STRIP, Job
+from torchgp.operators.fused.program import Program
+
+PANEL = 2
+_BLOCK = list(itertools.product(range(STRIP), range(PANEL)))
+Block = dict[tuple[int, int], Value]
+
+_OPERATIONS: dict[str, Callable[..., Value]] = {
+    "add": operator.add,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "greater": operator.gt,
+    "where": Value.choose,
+    "sqrt": Value.sqrt,
+    "exp2": elementary.exp2,
+    "log1p": elementary.log1p,
+}
+
+
+class Tile:
+    """One task. Its columns' coordinates are packed by panels, and padded with zeros."""
+
+    def __init__(self, code: Emitter, job: Job, program: Program, task: Value, scratch: Pointer) -> None:
+        self.code, self.job, self.program, self.task, self.free = code, job, program, task, scratch
+        place = code.pointer(job.tasks, INTEGER) + task * 3
+        batch, self.first_row, self.first_column = place[0], place[1] * job.height, place[2] * job.width
+        self.rows = (job.rows - self.first_row).at_most(job.height)
+        self.columns = (job.columns - self.first_column).at_most(job.width)
+        self.panels = (self.columns + (PANEL * code.lanes - 1)) / (PANEL * code.lanes)
+        self.a = code.pointer(job.a) + (batch * job.rows + self.first_row) * job.depth
+        self.b = self.packed(code.pointer(job.b) + (batch * job.columns + self.first_column) * job.depth, job.depth)
+        self.offset = batch * job.batch_stride + self.first_row * job.row_stride + self.first_column
+        self.parameters = [code.broadcast(code.pointer(job.parameters)[place]) for place in range(program.parameters)]
+
+    def zeros(self, count: Value | int) -> Pointer:
+        """Vectors in this thread's scratch memory."""
+        vectors, self.free = self.free, self.free + count
+        for place in self.code.range(count):
+            vectors[place] = self.code.zeros
+        return vectors
+
+    def _packing(self, depth: Value) -> Iterator[tuple[Value, Value]]:
+        """Each number's place in (columns, depth), and in (panels, depth, a panel's columns)."""
+        size = PANEL * self.code.lanes
+        for column in self.code.range(self.columns):
+            first = column + column / size * size * (depth - 1)
+            for level in self.code.range(depth):
+                yield column * depth + level, first + level * size
+
+    def packed(self, source: Pointer, depth: Value) -> Pointer:
+        vectors = self.zeros(self.panels * depth * PANEL)
+        for plain, packed in self._packing(depth):
+            vectors.holding(self.code.number)[packed] = source[plain]
+        return vectors
+
+    def write_columns(self, vectors: Pointer) -> None:
+        target = self.code.pointer(self.job.on_columns) + self.task * self.job.width * self.job.outputs
+        for plain, packed in self._packing(self.job.outputs):
+            target[plain] = vectors.holding(self.code.number)[packed]
+
+    def write_rows(self, first: Value, sums: Pointer) -> None:
+        """Add up the lanes of a strip's `sums` (outputs, STRIP), and clear them for the next."""
+        outputs = self.job.outputs
+        target = self.code.pointer(self.job.on_rows) + (self.task * self.job.height + first) * outputs
+        for output in self.code.range(outputs):
+            for row in range(STRIP):
+                target[outputs * row + output] = sums[output * STRIP + row].total()
+                sums[output * STRIP + row] = self.code.zeros
+
+    def strips(self) -> Iterator[tuple[Value, list[Pointer]]]:
+        """The first row of each, and its rows' coordinates. A short strip repeats its last row."""
+        for first in self.code.range(self.rows, step=STRIP):
+            yield first, [self.a + (first + row).at_most(self.rows - 1) * self.job.depth for row in range(STRIP)]
+
+    def entries(self, first: Value, strip: Pointer) -> Iterator[tuple[Pointer, Pointer]]:
+        """The place of each of a strip's entries in the job's matrix, and in `strip` (STRIP, panels · PANEL)."""
+        code = self.code
+        for row in code.range((self.rows - first).at_most(STRIP)):
+            theirs = code.pointer(self.job.matrix) + (self.offset + (first + row) * self.job.row_stride)
+            ours = (strip + row * self.panels * PANEL).holding(code.number)
+            for column in code.range(self.columns):
+                yield theirs + column, ours + column
+
+    def levels(
+        self, pairing: int, rows: list[Pointer], panel: Value
+    ) -> Iterator[tuple[Value, list[Value], list[Value]]]:
+        """Each of a pairing's coordinates: its number, and its values in the strip's rows and the panel's columns."""
+        edges = self.code.pointer(self.job.edges, INTEGER)
+        for level in self.code.range(edges[pairing + 1], edges[pairing]):
+            b = self.b + (panel * self.job.depth + level) * PANEL
+            yield level, [self.code.broadcast(row[level]) for row in rows], [b[part] for part in range(PANEL)]
+
+    def evaluate(self, rows: list[Pointer], panel: Value) -> list[Block]:
+        """Each of the program's results on one block."""
+        pairings = []
+        for number, kind in enumerate(self.program.pairings):
+            sums = self.code.registers(len(_BLOCK))
+            for _, a, b in self.levels(number, rows, panel):
+                for place, (row, part) in enumerate(_BLOCK):
+                    difference = a[row] - b[part]
+                    sums[place] += a[row] * b[part] if kind == "dot" else difference * difference
+            pairings.append([sums[place] for place in range(len(_BLOCK))])
+        leaves = {"constant": self.code.zeros.like, "parameter": self.parameters.__getitem__}
+        each = [
+            self.program.run(_OPERATIONS | leaves | {"pairing": own.__getitem__}) for own in zip(*pairings, strict=True)
+        ]
+        return [dict(zip(_BLOCK, results, strict=True)) for results in zip(*each, strict=True)]
+
+
+def fill(tile: Tile) -> None:
+    strip = tile.zeros(tile.panels * STRIP * PANEL)
+    for first, rows in tile.strips():
+        for panel in tile.code.range(tile.panels):
+            for (row, part), value in tile.evaluate(rows, panel)[0].items():
+                strip[(tile.panels * row + panel) * PANEL + part] = value
+        for theirs, ours in tile.entries(first, strip):
+            theirs[0] = ours[0]
+
+
+def product(tile: Tile) -> None:
+    code, outputs, vectors = tile.code, tile.job.outputs, tile.code.pointer(tile.job.vectors)
+    mirrors = (tile.first_row > tile.first_column).choose(tile.job.symmetric, 0) > 0
+    packed = tile.packed(vectors + tile.first_column * outputs, outputs)
+    mirrored, sums = tile.zeros(tile.panels * outputs * PANEL), tile.zeros(outputs * STRIP)
+    own = tile.zeros(outputs * STRIP)
+    for first, rows in tile.strips():
+        with code.when(mirrors):
+            for output in code.range(outputs):
+                for row in range(STRIP):
+                    number = vectors[(tile.first_row + (first + row).at_most(tile.rows - 1)) * outputs + output]
+                    own[output * STRIP + row] = code.broadcast((first + row < tile.rows).choose(number, 0))
+        for panel in code.range(tile.panels):
+            (block,) = tile.evaluate(rows, panel)
+            for output in code.range(outputs):
+                at = (panel * outputs + output) * PANEL
+                right = [packed[at + part] for part in range(PANEL)]
+                for row in range(STRIP):
+                    terms = (block[row, part] * right[part] for part in range(PANEL))
+                    sums[output * STRIP + row] = sum(terms, sums[output * STRIP + row])
+                with code.when(mirrors):
+                    left = [own[output * STRIP + row] for row in range(STRIP)]
+                    for part in range(PANEL):
+                        terms = (block[row, part] * left[row] for row in range(STRIP))
+                        mirrored[at + part] = sum(terms, mirrored[at + part])
+        tile.write_rows(first, sums)
+    with code.when(tile.job.symmetric > 0):
+        tile.write_columns(mirrored)
+
+
+def gradient(tile: Tile) -> None:
+    """Its program gives the derivatives in the pairings, and then in the parameters."""
+    code, depth, kinds = tile.code, tile.job.depth, tile.program.pairings
+    on_rows, on_columns = tile.zeros(depth * STRIP), tile.zeros(tile.panels * depth * PANEL)
+    on_parameters, free = tile.zeros(len(tile.parameters)), tile.free
+    for first, rows in tile.strips():
+        tile.free = free
+        strip = tile.zeros(tile.panels * STRIP * PANEL)
+        for theirs, ours in tile.entries(first, strip):
+            ours[0] = theirs[0]
+        for panel in code.range(tile.panels):
+            slopes = [
+                {(row, part): slope * strip[(tile.panels * row + panel) * PANEL + part] for (row, part), slope in each}
+                for each in map(dict.items, tile.evaluate(rows, panel))
+            ]
+            for number, block in enumerate(slopes[len(kinds) :]):
+                on_parameters[number] += functools.reduce(operator.add, block.values())
+            for number, kind in enumerate(kinds):
+                block = {place: slope if kind == "dot" else slope + slope for place, slope in slopes[number].items()}
+                for level, a, b in tile.levels(number, rows, panel):
+                    _pull(kind, block, a, b, on_rows + level * STRIP, on_columns + (panel * depth + level) * PANEL)
+        tile.write_rows(first, on_rows)
+    tile.write_columns(on_columns)
+    for number in range(len(tile.parameters)):
+        code.pointer(tile.job.on_parameters)[tile.task * len(tile.parameters) + number] = on_parameters[number].total()
+
+
+def _pull(kind: str, block: Block, a: list[Value], b: list[Value], on_a: Pointer, on_b: Pointer) -> None:
+    """Add the gradient in one coordinate, from the weights on a block of one pairing."""
+    columns = [on_b[part] for part in range(PANEL)]
+    for row in range(STRIP):
+        total = on_a[row]
+        for part in range(PANEL):
+            weight = block[row, part]
+            if kind == "dot":
+                total, columns[part] = total + weight * b[part], columns[part] + weight * a[row]
+            else:  # Each product is written out, so that each joins its sum in one instruction.
+                difference = a[row] - b[part]
+                total, columns[part] = total + weight * difference, columns[part] - weight * difference
+        on_a[row] = total
+    for part in range(PANEL):
+        on_b[part] = columns[part]
+
+
+LOOPS = {loop.__name__: loop for loop in (fill, product, gradient)}
+
+
+def emit(code: Emitter, fields: Pointer, loop: str, program: Program) -> None:
+    """What each thread runs, given the job's fields."""
+    job = Job(*(fields[place] for place in range(len(Job._fields))))
+    program = program.derivatives() if loop == "gradient" else program
+    thread = (fields + Job._fields.index("claimed_scratch")).claim()
+    scratch = (code.pointer(job.scratch) + thread * job.scratch_size).holding(code.vector)
+    for task in code.claims(fields + Job._fields.index("claimed_tasks"), job.count):
+        LOOPS[loop](Tile(code, job, program, task, scratch))
