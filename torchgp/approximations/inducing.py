@@ -24,9 +24,9 @@ from torchgp.runtime.devices import tile_size
 from torchgp.runtime.memory import allocate
 from torchgp.runtime.randomness import Random
 from torchgp.solvers.base import Cost, Prepared, Report, Roots, Solver, inner_products
+from torchgp.solvers.blas import flush
 from torchgp.solvers.smoothers import KernelSmoother, Smoother
 from torchgp.solvers.system import System
-from torchgp.solvers.triangle import flush
 from torchgp.solvers.weight_space import WeightSpace, weight_space_memory
 
 _METHODS = ("variational", "subset_of_regressors")

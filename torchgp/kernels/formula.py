@@ -72,6 +72,8 @@ class Formula(Parametrized):
     """Whether `evaluate` takes leading batch dimensions itself."""
     stationary = False
     """Whether k depends on x − x' alone."""
+    takes_any_row = False
+    """Whether `validate` looks at the number of columns alone, apart from what the kernel's parts look at."""
     has_variance = True
     """False for kernels built from others, whose parts carry the amplitude."""
     derivatives: float | None = None
@@ -263,6 +265,12 @@ class Formula(Parametrized):
         self.check_inputs(x)
         for part in self.parts():
             part.validate(x, widen)
+
+
+def checks_rows(kernel: Formula) -> bool:
+    """Whether `validate` may refuse a row that has the right number of columns."""
+    parts = (part for part in kernel.modules() if isinstance(part, Formula))
+    return not all(part.takes_any_row and is_built_in(type(part)) for part in parts)
 
 
 def for_recording(kernel: Formula) -> Formula:

@@ -1,6 +1,5 @@
 """Squared Euclidean distances between two sets of rows, one tile at a time."""
 
-import copy
 import math
 from typing import Any
 
@@ -47,13 +46,14 @@ class SquaredDistances:
     def _set_rows(self, a: Tensor) -> None:
         self.a, a = a, a.detach()
         if not self.direct:
-            norms = a.square().sum(-1, keepdim=True)
+            norms = (a * a).sum(-1, keepdim=True)
             a = torch.cat([a, norms, torch.ones_like(norms)], -1)
         self.left = a.to(self.dtype)
 
     def with_rows(self, a: Tensor) -> "SquaredDistances":
         """The distances from other rows to the same `b`, whose preparation is shared."""
-        distances = copy.copy(self)
+        distances = object.__new__(SquaredDistances)
+        vars(distances).update(vars(self))
         distances._set_rows(a)
         return distances
 

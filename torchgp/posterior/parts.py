@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_inputs, device_of
+from torchgp.kernels.formula import checks_rows
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.parameters import snapshot
@@ -40,6 +41,10 @@ class Parts:
         outputs = [output for block in self.blocks for output in block.data.outputs]
         return sorted(range(len(outputs)), key=outputs.__getitem__)
 
+    @cached_property
+    def checks_rows(self) -> bool:
+        return checks_rows(self.blocks[0].model.kernel)
+
     def gather(self, function: Callable[[OutputBlock], Tensor]) -> Tensor:
         """Join the blocks' results, whose last dimension is their outputs."""
         parts = [function(block) for block in self.blocks]
@@ -55,7 +60,7 @@ class Parts:
                 hint = " A 1-D x is one column; pass one row as [[...]]." if inputs.shape == (columns, 1) else ""
                 raise InputError(f"x has {inputs.shape[1]} column(s), but the training data have {columns}.{hint}")
             inputs = inputs.reshape(0, columns)
-        if len(inputs):
+        if self.checks_rows and len(inputs):
             (kernel if inputs.device == self.data.x.device else snapshot(kernel, inputs.device)).validate(inputs)
         return inputs
 

@@ -60,19 +60,29 @@ def release_cache(device: torch.device) -> None:
         torch.cuda.empty_cache()
 
 
+_BACKENDS: dict[str, Any] = {"cuda": torch.backends.cuda.matmul, "cpu": torch.backends.mkldnn.matmul}  # type: ignore[attr-defined]
+
+
+def _multiplies_exactly(device: torch.device) -> bool:
+    return _BACKENDS[device.type].fp32_precision in ("ieee", "none")
+
+
+def in_full_precision(device: torch.device) -> bool:
+    return _multiplies_exactly(device) and not torch.is_autocast_enabled(device.type)
+
+
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """Keep TF32, bfloat16 and autocast out of float32 products inside the block, then restore the user's choice."""
-    backends: dict[str, Any] = {"cuda": torch.backends.cuda.matmul, "cpu": torch.backends.mkldnn.matmul}  # type: ignore[attr-defined]
     with contextlib.ExitStack() as restore:
-        if backends[device.type].fp32_precision not in ("ieee", "none"):
-            for backend in backends.values():
+        if not _multiplies_exactly(device):
+            for backend in _BACKENDS.values():
                 restore.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
             # torch has an older switch too, and raises when it is read while the two disagree.
             with contextlib.suppress(RuntimeError):
                 restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
                 torch.set_float32_matmul_precision("highest")
-            backends[device.type].fp32_precision = "ieee"
+            _BACKENDS[device.type].fp32_precision = "ieee"
         if torch.is_autocast_enabled(device.type):
             restore.enter_context(torch.autocast(device.type, enabled=False))
         yield

@@ -14,7 +14,14 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import InputError, MemoryLimitError
-from torchgp.runtime.devices import full_precision, ordinary_tensors, release_cache, shrunken_tiles, tile_size
+from torchgp.runtime.devices import (
+    full_precision,
+    in_full_precision,
+    ordinary_tensors,
+    release_cache,
+    shrunken_tiles,
+    tile_size,
+)
 
 # The rest is left to the caller's own arrays and to the allocator's slack.
 _USABLE_SHARE = 0.8
@@ -122,9 +129,11 @@ def surviving_oom(device: torch.device, work: Callable[[], Result], budget: floa
 
     A backward pass holds about sixteen tiles, so they start smaller if those would take a quarter of the `budget`.
     """
-    first = sum(64 * 8 * (tile_size(device) >> halvings) ** 2 > budget for halvings in range(2))
-    for halvings in range(first, 4):
+    size = tile_size(device)
+    for halvings in range((64 * 8 * size**2 > budget) + (16 * 8 * size**2 > budget), 4):
         try:
+            if not halvings and in_full_precision(device) and not torch.is_inference_mode_enabled():
+                return work()  # The guards would be a tenth of the time of a prediction at one row.
             with shrunken_tiles(halvings), full_precision(device), ordinary_tensors():
                 return work()
         except torch.OutOfMemoryError:

@@ -62,11 +62,11 @@ class System:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_against"}
 
-    @property
+    @cached_property
     def rows(self) -> int:
         return len(self.noise)
 
-    @property
+    @cached_property
     def device(self) -> torch.device:
         return self.noise.device
 
@@ -89,7 +89,7 @@ class System:
 
     def in_one_tile(self, asked: Functionals) -> bool:
         """Whether their covariance with the targets is no larger than a tile."""
-        return 0 < len(asked.x) * self.rows <= tile_size(self.device) ** 2
+        return 0 < asked.x.shape[0] * self.rows <= tile_size(self.device) ** 2
 
     @cached_property
     def _against(self) -> Against:

@@ -9,10 +9,10 @@ from scipy.linalg import blas
 from torch import Tensor
 
 from torchgp.runtime.memory import spans
+from torchgp.solvers.blas import Blas, fastest, flush
 
-# Entries below these, in a matrix of about unit size, count for nothing, but their products would be denormal
-# numbers, on which a matrix multiply is 100 times slower.
-_NEGLIGIBLE = {torch.float32: 1e-16, torch.float64: 1e-140}
+_WIDEST_SOLVE = 256
+"""A wider triangular solve is split, which turns most of it into multiplies."""
 
 
 def panel_rows(rows: int, device: torch.device) -> int:
@@ -27,13 +27,20 @@ def triangle_entries(rows: int, device: torch.device) -> int:
     return rows * (rows + (3 if height <= 512 else 1) * height) // 2
 
 
-def flush(values: Tensor, out: Tensor | None = None) -> Tensor:
-    return torch.hardshrink(values, _NEGLIGIBLE[values.dtype], out=out)
-
-
 def span_of(panel: Tensor) -> slice:
     """The rows of the matrix that `panel` holds, which are also the columns of its diagonal block."""
     return slice(panel.shape[1] - panel.shape[0], panel.shape[1])
+
+
+def _divide_(blas: Blas, rows: Tensor, lower: Tensor, transposed: bool) -> None:
+    """rows ← rows L⁻ᵀ if `transposed`, and otherwise rows L⁻¹."""
+    if len(lower) <= _WIDEST_SOLVE:
+        return blas.divide_(rows, lower.T if transposed else lower, upper=transposed)
+    top, bottom = slice(None, len(lower) // 2), slice(len(lower) // 2, None)
+    first, second, corner = (top, bottom, lower[bottom, top].T) if transposed else (bottom, top, lower[bottom, top])
+    _divide_(blas, rows[:, first], lower[first, first], transposed)
+    blas.add_product_(rows[:, second], rows[:, first], corner, -1)
+    _divide_(blas, rows[:, second], lower[second, second], transposed)
 
 
 class Triangle:
@@ -64,9 +71,10 @@ class Triangle:
     def append_(self, panel: Tensor, smallest_pivots: Tensor | float) -> bool:
         """Factorise the next rows of A in place and keep them; false if a squared pivot is too small, or NaN."""
         own = span_of(panel)
-        done = self.whiten_(panel[:, : own.start])
-        for strip in spans(len(panel), max(256, len(panel) // 4)):  # Cholesky reads only the lower triangle.
-            panel[strip, own.start : own.start + strip.stop].addmm_(done[strip], done[: strip.stop].T, alpha=-1)
+        with fastest(panel.device, len(panel) * own.start**2) as blas:
+            done = self.whiten_(panel[:, : own.start])
+            for strip in spans(len(panel), max(256, len(panel) // 4)):  # Cholesky reads only the lower triangle.
+                blas.add_product_(panel[strip, own][:, : strip.stop], done[strip], done[: strip.stop].T, -1)
         block, failure = torch.linalg.cholesky_ex(flush(panel[:, own]))
         panel[:, own] = flush(block)
         self.panels.append(panel)
@@ -91,11 +99,11 @@ class Triangle:
         """rows ← rows L⁻ᵀ. The first `zeros` columns, where a panel starts, are known to be 0."""
         if len(rows) == 1 and rows.shape[1] == self.rows and rows.is_cpu and rows.is_contiguous():
             return self._whiten_row_(rows)
-        for panel in self.panels:
-            own = span_of(panel)
-            if own.start >= zeros:
-                block = rows[:, own].addmm_(rows[:, zeros : own.start], panel[:, zeros : own.start].T, alpha=-1)
-                flush(torch.linalg.solve_triangular(self._block(panel).T, block, upper=True, left=False), out=block)
+        with fastest(rows.device, len(rows) * (self.rows - zeros) ** 2) as blas:
+            for panel in self.panels:
+                if (own := span_of(panel)).start >= zeros:
+                    blas.add_product_(rows[:, own], rows[:, zeros : own.start], panel[:, zeros : own.start].T, -1)
+                    _divide_(blas, rows[:, own], panel[:, own], transposed=True)
         return rows
 
     def _whiten_row_(self, row: Tensor) -> Tensor:
@@ -123,11 +131,11 @@ class Triangle:
     def solve_(self, rows: Tensor) -> Tensor:
         """rows ← rows A⁻¹."""
         self.whiten_(rows)
-        for panel in reversed(self.panels):
-            own = span_of(panel)
-            block = flush(torch.linalg.solve_triangular(self._block(panel), rows[:, own], upper=False, left=False))
-            rows[:, own] = block
-            rows[:, : own.start].addmm_(block, panel[:, : own.start], alpha=-1)
+        with fastest(rows.device, len(rows) * self.rows**2) as blas:
+            for panel in reversed(self.panels):
+                own = span_of(panel)
+                _divide_(blas, rows[:, own], panel[:, own], transposed=False)
+                blas.add_product_(rows[:, : own.start], rows[:, own], panel[:, : own.start], -1)
         return rows
 
     def log_determinant(self) -> float:
@@ -139,20 +147,23 @@ class Triangle:
 
         `torch.cholesky_inverse` needs the full square, and runs at a third of the multiply rate.
         """
-        panels, self.panels, self._blocks, self._strips = self.panels, [], {}, []
-        for count, panel in enumerate(panels):
-            own = span_of(panel)
-            identity = torch.eye(len(panel), dtype=panel.dtype, device=panel.device)
-            inverse = flush(torch.linalg.solve_triangular(panel[:, own], identity, upper=False))
-            product = panel.new_zeros(len(panel), own.start)
-            for earlier in panels[:count]:
-                product[:, : earlier.shape[1]].addmm_(panel[:, span_of(earlier)], earlier, alpha=-1)
-            panel[:, : own.start] = flush(inverse @ product)
-            panel[:, own] = inverse
-        for count, panel in enumerate(panels):
-            own = span_of(panel)
-            product = panel[:, own].T @ panel
-            for later in panels[count + 1 :]:
-                product.addmm_(later[:, own].T, later[:, : own.stop])
-            panel.copy_(product)
+        rows, panels, self.panels, self._strips = self.rows, self.panels, [], []
+        spare = torch.empty_like(max(panels, key=Tensor.numel)).flatten()
+        with fastest(spare.device, rows**3) as blas:
+            for count, panel in enumerate(panels):
+                own, product = span_of(panel), spare[: panel.numel()].view_as(panel)
+                inverse = torch.eye(len(panel), dtype=panel.dtype, device=panel.device)
+                _divide_(blas, inverse, panel[:, own], transposed=False)
+                for place, earlier in enumerate(reversed(panels[:count])):
+                    blas.add_product_(
+                        product[:, : earlier.shape[1]], panel[:, span_of(earlier)], earlier, -1, place > 0
+                    )
+                blas.add_product_(panel[:, : own.start], inverse, product[:, : own.start], 1, 0)
+                blas.flush_(panel[:, : own.start])
+                blas.copy_(panel[:, own], inverse)
+            for count, panel in enumerate(panels):
+                own, product = span_of(panel), spare[: panel.numel()].view_as(panel)
+                for place, later in enumerate(panels[count:]):
+                    blas.add_product_(product, later[:, own].T, later[:, : own.stop], 1, place > 0)
+                blas.copy_(panel, product)
         return panels

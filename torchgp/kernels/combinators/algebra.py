@@ -29,7 +29,7 @@ from torchgp.runtime.randomness import Random
 
 class _Combination(Kernel):
     has_variance = False
-    batched = True
+    batched = takes_any_row = True
 
     def __init__(self, kernels: Sequence[Formula], *, columns: Sequence[int | str] | None = None) -> None:
         super().__init__(columns=columns)
@@ -229,7 +229,7 @@ class Power(Kernel):
     """
 
     has_variance = False
-    batched = True
+    batched = takes_any_row = True
 
     def __init__(self, kernel: Kernel, exponent: int) -> None:
         super().__init__()

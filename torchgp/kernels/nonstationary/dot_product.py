@@ -25,7 +25,7 @@ from torchgp.runtime.randomness import Random
 class Constant(Kernel):
     """k = variance: an unknown offset. It is what a number stands for in a sum or a product, strings included."""
 
-    batched = True
+    batched = takes_any_row = True
     stationary = True
     derivatives = math.inf
 
@@ -63,7 +63,7 @@ class Linear(Kernel):
             D x D matrix is the full covariance, and unset means per column.
     """
 
-    batched = True
+    batched = takes_any_row = True
     has_variance = False  # It sits between the rows, not in front of them.
     derivatives = math.inf
 
@@ -106,7 +106,7 @@ class Polynomial(Kernel):
             and unset means per column.
     """
 
-    batched = True
+    batched = takes_any_row = True
     derivatives = math.inf
 
     def __init__(self, degree: int = 2, *, offset: Value = None, weight_variance: Value = None, **options: Any) -> None:

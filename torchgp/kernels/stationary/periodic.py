@@ -10,7 +10,7 @@ from torchgp.hyperparameter import Value
 from torchgp.kernels.base import Kernel
 from torchgp.kernels.random_functions import Functions, waves
 from torchgp.kernels.stationary.periodogram import suggest_period
-from torchgp.kernels.stationary.radial import centred
+from torchgp.kernels.stationary.radial import centred, centred_coordinates
 from torchgp.kernels.stationary.scale_mixtures import bell
 from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import NEGLIGIBLE_EXPONENT, SquaredDistances, take
@@ -26,7 +26,7 @@ class Periodic(Kernel):
         period: In the units of x. Shared or per column; unset, `fit` finds it in the data.
     """
 
-    batched = True
+    batched = takes_any_row = True
     stationary = True
     derivatives = math.inf
 
@@ -40,12 +40,13 @@ class Periodic(Kernel):
         return torch.cat([angle.cos() / self.lengthscale, angle.sin() / self.lengthscale], -1)
 
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
-        a, b = (self.unit_coordinates(x) for x in centred(x1, x2))
+        a, b = centred_coordinates(self, x1, x2)
         distances, cap = SquaredDistances(a, b, dtype), 2 * NEGLIGIBLE_EXPONENT[dtype]
         return lambda rows, columns: bell(distances(rows, columns, cap))
 
     def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
-        distance = tape.pairing("squared_distance", *map(self.unit_coordinates, centred(x1, x2)))
+        a, b = centred_coordinates(self, x1, x2)
+        distance = tape.squared_distance(a, b, smooth=True)
         return bell(distance.clamp(max=2 * NEGLIGIBLE_EXPONENT[tape.dtype]))
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
@@ -71,7 +72,7 @@ class Cosine(Kernel):
         period: In the units of x. Shared or per column; unset, `fit` finds it in the data.
     """
 
-    batched = True
+    batched = takes_any_row = True
     stationary = True
     derivatives = math.inf
 

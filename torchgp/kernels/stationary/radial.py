@@ -35,6 +35,11 @@ def centred(x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
     return x1 - origin, x2 - origin
 
 
+def centred_coordinates(kernel: Any, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
+    b = kernel.unit_coordinates(x2 - (origin := _origin(x2)))
+    return b if x1 is x2 else kernel.unit_coordinates(x1 - origin), b
+
+
 class Radial(Kernel):
     """k(x, x') = variance · profile(r²), with r² = Σ_d ((x_d − x'_d) / lengthscale_d)².
 
@@ -48,7 +53,7 @@ class Radial(Kernel):
         metric: M, a positive definite D x D matrix in x⁻², for r² = τᵀ M τ. It takes the lengthscale's place.
     """
 
-    batched = True
+    batched = takes_any_row = True
     stationary = True
     smooth = False
     """Whether the profile has a finite slope at r² = 0, which allows distances by matrix multiply."""
@@ -119,24 +124,30 @@ class Radial(Kernel):
     def unit_against(self, x2: Tensor, dtype: torch.dtype) -> Against:
         origin = _origin(x2)
         b = self.unit_coordinates(x2 - origin)
+        lengthscale = self.lengthscale if self.axis_aligned and is_built_in(type(self)) else None
         own = SquaredDistances(b, b, dtype, direct=not self.smooth)
         profile, cap = self.unit_profile(x2.shape[-1]), self.horizon(NEGLIGIBLE_EXPONENT[dtype])
 
         def tiles(x1: Tensor) -> Tiles:
-            distances = own if x1 is x2 else own.with_rows(self.unit_coordinates(x1 - origin))
+            distances = own
+            if x1 is not x2:
+                a = x1 - origin  # Reading a hyperparameter takes as long as scaling a row.
+                distances = own.with_rows(self.unit_coordinates(a) if lengthscale is None else a / lengthscale)
             return lambda rows, columns: profile(distances(rows, columns, cap))
 
         return tiles
 
     def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
-        return self.profile_symbol(*map(self.unit_coordinates, centred(x1, x2)), tape)
+        return self.profile_symbol(*centred_coordinates(self, x1, x2), tape)
 
     def profile_symbol(self, a: Tensor, b: Tensor, tape: Tape) -> Symbol:
         """The profile of the distance between these coordinates."""
         if not self.fusable or not is_built_in(type(self)):
             raise NoSymbol(self)
         profile: Any = self.unit_profile(a.shape[-1])
-        return profile(tape.pairing("squared_distance", a, b).clamp(max=self.horizon(NEGLIGIBLE_EXPONENT[tape.dtype])))
+        return profile(
+            tape.squared_distance(a, b, self.smooth).clamp(max=self.horizon(NEGLIGIBLE_EXPONENT[tape.dtype]))
+        )
 
     def unit_diagonal(self, x: Tensor) -> Tensor:
         return self.unit_profile(x.shape[-1])(x.new_full(x.shape[:-1], SMALLEST[torch.float64]))

@@ -28,10 +28,10 @@ def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
 
 
 def exp2(x: Value) -> Value:
-    """For x that does not overflow. The result stays a normal number, and is exactly 1 at 0."""
+    """Exactly 1 at 0. The result must be a normal number, as it is in a profile that is cut off at its horizon."""
     form = _FORMATS[x.width]
     # A sum this large has no fraction, and its low bits are the integer nearest to x.
-    x, rounder = x.at_least(form.minexp + 1), 1.5 * 2.0**form.nmant
+    rounder = 1.5 * 2.0**form.nmant
     rounded = x + rounder
     power = _polynomial(x - (rounded - rounder), [1.0, *_exp2_coefficients(_EXP2_TERMS[x.width])])
     return (power.reinterpreted() + (rounded.reinterpreted() << form.nmant)).reinterpreted()

@@ -1,10 +1,11 @@
 """Python's own syntax for writing LLVM code: running a function with these objects emits it.
 
-A `for` over `Emitter.range` becomes a loop in the code, and a `for` over anything else is unrolled. Vectors are explicit,
+A `for` over `Emitter.range` becomes a loop in the code, and a `for` over a list is unrolled. Vectors are explicit,
 because LLVM neither keeps a block of sums in registers nor vectorises the C library's `exp`.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -49,6 +50,9 @@ class Value:
     def __truediv__(self, other: "Value | float") -> "Value":
         return self._binary("udiv", "fdiv", other)
 
+    def __and__(self, mask: int) -> "Value":
+        return self._new(self.builder.and_(self.raw, self.like(mask).raw))
+
     def __lshift__(self, count: int) -> "Value":
         return self._new(self.builder.shl(self.raw, self.like(count).raw))
 
@@ -68,9 +72,6 @@ class Value:
     def at_most(self, other: "Value | float") -> "Value":
         return (self < other).choose(self, other)
 
-    def at_least(self, other: "Value | float") -> "Value":
-        return (self > other).choose(self, other)
-
     # For vectors of reals, and the vectors of their bits.
 
     @property
@@ -89,15 +90,35 @@ class Value:
         function = cgutils.get_or_insert_function(self.builder.module, ir.FunctionType(kind, [kind]), name)
         return self._new(self.builder.call(function, [self.raw]))
 
-    def shuffled(self, lanes: list[int]) -> "Value":
-        return self._new(self.builder.shuffle_vector(self.raw, self.raw, ir.VectorType(_LANE, len(lanes))(lanes)))
+    def shuffled(self, lanes: Sequence[int]) -> "Value":
+        return self._new(self.builder.shuffle_vector(self.raw, self.raw, ir.VectorType(_LANE, len(lanes))(list(lanes))))
 
     def total(self) -> "Value":
         """The sum of the lanes."""
-        lanes = list(range(self.raw.type.count))
-        if len(lanes) == 1:
+        if (count := self.raw.type.count) == 1:
             return self._new(self.builder.extract_element(self.raw, _LANE(0)))
-        return (self.shuffled(lanes[: len(lanes) // 2]) + self.shuffled(lanes[len(lanes) // 2 :])).total()
+        return (self.shuffled(range(count // 2)) + self.shuffled(range(count // 2, count))).total()
+
+
+class InStep:
+    """Several vectors as one `Value`. Each operation is emitted for all of them before the next.
+
+    A profile is one long chain of dependent steps, and a processor looks too few steps ahead to overlap whole chains.
+    """
+
+    def __init__(self, values: Sequence[Value]) -> None:
+        self.values, self.width = values, values[0].width
+
+    def _each(self, name: str, *others: Any) -> "InStep":
+        columns = [other.values if isinstance(other, InStep) else [other] * len(self.values) for other in others]
+        return InStep([getattr(value, name)(*rest) for value, *rest in zip(self.values, *columns, strict=True)])
+
+    def __getattr__(self, name: str) -> Any:
+        return functools.partial(self._each, name)
+
+
+for _name in ("add", "sub", "mul", "truediv", "lshift", "rshift", "gt", "lt"):
+    setattr(InStep, f"__{_name}__", functools.partialmethod(InStep._each, f"__{_name}__"))
 
 
 def real_type(bits: int) -> ir.Type:
@@ -148,9 +169,13 @@ class Emitter:
         first = self.builder.insert_element(self.zeros.raw, number.raw, _LANE(0))
         return Value(self.builder, first).shuffled([0] * self.lanes)
 
+    def slots(self, count: int) -> Pointer:
+        """Vectors on the stack."""
+        return Pointer(self.builder, cgutils.alloca_once(self.builder, ir.ArrayType(self.vector, count)), self.vector)
+
     def registers(self, count: int) -> Pointer:
         """Vectors of zeros that may change inside a loop. LLVM keeps them in registers."""
-        slots = Pointer(self.builder, cgutils.alloca_once(self.builder, ir.ArrayType(self.vector, count)), self.vector)
+        slots = self.slots(count)
         for place in range(count):
             slots[place] = self.zeros
         return slots

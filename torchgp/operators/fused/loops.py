@@ -10,7 +10,7 @@ import operator
 from collections.abc import Callable, Iterator
 
 from torchgp.operators.fused import elementary
-from torchgp.operators.fused.emitter import INTEGER, Emitter, Pointer, Value
+from torchgp.operators.fused.emitter import INTEGER, Emitter, InStep, Pointer, Value
 from torchgp.operators.fused.job import STRIP, Job
 from torchgp.operators.fused.program import Program
 
@@ -23,8 +23,8 @@ _OPERATIONS: dict[str, Callable[..., Value]] = {
     "multiply": operator.mul,
     "divide": operator.truediv,
     "greater": operator.gt,
-    "where": Value.choose,
-    "sqrt": Value.sqrt,
+    "where": lambda condition, first, second: condition.choose(first, second),
+    "sqrt": operator.methodcaller("sqrt"),
     "exp2": elementary.exp2,
     "log1p": elementary.log1p,
 }
@@ -103,28 +103,56 @@ class Tile:
             b = self.b + (panel * self.job.depth + level) * PANEL
             yield level, [self.code.broadcast(row[level]) for row in rows], [b[part] for part in range(PANEL)]
 
-    def evaluate(self, rows: list[Pointer], panel: Value) -> list[Block]:
-        """Each of the program's results on one block."""
-        pairings = []
-        for number, kind in enumerate(self.program.pairings):
-            sums = self.code.registers(len(_BLOCK))
-            for _, a, b in self.levels(number, rows, panel):
-                for place, (row, part) in enumerate(_BLOCK):
-                    difference = a[row] - b[part]
-                    sums[place] += a[row] * b[part] if kind == "dot" else difference * difference
-            pairings.append([sums[place] for place in range(len(_BLOCK))])
-        leaves = {"constant": self.code.zeros.like, "parameter": self.parameters.__getitem__}
-        each = [
-            self.program.run(_OPERATIONS | leaves | {"pairing": own.__getitem__}) for own in zip(*pairings, strict=True)
-        ]
-        return [dict(zip(_BLOCK, results, strict=True)) for results in zip(*each, strict=True)]
+    def _pairing(self, number: int, rows: list[Pointer], panel: Value) -> list[Value]:
+        sums = self.code.registers(len(_BLOCK))
+        for _, a, b in self.levels(number, rows, panel):
+            for place, (row, part) in enumerate(_BLOCK):
+                difference = a[row] - b[part]
+                sums[place] += a[row] * b[part] if self.program.pairings[number] == "dot" else difference * difference
+        return [sums[place] for place in range(len(_BLOCK))]
+
+    def _run(self, program: Program, known: dict[int, list[Value]]) -> list[list[Value]]:
+        """Each result on a block."""
+        count = self.code.zero.width // 8  # float64 has the longer chains.
+        leaves = {
+            "constant": InStep([self.code.zeros] * count).like,
+            "parameter": lambda place: InStep([self.parameters[place]] * count),
+        }
+        results: list[list[Value]] = [[] for _ in program.results]
+        for first in range(0, len(_BLOCK), count):
+            own = {number: InStep(values[first : first + count]) for number, values in known.items()}
+            for values, result in zip(results, program.run(_OPERATIONS | leaves, own), strict=True):
+                values += result.values
+        return results
+
+    def blocks(self, rows: list[Pointer], panels: Value) -> Iterator[tuple[Value, list[Block]]]:
+        """Each panel, and the program's results on it. Square roots are slow, so they run one panel ahead."""
+        code, early = self.code, self.program.first_stage()
+        staged = code.slots(2 * len(early.results) * len(_BLOCK))
+
+        def slot(panel: Value, result: int) -> Pointer:
+            return staged + ((panel & 1) * len(early.results) + result) * len(_BLOCK)
+
+        for ahead in code.range(panels + 1):
+            with code.when(ahead < panels):
+                steps = ((number, step[1]) for number, step in enumerate(early.steps) if step[0] == "pairing")
+                known = {number: self._pairing(place, rows, ahead) for number, place in steps}
+                for result, values in enumerate(self._run(early, known)):
+                    for place, value in enumerate(values):
+                        slot(ahead, result)[place] = value
+            with code.when(ahead > 0):
+                known = {
+                    number: [slot(ahead - 1, result)[place] for place in range(len(_BLOCK))]
+                    for result, number in enumerate(early.results)
+                }
+                yield ahead - 1, [dict(zip(_BLOCK, each, strict=True)) for each in self._run(self.program, known)]
 
 
 def fill(tile: Tile) -> None:
     strip = tile.zeros(tile.panels * STRIP * PANEL)
     for first, rows in tile.strips():
-        for panel in tile.code.range(tile.panels):
-            for (row, part), value in tile.evaluate(rows, panel)[0].items():
+        for panel, (block,) in tile.blocks(rows, tile.panels):
+            for (row, part), value in block.items():
                 strip[(tile.panels * row + panel) * PANEL + part] = value
         for theirs, ours in tile.entries(first, strip):
             theirs[0] = ours[0]
@@ -132,31 +160,33 @@ def fill(tile: Tile) -> None:
 
 def product(tile: Tile) -> None:
     code, outputs, vectors = tile.code, tile.job.outputs, tile.code.pointer(tile.job.vectors)
-    mirrors = (tile.first_row > tile.first_column).choose(tile.job.symmetric, 0) > 0
+    symmetric = tile.job.symmetric > 0
     packed = tile.packed(vectors + tile.first_column * outputs, outputs)
     mirrored, sums = tile.zeros(tile.panels * outputs * PANEL), tile.zeros(outputs * STRIP)
     own = tile.zeros(outputs * STRIP)
     for first, rows in tile.strips():
-        with code.when(mirrors):
+        with code.when(symmetric):
             for output in code.range(outputs):
                 for row in range(STRIP):
                     number = vectors[(tile.first_row + (first + row).at_most(tile.rows - 1)) * outputs + output]
                     own[output * STRIP + row] = code.broadcast((first + row < tile.rows).choose(number, 0))
-        for panel in code.range(tile.panels):
-            (block,) = tile.evaluate(rows, panel)
+        # The panel that holds the diagonal is formed whole, and those before it stand for their mirror images too.
+        diagonal = (tile.first_row + first - tile.first_column) / (PANEL * code.lanes)
+        mirroring, panels = (symmetric.choose(*pair) for pair in ((diagonal, 0), (diagonal + 1, tile.panels)))
+        for panel, (block,) in tile.blocks(rows, panels.at_most(tile.panels)):
             for output in code.range(outputs):
                 at = (panel * outputs + output) * PANEL
                 right = [packed[at + part] for part in range(PANEL)]
                 for row in range(STRIP):
                     terms = (block[row, part] * right[part] for part in range(PANEL))
                     sums[output * STRIP + row] = sum(terms, sums[output * STRIP + row])
-                with code.when(mirrors):
+                with code.when(panel < mirroring):
                     left = [own[output * STRIP + row] for row in range(STRIP)]
                     for part in range(PANEL):
                         terms = (block[row, part] * left[row] for row in range(STRIP))
                         mirrored[at + part] = sum(terms, mirrored[at + part])
         tile.write_rows(first, sums)
-    with code.when(tile.job.symmetric > 0):
+    with code.when(symmetric):
         tile.write_columns(mirrored)
 
 
@@ -170,10 +200,10 @@ def gradient(tile: Tile) -> None:
         strip = tile.zeros(tile.panels * STRIP * PANEL)
         for theirs, ours in tile.entries(first, strip):
             ours[0] = theirs[0]
-        for panel in code.range(tile.panels):
+        for panel, results in tile.blocks(rows, tile.panels):
             slopes = [
                 {(row, part): slope * strip[(tile.panels * row + panel) * PANEL + part] for (row, part), slope in each}
-                for each in map(dict.items, tile.evaluate(rows, panel))
+                for each in map(dict.items, results)
             ]
             for number, block in enumerate(slopes[len(kinds) :]):
                 on_parameters[number] += functools.reduce(operator.add, block.values())

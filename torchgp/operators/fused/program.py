@@ -1,7 +1,6 @@
 """A recorded formula and its derivatives, in the form that every code generator reads."""
 
-import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -29,31 +28,34 @@ class Program:
         tape = entry.tape
         return cls(tuple(tape.numbers), (entry.number,), tuple(one.kind for one in tape.pairings), len(tape.parameters))
 
-    @functools.cached_property
-    def needed(self) -> list[int]:
-        """The steps that the results depend on, in order."""
+    def _needed(self, known: Container[int] = ()) -> list[int]:
+        """The steps that the results depend on, in order, if those that are `known` need no others."""
         needed = set(self.results)
         for number, (operation, *operands) in reversed(list(enumerate(self.steps))):
-            if number in needed and operation not in LEAVES:
+            if number in needed and number not in known and operation not in LEAVES:
                 needed.update(operands[:1] if operation == "curve" else operands)
         return sorted(needed)
 
     @property
     def flops(self) -> int:
         """The multiply flops that take as long as the steps for one entry."""
-        return sum(_STEP_FLOPS.get(self.steps[number][0], 0) for number in self.needed)
+        return sum(_STEP_FLOPS.get(self.steps[number][0], 0) for number in self._needed())
 
-    def run(self, operations: Mapping[str, Callable[..., Value]]) -> list[Value]:
-        """The results, by a generator's own `operations`, which include the `LEAVES`."""
-        values: dict[int, Value] = {}
-        for number in self.needed:
+    def first_stage(self) -> "Program":
+        """The program of the square roots, and of those pairings that the results need beside them."""
+        early = {number for number, step in enumerate(self.steps) if step[0] in ("sqrt", "pairing")}
+        return replace(self, results=tuple(number for number in self._needed(early) if number in early))
+
+    def run(self, operations: Mapping[str, Callable[..., Value]], known: Mapping[int, Value]) -> list[Value]:
+        """The results, by a generator's own `operations`, which include the `LEAVES`, from steps that are `known`."""
+        values = dict(known)
+        for number in self._needed(known):
             operation, *operands = self.steps[number]
             if operation == "curve":
                 values[number] = values[operands[0]]
-            else:
-                values[number] = operations[operation](
-                    *(operands if operation in LEAVES else map(values.get, operands))
-                )
+            elif number not in known:
+                arguments = operands if operation in LEAVES else map(values.get, operands)
+                values[number] = operations[operation](*arguments)
         return [values[number] for number in self.results]
 
     def derivatives(self) -> "Program":

@@ -16,6 +16,10 @@ LEAVES = ("constant", "pairing", "parameter")
 # torch's `exp` goes through MKL, which takes three times as long as `exp2` on AMD's processors.
 LOG2_E = math.log2(math.e)
 
+_MANY_COLUMNS = 8
+_NEAR_ORIGIN = {torch.float32: 30.0, torch.float64: 1e3}
+"""The largest |b|² at which that sum is used."""
+
 
 class Pairing(NamedTuple):
     """A sum over the columns of the float64 coordinates `a` (..., n, d) and `b` (..., m, d), for each pair of rows."""
@@ -40,6 +44,16 @@ class Tape:
     def pairing(self, kind: PairingKind, a: Tensor, b: Tensor) -> "Symbol":
         self.pairings.append(Pairing(kind, a, b))
         return self.record("pairing", len(self.pairings) - 1)
+
+    def squared_distance(self, a: Tensor, b: Tensor, smooth: bool) -> "Symbol":
+        """A `smooth` profile bears the rounding of |a|² + |b|² − 2 a·b, which takes half the operations."""
+        if smooth and b.shape[-1] >= _MANY_COLUMNS and b.numel():
+            on_a, on_b = (side.norm(dim=-1, keepdim=True).square() for side in (a, b))
+            if on_b.max() <= _NEAR_ORIGIN[self.dtype]:
+                a, b = torch.cat([a, on_a, on_a**0], -1), torch.cat([b, on_b**0 / -2, on_b / -2], -1).mul_(-2)
+                distance = self.pairing("dot", a, b)
+                return distance.clamp(min=0).with_slope(distance, 1)
+        return self.pairing("squared_distance", a, b)
 
     def symbol(self, value: "Operand") -> "Symbol":
         """A number is compiled in. A tensor is passed at each call, and gets a gradient."""

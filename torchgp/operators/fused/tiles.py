@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgp.operators.distances import ALL, Index, take
-from torchgp.operators.fused.job import STRIP, Job, scratch_size
+from torchgp.operators.fused.job import STRIP, WIDEST_PANEL, Job, scratch_size
 from torchgp.operators.fused.program import Program
 from torchgp.operators.fused.symbols import Symbol
 from torchgp.runtime import engines
@@ -41,7 +41,7 @@ class FusedTiles:
         tape, self.program, self.dtype = entry.tape, Program.of(entry), dtype
         _, rows, columns = zip(*tape.pairings, strict=True)
         parameters = torch.stack(tape.parameters) if tape.parameters else rows[0].new_empty(0)
-        self.inputs = torch.cat(rows, -1), torch.cat(columns, -1), parameters
+        self.inputs = *(torch.cat(side, -1) if len(side) > 1 else side[0] for side in (rows, columns)), parameters
         self.a, self.b, self.parameters = (each.detach().to(tape.dtype).contiguous() for each in self.inputs)
         self.edges = np.array([0, *itertools.accumulate(each.shape[-1] for each in rows)], dtype=np.int64)
 
@@ -65,7 +65,10 @@ class FusedTiles:
 
     def multiply(self, rhs: Tensor, symmetric: bool, team: Team = ALONE) -> Tensor:
         """This rank's share of K rhs, in the precision of `rhs`. A `symmetric` K is formed below its diagonal only."""
-        vectors, size = rhs.to(self.a.dtype).contiguous(), STRIP * _count(tile_size(CPU, self.a.dtype), STRIP)
+        vectors, size = (
+            rhs.to(self.a.dtype).contiguous(),
+            WIDEST_PANEL * _count(tile_size(CPU, self.a.dtype), WIDEST_PANEL),
+        )
         down, along, outputs = _count(len(self.a), size), _count(len(self.b), size), rhs.shape[1]
         tasks = np.argwhere(np.tri(down, dtype=bool)[None] if symmetric else np.ones((1, down, along), dtype=bool))
         tasks, product = tasks[team.rank :: team.size], vectors.new_zeros(down, size, outputs)

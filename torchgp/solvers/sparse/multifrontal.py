@@ -9,8 +9,8 @@ from torch import Tensor
 from torchgp.operators.jitter import SMALLEST_PIVOT
 from torchgp.runtime.memory import allocate
 from torchgp.runtime.progress import bar
+from torchgp.solvers.blas import flush
 from torchgp.solvers.sparse.dissection import Dissection
-from torchgp.solvers.triangle import flush
 
 
 def _scatter_add_(block: Tensor, rows: Tensor, columns: Tensor, values: Tensor) -> None:
