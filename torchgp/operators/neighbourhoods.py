@@ -9,7 +9,7 @@ from torch import Tensor
 from torchgp.operators.covariance import Tiles
 from torchgp.operators.jitter import JITTERS, SMALLEST_PIVOT, jitters
 from torchgp.runtime.devices import tile_size
-from torchgp.runtime.memory import chunk_rows, spans
+from torchgp.runtime.memory import allocate, chunk_rows, spans
 
 
 def batches(count: int, members: int, device: torch.device, width: float = 0) -> list[slice]:
@@ -35,7 +35,9 @@ def factorise(tiles: Tiles, members: Tensor, noise: Tensor, shared: Tensor | Non
     """
     width, present = members.shape[1], members >= 0
     strips = list(spans(width, tile_size(members.device) // 2))
-    blocks = noise.new_zeros(len(members), width, width) if len(strips) > 1 else None
+    blocks = None
+    if len(strips) > 1:
+        blocks = allocate(members.numel(), width, noise.dtype, noise.device).zero_().unflatten(0, members.shape)
     diagonal = noise.clone(memory_format=torch.contiguous_format)
     for strip in strips:  # Cholesky reads only the lower triangle.
         tile = tiles(strip, slice(0, strip.stop))
@@ -47,8 +49,9 @@ def factorise(tiles: Tiles, members: Tensor, noise: Tensor, shared: Tensor | Non
     blocks = tile if blocks is None else blocks
     own, diagonal = blocks.diagonal(dim1=-2, dim2=-1).add_(noise), diagonal.clamp_(min=1e-300)
     if not present.all():
-        blocks.mul_(present[:, :, None] & present[:, None, :])
-        own.add_(diagonal * ~present)
+        blocks[absent := (~present).nonzero(as_tuple=True)] = 0
+        blocks.mT[absent] = 0
+        own[absent] = diagonal[absent] = 1
     (factors, failures), ladder = torch.linalg.cholesky_ex(blocks), jitters("A neighbourhood's covariance", JITTERS[1])
     while True:
         pivots = factors.diagonal(dim1=-2, dim2=-1).square()

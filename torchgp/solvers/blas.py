@@ -22,7 +22,7 @@ from torchgp.runtime import engines
 # numbers, on which a matrix multiply is 100 times slower.
 _NEGLIGIBLE = {torch.float32: 1e-16, torch.float64: 1e-140}
 _CHOICES = ("auto", "torch", "openblas")
-_AVX512_CORES = ("SkylakeX", "Cooperlake", "SapphireRapids")
+_WIDE_CORES = ("Haswell", "Zen", "SkylakeX", "Cooperlake", "SapphireRapids")
 FEWEST_FLOPS = 5e9
 """Idle threads spin for a while, so a shorter job loses more by changing from torch's to OpenBLAS's than it gains."""
 
@@ -131,12 +131,12 @@ def core_type() -> str | None:
 
 
 def _prefers_openblas() -> bool:
-    """MKL leaves AVX-512 unused on AMD's processors. A rule, unlike a timing, gives the same rounding in every run."""
+    """MKL is the slower on AMD's processors. A rule, unlike a timing, gives the same rounding in every run."""
     if (choice := os.environ.get("TORCHGP_BLAS", "auto")) not in _CHOICES:
         raise unknown_name("TORCHGP_BLAS", choice, _CHOICES)
     if choice != "auto":
         return choice == "openblas" and core_type() is not None
-    return torch.backends.mkl.is_available() and _is_amd() and core_type() in _AVX512_CORES
+    return torch.backends.mkl.is_available() and _is_amd() and core_type() in _WIDE_CORES
 
 
 @functools.cache

@@ -6,13 +6,21 @@ import torch
 from torch import Tensor
 
 from torchgp.operators import neighbourhoods
+from torchgp.operators.covariance import Tiles
+from torchgp.operators.distances import Index
 from torchgp.operators.groups import RowGroups, bisect, group_count, places
 from torchgp.operators.pivoted import pivoted_cholesky
 from torchgp.runtime.devices import tile_size
 from torchgp.runtime.memory import allocate, chunk_rows, chunks, spans
 from torchgp.runtime.progress import bar
 from torchgp.runtime.randomness import Random
+from torchgp.solvers.blas import flush
 from torchgp.solvers.system import System
+
+# float32 disturbs a block by about 1e-5 of its entries, which must stay well below the noise.
+_REMAINDER_OVER_NOISE = 1000
+_FLOAT32_WIDTH = 512
+"""Narrower blocks take no time in either precision."""
 
 
 def _group_size(neighbours: int) -> int:
@@ -41,11 +49,44 @@ def _own_rows(system: System) -> Tensor:
     return order[order >= 0][system.team.share(system.rows)]
 
 
+def _regress(tiles: Tiles, members: Tensor, noise: Tensor, shared: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Some groups' columns of U, and their rows of V, from their members' `shared` rows of F."""
+    weights = neighbourhoods.group_weights(neighbourhoods.factorise(tiles, members, noise, shared), size)
+    return weights, weights.mT @ shared
+
+
+def _regress_in_float32(
+    tiles: Tiles, members: Tensor, noise: Tensor, shared: Tensor, size: int, head: int
+) -> tuple[Tensor, Tensor]:
+    """The same, with only the first `head` columns of F in float64. The rest is in units of the noise."""
+    unit, first = noise.min().item(), shared[..., :head]
+    rest = allocate(members.numel(), shared.shape[2] - head, torch.float32, shared.device).unflatten(0, members.shape)
+    flush(torch.mul(shared[..., head:], unit**-0.5, out=rest), out=rest)
+
+    def remainder(rows: Index, columns: Index) -> Tensor:
+        tile = tiles(rows, columns).baddbmm_(first[:, rows], first[:, columns].mT, beta=1 / unit, alpha=-1 / unit)
+        return flush(tile.float())
+
+    weights, whitened = _regress(remainder, members, (noise / unit).float(), rest, size)
+    weights = weights.double().mul_(unit**-0.5)
+    return weights, torch.cat([weights.mT @ first, whitened], -1)
+
+
+def _gram(matrix: Tensor) -> Tensor:
+    """The lower triangle of matrixᵀ matrix."""
+    gram = matrix.new_zeros(matrix.shape[1], matrix.shape[1])
+    for strip in spans(len(gram), tile_size(matrix.device) // 2):
+        gram[strip, : strip.stop].addmm_(matrix[:, strip].T, matrix[:, : strip.stop])
+    return gram
+
+
 class Preconditioner:
     """P near A = K + diag(noise), with P⁻¹ = U (I − V C⁻¹ Vᵀ) Uᵀ, where V = Uᵀ F and C = I + Vᵀ V.
 
     F is a partial Cholesky factor of K. U is a sparse inverse Cholesky factor of A − F Fᵀ, in which each group of
     nearby rows depends on its nearest rows in earlier groups. Each rank holds only its `own` rows of U and V.
+
+    If `mixed`, U and V may be worked out partly in float32. P is defined by them as they stand, so it stays exact.
 
     Attributes:
         members: (G, M), each group's neighbours and then its g own rows, as places in `own`.
@@ -53,7 +94,7 @@ class Preconditioner:
         slots: Where each of the `own` rows is among the G · g rows of the groups.
     """
 
-    def __init__(self, system: System, noise: Tensor, rank: int, neighbours: int) -> None:
+    def __init__(self, system: System, noise: Tensor, rank: int, neighbours: int, mixed: bool = False) -> None:
         self.team, self.rows = system.team, system.rows
         self.own = _own_rows(system)
         random = Random(system.seed, system.device)
@@ -61,19 +102,19 @@ class Preconditioner:
         self.rank, self.neighbours = self.low_rank.shape[1], 0 if complete else neighbours
         x, noise = system.x[self.own], noise[self.own]
         if self.neighbours:
-            self._fit_groups(system, x, noise)
+            self._fit_groups(system, x, noise, mixed)
         else:
             self.slots = torch.arange(len(x), device=x.device)
             remainder = (system.kernel.diagonal(x) - self.low_rank.norm(dim=1).square()).clamp(min=0)
             self.members, self.weights = self.slots[:, None], (remainder + noise).rsqrt()[:, None, None]
             self.low_rank *= self.weights[:, 0]
-        core = self.team.sum(self.low_rank.T @ self.low_rank)
+        core = self.team.sum(_gram(self.low_rank))
         core.diagonal().add_(1)
         self.core = torch.linalg.cholesky(core)
         pivots = self.weights[:, -self.weights.shape[2] :].diagonal(dim1=1, dim2=2).flatten()[self.slots]
         self.log_determinant = 2 * (self.core.diagonal().log().sum() - self.team.sum(pivots.log().sum())).item()
 
-    def _fit_groups(self, system: System, x: Tensor, noise: Tensor) -> None:
+    def _fit_groups(self, system: System, x: Tensor, noise: Tensor, mixed: bool) -> None:
         """Find U, and overwrite F with V. Groups need only earlier rows of F, so the work runs from the last one."""
         grouped = RowGroups(system.kernel, x, _group_size(self.neighbours))
         count, size = grouped.groups.shape
@@ -84,17 +125,25 @@ class Preconditioner:
         width, tiles = members.shape[1], system.tiles(x, x)
         self.members, self.slots = members.clamp(min=0), grouped.groups.flatten().argsort()[-len(x) :]
         self.weights = allocate(count, width * size, torch.float64, x.device).unflatten(1, (width, size))
+        head = self._float64_columns(system.kernel.diagonal(x), noise) if mixed and width >= _FLOAT32_WIDTH else None
         with bar("Preconditioner", count, system.progress if len(x) > 5000 else False, "group") as shown:
             for span in reversed(neighbourhoods.batches(count, width, x.device, self.rank)):
-                index, present = self.members[span], members[span] >= 0
-                shared = self.low_rank.index_select(0, index.flatten()).unflatten(0, index.shape)
-                blocks = neighbourhoods.among(tiles, members[span])
-                factors = neighbourhoods.factorise(blocks, members[span], noise[index], shared)
-                self.weights[span] = neighbourhoods.group_weights(factors, size).mul_(present[:, None, -size:])
-                self.low_rank[index[:, -size:][present[:, -size:]]] = (self.weights[span].mT @ shared)[
-                    present[:, -size:]
-                ]
+                index, present = self.members[span], members[span, -size:] >= 0
+                shared = allocate(index.numel(), self.rank, torch.float64, x.device)
+                shared = torch.index_select(self.low_rank, 0, index.flatten(), out=shared).unflatten(0, index.shape)
+                given = neighbourhoods.among(tiles, members[span]), members[span], noise[index], shared, size
+                weights, whitened = _regress(*given) if head is None else _regress_in_float32(*given, head)
+                torch.mul(weights, present[:, None], out=self.weights[span])
+                self.low_rank.index_copy_(0, index[:, -size:][present], whitened[present])
                 shown.update(len(index))
+
+    def _float64_columns(self, diagonal: Tensor, noise: Tensor) -> int | None:
+        """How many columns of F leave so little of K that float32 can do the rest; None if no number does."""
+        for columns in spans(self.rank + 1, 64):
+            if (diagonal <= _REMAINDER_OVER_NOISE * noise).all():
+                return columns.start if noise.max() < 1e10 * noise.min() else None
+            diagonal = diagonal - self.low_rank[:, columns].norm(dim=1).square()
+        return None
 
     def _batches(self, columns: int) -> list[slice]:
         return chunks(len(self.members), self.members.shape[1] * columns / 2, self.own.device)

@@ -174,7 +174,8 @@ class Iterative(Prepared):
         if self.kept.preconditioner is None:
             try:
                 sizes = self.options.sizes(self.system, self.kept.level)
-                self.kept.preconditioner, self.kept.uses = Preconditioner(self.system, self.noise, *sizes), 1
+                mixed = self.options.precision == "auto"
+                self.kept.preconditioner, self.kept.uses = Preconditioner(self.system, self.noise, *sizes, mixed), 1
             except torch.linalg.LinAlgError:
                 raise NumericalError("The covariance matrix is not finite and positive definite.") from None
             self._probed = None
