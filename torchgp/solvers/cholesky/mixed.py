@@ -8,10 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import ConvergenceError, NumericalError
-from torchgp.operators.covariance import Tiles
-from torchgp.operators.distances import Index
 from torchgp.operators.functionals import Functionals
-from torchgp.operators.fused.choice import quickest_tiles
 from torchgp.operators.pullback import Gradients
 from torchgp.operators.tiled import fill
 from torchgp.runtime.memory import allocate, spans
@@ -19,6 +16,7 @@ from torchgp.runtime.progress import bar
 from torchgp.runtime.randomness import Random
 from torchgp.runtime.ranks import ALONE
 from torchgp.solvers.base import Moments, Prepared, Report, Solution, Spread, column_sizes
+from torchgp.solvers.blas import fastest
 from torchgp.solvers.cg.iteration import Run, relative_residual
 from torchgp.solvers.cg.products import Product
 from torchgp.solvers.first_rows import FirstRows
@@ -95,23 +93,27 @@ class MixedFactor(Prepared):
             raise InsufficientPrecision("the float32 factor's solutions could not be refined") from None
         return factor
 
-    def _remainder(self, x: Tensor, projected: Tensor) -> Tiles:
-        """Tiles of what the head leaves of k(x, tail rows), over `unit`."""
-        tiles = quickest_tiles(self.system.kernel, x, self.tail_x)
-
-        def tile(rows: Index, columns: Index) -> Tensor:
-            left, right = projected[rows], self.projected[columns]
-            return tiles(rows, columns).addmm_(left, right.T, beta=1 / self.unit, alpha=-1 / self.unit)
-
-        return tile
+    def _remainder(self, x: Tensor, projected: Tensor, columns: int) -> Tensor:
+        """What the head leaves of k(x, the tail's first `columns` rows), over `unit`: in float64, and then rounded."""
+        device = x.device
+        out = allocate(len(x), columns, torch.float32, device)
+        # Blocks are large, since each passes from the fused loops' threads to those of the BLAS.
+        width = max(1, min(columns, self.system.chunk_rows(1) * self.system.rows // (4 * max(1, len(x)))))
+        spare = allocate(len(x), width, torch.float64, device)
+        for span in spans(columns, width):
+            block = fill(self.system.tiles(x, self.tail_x[span]), spare[:, : span.stop - span.start])
+            with fastest(device, 2 * block.numel() * projected.shape[1]) as blas:
+                blas.add_product_(block, projected, self.projected[span].T, -1 / self.unit, 1 / self.unit)
+                blas.copy_(out[:, span], block)
+        return out
 
     def _grow(self) -> None:
         system, count = self.system, len(self.tail_x)
-        tiles, noise = self._remainder(self.tail_x, self.projected), system.noise[self.tail_order] / self.unit
+        noise = system.noise[self.tail_order] / self.unit
         with bar("Factorising", 1.0, system.progress, "") as shown:
             for rows in spans(count, panel_rows(count, system.device), start=self.tail.rows):
-                panel = allocate(rows.stop - rows.start, rows.stop, torch.float32, system.device)
-                fill(tiles, panel, rows.start).diagonal(rows.start).add_(noise[rows])
+                panel = self._remainder(self.tail_x[rows], self.projected[rows], rows.stop)
+                panel.diagonal(rows.start).add_(noise[rows])
                 # No true pivot is below the noise, so one that is has lost its digits.
                 if not self.tail.append_(panel, 0.9 * noise[rows]):
                     raise InsufficientPrecision("the float32 factor broke down")
@@ -209,8 +211,8 @@ class MixedFactor(Prepared):
     def _factor_variance(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The variances by the factor alone, and the size of the float32 numbers that each was taken from."""
         projected = self.head.project(self.system.kernel, x)
-        rest = allocate(len(x), len(self.tail_x), torch.float32, x.device)
-        explained = self.unit * self.tail.whiten_(fill(self._remainder(x, projected), rest)).square_().sum(1).double()
+        rest = self._remainder(x, projected, len(self.tail_x))
+        explained = self.unit * self.tail.whiten_(rest).square_().sum(1).double()
         return self.system.kernel.diagonal(x) - projected.square().sum(1) - explained, explained + self.unit
 
     def _moments(self, asked: Functionals, smoother: Smoother, spread: Spread) -> Moments:
