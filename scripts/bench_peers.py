@@ -35,15 +35,16 @@ def _regressor(columns, lengthscale, **options):
     return GaussianProcessRegressor(kernel + sklearn_kernels.WhiteKernel(0.1), **options)
 
 
-def _model(columns):
-    return tg.GP(K.Matern([columns**0.5] * columns, variance=1.0), mean=0.0, noise_variance=0.1)
+def _model(columns, nu=2.5):
+    kind = K.SquaredExponential if nu is None else functools.partial(K.Matern, nu=nu)
+    return tg.GP(kind([columns**0.5] * columns, variance=1.0), mean=0.0, noise_variance=0.1)
 
 
-def _step(x, y, library):
+def _step(x, y, library, nu=2.5):
     baseline = peak_memory()
     if library == "torchgp":
-        gp = _model(x.shape[1])
-        seconds, likelihood = timed(lambda: (value := gp.log_marginal_likelihood(x, y)).backward() or value.item(), 2)
+        gp = _model(x.shape[1], nu)
+        seconds, likelihood = timed(lambda: (value := gp.log_marginal_likelihood(x, y)).backward() or value.item(), 3)
     else:
         peer = _regressor(x.shape[1], x.shape[1] ** 0.5, optimizer=None).fit(x, y)
         seconds, (likelihood, _) = timed(lambda: peer.log_marginal_likelihood(peer.kernel_.theta, eval_gradient=True))
@@ -52,7 +53,7 @@ def _step(x, y, library):
 
 
 def step():
-    """One exact likelihood and gradient on SARCOS: float64, Matern 5/2, 21 lengthscales."""
+    """One exact likelihood and gradient on SARCOS: float64, 21 lengthscales, Matern 5/2 unless it says otherwise."""
     for rows in (2000,) if QUICK else (4000, 8000):
         x, y, _, _ = standardised("sarcos", rows)
         ours = isolated(f"Step, {rows:,} rows, torchgp", _step, x, y, "torchgp")
@@ -64,6 +65,10 @@ def step():
             "  GPyTorch Cholesky / torchgp",
             **{key: peer[key] / ours[key] for key in ("seconds", "GB above the imports")},
         )
+        if rows <= 4000:
+            ours = isolated("  squared exponential, torchgp", _step, x, y, "torchgp", None)
+            peer = isolated("  squared exponential, GPyTorch Cholesky", peer_gpytorch.step, x, y, "cholesky", None)
+            show("  GPyTorch Cholesky / torchgp", seconds=peer["seconds"] / ours["seconds"])
 
 
 @torch.no_grad()

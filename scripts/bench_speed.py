@@ -11,6 +11,7 @@ import os
 import pickle
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import torch
@@ -35,8 +36,9 @@ def measure(folder, name, *arguments, **environment):
     return json.loads(worker.stdout)
 
 
-def compare(label, *job):
-    other, this = (measure(folder, *job) for folder in (Path(sys.argv[1]).resolve(), HERE.parent))
+def compare(label, *job, turns=1):
+    pairs = [[measure(folder, *job) for folder in (Path(sys.argv[1]).resolve(), HERE.parent)] for _ in range(turns)]
+    other, this = (min(runs, key=lambda run: run["seconds"]) for runs in zip(*pairs, strict=True))
     show(f"{label}, other", **other)
     show(f"{label}, this", **this, **{"times as fast": other["seconds"] / this["seconds"]})
     return this
@@ -47,7 +49,7 @@ def product():
     x = standardised("sarcos", 20_000)[0]
     for inputs, columns, bits in (21, 1, 32), (3, 1, 32), (21, 1, 64), (21, 16, 32):
         label = f"Product, D = {inputs}, {columns} column(s), float{bits}"
-        compare(label, "product", x[:, :inputs].copy(), columns, getattr(torch, f"float{bits}"))
+        compare(label, "product", x[:, :inputs].copy(), columns, getattr(torch, f"float{bits}"), turns=3)
 
 
 def trained(x, y, nu):
@@ -86,5 +88,13 @@ def exact():
     show("  floor", seconds=floor, **{"GFLOP/s": rate / 1e9, "this / floor": this["seconds"] / floor})
 
 
+def compile_time():
+    """The default kernel's first likelihood, gradient and product, less the same again, with a cache that is new."""
+    x, y, _, _ = standardised("sarcos", 4000)
+    with tempfile.TemporaryDirectory() as cache:
+        for label in "First use", "A later process":
+            show(label, **measure(HERE.parent, "first_use", x, y, NUMBA_CACHE_DIR=cache))
+
+
 if __name__ == "__main__":
-    run_parts({"product": product, "cg": cg, "arm": arm, "exact": exact}, sys.argv[2:])
+    run_parts({"product": product, "cg": cg, "arm": arm, "exact": exact, "compile": compile_time}, sys.argv[2:])

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.linalg import blas
 
 import torchgp as tg
 from torchgp.experiment.config import load_config
@@ -54,9 +55,11 @@ def timed(work, repeats=1):
 
 
 def multiply_rate():
-    """float32 flops a second, at best, on 4,096 x 4,096 matrices."""
-    square = torch.ones(4096, 4096)
-    return 2 * 4096**3 / timed(lambda: square @ square, 5)[0]
+    """float32 flops a second, at best, on 4,096 x 4,096 matrices, by torch's BLAS or by SciPy's."""
+    square = np.ones((4096, 4096), dtype=np.float32, order="F")
+    tensor = torch.from_numpy(square)
+    ways = lambda: tensor @ tensor, lambda: blas.sgemm(1.0, square, square)
+    return 2 * 4096**3 / min(timed(way, 8)[0] for way in ways)
 
 
 def scores(y, mean, variance):

@@ -49,10 +49,10 @@ def cholesky():
     return gpytorch.settings.max_cholesky_size(10**9)
 
 
-def step(x, y, solver):
+def step(x, y, solver, nu=2.5):
     """One likelihood and gradient, at the values of `bench_peers.step`."""
     x, y, baseline = torch.tensor(x), torch.tensor(y), peak_memory()
-    model = Exact(x, y, 2.5)
+    model = Exact(x, y, nu)
     model.kernel.outputscale, model.likelihood.noise = 1.0, 0.1
 
     def work():
@@ -61,7 +61,7 @@ def step(x, y, solver):
             likelihood.backward()
         return likelihood.item()
 
-    seconds, likelihood = timed(work, 2)
+    seconds, likelihood = timed(work, 3)
     return {"seconds": seconds, "nats a row": likelihood, "GB above the imports": (peak_memory() - baseline) / 1e9}
 
 

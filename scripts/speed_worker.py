@@ -36,8 +36,20 @@ def conditioning(x, y, x_test, kernel, noise, options):
     return {"seconds": seconds, "planned s": planned, "peak GB": int(peak.split()[1]) * 1024e-9} | facts
 
 
+def first_use(x, y):
+    gp = tg.GP(noise_variance=0.1)
+
+    def work():
+        gp.log_marginal_likelihood(x, y).backward()
+        with torch.no_grad():
+            for dtype in torch.float32, torch.float64:
+                gp.kernel(x).to(dtype) @ torch.ones(len(x), 1, dtype=dtype)
+
+    return {"seconds of waiting": timed(work)[0] - timed(work)[0]}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     assert Path(tg.__file__).parents[1] == Path.cwd(), tg.__file__
     name, arguments = pickle.load(sys.stdin.buffer)
-    print(json.dumps({"product": product, "conditioning": conditioning}[name](*arguments)))
+    print(json.dumps({"product": product, "conditioning": conditioning, "first_use": first_use}[name](*arguments)))

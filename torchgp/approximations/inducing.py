@@ -20,11 +20,11 @@ from torchgp.operators.pivoted import pivoted_cholesky
 from torchgp.operators.pullback import Gradients
 from torchgp.operators.structured import ENTRY_FLOPS
 from torchgp.operators.tiled import fill, multiply, tile_pairs
+from torchgp.runtime.blas import flush
 from torchgp.runtime.devices import tile_size
 from torchgp.runtime.memory import allocate
 from torchgp.runtime.randomness import Random
 from torchgp.solvers.base import Cost, Prepared, Report, Roots, Solver, inner_products
-from torchgp.solvers.blas import flush
 from torchgp.solvers.smoothers import KernelSmoother, Smoother
 from torchgp.solvers.system import System
 from torchgp.solvers.weight_space import WeightSpace, weight_space_memory

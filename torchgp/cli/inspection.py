@@ -39,6 +39,7 @@ def show_model(path: str, as_json: bool) -> None:
             ),
             ["solver", f"{report['solver']}: {report['reason']}"],
             ["accuracy", {name: report[name] for name in ("precision", "residual", "jitter")}],
+            ["ran on", {name: report.get(name, "torch") for name in ("loops", "blas")}],
             ["factor", "stored" if has_factor else "not stored; made for the first variance"],
         ]
     except (LookupError, TypeError) as error:

@@ -19,7 +19,7 @@ from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.trend import Trend
 from torchgp.runtime import engines
 from torchgp.runtime.memory import surviving_oom
-from torchgp.runtime.progress import announce, warn
+from torchgp.runtime.progress import warn
 from torchgp.solvers.base import Prepared, Report, Solution, Solver, Spread, Summarises
 from torchgp.solvers.fast_variance import bound_seconds, variance_bound
 from torchgp.solvers.planning import cost_of, with_more_rows, with_solver
@@ -260,7 +260,7 @@ class OutputBlock:
         """The mean, and the joint covariance (m, m) at scale 1 (book, 2.23 and 2.24)."""
         job, remedy = f"The joint covariance of {len(x):,} rows", "Use predict for variances, or sample_functions."
         self.system.require(24 * (4 if x.requires_grad else 1) * len(x) * (len(x) + self.smoother.width), job, remedy)
-        announce(job, len(x) * self.variance_seconds, "sample_functions")
+        self.system.announce(job, len(x) * self.variance_seconds, "sample_functions")
         self.require_seen(x)
         mean, covariance, root = self.ask(Functionals(x), "covariance")
         covariance = covariance.addmm_(root, root.T)
@@ -281,7 +281,7 @@ class OutputBlock:
     def precision_diagonal(self) -> Tensor:
         """The diagonal of the targets' inverse covariance, with the coefficients integrated out."""
         job = f"The diagonal of the inverse on {self.system.rows:,} rows"
-        announce(job, self.system.rows * self.variance_seconds, "predict on held-out rows")
+        self.system.announce(job, self.system.rows * self.variance_seconds, "predict on held-out rows")
         precision = self.prepared.inverse_diagonal() - self.basis_weights().square().sum(0)
         if self.trend.freedom(self.system.rows) < self.system.rows:
             # The basis is orthonormal, so a row with leverage 1 alone settles a coefficient: the rest say nothing.

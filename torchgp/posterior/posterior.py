@@ -28,7 +28,6 @@ from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.stored import save_parts
 from torchgp.runtime.autograd import is_followed
 from torchgp.runtime.devices import ordinary_tensors
-from torchgp.runtime.progress import announce
 from torchgp.runtime.randomness import Random
 from torchgp.solvers.base import Report
 
@@ -148,7 +147,9 @@ class Posterior:
         fast = variance == "fast" and not smooth and any(block.bound for block in self._blocks)
         if not fast and len(inputs) > 16:
             seconds = len(inputs) * sum(block.variance_seconds for block in self._blocks)
-            announce(f"{len(inputs):,} exact variances", seconds, 'variance="fast", or the mean alone')
+            self._blocks[0].system.announce(
+                f"{len(inputs):,} exact variances", seconds, 'variance="fast", or the mean alone'
+            )
         divide = self._parts.settings.team.size > 1 and (
             fast or not any(block.solver.collective for block in self._blocks)
         )

@@ -1,7 +1,10 @@
 """Devices: which one to use, how large a tile it likes, and how precisely it multiplies."""
 
 import contextlib
+import functools
+import math
 import re
+import time
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
@@ -99,8 +102,24 @@ def ordinary_tensors() -> Iterator[None]:
 
 
 def multiply_rate(device: torch.device, dtype: torch.dtype) -> float:
-    """Nominal flops a second. They are constants, not timings, so that the same call always gets the same plan."""
+    """Nominal flops a second. They are constants, not timings, so that the same call always gets the same solver."""
     if device.type == "cuda":
         # Most GPUs outside data centres run float64 at 1/32 or 1/64 of their float32 rate.
         return 1e13 if dtype == torch.float32 else 3e11
     return 2e11 if dtype == torch.float32 else 1e11
+
+
+def expected_seconds(nominal: float, device: torch.device) -> float:
+    """A nominal time, on this CPU with its present threads. It is for telling the user, and never for choosing."""
+    return nominal if nominal < 1 or device.type != "cpu" else nominal * _pace(torch.get_num_threads())
+
+
+@functools.cache
+def _pace(threads: int) -> float:
+    """How many times slower than nominal a multiply is, from about 50 ms of them."""
+    square, least = torch.ones(768, 768, dtype=torch.float64, device=CPU), math.inf
+    for _ in range(5):
+        began = time.perf_counter()
+        square @ square
+        least = min(least, time.perf_counter() - began)
+    return least * multiply_rate(CPU, torch.float64) / (2 * len(square) ** 3)

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchgp.errors import ConvergenceError, InputError, MemoryLimitError, unknown_name
 from torchgp.operators.structured import StructuredOperator
+from torchgp.runtime.devices import expected_seconds
 from torchgp.runtime.memory import format_bytes, surviving_oom
-from torchgp.runtime.progress import announce, format_seconds
+from torchgp.runtime.progress import format_seconds
 from torchgp.solvers.base import SOLVERS, Cost, Extendable, Prepared, Report, Solver
 from torchgp.solvers.split import AroundFeatures, WithFeatures, suited
 from torchgp.solvers.system import System
@@ -20,7 +21,7 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Plan:
-    """A choice of solver: its name, the reason, its nominal `seconds` and peak `memory` in bytes, and its options."""
+    """A choice of solver: its name, the reason, its expected `seconds` and peak `memory` in bytes, and its options."""
 
     solver: str
     reason: str
@@ -60,20 +61,24 @@ def _rank(system: System, cost: Cost) -> float:
 
 def plans(system: System, solver: Solver | None) -> list[Plan]:
     """The solvers to try, best first: the one asked for, or all that apply and fit."""
+
+    def seconds(cost: Cost) -> float:
+        return expected_seconds(cost.seconds, system.device)
+
     if solver is not None:
         cost = cost_of(solver, system)
         if cost is None:
             raise InputError(f"The {solver.name!r} solver does not apply to this kernel and these inputs. Use 'auto'.")
-        return [Plan(solver.name, "asked for by name", cost.seconds, cost.memory, solver)]
+        return [Plan(solver.name, "asked for by name", seconds(cost), cost.memory, solver)]
     costs = [(options, cost) for kind in SOLVERS.values() if (cost := cost_of(options := kind(), system))]
     costs.sort(key=lambda pair: _rank(system, pair[1]))
-    facts = "; ".join(f"{o.name}: {format_seconds(c.seconds)}, {format_bytes(c.memory)}" for o, c in costs)
+    facts = "; ".join(f"{o.name}: {format_seconds(seconds(c))}, {format_bytes(c.memory)}" for o, c in costs)
     setting = f"for {system.rows:,} rows within {format_bytes(system.budget)} ({facts})"
     fitting = [(options, cost) for options, cost in costs if cost.memory <= system.budget]
     if not fitting:
         raise MemoryLimitError(f"No solver fits {setting}. Raise memory_limit.")
     return [
-        Plan(options.name, f"the best predicted time that fits {setting}", cost.seconds, cost.memory, options)
+        Plan(options.name, f"the best predicted time that fits {setting}", seconds(cost), cost.memory, options)
         for options, cost in fitting
     ]
 
@@ -88,7 +93,8 @@ def with_more_rows(
         return None
     whole, done = cost_of(solver, system), cost_of(solver, replace(earlier.system, variances=0))
     with contextlib.suppress(MemoryLimitError):  # The earlier factor may hold the memory that a new one would need.
-        if may_change and whole and done and plans(system, None)[0].seconds < (whole.seconds - done.seconds) / 2:
+        best = cost_of(plans(system, None)[0].options, system) if may_change else None
+        if best and whole and done and best.seconds < (whole.seconds - done.seconds) / 2:
             return None
     return surviving_oom(system.device, lambda: earlier.extend(system, weights))
 
@@ -107,7 +113,7 @@ def with_solver(
     for plan in candidates:
         if system.carryover is None and system.team.rank == 0:
             bare = cost_of(plan.options, replace(system, variances=0)) if plan.seconds > 10 else None
-            announce(
+            system.announce(
                 f"Solving {system.rows:,} rows by {plan.solver}", bare.seconds if bare else 0, plan.options.quicker
             )
 

@@ -15,8 +15,9 @@ from torchgp.operators.fused.choice import fuse, fused_flops, quickest_tiles
 from torchgp.operators.low_rank import Split
 from torchgp.operators.structured import ENTRY_FLOPS
 from torchgp.operators.tiled import KernelOperator, fill
-from torchgp.runtime.devices import multiply_rate, tile_size
+from torchgp.runtime.devices import expected_seconds, multiply_rate, tile_size
 from torchgp.runtime.memory import allocate, chunk_rows, format_bytes
+from torchgp.runtime.progress import LONG_JOB_SECONDS, announce
 from torchgp.runtime.ranks import ALONE, Team
 
 Kept = TypeVar("Kept")
@@ -133,6 +134,11 @@ class System:
     def seconds(self, flops: float = 0, entries: float = 0, dtype: torch.dtype = torch.float64) -> float:
         """The nominal time for `flops` in matrix multiplies, and for evaluating `entries` of the kernel."""
         return (flops + entries * self.entry_flops) / multiply_rate(self.device, dtype)
+
+    def announce(self, job: str, nominal: float, quicker: str) -> None:
+        """Give notice of a long job, from its nominal seconds."""
+        if nominal > LONG_JOB_SECONDS / 10:
+            announce(job, expected_seconds(nominal, self.device), quicker)
 
     def require(self, size: float, job: str, remedy: str) -> None:
         """Refuse a `job` that needs `size` bytes, if the budget has fewer."""

@@ -8,8 +8,8 @@ import torch
 from scipy.linalg import blas
 from torch import Tensor
 
+from torchgp.runtime.blas import Blas, fastest, flush
 from torchgp.runtime.memory import spans
-from torchgp.solvers.blas import Blas, fastest, flush
 
 _WIDEST_SOLVE = 256
 """A wider triangular solve is split, which turns most of it into multiplies."""
@@ -53,20 +53,10 @@ class Triangle:
     def __init__(self, panels: Iterable[Tensor] = ()) -> None:
         self.panels = list(panels)
         self._strips: list[tuple[Tensor, np.ndarray]] = []
-        self._blocks: dict[tuple[int, int], Tensor] = {}
 
     @property
     def rows(self) -> int:
         return self.panels[-1].shape[1] if self.panels else 0
-
-    def _block(self, panel: Tensor) -> Tensor:
-        """The panel's diagonal block. torch copies a strided one for every solve, so small ones are copied once."""
-        if len(panel) > 512:
-            return panel[:, span_of(panel)]
-        key = len(panel), panel.shape[1]
-        if key not in self._blocks:
-            self._blocks[key] = panel[:, span_of(panel)].contiguous()
-        return self._blocks[key]
 
     def append_(self, panel: Tensor, smallest_pivots: Tensor | float) -> bool:
         """Factorise the next rows of A in place and keep them; false if a squared pivot is too small, or NaN."""
@@ -115,18 +105,21 @@ class Triangle:
         if len(self._strips) != len(self.panels):
             self._strips = [self._in_strips(panel) for panel in self.panels]
         values, first = row.numpy()[0], row.storage_offset()
-        solve = blas.dtrsv if row.dtype == torch.float64 else blas.strsv
-        for strips, square in self._strips:
+        solve = blas.dtpsv if row.dtype == torch.float64 else blas.stpsv
+        for strips, packed in self._strips:
             count, start, height = strips.shape
             block = row.as_strided((count, 1, height), (height, height, 1), first + start)
-            block.baddbmm_(row.as_strided((count, 1, start), (0, start, 1)), strips, alpha=-1)
-            solve(square, values, offx=start, trans=1, overwrite_x=True)
+            if start:
+                block.baddbmm_(row.as_strided((count, 1, start), (0, start, 1)), strips, alpha=-1)
+            solve(count * height, packed, values, offx=start, trans=1, overwrite_x=True)
             flush(block, out=block)
         return row
 
     def _in_strips(self, panel: Tensor) -> tuple[Tensor, np.ndarray]:
-        count = math.gcd(len(panel), torch.get_num_threads())
-        return panel[:, : span_of(panel).start].unflatten(0, (count, -1)).mT, self._block(panel).numpy().T
+        """Its part left of the diagonal block, with a strip for each thread; and that block's triangle, packed."""
+        count, own = math.gcd(len(panel), torch.get_num_threads()), span_of(panel)
+        packed = panel[:, own].numpy()[np.tri(len(panel), dtype=bool)]
+        return panel[:, : own.start].unflatten(0, (count, -1)).mT, packed
 
     def solve_(self, rows: Tensor) -> Tensor:
         """rows ← rows A⁻¹."""

@@ -16,8 +16,8 @@ from torchgp.model.observations import Observations
 from torchgp.operators.jitter import JITTERS
 from torchgp.parameters import hyperparameters_of
 from torchgp.posterior.trend import Trend
+from torchgp.runtime.blas import flush
 from torchgp.runtime.randomness import Random
-from torchgp.solvers.blas import flush
 
 SAMPLE_ROWS = 256
 _CLUSTERS, _MOST_OUTPUTS, _ITERATIONS = 6, 8, 12

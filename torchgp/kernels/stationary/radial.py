@@ -150,6 +150,8 @@ class Radial(Kernel):
         )
 
     def unit_diagonal(self, x: Tensor) -> Tensor:
+        if self.fusable and is_built_in(type(self)):  # Those profiles all start at 1.
+            return x.new_ones(x.shape[:-1])
         return self.unit_profile(x.shape[-1])(x.new_full(x.shape[:-1], SMALLEST[torch.float64]))
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions | None:

@@ -10,11 +10,11 @@ from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import Index
 from torchgp.operators.groups import RowGroups, bisect, group_count, places
 from torchgp.operators.pivoted import pivoted_cholesky
+from torchgp.runtime.blas import fastest, flush
 from torchgp.runtime.devices import tile_size
 from torchgp.runtime.memory import allocate, chunk_rows, chunks, spans
 from torchgp.runtime.progress import bar
 from torchgp.runtime.randomness import Random
-from torchgp.solvers.blas import flush
 from torchgp.solvers.system import System
 
 # float32 disturbs a block by about 1e-5 of its entries, which must stay well below the noise.
@@ -75,8 +75,9 @@ def _regress_in_float32(
 def _gram(matrix: Tensor) -> Tensor:
     """The lower triangle of matrixᵀ matrix."""
     gram = matrix.new_zeros(matrix.shape[1], matrix.shape[1])
-    for strip in spans(len(gram), tile_size(matrix.device) // 2):
-        gram[strip, : strip.stop].addmm_(matrix[:, strip].T, matrix[:, : strip.stop])
+    with fastest(matrix.device, matrix.numel() * len(gram)) as blas:
+        for strip in spans(len(gram), tile_size(matrix.device) // 2):
+            blas.add_product_(gram[strip, : strip.stop], matrix[:, strip].T, matrix[:, : strip.stop], 1)
     return gram
 
 

@@ -105,13 +105,21 @@ class CG(Solver):
         working = 8 * system.rows * (_VECTORS * columns + rank * system.gradient) + _reserved(system)
         return preconditioner_bytes(-(-system.rows // system.team.size), rank, neighbours) + working
 
+    def rounding(self, system: System, noise: Tensor) -> float:
+        """About how far float32 would perturb K, over the noise, which bounds A's smallest eigenvalue."""
+        if self.precision == "float64" or not is_tiled(system.operator):
+            return math.inf
+        size, least = system.diagonal.max().item(), noise.min().item()
+        return 1e-7 * math.sqrt(system.rows) * size / least if least > 0 and 1e-9 < size < 1e20 else math.inf
+
     def cost(self, system: System) -> Cost:
         n, (rank, neighbours) = system.rows, self.sizes(system)
         size, width = block_shape(n, neighbours)
         flops = n * (3 * rank**2 + width**2 * (1.5 * rank + width) / size) + 2 * n**2 * rank * system.gradient
         entries = n * (rank + 8 * width) + 1.5 * n**2 * system.gradient * is_tiled(system.operator)
         columns = 1 + self.probes if system.gradient else 1 + system.variances / 2
-        iteration = product_seconds(system, columns, torch.float64 if system.gradient else torch.float32)
+        rough = not system.gradient and self.rounding(system, system.noise) < _LARGEST_ROUNDING
+        iteration = product_seconds(system, columns, torch.float32 if rough else torch.float64)
         iteration += system.seconds(n * ((columns + 16) * 4 * (rank + width) + 400 * columns))
         seconds = system.seconds(flops, entries) / system.team.size + _TYPICAL_ITERATIONS * iteration
         return Cost(seconds, self.memory(system, rank, neighbours), exact=False)
@@ -158,11 +166,7 @@ class Iterative(Prepared):
         super().__init__(system, Report(f"{structure}-cg" if structure else "cg", jitter=jitter))
         self.options, self.lock = options, _Lock()
         self.kept = _WarmStart() if system.carryover is None else system.carryover.slot(_WarmStart)
-        # float32 perturbs K by about this many times the noise, which bounds A's smallest eigenvalue.
-        size = system.diagonal.max().item()
-        self.rounding = 1e-7 * math.sqrt(system.rows) * size / self.noise.min().item()
-        if options.precision == "float64" or not is_tiled(system.operator) or not 1e-9 < size < 1e20:
-            self.rounding = math.inf
+        self.rounding = options.rounding(system, self.noise)
         self._probed: tuple[Tensor, Tensor, tuple[float, float]] | None = None
         self.kept.uses += 1
         if self.kept.uses > _STEPS_A_PRECONDITIONER:

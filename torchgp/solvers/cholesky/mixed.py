@@ -11,12 +11,12 @@ from torchgp.errors import ConvergenceError, NumericalError
 from torchgp.operators.functionals import Functionals
 from torchgp.operators.pullback import Gradients
 from torchgp.operators.tiled import fill
+from torchgp.runtime.blas import fastest
 from torchgp.runtime.memory import allocate, spans
 from torchgp.runtime.progress import bar
 from torchgp.runtime.randomness import Random
 from torchgp.runtime.ranks import ALONE
 from torchgp.solvers.base import Moments, Prepared, Report, Solution, Spread, column_sizes
-from torchgp.solvers.blas import fastest
 from torchgp.solvers.cg.iteration import Run, relative_residual
 from torchgp.solvers.cg.products import Product
 from torchgp.solvers.first_rows import FirstRows
@@ -47,10 +47,10 @@ def _sufficient_head(system: System, order: Tensor) -> tuple[FirstRows, Tensor, 
         head, rest = FirstRows.build(system, order[:count], system.noise), order[count:]
         if head is None:
             raise InsufficientPrecision("the first rows did not factorise")
-        projected = head.project(system.kernel, system.x[rest])
-        unit = (system.diagonal[rest] - projected.norm(dim=1).square()).median().item() if len(rest) else 1.0
+        explained = head.project(system.kernel, system.x[sample := rest[-2048:]]).norm(dim=1).square()
+        unit = (system.diagonal[sample] - explained).median().item() if len(rest) else 1.0
         if 2 * count > head_rows(system.rows) or unit <= _REMAINDER_OVER_NOISE * system.noise.median():
-            return head, projected, unit
+            return head, head.project(system.kernel, system.x[rest]), unit
         count *= 2
 
 
@@ -98,13 +98,13 @@ class MixedFactor(Prepared):
         device = x.device
         out = allocate(len(x), columns, torch.float32, device)
         # Blocks are large, since each passes from the fused loops' threads to those of the BLAS.
-        width = max(1, min(columns, self.system.chunk_rows(1) * self.system.rows // (4 * max(1, len(x)))))
+        width = max(1, min(columns, self.system.chunk_rows(1) * self.system.rows // (8 * max(1, len(x)))))
         spare = allocate(len(x), width, torch.float64, device)
         for span in spans(columns, width):
             block = fill(self.system.tiles(x, self.tail_x[span]), spare[:, : span.stop - span.start])
             with fastest(device, 2 * block.numel() * projected.shape[1]) as blas:
                 blas.add_product_(block, projected, self.projected[span].T, -1 / self.unit, 1 / self.unit)
-                blas.copy_(out[:, span], block)
+            out[:, span] = block
         return out
 
     def _grow(self) -> None:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import NumericalError, unknown_name
-from torchgp.runtime.progress import announce
 from torchgp.solvers.base import Cost, Prepared, Report, Solver
 from torchgp.solvers.cholesky.dense import DenseFactor
 from torchgp.solvers.cholesky.mixed import InsufficientPrecision, MixedFactor, head_rows
@@ -70,7 +69,7 @@ class Cholesky(Solver):
         if self.precision == "mixed":
             raise NumericalError(f"A mixed-precision factor is not enough: {why}. Use precision='auto' or 'float64'.")
         system.require(cost.memory, f"{job} in float64, since {why},", remedy)
-        announce(f"{job} in float64, since {why},", cost.seconds, "solver='cg' with variance='fast'")
+        system.announce(f"{job} in float64, since {why},", cost.seconds, "solver='cg' with variance='fast'")
         return DenseFactor.build(system, f"fell back to float64, since {why}")
 
     def restore(self, system: System, report: Report, tensors: dict[str, Tensor]) -> Prepared:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchgp.operators.jitter import SMALLEST_PIVOT
+from torchgp.runtime.blas import flush
 from torchgp.runtime.memory import allocate
 from torchgp.runtime.progress import bar
-from torchgp.solvers.blas import flush
 from torchgp.solvers.sparse.dissection import Dissection
 
 

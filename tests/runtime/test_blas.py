@@ -10,7 +10,8 @@ import torch
 import torchgp as tg
 from tests.reference import Dense, close, matern, surface
 from torchgp import kernels as K
-from torchgp.solvers import Cholesky, blas, triangle
+from torchgp.runtime import blas
+from torchgp.solvers import Cholesky, triangle
 
 pytestmark = pytest.mark.skipif(blas.core_type() is None, reason="SciPy has no OpenBLAS")
 
