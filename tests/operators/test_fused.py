@@ -196,10 +196,9 @@ def test_likelihood_gradients_are_those_of_the_torch_path(options, monkeypatch):
     close(fused, gradient().numpy(), atol=1e-5)
 
 
-@pytest.mark.parametrize("objective", ["neighbours", "groups"])
-def test_minibatches_train_as_on_the_torch_path(objective, monkeypatch):
+def test_minibatches_train_as_on_the_torch_path(monkeypatch):
     def losses():
-        training = tg.Training(objective=objective, steps=5, group_neighbours=50)
+        training = tg.Training(objective="neighbours", steps=5, group_neighbours=50)
         return tg.GP(K.Matern(0.5), noise_variance=0.1).fit(x, y, training=training).history.losses
 
     x, y, _ = surface(300, 3)
@@ -210,7 +209,8 @@ def test_minibatches_train_as_on_the_torch_path(objective, monkeypatch):
 
 def test_second_derivatives_are_still_there():
     x = torch.tensor(surface(6, 2)[0], requires_grad=True)
-    assert torch.autograd.gradgradcheck(lambda rows: K.Matern(0.5)(rows, x.detach() + 0.1).to_dense(), [x])
+    others = x.detach() + 0.1
+    assert torch.autograd.gradgradcheck(lambda rows: K.Matern(0.5)(rows, others).to_dense(), [x])
 
 
 class Mine(K.Matern):

@@ -90,7 +90,7 @@ class OpenBlas(Blas):
 
 def _layouts(*matrices: Tensor) -> list[tuple[bytes, Any, int]] | None:
     """Each one's transposition, address and leading dimension; None unless BLAS takes them, the first by rows."""
-    layouts = []
+    layouts: list[tuple[bytes, Any, int]] = []
     for matrix in matrices:
         flipped = matrix.stride(1) != 1
         stored = matrix.T if flipped else matrix

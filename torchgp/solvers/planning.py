@@ -109,7 +109,7 @@ def with_solver(
 
     `saved` are a model file's report and tensors, for `Solver.restore`.
     """
-    failures, candidates = "", plans(system, solver)
+    failures, candidates = "", surviving_oom(system.device, lambda: plans(system, solver))
     for plan in candidates:
         if system.carryover is None and system.team.rank == 0:
             bare = cost_of(plan.options, replace(system, variances=0)) if plan.seconds > 10 else None

@@ -29,8 +29,9 @@ Entries = TypeVar("Entries", Tensor, Symbol)
 def _interactions(terms: Iterable[Entries], order: int) -> list[Entries]:
     """The sums of all products of 1, 2, …, `order` different terms, by a recurrence that never subtracts."""
     sums: list[Entries] = []
+    term: Entries
     for term in terms:
-        grown = [term, *(term * lower for lower in sums[: order - 1])]
+        grown: list[Entries] = [term, *(term * lower for lower in sums[: order - 1])]
         sums = [*map(operator.add, sums, grown), *grown[len(sums) :]]
     return sums
 

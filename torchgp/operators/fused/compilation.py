@@ -40,7 +40,7 @@ def compiled(loop: str, program: Program, bits: int, vector_bits: int = VECTOR_B
         loops.emit(Emitter(builder, bits, vector_bits // bits), Pointer(builder, fields, INTEGER), loop, program)
 
     def run(fields: Any) -> None:
-        _body(fields, key)
+        _body(fields, key)  # type: ignore[call-arg]
 
     _BODIES[key] = body
     run.__qualname__ = f"{loop}_{key:x}"

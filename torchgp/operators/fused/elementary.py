@@ -10,7 +10,7 @@ from numpy.polynomial import chebyshev
 
 from torchgp.operators.fused.emitter import Value
 
-_FORMATS = {32: np.finfo(np.float32), 64: np.finfo(np.float64)}
+_FORMATS: dict[int, np.finfo] = {32: np.finfo(np.float32), 64: np.finfo(np.float64)}
 _EXP2_TERMS = {32: 6, 64: 11}
 _LOG_TERMS = {32: 5, 64: 11}
 

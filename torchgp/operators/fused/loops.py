@@ -8,6 +8,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from torchgp.operators.fused import elementary
 from torchgp.operators.fused.emitter import INTEGER, Emitter, InStep, Pointer, Value
@@ -114,7 +115,7 @@ class Tile:
     def _run(self, program: Program, known: dict[int, list[Value]]) -> list[list[Value]]:
         """Each result on a block."""
         count = self.code.zero.width // 8  # float64 has the longer chains.
-        leaves = {
+        leaves: dict[str, Callable[..., Any]] = {
             "constant": InStep([self.code.zeros] * count).like,
             "parameter": lambda place: InStep([self.parameters[place]] * count),
         }

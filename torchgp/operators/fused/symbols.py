@@ -138,7 +138,7 @@ class Symbol:
         return self.tape.apply("curve", self, argument, slope)
 
     __radd__, __rmul__ = __add__, __mul__
-    add_, mul_, neg_, addcmul_ = map(_in_place, (__add__, __mul__, __neg__, addcmul))
+    add_, mul_, neg_, addcmul_ = _in_place(__add__), _in_place(__mul__), _in_place(__neg__), _in_place(addcmul)
     sqrt_, exp2_, clamp_ = map(_in_place, (sqrt, exp2, clamp))
 
 
