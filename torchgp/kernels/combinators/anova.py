@@ -23,15 +23,14 @@ from torchgp.operators.fused.choice import symbol
 from torchgp.operators.fused.symbols import Symbol, Tape
 from torchgp.runtime.randomness import Random
 
-Entries = TypeVar("Entries", Tensor, Symbol)
+Entries = TypeVar("Entries", bound=Tensor | Symbol)
 
 
 def _interactions(terms: Iterable[Entries], order: int) -> list[Entries]:
     """The sums of all products of 1, 2, …, `order` different terms, by a recurrence that never subtracts."""
     sums: list[Entries] = []
-    term: Entries
     for term in terms:
-        grown: list[Entries] = [term, *(term * lower for lower in sums[: order - 1])]
+        grown = [term, *(operator.mul(term, lower) for lower in sums[: order - 1])]
         sums = [*map(operator.add, sums, grown), *grown[len(sums) :]]
     return sums
 

@@ -115,14 +115,15 @@ class Tile:
     def _run(self, program: Program, known: dict[int, list[Value]]) -> list[list[Value]]:
         """Each result on a block."""
         count = self.code.zero.width // 8  # float64 has the longer chains.
-        leaves: dict[str, Callable[..., Any]] = {
+        operations: dict[str, Callable[..., Any]] = {
+            **_OPERATIONS,
             "constant": InStep([self.code.zeros] * count).like,
             "parameter": lambda place: InStep([self.parameters[place]] * count),
         }
         results: list[list[Value]] = [[] for _ in program.results]
         for first in range(0, len(_BLOCK), count):
             own = {number: InStep(values[first : first + count]) for number, values in known.items()}
-            for values, result in zip(results, program.run(_OPERATIONS | leaves, own), strict=True):
+            for values, result in zip(results, program.run(operations, own), strict=True):
                 values += result.values
         return results
 
