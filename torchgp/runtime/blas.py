@@ -22,7 +22,8 @@ from torchgp.runtime import engines
 # numbers, on which a matrix multiply is 100 times slower.
 _NEGLIGIBLE = {torch.float32: 1e-16, torch.float64: 1e-140}
 _CHOICES = ("auto", "torch", "openblas")
-_WIDE_CORES = ("Haswell", "Zen", "SkylakeX", "Cooperlake", "SapphireRapids")
+# With AVX-512, which MKL leaves unused on AMD, OpenBLAS gains far more than with AVX2. There a job must be longer.
+_LONGER = {"SkylakeX": 1, "Cooperlake": 1, "SapphireRapids": 1, "Haswell": 20, "Zen": 20}
 FEWEST_FLOPS = 5e9
 """Idle threads spin for a while, so a shorter job loses more by changing from torch's to OpenBLAS's than it gains."""
 
@@ -130,13 +131,14 @@ def core_type() -> str | None:
     return _openblas() and _openblas().info()[0]["architecture"]
 
 
-def _prefers_openblas() -> bool:
+def _prefers_openblas(flops: float) -> bool:
     """MKL is the slower on AMD's processors. A rule, unlike a timing, gives the same rounding in every run."""
     if (choice := os.environ.get("TORCHGP_BLAS", "auto")) not in _CHOICES:
         raise unknown_name("TORCHGP_BLAS", choice, _CHOICES)
     if choice != "auto":
         return choice == "openblas" and core_type() is not None
-    return torch.backends.mkl.is_available() and _is_amd() and core_type() in _WIDE_CORES
+    slow_torch = torch.backends.mkl.is_available() and _is_amd()
+    return slow_torch and (core := core_type()) in _LONGER and flops >= _LONGER[core] * FEWEST_FLOPS
 
 
 @functools.cache
@@ -152,7 +154,7 @@ _turn = threading.RLock()
 @contextlib.contextmanager
 def fastest(device: torch.device, flops: float) -> Iterator[Blas]:
     """The BLAS for a job of this size, on as many threads as torch has."""
-    if device.type != "cpu" or flops < FEWEST_FLOPS or not _prefers_openblas():
+    if device.type != "cpu" or flops < FEWEST_FLOPS or not _prefers_openblas(flops):
         yield Blas()
         return
     engines.current().blas = f"OpenBLAS ({core_type()})"
