@@ -49,6 +49,7 @@ def kernels_on_numbers():
         ("Bessel, ν = 0.5", r"\Gamma(\nu+1)(2/r)^\nu J_\nu(r)", K.Bessel(0.15, nu=0.5), LINE),
         ("Periodic", r"\exp(-2\sin^2(\pi\tau/p)/\ell^2)", K.Periodic(period=2), LINE),
         ("Cosine", r"\cos(2\pi\tau/p)", K.Cosine(2), LINE),
+        ("Oscillator, quality 4", r"e^{-a\tau}(\cos\eta\tau + a\sin(\eta\tau)/\eta)", K.Oscillator(1, quality=4), LINE),
         ("Periodized exponential", r"\Sigma_m\, k(\tau + mp)", K.Periodized(K.Matern(0.6, nu=0.5), 2), LINE),
         ("Constant", "1", K.Constant(), LINE),
         ("Linear", r"x^\top \Sigma x'", K.Linear(), LINE),

@@ -1,4 +1,4 @@
-"""One measurement of bench_speed.py. It uses the public interface alone, so that it runs on any checkout."""
+"""One measurement of bench_speed.py or bench_series.py. It uses the public interface alone, to run on any checkout."""
 
 import json
 import pickle
@@ -36,6 +36,17 @@ def conditioning(x, y, x_test, kernel, noise, options):
     return {"seconds": seconds, "planned s": planned, "peak GB": int(peak.split()[1]) * 1024e-9} | facts
 
 
+def fit(x, y, x_test, y_test):
+    began, posterior = time.perf_counter(), tg.GP().fit(x, y)
+    prediction = posterior.predict(x_test)
+    seconds, mean, variance = time.perf_counter() - began, prediction.mean, prediction.observed_variance
+    scores = {
+        "rmse": tg.metrics.rmse(y_test, mean),
+        "log density": tg.metrics.log_predictive_density(y_test, mean, variance),
+    }
+    return {"seconds": seconds, "solver": posterior.report.solver, "objective": posterior.history.objective} | scores
+
+
 def first_use(x, y):
     gp = tg.GP(noise_variance=0.1)
 
@@ -52,4 +63,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     assert Path(tg.__file__).parents[1] == Path.cwd(), tg.__file__
     name, arguments = pickle.load(sys.stdin.buffer)
-    print(json.dumps({"product": product, "conditioning": conditioning, "first_use": first_use}[name](*arguments)))
+    print(json.dumps({one.__name__: one for one in (product, conditioning, fit, first_use)}[name](*arguments)))

@@ -24,6 +24,17 @@ def matern(nu, lengthscale=1.0, variance=1.0):
     return kernel
 
 
+def oscillator(period, quality, variance=1.0):
+    """From the two roots of s² + s ω / quality + ω², which must differ."""
+    slow, fast = np.roots([1, 1 / quality, 1]).astype(complex) * 2 * np.pi / period
+
+    def kernel(a, b):
+        lag = distance(a, b, 1.0)
+        return variance * ((fast * np.exp(slow * lag) - slow * np.exp(fast * lag)) / (fast - slow)).real
+
+    return kernel
+
+
 def linear(variance=1.0):
     return lambda a, b: variance * rows(a) @ rows(b).T
 

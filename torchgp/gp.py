@@ -15,6 +15,7 @@ from torchgp.inputs import Data, as_inputs, check_count, device_of
 from torchgp.kernels import Constant
 from torchgp.kernels.formula import known_order
 from torchgp.means import Basis, Polynomial
+from torchgp.model.merged import merge
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.parameters import snapshot
@@ -180,7 +181,7 @@ class GP(Model):
         if data.x.requires_grad and torch.is_grad_enabled():
             mean.require_slope(data.x)
         trends = [Trend.of(mean, group) for group in groups]
-        if mean.averages:  # The centre depends on y too.
+        if mean.averages and any(group.y.requires_grad for group in groups):  # The centre depends on y too.
             trends = [replace(trend, centre=mean.centre(group)) for trend, group in zip(trends, groups, strict=True)]
         return log_likelihood(self, groups, trends, settings)
 
@@ -205,7 +206,8 @@ class GP(Model):
         data = Observations(inputs, inputs.new_zeros(len(inputs), 1, dtype=torch.float64), None, [0], names=names)
         check_count("variances", 0 if variances is None else variances, 0)
         model, settings = self._copy_for(data), _settings(solver, approximation, memory_limit, 0, None, None)
-        return plans(settings.system(model, data, data.y.new_ones(1), variances=variances), settings.solver)[0]
+        merged = merge(model, data, data.y.new_ones(()), data.replicates)
+        return plans(settings.system(model, merged, variances=variances), settings.solver)[0]
 
     def sample(self, x: Data, count: int = 1, *, seed: int | None = None) -> Tensor:
         """`count` x rows joint samples of f from the prior (book, 2.17). A mean of None counts as 0 here."""

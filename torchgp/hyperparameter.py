@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol, runtime_checkable
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor, nn
@@ -22,6 +22,14 @@ class Density(Protocol):
     def log_prob(self, value: Tensor) -> Tensor: ...
 
 
+class Guess(NamedTuple):
+    """A period to try, where NaN leaves a column as it is; its `unit`; and values of `others` that go with it."""
+
+    value: Tensor
+    unit: Tensor
+    others: "dict[Hyperparameter, Tensor]"
+
+
 @dataclass
 class Hints:
     """What a kernel found in the data, for the search for a start.
@@ -30,13 +38,13 @@ class Hints:
         natural: The value on the data's own scale.
         rows: The training rows, in the columns that a per-column value belongs to.
         far: The value that lets a trend reach data which lie far from the origin, if they do.
-        periods: Periods to try, each with its `unit`. NaN leaves a column as it is.
+        periods: Periods to try.
     """
 
     natural: Tensor | None = None
     rows: Tensor | None = None
     far: Tensor | None = None
-    periods: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+    periods: list[Guess] = field(default_factory=list)
 
 
 class Hyperparameter(nn.Module):

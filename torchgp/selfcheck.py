@@ -47,6 +47,7 @@ def _cases(rows: int) -> Iterator[tuple[str, kernels.Kernel, Tensor, dict[str, A
     yield "sparse-cholesky", compact, scattered[:, :2], {"solver": "sparse-cholesky"}
     yield "sparse cg", compact, scattered[:, :2], {"solver": "cg"}
     yield "toeplitz cg", kernels.Matern(0.05), line, {"solver": "cg"}
+    yield "state-space", kernels.Matern(0.05), scattered[:, :1], {"solver": "state-space"}
     yield "low-rank", kernels.Polynomial(degree=3), scattered, {"solver": "low-rank"}
     yield "kronecker", kernels.SquaredExponential(0.2), torch.cartesian_prod(side, side), {"solver": "kronecker"}
     # With every row as a neighbour or an inducing point, the approximations are exact.

@@ -11,6 +11,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern
 
 import torchgp as tg
+from tests.reference import Dense, oscillator
 
 generator = np.random.default_rng(0)
 X, NEW = generator.uniform(size=(60, 2)), generator.uniform(size=(20, 2))
@@ -138,6 +139,17 @@ def test_a_model_from_python_reads_columns_by_position(torchgp):
     np.save("scored.npy", frame(NEW))
     rmse = json.loads(torchgp("evaluate m.tgp scored.npy --json").out)["rmse"]
     assert rmse == pytest.approx(np.sqrt(np.mean((posterior.mean(NEW).numpy() - target(NEW)) ** 2)))
+
+
+def test_a_series_with_standard_deviations(torchgp):
+    x, errors = X[:, 0], 0.1 + X[:, 1] ** 2
+    np.savetxt("a.csv", np.c_[x, errors, target(X)], delimiter=",", header="t,sd,y", comments="")
+    model = "--no-training --solver state-space --kernel Oscillator(period=2,quality=3)"
+    torchgp(f"fit a.csv --target y --noise-std-column sd --out m.tgp {model}")
+    torchgp("predict m.tgp a.csv --out p.csv")
+    dense, found = Dense(oscillator(2, 3), x, target(X), errors**2), np.genfromtxt("p.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(found["observed_std"] ** 2, dense.variance(x) + errors**2, rtol=1e-8)
+    assert tg.load("m.tgp").report.solver == "state-space"
 
 
 def test_dates_categories_noise_and_two_targets(torchgp):

@@ -12,6 +12,7 @@ from sklearn.gaussian_process import kernels as sk
 from torch import nn
 
 from tests.kernels import references as R
+from tests.reference import oscillator
 from torchgp import kernels as K
 
 
@@ -122,6 +123,13 @@ NUMERIC = {
         R.pairwise(lambda p, q: np.exp(-2 * (np.sin(np.pi * (p - q) / scales(d)) ** 2).sum() / 1.3**2)),
     ),
     "Cosine": lambda d: (K.Cosine(scales(d)), R.pairwise(lambda p, q: np.cos(2 * np.pi * ((p - q) / scales(d)).sum()))),
+    **{
+        f"Oscillator {quality}": lambda d, quality=quality: (
+            K.Oscillator(0.8, quality=quality, columns=0),
+            lambda a, b: oscillator(0.8, quality)(a[:, 0], b[:, 0]),
+        )
+        for quality in (0.2, 3)
+    },
     "Periodized": lambda d: (K.Periodized(K.Matern(0.5, nu=1.5), 0.7), R.periodized(R.matern(1.5), 0.5, 0.7, 30)),
     "NeuralNetwork": lambda d: (
         K.NeuralNetwork(covariance(d), bias_variance=0.6),

@@ -35,6 +35,10 @@ STRUCTURES = {
         K.Matern(LENGTHSCALE, columns=0) * K.Matern(RADIUS, columns=1),
         [precise.product(precise.matern(LENGTHSCALE, slice(0, 1)), precise.matern(RADIUS, slice(1, 2)))],
     ),
+    "series+linear": (
+        K.Matern(LENGTHSCALE, columns=0) + K.Matern(RADIUS, columns=0) + K.Linear(1.0),
+        [precise.matern(LENGTHSCALE, slice(0, 1)), precise.matern(RADIUS, slice(0, 1)), precise.linear],
+    ),
 }
 SOLVERS = {
     "float64": {"solver": tg.solvers.Cholesky(precision="float64")},
@@ -45,6 +49,7 @@ SOLVERS = {
     "sparse-cholesky": {"solver": "sparse-cholesky"},
     "low-rank": {"solver": "low-rank"},
     "kronecker": {"solver": "kronecker"},
+    "state-space": {"solver": "state-space"},
     "inducing": {"approximation": Inducing(points=ROWS)},
     "vecchia": {"approximation": Vecchia(neighbours=ROWS)},
 }
@@ -56,6 +61,7 @@ WITHOUT_X = ["leave_one_out", "degrees_of_freedom", "log_marginal_likelihood"]
 def refused(quantity, solver, structure, offset):
     """The cells that raise."""
     needs = {"sparse-cholesky": ["compact", "compact+linear"], "low-rank": ["linear"], "kronecker": ["grid"]}
+    needs["state-space"] = ["series+linear", "linear"]
     if solver in needs:
         return structure not in needs[solver]
     if solver in ("inducing", "vecchia"):

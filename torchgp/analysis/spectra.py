@@ -45,9 +45,9 @@ def _stationary_copy(kernel: Kernel, x: Tensor, names: tuple[str, ...] | None = 
 def spectral_density(kernel: Kernel, frequencies: Data) -> Tensor:
     """S(s) = ∫ k(τ) exp(−2πi s · τ) dτ (book, 4.6), in y² · x^D.
 
-    It is in closed form for the squared exponential, Matern, rational quadratic and Bessel kernels, and for their sums,
-    multiples, tensor products and products with a `Cosine`. Any other radial, isotropic or one-column kernel is
-    transformed numerically (4.8), to 1e-8 of the density's peak.
+    It is in closed form for the squared exponential, Matern, rational quadratic, Bessel and oscillator kernels, and for
+    their sums, multiples, tensor products and products with a `Cosine`. Any other radial, isotropic or one-column
+    kernel is transformed numerically (4.8), to 1e-8 of the density's peak.
 
     Args:
         frequencies: Rows x columns, in cycles per unit of x. A 1-D list is for a kernel on one column.
@@ -68,6 +68,9 @@ def _density(kernel: Formula, frequencies: Tensor) -> Tensor:
         stretch = kernel.unit_coordinates(torch.diag(own.new_ones(own.shape[1])))
         radii = torch.linalg.solve(stretch, own.T).norm(dim=0)
         return kernel.variance * _radial_density(kernel, radii, own.shape[1]) / stretch.det().abs()
+    variance = kernel.variance if kernel.has_variance else 1.0
+    if own.shape[1] == 1 and can(kernel, HasSpectrum):
+        return variance * math.sqrt(2 * math.pi) * kernel.unit_spectrum((2 * math.pi * own[:, 0]).square(), 1)
     return _isotropic_density(kernel, frequencies)
 
 

@@ -63,12 +63,15 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _add_columns(columns, "--ignore", "columns to leave out, such as IDs and notes")
     _add_columns(columns, "--categorical", "columns to read as categories, even if they look like numbers")
     columns.add_argument("--noise-column", metavar="COLUMN", help="each row's known noise variance")
+    columns.add_argument("--noise-std-column", metavar="COLUMN", help="the same, as a standard deviation")
 
     model = parser.add_argument_group("model")
     model.add_argument("--kernel", metavar="EXPRESSION", help="such as 'Matern(nu=1.5) + Linear' (default: Matern)")
     model.add_argument("--mean", metavar="EXPRESSION", help="a number, or a trend such as 'Polynomial(degree=1)'")
     model.add_argument("--noise-variance", metavar="NUMBER", type=float, help="a starting value (default: estimated)")
-    model.add_argument("--solver", metavar="NAME", help="auto (default), cholesky, cg, or as 'cg(tolerance=1e-6)'")
+    model.add_argument(
+        "--solver", metavar="NAME", help="auto (default), cholesky, state-space, cg, or as 'cg(tolerance=1e-6)'"
+    )
     model.add_argument("--approximation", metavar="NAME", help="for millions of rows (default: none, an exact model)")
     model.add_argument("--outputs", choices=["shared", "independent"], help="hyperparameters of several targets")
     model.add_argument("--no-training", action="store_true", help="keep the hyperparameters as they are given")

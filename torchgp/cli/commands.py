@@ -64,6 +64,7 @@ def fit(arguments: Namespace) -> None:
             ignore=named["ignore"] or (),
             categorical=named["categorical"] or (),
             noise_column=arguments.noise_column,
+            noise_std_column=arguments.noise_std_column,
             takes_text=model.takes_text,
         )
         test = read_examples(_open(arguments.test, arguments, schema.layout), schema) if arguments.test else None

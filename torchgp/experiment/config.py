@@ -91,6 +91,7 @@ class TableData(DataConfig):
     ignore: Names = []
     categorical: Names = []
     noise_column: str | None = None
+    noise_std_column: str | None = None
     format: Annotated[TableOptions, BeforeValidator(_known_options)] = TableOptions()
 
     @model_validator(mode="after")

@@ -104,7 +104,9 @@ def predict_file(
             for block in (piece for whole in table.blocks() for piece in whole.pieces(size)):
                 x, missing = schema.encode(reader, block, positions)
                 complete = ~missing.any(axis=1)
-                noise = None if noise_position is None else reader.variances(block, noise_position)[complete]
+                noise = None
+                if noise_position is not None:
+                    noise = reader.variances(block, noise_position, schema.noise_is_std)[complete]
                 values = np.full((len(predicted_names), len(x)), np.nan)
                 if complete.any():
                     values[:, complete] = predict(x[complete], noise)

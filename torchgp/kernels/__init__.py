@@ -20,6 +20,7 @@ from torchgp.kernels.nonstationary.wiener import BrownianBridge as BrownianBridg
 from torchgp.kernels.stationary.bessel import Bessel as Bessel
 from torchgp.kernels.stationary.compact import PiecewisePolynomial as PiecewisePolynomial
 from torchgp.kernels.stationary.matern import Matern as Matern
+from torchgp.kernels.stationary.oscillator import Oscillator as Oscillator
 from torchgp.kernels.stationary.periodic import Cosine as Cosine, Periodic as Periodic
 from torchgp.kernels.stationary.radial import Radial as Radial
 from torchgp.kernels.stationary.scale_mixtures import (

@@ -146,4 +146,4 @@ def split(kernel: Formula, dimensions: int) -> Halves:
 @runtime_checkable
 class HasSpectrum(Protocol):
     def unit_spectrum(self, squared_frequency: Tensor, dimensions: int) -> Tensor:
-        """The spectral density of a radial profile (book, 4.8), at ω² in radians, over (2π)^(dimensions / 2)."""
+        """The spectral density (book, 4.8), radial or on one column, at ω² in radians, over (2π)^(dimensions / 2)."""

@@ -16,6 +16,7 @@ from torchgp.operators.kronecker import KroneckerOperator, find_grid
 from torchgp.operators.low_rank import FeatureMap, LowRankOperator, Split
 from torchgp.operators.pattern import Pattern
 from torchgp.operators.sparse import SparseOperator, Sparsity
+from torchgp.operators.states import StateForm
 from torchgp.operators.tiled import KernelOperator
 from torchgp.operators.toeplitz import ToeplitzOperator, find_lattice
 from torchgp.parameters import hyperparameters_of, snapshot
@@ -104,6 +105,9 @@ class _Nothing(Formula):
 
     def evaluate(self, x1: Tensor, x2: Tensor) -> Tensor:
         return x1.new_zeros(*x1.shape[:-1], x2.shape[-2], dtype=torch.float64)
+
+    def unit_states(self, columns: list[int]) -> StateForm:
+        return StateForm.of_features(1, lambda x, _: x.new_zeros(len(x), 1), steady=True)
 
 
 def _near_and_far(x: Tensor, random: Random) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_inputs, as_noise, as_targets, column_names
+from torchgp.model.replicates import Replicates, sites_of
 
 
 def _strays(y: Tensor, errors: Tensor, known: Tensor, among: Tensor) -> Tensor:
@@ -59,6 +60,20 @@ class Observations:
     def _places(self) -> dict[int, int]:
         return {output: place for place, output in enumerate(self.outputs)}
 
+    @cached_property
+    def replicates(self) -> Replicates | None:
+        """None if all rows differ, or if autograd follows them, since each then moves on its own. No y may be NaN."""
+        places = None if self.x.requires_grad and torch.is_grad_enabled() else sites_of(self.x)
+        return self.grouped(places)
+
+    def grouped(self, places: Tensor | None) -> Replicates | None:
+        return None if places is None or places.max() + 1 == len(places) else Replicates(places, self.y)
+
+    @property
+    def site_count(self) -> int:
+        """How many distinct inputs there are."""
+        return len(self.x if self.replicates is None else self.replicates.counts)
+
     def places(self, outputs: list[int]) -> list[int]:
         """Where these outputs stand among the columns of `y`."""
         return [self._places[output] for output in outputs]
@@ -107,7 +122,7 @@ class Observations:
 
     def select(self, outputs: list[int]) -> "Observations":
         """These outputs, which must miss the same rows, without those rows."""
-        present, y = self.present(outputs[0]), self.columns(outputs).y
+        present, y = self.present(outputs[0]), self.y if outputs == self.outputs else self.columns(outputs).y
         if not present.any():
             which = "" if self.flat else f" for output {outputs[0]}"
             raise InputError(f"There are no training rows{which}: y is {'all NaN' if len(y) else 'empty'}.")
@@ -119,6 +134,8 @@ class Observations:
 
         Such outputs miss the same rows. If each is `scaled` by its own factor, known noise keeps them all apart.
         """
+        if len(self.outputs) == 1:
+            return [self.select(self.outputs)]
         members: dict[bytes | int, list[int]] = {}
         for output, missing in zip(self.outputs, self.y.isnan().T.cpu().numpy(), strict=True):
             members.setdefault(output if scaled and self.known_noise is not None else missing.tobytes(), []).append(

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
@@ -45,17 +46,20 @@ class Lattice:
 def find_lattice(x1: Tensor, x2: Tensor, column: int) -> Lattice | None:
     """The lattice that both sets of rows lie on, in any order, with any repeats and with some gaps."""
     values = (x2 if x1 is x2 else torch.cat([x1, x2])).detach()[:, column]
-    values = values - values.min()
-    gaps = values.sort().values.diff()
-    extent = values.max().item()
+    ordered = values.cpu().numpy()
+    if (gaps := np.diff(ordered)).min(initial=0) < 0:
+        gaps = np.diff(ordered := np.sort(ordered))
+    least, extent = float(ordered[0]), float(ordered[-1] - ordered[0])
     # Smaller gaps are one value, rounded in two ways.
-    gaps = gaps[gaps > UNEVENNESS * extent / (SLOTS_PER_ROW * len(values))]
-    if not len(gaps) or not (steps := extent / gaps.min().item()) < SLOTS_PER_ROW * len(values):
+    rounding = UNEVENNESS * extent / (SLOTS_PER_ROW * len(values))
+    gap = gaps.min(initial=math.inf)
+    gap = gap if gap > rounding else gaps[gaps > rounding].min(initial=math.inf)
+    if not 0 < (steps := extent / float(gap)) < SLOTS_PER_ROW * len(values):
         return None
-    places = values * (round(steps) / extent)
-    slots = places.round()
-    if (places - slots).abs().max() > UNEVENNESS:
-        return None
+    for some in values[:64], values:  # A few rows settle it for most series.
+        places = (some - least) * (round(steps) / extent)
+        if (places - (slots := places.round())).abs().max() > UNEVENNESS:
+            return None
     slots = slots.long()
     return Lattice(column, extent / round(steps), round(steps) + 1, slots[: len(x1)], slots[-len(x2) :])
 

@@ -29,11 +29,9 @@ def check_jitter(prepared: Prepared, targets: Tensor) -> None:
         warn(message)
 
 
-def misses_exact_rows(prepared: Prepared, data: Observations, pull: Tensor) -> bool:
-    """Warn, and say so, if jitter has let the mean miss rows that have no noise. `pull` is A⁻¹ (y − trend)."""
-    if not prepared.report.jitter:
-        return False
-    misses = (pull * prepared.noise.where(prepared.system.noise == 0, 0)[:, None]).abs()
+def misses_exact_rows(data: Observations, errors: Tensor) -> bool:
+    """Warn, and say so, if jitter has let the mean miss rows that have no noise, by these `errors`."""
+    misses = errors.abs()
     shares = (misses / data.y.std(0, correction=0).maximum(1e-6 * data.y.abs().amax(0))).nan_to_num().amax(1)
     if not shares.max() > 1e-3:
         return False

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgp.model.merged import merge
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.operators.pullback import Gradients
@@ -38,10 +39,11 @@ def log_likelihood(
         scales = model.outputs_part.scales(data.outputs).to(data.x.device)
         traced = [*model.parameters(), data.x, data.known_noise]
         gradient = torch.is_grad_enabled() and any(tensor is not None and tensor.requires_grad for tensor in traced)
-        system = settings.system(model, data, scales, gradient=gradient, variances=0, carryover=carryover)
-        inputs = trend.right_hand_side(data.x, data.y), system.noise, *system.operator.representation()
-        gram, log_determinant = _Solve.apply(system, settings.solver, trend, len(groups), *inputs)
-        parts.append(trend.log_likelihood(gram, log_determinant, system.rows, scales))
+        merged = merge(model, data, scales[0], data.replicates)
+        system = settings.system(model, merged, gradient=gradient, variances=0, carryover=carryover)
+        inputs = trend.right_hand_side(merged.x, merged.y), system.noise, *system.operator.representation()
+        gram, log_determinant = merged.complete(*_Solve.apply(system, settings.solver, trend, len(groups), *inputs))
+        parts.append(trend.log_likelihood(gram, log_determinant, len(data.x), scales))
     return functools.reduce(torch.add, parts)
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgp.errors import InputError
 from torchgp.kernels.structure import require_gradients
+from torchgp.model.merged import Merged, merge
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.operators.functionals import Functionals
@@ -20,12 +21,14 @@ from torchgp.posterior.trend import Trend
 from torchgp.runtime import engines
 from torchgp.runtime.memory import surviving_oom
 from torchgp.runtime.progress import warn
-from torchgp.solvers.base import Prepared, Report, Solution, Solver, Spread, Summarises
+from torchgp.solvers.base import Extendable, Prepared, Report, Solution, Solver, Spread, Summarises
 from torchgp.solvers.fast_variance import bound_seconds, variance_bound
 from torchgp.solvers.planning import cost_of, with_more_rows, with_solver
 from torchgp.solvers.smoothers import Smoother
 from torchgp.solvers.split import suited
 from torchgp.solvers.system import System
+
+_MOST_SPARE_SITES = 1.1
 
 
 def _unbounded(variance: Tensor, rows: Tensor) -> Tensor:
@@ -38,9 +41,11 @@ def _unbounded(variance: Tensor, rows: Tensor) -> Tensor:
 class OutputBlock:
     """Output t has the covariance scales[t]² · A, where A is `system`, made from `model`, a private copy.
 
+    The system, and all that is solved with it, is on the u sites of `merged`. Only `data` has all n rows.
+
     Attributes:
-        weights: A⁻¹ rhs, for the trend's right-hand side (n, T + k).
-        gram: As `Trend.gram` gives it.
+        weights: A⁻¹ rhs, for the trend's right-hand side (u, T + k).
+        gram: As `Trend.gram` gives it, for all rows.
         stored: A saved factor, if there is one.
         residual: Worked out on demand, as is `log_determinant`, with its standard error.
         misses: Whether the mean misses rows that have no noise.
@@ -48,6 +53,7 @@ class OutputBlock:
 
     model: Model
     data: Observations
+    merged: Merged
     scales: Tensor
     trend: Trend
     system: System
@@ -75,11 +81,12 @@ class OutputBlock:
         earlier: "OutputBlock | None" = None,
     ) -> "OutputBlock":
         """Solve for the weights; with an `earlier` block, whose rows come first, by extending what it has."""
-        began, system = time.perf_counter(), settings.system(model, data, scales, share)
+        began, merged = time.perf_counter(), merge(model, data, scales[0], data.replicates)
+        system = settings.system(model, merged, share)
         trend, asked, note = Trend.of(model.mean_part, data), settings.solver, ""
-        rhs = trend.right_hand_side(data.x, data.y)
 
         def solve(ready: Prepared) -> Solution:
+            rhs = trend.right_hand_side(merged.x, merged.y)
             check_jitter(ready, rhs[:, 0] / scales[0])
             return ready.fit(rhs)
 
@@ -88,9 +95,7 @@ class OutputBlock:
             if earlier is not None and asked is not None and cost_of(asked, system) is None:
                 note, asked = f"{asked.name} does not apply with the new rows; ", None
             elif earlier is not None and (earlier.ready or earlier.stored):
-                prepared = with_more_rows(
-                    earlier.prepared, earlier.weights, earlier.solver, system, may_change=asked is None
-                )
+                merged, system, prepared = earlier._extended(data, merged, system, settings, share, asked is None)
             if earlier is None or prepared is None:
                 solver, prepared, solution = with_solver(system, asked, solve)
             else:
@@ -98,15 +103,36 @@ class OutputBlock:
         history, reason = solution.residuals, note + (prepared.report.reason or "rows were added")
         reason += f"; no fused loops, since {ran.unfused}" if ran.unfused and ran.loops == "torch" else ""
         report = replace(prepared.report, reason=reason, iterations=len(history), residuals=history)
-        parts = solution.weights, trend.gram(*solution.halves), solution.smoother
+        parts = solution.weights, merged.complete(trend.gram(*solution.halves), 0.0)[0], solution.smoother
         report = replace(report, seconds=time.perf_counter() - began, loops=ran.loops, blas=ran.blas)
-        block = cls(model, data, scales, trend, system, solver, *parts, report, ready=prepared)
+        block = cls(model, data, merged, scales, trend, system, solver, *parts, report, ready=prepared)
         check_basis(system, solver, trend, block.gram)
         block.residual = history[-1] if history else None
-        block.misses = (
-            bool(report.jitter) and not solver.approximate and misses_exact_rows(prepared, data, block.pull())
-        )
+        if (report.jitter or merged.jitter) and not solver.approximate:
+            block.misses = misses_exact_rows(data, block._errors_without_noise())
         return block
+
+    def _extended(
+        self, data: Observations, merged: Merged, system: System, settings: SolveSettings, share: float, free: bool
+    ) -> tuple[Merged, System, Prepared | None]:
+        """This block's factor with the further rows of `data`, if it can grow.
+
+        A row that joined an old site would change the factor. While such rows are few, they become sites of their own.
+        """
+        own = merged, system
+        if merged.places is not None and isinstance(self.prepared, Extendable):
+            apart = merge(self.model, data, self.scales[0], data.grouped(self.merged.places_with(data.x)))
+            if len(apart.x) > _MOST_SPARE_SITES * len(merged.x):
+                return *own, None
+            own = own if len(apart.x) == len(merged.x) else (apart, settings.system(self.model, apart, share))
+        prepared = with_more_rows(self.prepared, self.weights, self.solver, own[1], may_change=free)
+        return (merged, system, None) if prepared is None else (*own, prepared)
+
+    def _errors_without_noise(self) -> Tensor:
+        """(n, T): by how much the mean misses each row that has no noise; 0 at the others."""
+        merged, known = self.merged, self.data.known_noise
+        errors = self.data.y - merged.at_rows(merged.y - self.pull() * self.prepared.noise[:, None])
+        return errors * (self.model.noise_part.whole(self.data.x, known, self.scales[0]) == 0)[:, None]
 
     @property
     def prepared(self) -> Prepared:
@@ -132,6 +158,7 @@ class OutputBlock:
         return replace(
             self,
             data=self.data.columns([output]),
+            merged=self.merged.only(place),
             scales=self.scales[[place]],
             trend=self.trend.only(place),
             weights=self.weights[:, kept],
@@ -145,17 +172,17 @@ class OutputBlock:
         return self.trend.coefficient_posterior(self.gram)
 
     def pull(self) -> Tensor:
-        """A⁻¹ (y − the trend's posterior mean), (n, T)."""
+        """A⁻¹ (y − the trend's posterior mean), (u, T)."""
         return self.weights[:, : self.count] - self.weights[:, self.count :] @ self.coefficients[0]
 
     def basis_weights(self) -> Tensor:
-        """V (k, n). With the coefficients integrated out, the targets' inverse covariance is A⁻¹ − Vᵀ V."""
+        """V (k, u). With the coefficients integrated out, the targets' inverse covariance is A⁻¹ − Vᵀ V."""
         return torch.linalg.solve_triangular(self.coefficients[1], self.weights[:, self.count :].T, upper=False)
 
     @torch.no_grad()
     def report(self) -> Report:
         if self.residual is None:  # It costs a pass over the matrix, which a direct solver does not need.
-            rhs = self.trend.right_hand_side(self.data.x, self.data.y)
+            rhs = self.trend.right_hand_side(self.merged.x, self.merged.y)
             self.residual = self.prepared.residual(self.weights, self.smoother, rhs)
         return replace(self.first_report, residual=self.residual, details=dict(self.first_report.details))
 
@@ -163,7 +190,8 @@ class OutputBlock:
     def log_likelihood(self) -> tuple[Tensor, float]:
         """The log marginal likelihood and its standard error."""
         self.log_determinant = self.log_determinant or surviving_oom(self.system.device, self.prepared.log_determinant)
-        value = self.trend.log_likelihood(self.gram, self.log_determinant[0], self.system.rows, self.scales)
+        whole = self.merged.complete(self.gram, self.log_determinant[0])[1]
+        value = self.trend.log_likelihood(self.gram, whole, len(self.data.x), self.scales)
         return value, self.count * self.log_determinant[1] / 2
 
     def require_exact(self, job: str) -> None:
@@ -273,20 +301,21 @@ class OutputBlock:
         """h (m, n), with mean(x) = h · y plus what a given mean function adds (book, section 2.6)."""
         self.require_exact("The weight function")
         _, weights, root = self.ask(Functionals(x), "weights")
-        return weights + (1 - weights.sum(1, keepdim=True)) * self.shares + root @ self.basis_weights()
+        own = self.merged.shared_out((weights + root @ self.basis_weights()).T).T
+        return own + (1 - weights.sum(1, keepdim=True)) * self.shares
 
     # At the training rows.
 
     @cached_property
     def precision_diagonal(self) -> Tensor:
-        """The diagonal of the targets' inverse covariance, with the coefficients integrated out."""
+        """The diagonal of the sites' inverse covariance, with the coefficients integrated out."""
         job = f"The diagonal of the inverse on {self.system.rows:,} rows"
         self.system.announce(job, self.system.rows * self.variance_seconds, "predict on held-out rows")
         precision = self.prepared.inverse_diagonal() - self.basis_weights().square().sum(0)
         if self.trend.freedom(self.system.rows) < self.system.rows:
-            # The basis is orthonormal, so a row with leverage 1 alone settles a coefficient: the rest say nothing.
+            # The basis is orthonormal, so a site with leverage 1 alone settles a coefficient: the rest say nothing.
             basis = self.trend.evaluate(self.data.x)[:, self.count :]
-            precision = precision.masked_fill(basis.square().sum(1) > 1 - 1e-9, 0)
+            precision = precision.masked_fill(self.merged.at_sites(basis.square().sum(1)) > 1 - 1e-9, 0)
         return precision
 
     @cached_property
@@ -300,25 +329,26 @@ class OutputBlock:
         return torch.full_like(shares, 1 / len(y)) if stored else shares  # In format 1, every row counts.
 
     def _pull_of_centre(self) -> Tensor:
-        """A⁻¹ 1, (n, 1), if the centre moves with the targets; otherwise zeros."""
+        """A⁻¹ 1, (u, 1), if the centre moves with the targets; otherwise zeros."""
         ones = self.weights.new_ones(self.system.rows, 1)
         return self.prepared.solve(ones) if self.trend.mean.averages else 0 * ones
 
     def leave_one_out(self) -> Tensor:
         """(n, 3, T): the mean, the latent variance and the noise at each row, given the others (book, 5.12)."""
-        y, rows, precision, prepared = self.data.y, self.system.rows, self.precision_diagonal[:, None], self.prepared
+        y, rows, merged, prepared = self.data.y, len(self.data.x), self.merged, self.prepared
+        precision = merged.row_precisions(self.precision_diagonal)[:, None]
         if self.trend.freedom(rows) < 1 or (rows == 1 and self.trend.mean.averages):
             raise InputError("With a row left out, too few remain to settle the mean function.")
-        pull = (
-            self.pull() + self._pull_of_centre() * (y - self.trend.centre) * (self.shares / (1 - self.shares))[:, None]
-        )
-        beyond_latent = prepared.noise - (prepared.omitted_variance() if isinstance(prepared, Summarises) else 0)
-        latent = (1 / precision.clamp(min=0) - beyond_latent[:, None]).clamp(min=0)
+        shift = (y - self.trend.centre) * (self.shares / (1 - self.shares))[:, None]
+        pull = merged.row_pulls(self.pull()) + merged.shared_out(self._pull_of_centre()) * shift
+        added = prepared.noise - merged.noise - (prepared.omitted_variance() if isinstance(prepared, Summarises) else 0)
+        latent = (1 / precision.clamp(min=0) - (merged.row_noise + merged.at_rows(added))[:, None]).clamp(min=0)
+        noise = self.model.noise_part.whole(self.data.x, self.data.known_noise, self.scales[0])
         mean = (y - pull / precision).where(precision > 0, (y.sum(0) - y) / max(1, rows - 1))
         variance = _unbounded(latent * self.scales.square(), precision[:, 0] <= 0)
-        return torch.stack([mean, variance, self.system.noise[:, None] * self.scales.square()], 1)
+        return torch.stack([mean, variance, noise[:, None] * self.scales.square()], 1)
 
     def degrees_of_freedom(self) -> Tensor:
         """The trace of the smoother, Σ λᵢ / (λᵢ + σ²) for a fixed mean (book, section 2.6)."""
-        rows = self.system.rows
-        return rows - self.prepared.noise @ (self.precision_diagonal - self._pull_of_centre()[:, 0] * self.shares)
+        centre = self._pull_of_centre()[:, 0] * self.merged.at_sites(self.shares)
+        return self.system.rows - self.prepared.noise @ (self.precision_diagonal - centre)

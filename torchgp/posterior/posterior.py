@@ -78,6 +78,9 @@ class Posterior:
         worst = {
             name: max(getattr(report, name) for report in reports) for name in ("iterations", "residual", "jitter")
         }
+        worst["jitter"] = max(worst["jitter"], *(block.merged.jitter for block in self._blocks))
+        if (first := self._blocks[0]).merged.places is not None:
+            reports[0].details["distinct_rows"] = first.system.rows
         seconds, dropped = sum(report.seconds for report in reports), int(self._data.y.isnan().sum())
         return replace(reports[0], **worst, seconds=seconds, dropped_rows=dropped)
 

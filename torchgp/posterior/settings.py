@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from torchgp.kernels.structure import operator_for, set_features_apart
+from torchgp.model.merged import Merged
 from torchgp.model.model import Model
-from torchgp.model.observations import Observations
 from torchgp.runtime.memory import memory_budget
 from torchgp.runtime.ranks import ALONE, Team
 from torchgp.solvers.base import Solver
@@ -31,19 +30,18 @@ class SolveSettings:
     def system(
         self,
         model: Model,
-        data: Observations,
-        scales: Tensor,
+        data: Merged,
         share: float = 1,
         *,
         gradient: bool = False,
         variances: int | None = None,
         carryover: Carryover | None = None,
     ) -> System:
-        """A = K + noise, for one group of outputs, with a `share` of the memory. Its tensors stay in autograd.
+        """A = K + noise, on one group's sites, with a `share` of the memory. Its tensors stay in autograd.
 
         Unless `variances` says otherwise, the automatic choice allows for exact ones at a tenth as many rows.
         """
-        noise = model.noise_part.whole(data.x, data.known_noise, scales[0])
+        noise = data.noise
         operator = operator_for(model.kernel, data.x, private=carryover is None)
         budget = (carryover and carryover.budget) or int(share * self.budget(data.x.device))
         variances = len(data.x) // 10 if variances is None else variances

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchgp.approximations import APPROXIMATIONS
 from torchgp.errors import InputError
 from torchgp.model.description import to_spec
+from torchgp.model.merged import merge
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.parameters import LEARNT, snapshot
@@ -108,6 +109,8 @@ def _export(parts: Parts, factor: bool = False) -> tuple[dict[str, Any], Tensors
         # The solve may predate the final rescaling, so the block keeps the hyperparameters that it was made at.
         tensors |= _prefixed(f"{key}.prior", _state(block.model))
         tensors |= _prefixed(f"{key}.trend", block.trend.tensors()) | _prefixed(f"{key}.mean", block.smoother.tensors())
+        if block.merged.places is not None:
+            tensors[f"{key}.sites"] = block.merged.places
         if factor and isinstance(block.prepared, Storable):
             tensors |= _prefixed(f"{key}.factor", block.prepared.stored())
         if block.ready and not block.solver.stochastic:
@@ -159,8 +162,9 @@ def restore_parts(
     def block(number: int, stored: dict[str, Any]) -> OutputBlock:
         key, group = f"block.{number}", data.select(stored["outputs"])
         frozen, own = model(f"{key}.prior", number if len(gps) > 1 else 0).requires_grad_(False), _under(key, tensors)
+        merged = merge(frozen, group, own["scales"][0], group.grouped(own.get("sites")))
         system, solver = (
-            settings.system(frozen, group, own["scales"], 1 / len(values["blocks"])),
+            settings.system(frozen, merged, 1 / len(values["blocks"])),
             _solver(stored["solver"], "solver", own),
         )
         report, known = Report(**stored["report"]), stored["known"]
@@ -169,6 +173,7 @@ def restore_parts(
         return OutputBlock(
             frozen,
             group,
+            merged,
             own["scales"],
             Trend(frozen.mean_part, group.outputs, **_under("trend", own)),
             system,

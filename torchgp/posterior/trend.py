@@ -79,7 +79,7 @@ class Trend:
     def right_hand_side(self, x: Tensor, y: Tensor) -> Tensor:
         """(n, T + k): the targets less the offset, and then the transformed basis."""
         offset, basis = self.evaluate(x).tensor_split([len(self.outputs)], 1)
-        return torch.cat([y - offset, basis], 1)
+        return torch.cat([y - offset, basis], 1) if basis.shape[1] else y - offset
 
     def gram(self, left: Tensor, right: Tensor) -> Tensor:
         """What the likelihood needs of the symmetric leftᵀ right = rhsᵀ A⁻¹ rhs: its diagonal, then its last k rows.

@@ -25,12 +25,18 @@ def missing_compiler() -> str:
 
 
 def compile_callback(function: Callable[..., None]) -> Any:
-    """`function` of one pointer to int64s, as machine code with an `address` and a `ctypes` form.
-
-    numba keeps it beside the source, or else in the user's cache folder, or in NUMBA_CACHE_DIR.
-    """
+    """`function` of one pointer to int64s, as machine code with an `address` and a `ctypes` form."""
     numba = importlib.import_module("numba")
-    signature = numba.void(numba.types.CPointer(numba.int64))
+    return _cached(functools.partial(numba.cfunc, numba.void(numba.types.CPointer(numba.int64))), function)
+
+
+def compile_function(function: Callable[..., Any], signature: Any, **options: Any) -> Callable[..., Any]:
+    """`function` as machine code that Python calls, for arguments of these numba types."""
+    return _cached(functools.partial(importlib.import_module("numba").njit, signature, **options), function)
+
+
+def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    """numba keeps the code beside the source, or else in the user's cache folder, or in NUMBA_CACHE_DIR."""
     with contextlib.suppress(Exception):  # No folder can be written, the disk is full, or a cached file is damaged.
-        return numba.cfunc(signature, cache=True)(function)
-    return numba.cfunc(signature)(function)
+        return decorator(cache=True)(function)
+    return decorator()(function)

@@ -6,6 +6,7 @@ from torchgp.solvers.cholesky.solver import Cholesky as Cholesky
 from torchgp.solvers.kronecker import Kronecker as Kronecker
 from torchgp.solvers.planning import Plan as Plan
 from torchgp.solvers.sparse.solver import SparseCholesky as SparseCholesky
+from torchgp.solvers.state_space.solver import StateSpace as StateSpace
 from torchgp.solvers.weight_space import LowRank as LowRank
 
 # So a new solver needs its import alone, which makes it a name for `solver=`, a YAML type and a candidate for "auto".

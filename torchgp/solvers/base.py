@@ -105,6 +105,8 @@ class Solver(ABC):
     """Whether it is stable with a kernel's finite features in its matrix. If not, large ones are set apart for it."""
     quicker: ClassVar[str] = "approximation='vecchia' or 'inducing', which are not exact"
     """What the notice of a long job advises."""
+    needs: ClassVar[str] = ""
+    """What to tell a user who names it where it does not apply."""
 
     @abstractmethod
     def cost(self, system: System) -> Cost | None:
@@ -174,9 +176,17 @@ class Prepared(ABC):
         blocks = spans(self.system.rows, self.system.chunk_rows(4))
         return torch.cat([self.solve(self._unit_rows(rows).T)[rows].diagonal().clone() for rows in blocks])
 
+    def smooth(self, weights: Tensor) -> Smoother:
+        """k(·, X) weights."""
+        return KernelSmoother(self.system, weights)
+
+    def product(self, weights: Tensor) -> Tensor:
+        """K weights."""
+        return self.system.operator.product(weights)
+
     def residual(self, weights: Tensor, smoother: Smoother, rhs: Tensor) -> float:
         """The largest ‖rhs − A weights‖ / ‖rhs‖ over the columns."""
-        return relative_error(self.system.operator.product(weights) + self.noise[:, None] * weights - rhs, rhs)
+        return relative_error(self.product(weights) + self.noise[:, None] * weights - rhs, rhs)
 
     @cached_property
     def noise(self) -> Tensor:
@@ -186,7 +196,7 @@ class Prepared(ABC):
     def _solution(self, rhs: Tensor, weights: Tensor, residuals: Iterable[float] = ()) -> Solution:
         # In the layout that a model file gives back, since a product's rounding depends on it.
         weights = weights.clone(memory_format=torch.contiguous_format)
-        return Solution(weights, KernelSmoother(self.system, weights), (rhs, weights), tuple(residuals))
+        return Solution(weights, self.smooth(weights), (rhs, weights), tuple(residuals))
 
     def _batch_rows(self, asked: Functionals) -> int:
         return self.system.chunk_rows(1 if asked.pointwise else 4)

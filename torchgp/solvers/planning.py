@@ -68,7 +68,9 @@ def plans(system: System, solver: Solver | None) -> list[Plan]:
     if solver is not None:
         cost = cost_of(solver, system)
         if cost is None:
-            raise InputError(f"The {solver.name!r} solver does not apply to this kernel and these inputs. Use 'auto'.")
+            raise InputError(
+                f"The {solver.name!r} solver does not apply to this kernel and these inputs. {solver.needs}Use 'auto'."
+            )
         return [Plan(solver.name, "asked for by name", seconds(cost), cost.memory, solver)]
     costs = [(options, cost) for kind in SOLVERS.values() if (cost := cost_of(options := kind(), system))]
     costs.sort(key=lambda pair: _rank(system, pair[1]))

@@ -30,7 +30,7 @@ from torchgp.solvers.base import (
     inner_products,
     relative_error,
 )
-from torchgp.solvers.smoothers import Expansion, FeatureSmoother, KernelSmoother, Smoother
+from torchgp.solvers.smoothers import Expansion, FeatureSmoother, Smoother
 from torchgp.solvers.system import System
 
 
@@ -108,6 +108,7 @@ class WithFeatures(Prepared):
 
     def __init__(self, system: System, options: AroundFeatures, inner: Prepared) -> None:
         self.system, self.options, self.inner, self.features = system, options, inner, options.split.features
+        self._kept: tuple[Tensor, Smoother] | None = None
         self.unit = inner.system.diagonal[:, None]
         values = torch.cat([self.features.features(system.x[rows]) for rows in self.features.chunks(system.x)])
         if not values.isfinite().all():
@@ -157,9 +158,7 @@ class WithFeatures(Prepared):
 
         weights, fitted = self._solve(rhs, solve)
         coefficients = self.transform @ fitted
-        smoother = SplitSmoother(
-            KernelSmoother(self.inner.system, weights), FeatureSmoother(self.features, coefficients)
-        )
+        smoother = SplitSmoother(self.inner.smooth(weights), FeatureSmoother(self.features, coefficients))
         if history and not self.system.gradient:
             history[-1] = self.residual(weights, smoother, rhs)
         halves = torch.cat([rhs - self.basis @ fitted, coefficients]), torch.cat([weights, coefficients])
@@ -167,7 +166,7 @@ class WithFeatures(Prepared):
 
     def residual(self, weights: Tensor, smoother: Smoother, rhs: Tensor) -> float:
         trend = self.features.expand(self.system.x, smoother.tensors()["coefficients"])
-        rest = self.inner.system.operator.product(weights) + self.noise[:, None] * weights
+        rest = self.inner.product(weights) + self.noise[:, None] * weights
         return relative_error(trend + rest - rhs, rhs)
 
     def log_determinant(self) -> tuple[float, float]:
@@ -179,8 +178,9 @@ class WithFeatures(Prepared):
 
     def _moments(self, asked: Functionals, smoother: Smoother, spread: Spread) -> Moments:
         weights, coefficients = smoother.tensors()["weights"], smoother.tensors()["coefficients"]
-        both = KernelSmoother(self.inner.system, torch.cat([weights, self.solved], 1))
-        smoothed, rest = self.inner.moments(asked, both, spread)
+        if (kept := self._kept) is None or kept[0] is not weights:  # Making a smoother may take a pass over all rows.
+            self._kept = kept = weights, self.inner.smooth(torch.cat([weights, self.solved], 1))
+        smoothed, rest = self.inner.moments(asked, kept[1], spread)
         mean, explained = smoothed.split([weights.shape[1], self.features.count], 1)
         values = asked.features(self.features)
         root = self._whiten(values @ self.transform - explained)
@@ -189,7 +189,7 @@ class WithFeatures(Prepared):
 
     def feature_variance(self, asked: Functionals) -> Tensor:
         """What the uncertain coefficients add to the rest's variances."""
-        explained = KernelSmoother(self.inner.system, self.solved)(asked)
+        explained = self.inner.smooth(self.solved)(asked)
         return self._whiten(FeatureSmoother(self.features, self.transform)(asked) - explained).square().sum(1)
 
     def inverse_diagonal(self) -> Tensor:

@@ -4,10 +4,12 @@ The sum over rows is sampled, so the cost of a step hardly depends on n.
 """
 
 from abc import abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchgp.model.merged import Merged, merge
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.operators import neighbourhoods
@@ -26,11 +28,15 @@ _FRESH_SEARCH_ROWS = 100_000
 
 
 class _Conditional(Objective):
-    """The rows of each group of outputs fall into `units` of `size` rows, each conditioned on some earlier rows."""
+    """The sites of each group of outputs fall into `units` of `size` rows, each conditioned on some earlier rows."""
 
     interval = 15
     patience = 1
     slack = 0.02
+
+    @cached_property
+    def sites(self) -> list[Tensor]:
+        return [group.x if group.replicates is None else group.x[group.replicates.firsts] for group in self.groups]
 
     @abstractmethod
     def units(self, number: int) -> Tensor:
@@ -50,7 +56,8 @@ class _Conditional(Objective):
 
     def assessed_rows(self, number: int) -> Tensor:
         rows = self.units(number)[self._assessed_units(number)]
-        return rows[rows >= 0]
+        rows, replicates = rows[rows >= 0], self.groups[number].replicates
+        return rows if replicates is None else torch.isin(replicates.places, rows).nonzero()[:, 0]
 
     def loss(self, step: int) -> Tensor:
         random = Random(self.settings.seed * 2**32 + step + 1, self.groups[0].x.device)
@@ -67,21 +74,23 @@ class _Conditional(Objective):
             own, scales = batch[team.share(len(batch))], self.model.outputs_part.scales(group.outputs)
             width, size = len(group.outputs) + len(trend.precision), self.units(number).shape[1]
             sums = scales.new_zeros(width * (1 + len(trend.precision)) + 1).requires_grad_()
+            merged = group.replicates and merge(self.model, group, scales[0], group.replicates)
             if len(own):
                 members = self.members(number, own)
                 for part in neighbourhoods.batches(len(own), members.shape[1], own.device, 3 * members.shape[1]):
-                    sums = sums + self._sums(group, trend, members[part], size, scales)
+                    sums = sums + self._sums(merged or group, trend, members[part], size, scales)
             if team.size > 1:  # Every rank gets the whole loss, with the gradient of its own share, times the ranks.
                 sums = team.sum(sums.detach().clone()) + team.size * (sums - sums.detach())
-            sums = sums * (len(group.x) / (self.units(number)[batch] >= 0).sum().double())
+            sums = sums * (group.site_count / (self.units(number)[batch] >= 0).sum().double())
             gram = sums[:-1].reshape(-1, width)
             if len(trend.precision):  # A batch may miss a basis function altogether.
                 ridge = 1e-10 * gram.detach()[0, len(scales) :].max() * torch.ones_like(trend.precision)
                 gram = gram + torch.nn.functional.pad(ridge.diag(), (len(scales), 0, 1, 0))
-            total.append(trend.log_likelihood(gram, sums[-1], len(group.x), scales))
+            whole = merged.complete(gram, sums[-1]) if merged else (gram, sums[-1])
+            total.append(trend.log_likelihood(*whole, len(group.x), scales))
         return -torch.stack(total).sum() / self.targets
 
-    def _sums(self, group: Observations, trend: Trend, members: Tensor, size: int, scales: Tensor) -> Tensor:
+    def _sums(self, group: Observations | Merged, trend: Trend, members: Tensor, size: int, scales: Tensor) -> Tensor:
         """What the last `size` members add to rhsᵀ A⁻¹ rhs and to log |A|, as one vector.
 
         Let W be their columns of L⁻ᵀ, e = Wᵀ rhs, b = W e, and a the solution on the neighbours alone. The gradients
@@ -91,8 +100,11 @@ class _Conditional(Objective):
         x = group.x[index]
         rhs = trend.right_hand_side(x.flatten(0, 1), group.y[index.flatten()])
         rhs = rhs.unflatten(0, index.shape) * present[..., None]
-        known = None if group.known_noise is None else group.known_noise[index]
-        noise = self.model.noise_part.whole(x, known, scales[0])
+        if isinstance(group, Merged):
+            noise = group.noise[index]
+        else:
+            known = None if group.known_noise is None else group.known_noise[index]
+            noise = self.model.noise_part.whole(x, known, scales[0])
         fused = fuse(self.model.kernel, x, x, entries=len(group.x) ** 2)
         blocks = self.model.kernel.dense(x, x) if fused is None else fused.differentiable()
         with torch.no_grad():
@@ -122,7 +134,7 @@ class NeighbourLikelihood(_Conditional):
         shuffled = [one.take(Random(settings.seed, one.x.device).subset(len(one.x), len(one.x))) for one in groups]
         super().__init__(model, shuffled, settings)
         self.options = options
-        self.rows = [torch.arange(len(group.x), device=group.x.device)[:, None] for group in groups]
+        self.rows = [torch.arange(len(x), device=x.device)[:, None] for x in self.sites]
         self.searches: list[NeighbourSearch] = []
         self.assessments = 0
 
@@ -133,7 +145,7 @@ class NeighbourLikelihood(_Conditional):
         return self.options.batch_size
 
     def members(self, number: int, units: Tensor) -> Tensor:
-        self.searches = self.searches or [NeighbourSearch(self.model.kernel, group.x) for group in self.groups]
+        self.searches = self.searches or [NeighbourSearch(self.model.kernel, x) for x in self.sites]
         count = min(self.options.neighbours, len(self.rows[number]) - 1) or 1
         return torch.cat([self.searches[number].before(units, count), units[:, None]], 1)
 
@@ -153,7 +165,7 @@ class GroupLikelihood(_Conditional):
         super().__init__(model, groups, settings)
         self.neighbours, size = options.group_neighbours, max(4, options.group_neighbours // 5)
         with torch.no_grad():
-            self.grouped = [RowGroups(model.kernel, group.x, size, settings.seed) for group in groups]
+            self.grouped = [RowGroups(model.kernel, x, size, settings.seed) for x in self.sites]
 
     def units(self, number: int) -> Tensor:
         return self.grouped[number].groups

@@ -84,9 +84,9 @@ class Descent:
     def finishing(self) -> bool:
         return bool(self.inverse_hessian.numel())
 
-    def slowed(self) -> bool:
-        """Whether Adam has found its valley: three steps have gained under 0.03 nats a row."""
-        return len(self.losses) >= 10 and min(self.losses[:-3]) - self.best_loss < 0.03
+    def slowed(self, site_share: float) -> bool:
+        """Whether Adam has found its valley: three steps have gained under 0.03 nats a site."""
+        return len(self.losses) >= 10 and min(self.losses[:-3]) - self.best_loss < 0.03 * site_share
 
     def begin_finish(self, variables: Variables) -> None:
         """Turn to BFGS, with Adam's step sizes as the first guess at the inverse Hessian."""

@@ -69,13 +69,14 @@ def _left_out(block: OutputBlock, seed: int) -> tuple[Tensor, Tensor]:
 
     Also the correlation (m,) that the model expects between the two.
     """
-    system, count = block.system, block.count
-    rows = Random(seed, system.device).subset(system.rows, _CHECKED_ROWS)
+    system, count, x, merged = block.system, block.count, block.data.x, block.merged
+    rows = Random(seed, system.device).subset(len(x), _CHECKED_ROWS)
     # Large features would leave the blocks no digits, so their fit comes off the targets instead.
     split = system.split if system.split and system.split.dominant else None
     kernel = split.rest.kernel if split else system.kernel
-    members = NeighbourSearch(None, places(kernel, system.x)).before(rows, _NEIGHBOURS + 1, limit=system.rows).flip(1)
-    near, noise = system.x[members], system.noise + block.first_report.jitter * system.diagonal * (split is None)
+    members = NeighbourSearch(None, places(kernel, x)).before(rows, _NEIGHBOURS + 1, limit=len(x)).flip(1)
+    jitter = block.first_report.jitter * merged.at_rows(system.diagonal) * (split is None)
+    near, noise = x[members], merged.row_noise + jitter
     factors = neighbourhoods.factorise(kernel.tiles(near, near), members, noise[members])
     rhs = block.trend.right_hand_side(near.flatten(0, 1), block.data.y[members.flatten()])
     if split:
@@ -119,12 +120,12 @@ def check_residuals(model: Model, blocks: list[OutputBlock], seed: int) -> None:
     """Warn if leave-one-out errors are correlated with their neighbours', heavy-tailed, or badly calibrated."""
     for block in blocks[:_MOST_OUTPUTS]:
         # Without noise, the errors are those of interpolation, which no Gaussian describes.
-        if block.system.rows < _FEWEST_ROWS or not block.system.noise.any():
+        if len(block.data.x) < _FEWEST_ROWS or not block.system.noise.any():
             continue
         if block.solver.approximate and block.system.split and block.system.split.dominant:
             continue
         errors, expected = _left_out(block, seed)
-        slight = block.system.noise.max() <= _NUGGET * (block.data.y / block.scales).var(0)
+        slight = block.merged.row_noise.max() <= _NUGGET * (block.data.y / block.scales).var(0)
         for output, own, nugget in zip(block.data.outputs, errors.unbind(2), slight, strict=False):
             # The same holds where a slight noise only steadies the solve, and the errors stay well inside it.
             if nugget and own.abs().quantile(0.75) < 0.674:

@@ -31,7 +31,7 @@ def minimise(
     checkpoint: Callable[[], None] | None = None,
 ) -> str:
     """Run Adam, leave the variables at the best point, and return why it stopped."""
-    team, tolerance = objective.settings.team, tolerance * (10 if objective.slack else 1)
+    team, tolerance = objective.settings.team, tolerance * (10 if objective.slack else 1) * objective.site_share
     may_finish = variables.only_hyperparameters and len(descent.point) <= _MOST_FINISHED
 
     def penalty() -> Tensor:
@@ -46,7 +46,7 @@ def minimise(
         return loss.item(), gradient
 
     def judge(point: Tensor, loss: float) -> None:
-        if loss < descent.best_loss + objective.slack:
+        if loss < descent.best_loss + objective.slack * objective.site_share:
             descent.best, descent.best_loss = point, min(loss, descent.best_loss)
         gained = loss < descent.reference - tolerance
         descent.reference, descent.waited = (loss, 0) if gained else (descent.reference, descent.waited + 1)
@@ -72,7 +72,7 @@ def minimise(
         last = len(descent.losses) == steps
         if objective.interval == 1 and last:
             assess(descent.point)
-        elif may_finish and objective.exact and descent.slowed():
+        elif may_finish and objective.exact and descent.slowed(objective.site_share):
             descent.begin_finish(variables)
         elif objective.interval > 1 and (last or descent.age % objective.interval == 0):
             # Minibatch steps scatter around the optimum, and their average is much nearer to it.

@@ -32,6 +32,8 @@ class Objective(ABC):
         self.trends = [Trend.of(model.mean_part, group) for group in groups]
         self.own_tensors: list[Tensor] = []  # What it trains beside the model.
         self.targets = sum(group.y.numel() for group in groups)
+        # Only the sites tell of the kernel, so gains in nats a row are smaller by this share.
+        self.site_share = sum(group.site_count * len(group.outputs) for group in groups) / self.targets
 
     @property
     @abstractmethod

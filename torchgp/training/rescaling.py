@@ -32,7 +32,7 @@ def rescale(model: Model, blocks: list[OutputBlock], least_noise: float) -> floa
         return 1.0
     misfit, freedom = 0.0, 0
     for block in blocks:
-        each, rows = block.trend.misfit(block.gram)[0] / block.scales.square(), block.trend.freedom(block.system.rows)
+        each, rows = block.trend.misfit(block.gram)[0] / block.scales.square(), block.trend.freedom(len(block.data.x))
         varying = each > 1e-12 * rows
         misfit, freedom = misfit + each[varying].sum().item(), freedom + rows * int(varying.sum())
     if not (freedom and misfit > 0):

@@ -11,6 +11,7 @@ from torchgp.hyperparameter import Hyperparameter
 from torchgp.kernels.abilities import HasTerms, can, features
 from torchgp.kernels.formula import Formula, spread
 from torchgp.kernels.starting import amplitudes
+from torchgp.model.merged import merge
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.operators.jitter import JITTERS
@@ -24,20 +25,20 @@ _CLUSTERS, _MOST_OUTPUTS, _ITERATIONS = 6, 8, 12
 _TREND_ROWS = 8192
 
 
-def sample_rows(data: Observations, seed: int) -> Tensor:
+def sample_rows(x: Tensor, seed: int) -> Tensor:
     """A quarter at random, for long ranges, and the rest in clusters of nearest rows, which keep the fine structure."""
-    order = Random(seed, data.x.device).subset(len(data.x), SAMPLE_ROWS)
-    if len(data.x) <= SAMPLE_ROWS or not data.x.is_floating_point():
+    order = Random(seed, x.device).subset(len(x), SAMPLE_ROWS)
+    if len(x) <= SAMPLE_ROWS or not x.is_floating_point():
         return order.sort().values
     size = 3 * SAMPLE_ROWS // (4 * _CLUSTERS)
-    points, taken = data.x / spread(data.x), torch.zeros_like(data.y[:, 0], dtype=torch.bool)
+    points, taken = x / spread(x), torch.zeros_like(x[:, 0], dtype=torch.bool)
     taken[order[: SAMPLE_ROWS // 4]] = True
     for centre in order[:_CLUSTERS]:
         # Rounded, so that rows on a grid tie in any units.
         distances = (points - points[centre]).norm(dim=1).float().masked_fill_(taken, math.inf)
         nearest = distances.topk(min(len(points), 1024 * size), largest=False).indices.sort().values
         distances, places = distances[nearest].sort(stable=True)
-        # A cluster of nothing but replicates would tell of no range, so at most four rows lie at one distance.
+        # A cluster of nothing but near-replicates would tell of no range, so at most four rows lie at one distance.
         spare = torch.nn.functional.pad(distances[4:] == distances[:-4], (4, 0))
         taken[nearest[places[~spare][:size]]] = True
     return taken.nonzero()[:, 0]
@@ -68,9 +69,10 @@ class Sample:
         seed: int,
         trends: Sequence[Formula] = (),
     ) -> None:
-        kernel, rows, scales = model.kernel, sample_rows(data, seed), model.outputs_part.scales(data.outputs)
-        y = Trend.of(model.mean_part, data).right_hand_side(data.x, data.y)[:, : len(scales)] / scales
-        y, seen = y[:, :_MOST_OUTPUTS], rows_of_terms(kernel, data.x)
+        kernel, scales, replicates = model.kernel, model.outputs_part.scales(data.outputs), data.replicates
+        sites = merge(model, data, scales[0], replicates)
+        y = Trend.of(model.mean_part, data).right_hand_side(sites.x, sites.y)[:, : len(scales)] / scales
+        y, seen, rows = y[:, :_MOST_OUTPUTS], rows_of_terms(kernel, sites.x), sample_rows(sites.x, seed)
         self.model, self.x, self.y, self.share = model, seen[rows], y[rows], len(rows) / len(y)
         if trends:
             fitted = torch.cat([rows, Random(seed, data.x.device).subset(len(y), _TREND_ROWS)]).unique()
@@ -78,7 +80,17 @@ class Sample:
             y = y[fitted] - basis @ (basis.T @ y[fitted])
             self.y = y[torch.searchsorted(fitted, rows)]
         self.rows, self.variance = rows, y.square().mean().item() or 1.0
-        self.known = 0 * self.y[:, 0] if data.known_noise is None else data.known_noise[rows] / scales[0].square()
+        # A site has a portion of the noise. Its rows' scatter, with this `freedom`, tells of the noise alone.
+        self.portions, self.scatter, self.freedom = torch.ones_like(self.y[:, 0]), 0.0, 0.0
+        if replicates is not None:
+            self.rows, self.portions = replicates.firsts[rows], 1 / replicates.counts[rows]
+        if replicates is not None and data.known_noise is None:
+            self.scatter = (replicates.squares[rows] / scales.square())[:, :_MOST_OUTPUTS].sum().item()
+            self.freedom = (replicates.counts[rows] - 1).sum().item()
+            self.variance += self.scatter / (self.y.shape[1] * (self.freedom + len(rows)))
+        self.known = 0 * self.portions
+        if data.known_noise is not None:
+            self.known = (sites.noise[rows] - self.portions * model.noise_part.level.value).clamp(min=0)
         self.terms = [term for term in summands(kernel) if term not in trends]
         self.owned = [set(hyperparameters_of(term).values()) for term in self.terms]
         each = [*map(amplitudes, self.terms), [(model.noise_part.level, 1.0)]]
@@ -112,18 +124,22 @@ class Sample:
         best = Judgement(-math.inf, factors, self.y)
         for _ in range(_ITERATIONS):
             matrix = torch.tensordot(factors[:-1], self.matrices, 1)
-            matrix.diagonal().mul_(1 + JITTERS[1]).add_(factors[-1] * noise + self.known)
+            matrix.diagonal().mul_(1 + JITTERS[1]).add_(factors[-1] * noise * self.portions + self.known)
             root, failure = torch.linalg.cholesky_ex(matrix)
             if failure:
                 break
             weights = torch.cholesky_solve(self.y, root)
             score = -((weights * self.y).sum() / 2 + outputs * root.diagonal().log().sum()).item()
+            level = (factors[-1] * noise).item() if self.freedom else 1.0
+            score -= (self.scatter / level + outputs * self.freedom * math.log(level)) / 2
             gain, best = score - best.score, Judgement(score, factors, weights) if score > best.score else best
             if not gain > 0.05 + 1e-3 * rows or not free.any():
                 break
             inverse = torch.cholesky_inverse(flush(root)).T
-            fits = torch.cat([(self.matrices @ weights * weights).sum((1, 2)), weights.square().sum()[None]])
-            traces = torch.cat([self.matrices.flatten(1) @ inverse.flatten(), inverse.trace()[None]])
+            own_fit = (self.portions @ weights.square()).sum() + self.scatter / level**2
+            own_trace = self.portions @ inverse.diagonal() + self.freedom / level
+            fits = torch.cat([(self.matrices @ weights * weights).sum((1, 2)), own_fit[None]])
+            traces = torch.cat([self.matrices.flatten(1) @ inverse.flatten(), own_trace[None]])
             moved = factors * (fits / (outputs * traces)).nan_to_num(1.0).clamp(1e-4, 1e4)
             factors = moved.clamp(1e-8 * self.variance / sizes, 1e4 * self.variance / sizes).where(free, 1.0)
         prior = sum(one.prior.log_prob(one.value).sum().item() for one in self.priors)
@@ -131,7 +147,7 @@ class Sample:
 
     def rescale(self, factors: Tensor) -> None:
         """Take a judgement's factors. No term starts far below the noise, where it would get no gradient."""
-        noise = (factors[-1] * self.model.noise_part.level.value + self.known.median()).item()
+        noise = (factors[-1] * self.model.noise_part.level.value * self.portions.median() + self.known.median()).item()
         least = 0.03 * noise / self.matrices.diagonal(dim1=1, dim2=2).mean(1).clamp(min=1e-300)
         for pairs, factor in zip(self.scaled, [*factors[:-1].maximum(least), factors[-1]], strict=True):
             for one, power in pairs:

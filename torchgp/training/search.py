@@ -132,8 +132,10 @@ class _Search:
     def _scan_period(self, period: Hyperparameter) -> list[_Trial]:
         """The three best. Where there are several columns, each keeps its best for the next."""
         trials = [self._trial()]
-        for value, unit in period.hints.periods:
+        for value, unit, others in period.hints.periods:
             max(trials, key=lambda trial: trial.score).setting.restore()
+            for other, own in others.items():
+                other.restart(own)
             period.unit = unit.where(~unit.isnan(), period.unit)
             trials.append(self._trial(period, value.where(~value.isnan(), period.value)))
         return sorted(trials, key=lambda trial: -trial.score)[:3]

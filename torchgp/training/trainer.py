@@ -12,6 +12,7 @@ from torchgp.hyperparameter import Hyperparameter
 from torchgp.kernels.structure import require_gradients
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
+from torchgp.model.replicates import sites_of
 from torchgp.parameters import hyperparameters_of
 from torchgp.posterior.history import History
 from torchgp.posterior.output_block import OutputBlock
@@ -35,13 +36,14 @@ _NOISE_FLOOR = 1e-8
 
 def _without_clashes(data: Observations) -> Observations:
     """Noise-free rows on one input become one, at their targets' mean. Training would fit them by jitter."""
-    rows = torch.arange(len(data.x), device=data.x.device)
+    if data.replicates is None:
+        return data
     # A row with known noise is kept apart by its own number.
-    apart = 0 * rows if data.known_noise is None else (rows + 1) * (data.known_noise > 0)
-    _, places, counts = torch.column_stack([data.x, apart]).unique(dim=0, return_inverse=True, return_counts=True)
-    sums = data.y.new_zeros(len(counts), data.y.shape[1]).index_add_(0, places, data.y)
-    firsts = counts.scatter_reduce(0, places, rows, "amin", include_self=False)
-    return replace(data, y=(sums / counts[:, None])[places]).take(firsts.sort().values)
+    rows, places = torch.arange(len(data.x), device=data.x.device), data.replicates.places
+    places = places if data.known_noise is None else places.where(data.known_noise == 0, len(rows) + rows)
+    if (clashes := data.grouped(sites_of(places[:, None]))) is None:
+        return data
+    return replace(data, y=clashes.means[clashes.places]).take(clashes.firsts)
 
 
 def train(
@@ -74,7 +76,7 @@ def train(
     resume = migrate(resume or {}, objective) if old_format else resume or {}
     runs = Runs(_NOISE_FLOOR * start.variance, options, checkpoint, resume)
     tied = (
-        tied_lengthscales(model, objective.targets)
+        tied_lengthscales(model, round(objective.site_share * objective.targets))
         if options.tie_lengthscales and options.steps and not (old_format and resume)
         else []
     )
@@ -153,7 +155,7 @@ class _Descents:
 
     def _attempt_basins(self, lists: list[list[Candidate]]) -> Setting:
         """Descend the best of each list, and those that are close to it. Few rows have more basins, and cost less."""
-        rows = len(self.data.x)
+        rows = self.data.site_count
         few, close = rows <= SAMPLE_ROWS and not self.tied, 3 + 0.05 * min(rows, SAMPLE_ROWS)
         for first, *others in lists:
             rivals = [one for one in others if (one.rival or few) and one.score > first.score - close]

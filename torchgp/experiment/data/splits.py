@@ -159,6 +159,7 @@ def _load_table(config: TableData, takes_text: bool) -> Dataset:
         ignore=config.ignore,
         categorical=config.categorical,
         noise_column=config.noise_column,
+        noise_std_column=config.noise_std_column,
         takes_text=takes_text,
     )
     test = None

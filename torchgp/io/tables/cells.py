@@ -61,12 +61,13 @@ class CellReader:
         values[np.isin(values, self._missing_values)] = np.nan
         return values
 
-    def variances(self, block: Block, column: int) -> np.ndarray:
-        """The column as known noise variances."""
+    def variances(self, block: Block, column: int, is_std: bool) -> np.ndarray:
+        """The column as known noise variances. If it `is_std`, they are its squares."""
         values = self.numbers(block, column)
         if (values < 0).any():
-            raise self.table.bad_cell(block, int((values < 0).argmax()), column, "a noise variance cannot be negative.")
-        return values
+            fault = f"a noise {'deviation' if is_std else 'variance'} cannot be negative."
+            raise self.table.bad_cell(block, int((values < 0).argmax()), column, fault)
+        return values**2 if is_std else values
 
     def dates(self, block: Block, column: int) -> np.ndarray:
         """The column as days since 1970."""

@@ -40,6 +40,7 @@ def learn_examples(
     ignore: Sequence[str] = (),
     categorical: Sequence[str] = (),
     noise_column: str | None = None,
+    noise_std_column: str | None = None,
     takes_text: bool = False,
 ) -> tuple[Schema, Examples]:
     """Read training data and decide what each column is. Unless `inputs` are named, every other column is one."""
@@ -47,7 +48,10 @@ def learn_examples(
     def find(names: Sequence[str]) -> list[int]:
         return [table.find(name, by_number=True) for name in names]
 
-    target_positions, noise_positions = find(targets), find([noise_column] if noise_column else [])
+    if noise_column and noise_std_column:
+        raise InputError("Name one column of known noise: either variances or standard deviations.")
+    noise = [name for name in (noise_column, noise_std_column) if name]
+    target_positions, noise_positions = find(targets), find(noise)
     ignored, declared, chosen = find(ignore), find(categorical), find(inputs or ())
     block, reader, names = read_whole(table), CellReader(table), table.names
     if inputs is None:
@@ -73,6 +77,7 @@ def learn_examples(
         named=table.header is not None,
         layout=tuple(names),
         noise_column=names[noise_positions[0]] if noise_positions else None,
+        noise_is_std=bool(noise_std_column),
     )
     return schema, _complete_rows(schema, reader, block, chosen, target_positions, noise_positions)
 
@@ -126,7 +131,7 @@ def _complete_rows(
     table = reader.table
     x, missing = schema.encode(reader, block, inputs)
     y = np.stack([reader.numbers(block, position) for position in targets], axis=1)
-    variances = reader.variances(block, noise[0]) if noise else None
+    variances = reader.variances(block, noise[0], schema.noise_is_std) if noise else None
     gaps = dict(zip(inputs, missing.T, strict=True))
     gaps |= dict.fromkeys(targets, np.isnan(y).all(axis=1))
     if variances is not None:

@@ -41,12 +41,14 @@ class Schema:
     named: bool = True
     layout: tuple[str, ...] = ()
     noise_column: str | None = None
+    noise_is_std: bool = False
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> "Schema":
         """The inverse of `dataclasses.asdict`."""
         inputs = tuple(Input(each["name"], each["kind"], tuple(each["categories"])) for each in values["inputs"])
-        return cls(inputs, tuple(values["targets"]), values["named"], tuple(values["layout"]), values["noise_column"])
+        noise = values["noise_column"], values.get("noise_is_std", False)
+        return cls(inputs, tuple(values["targets"]), values["named"], tuple(values["layout"]), *noise)
 
     @property
     def features(self) -> list[str]:

@@ -23,6 +23,7 @@ from torchgp.operators.covariance import Against, Tiles
 from torchgp.operators.fused.choice import symbol
 from torchgp.operators.fused.symbols import Symbol, Tape
 from torchgp.operators.pattern import Support
+from torchgp.operators.states import StateForm, added, multiplied, state_form
 from torchgp.parameters import hyperparameters_of
 from torchgp.runtime.randomness import Random
 
@@ -87,6 +88,9 @@ class Sum(_Combination):
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
         return joined(torch.add, [random_functions(part, x, count, random) for part in self.parts()])
+
+    def unit_states(self, columns: list[int]) -> StateForm | None:
+        return functools.reduce(added, (state_form(part, columns) for part in self.parts()))
 
     def unit_terms(self) -> list[Formula]:
         return self.parts()
@@ -169,6 +173,9 @@ class Product(_Combination):
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
         return joined(torch.mul, [random_functions(part, x, count, random) for part in self.parts()])
+
+    def unit_states(self, columns: list[int]) -> StateForm | None:
+        return functools.reduce(multiplied, (state_form(part, columns) for part in self.parts()))
 
     def unit_column_groups(self, columns: list[int]) -> list[list[int]]:
         groups: list[set[int]] = []
@@ -269,6 +276,9 @@ class Power(Kernel):
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
         return joined(torch.mul, [random_functions(self.kernel, x, count, random) for _ in range(self.exponent)])
+
+    def unit_states(self, columns: list[int]) -> StateForm | None:
+        return functools.reduce(multiplied, [state_form(self.kernel, columns)] * self.exponent)
 
     def unit_column_groups(self, columns: list[int]) -> list[list[int]]:
         return column_groups(self.kernel, columns)

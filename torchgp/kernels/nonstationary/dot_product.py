@@ -19,6 +19,7 @@ from torchgp.kernels.starting import Amplitudes, own_variance
 from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import take
 from torchgp.operators.fused.symbols import Symbol, Tape
+from torchgp.operators.states import MOST_STATES, StateForm
 from torchgp.runtime.randomness import Random
 
 
@@ -47,6 +48,9 @@ class Constant(Kernel):
 
     def unit_feature_count(self, dimensions: int) -> int:
         return 1
+
+    def unit_states(self, columns: list[int]) -> StateForm:
+        return StateForm.of_features(1, lambda x, _: self.unit_features(x), steady=True)
 
     def unit_column_groups(self, columns: list[int]) -> list[list[int]]:
         return []
@@ -83,6 +87,9 @@ class Linear(Kernel):
 
     def unit_feature_count(self, dimensions: int) -> int:
         return dimensions
+
+    def unit_states(self, columns: list[int]) -> StateForm:
+        return StateForm.of_features(len(columns), lambda x, _: self.unit_features(x[:, columns]))
 
     def check_inputs(self, x: Tensor) -> None:
         check_rows(self, "variance", x.shape[-1])
@@ -135,6 +142,11 @@ class Polynomial(Kernel):
 
     def unit_feature_count(self, dimensions: int) -> int:
         return math.comb(dimensions + int(self.offset > 0) + self.degree - 1, self.degree)
+
+    def unit_states(self, columns: list[int]) -> StateForm | None:
+        if (count := self.unit_feature_count(len(columns))) > MOST_STATES:
+            return None
+        return StateForm.of_features(count, lambda x, _: self.unit_features(x[:, columns]))
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
         slopes, intercepts = random.normal(self.degree, count, x.shape[-1]), random.normal(self.degree, count, 1)

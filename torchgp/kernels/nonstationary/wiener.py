@@ -11,6 +11,7 @@ from torch import Tensor
 from torchgp.errors import InputError
 from torchgp.kernels.base import Kernel
 from torchgp.kernels.random_functions import Functions, sent
+from torchgp.operators.states import StateForm
 from torchgp.runtime.randomness import Random
 
 
@@ -34,6 +35,14 @@ class _Brownian(Kernel):
 
     def unit_coordinates(self, x: Tensor) -> Tensor | None:
         return x if x.shape[-1] == 1 else None  # Several columns have no common unit.
+
+    def unit_states(self, columns: list[int]) -> StateForm | None:
+        def ends(x: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
+            times = x[:, columns]
+            later = torch.ones_like(times) if self.end == math.inf else (self.end - times) / (self.end - self.start)
+            return later, times - self.start
+
+        return StateForm.unmoving(1, ends, columns[0]) if len(columns) == 1 else None
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
         """Increments are stationary with spectrum 1 / (2π ω²), which is sampled by way of a Cauchy density."""

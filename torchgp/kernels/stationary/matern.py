@@ -1,10 +1,13 @@
 """The Matern family."""
 
+import itertools
 import math
+import operator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import special
 from torch import Tensor
 
@@ -13,9 +16,10 @@ from torchgp.hyperparameter import Value
 from torchgp.kernels.stationary.matern_any_order import MaternDerivative
 from torchgp.kernels.stationary.radial import Profile
 from torchgp.kernels.stationary.scale_mixtures import ScaleMixture
-from torchgp.operators.distances import SMALLEST
+from torchgp.operators.distances import NEGLIGIBLE_EXPONENT, SMALLEST
 from torchgp.operators.fused.curve import Curve
 from torchgp.operators.fused.symbols import LOG2_E
+from torchgp.operators.states import StateForm
 from torchgp.runtime.randomness import Random
 
 _LARGEST_CLOSED_FORM = 8.5
@@ -61,6 +65,26 @@ class Matern(ScaleMixture):
         if value % 1 == 0.5 and value <= _LARGEST_CLOSED_FORM and not nu.requires_grad:
             return _HalfInteger(int(value), math.sqrt(2 * value))
         return lambda r2: MaternDerivative.apply(r2, nu, value, 0)
+
+    def unit_states(self, columns: list[int]) -> StateForm | None:
+        """A(τ) has exp(−z) zʲ / j! on its jth diagonal, and q holds the coefficients of those in the profile."""
+        profile = self.unit_profile(1)
+        if len(columns) > 1 or self.hyperparameters["nu"].trainable or not isinstance(profile, _HalfInteger):
+            return None
+        order = profile.order
+
+        def planes(lags: Tensor) -> list[Tensor]:
+            rate = profile.rate * self.unit_coordinates(lags.new_ones(1, 1)).abs().reshape(())
+            z = (lags * rate).clamp(max=NEGLIGIBLE_EXPONENT[torch.float64])
+            terms = [(-z).exp()]
+            for power in range(1, order + 1):
+                terms.append(terms[-1] * (z if power == 1 else z / power))
+            return terms
+
+        ratios = (2 * (order - power) / (2 * order - power) for power in range(order))
+        q = list(itertools.accumulate(ratios, operator.mul, initial=1.0))
+        entries = [(row, column, column - row) for row in range(order + 1) for column in range(row, order + 1)]
+        return StateForm.stationary(entries, planes, lambda: self.nu.new_tensor(q), columns[0])
 
     def horizon(self, exponent: float) -> float:
         nu = self.nu.item()

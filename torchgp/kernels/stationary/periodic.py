@@ -3,7 +3,9 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchgp.hyperparameter import Value
@@ -15,7 +17,16 @@ from torchgp.kernels.stationary.scale_mixtures import bell
 from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import NEGLIGIBLE_EXPONENT, SquaredDistances, take
 from torchgp.operators.fused.symbols import Symbol, Tape
+from torchgp.operators.states import MOST_STATES, StateForm
 from torchgp.runtime.randomness import Random
+
+
+def _harmonics(z: float) -> int:
+    """How many terms, the constant included, leave out less than rounding; 0 if a state cannot hold that many."""
+    if not 1e-200 < z < 1e4:
+        return int(z <= 1e-200)
+    left = special.ive(np.arange(min(MOST_STATES // 2, 20 + int(10 * z**0.5))), z)[::-1].cumsum()[::-1]
+    return max(2, int((left > 2.0**-54).sum()))
 
 
 class Periodic(Kernel):
@@ -55,6 +66,21 @@ class Periodic(Kernel):
             random.normal_rows(count, 2 * x.shape[-1]), lambda rows: self.unit_coordinates(rows - origin), random
         )
 
+    def unit_states(self, columns: list[int]) -> StateForm | None:
+        """exp(z (cos θ − 1)) = e⁻ᶻ (I₀(z) + 2 Σ Iⱼ(z) cos jθ), with z = lengthscale⁻², cut off at rounding error."""
+        if len(columns) > 1 or not (count := _harmonics(self.lengthscale.item() ** -2)):
+            return None
+
+        def features(x: Tensor, origin: Tensor) -> Tensor:
+            z, period = self.lengthscale.reshape(()) ** -2, self.period.reshape(())
+            bessel = x.new_tensor(special.ive(np.arange(-1, count + 1), z.item()))
+            weights = bessel[1:-1] + ((bessel[:-2] + bessel[2:]) / 2 - bessel[1:-1]) * (z - z.detach())
+            turns = (x - origin)[:, columns].fmod(period) / period
+            angles, heights = turns * x.new_tensor(2 * math.pi * np.arange(1, count)), (2 * weights[1:]).sqrt()
+            return torch.cat([weights[0].sqrt().expand(len(x), 1), heights * angles.cos(), heights * angles.sin()], 1)
+
+        return StateForm.of_features(2 * count - 1, features)
+
     def unit_column_groups(self, columns: list[int]) -> list[list[int]]:
         return [[column] for column in columns]
 
@@ -87,6 +113,9 @@ class Cosine(Kernel):
 
     def unit_feature_count(self, dimensions: int) -> int:
         return 2
+
+    def unit_states(self, columns: list[int]) -> StateForm:
+        return StateForm.of_features(2, lambda x, origin: self.unit_features((x - origin)[:, columns]))
 
     def unit_coordinates(self, x: Tensor) -> Tensor:
         return x[..., :0]  # Rows in any phase tell of each other, so it has no say in which are near.

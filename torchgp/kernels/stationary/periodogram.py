@@ -7,7 +7,7 @@ import torch
 from scipy import fft, optimize
 from torch import Tensor
 
-from torchgp.hyperparameter import Hyperparameter
+from torchgp.hyperparameter import Guess, Hyperparameter
 from torchgp.kernels.formula import spread
 
 _ROUNDS, _OVERSAMPLING = 4, 6
@@ -27,7 +27,7 @@ def suggest_period(period: Hyperparameter, x: Tensor, y: Tensor) -> None:
 
     if period.trainable:
         guesses = [None] * x.shape[1] if period.unset else period.value.expand(x.shape[1]).tolist()
-        windows = [_window(period, guess) for guess in guesses]
+        windows = [period_window(period, guess) for guess in guesses]
         found = [find_periods(*pair, y.cpu().numpy()) for pair in zip(x.T.cpu().numpy(), windows, strict=True)]
         period.suggest(
             x.new_tensor([own[0] if own else size for own, size in zip(found, spread(x).tolist(), strict=True)])
@@ -36,10 +36,10 @@ def suggest_period(period: Hyperparameter, x: Tensor, y: Tensor) -> None:
             mask = x.new_full(x.shape[1:], math.nan).index_fill_(0, x.new_tensor(column, dtype=torch.long), 1)
             hints += [value * (mask if period.raw.ndim else mask[column]) for value in own]
     period.suggest(period.value.detach(), unit(period.value.detach()))
-    period.hints.periods = [(value, unit(value)) for value in hints]
+    period.hints.periods = [Guess(value, unit(value), {}) for value in hints]
 
 
-def _window(period: Hyperparameter, guess: float | None) -> tuple[float, float] | None:
+def period_window(period: Hyperparameter, guess: float | None) -> tuple[float, float] | None:
     """The shortest and longest period that its bounds and a guess allow; None if any will do."""
     if guess is None:
         return (period.low, period.high) if period.bounded else None

@@ -1,0 +1,8 @@
+# The brightness of the star KIC 1430163 over 97 days (NASA Kepler). Its published rotation period is 3.80 ± 0.15 days.
+# No period is given: the report's hyperparameters show those that the oscillators find.
+name: The rotation of a Kepler star
+data:
+  path: $TORCHGP_DATA/series/kepler.csv.gz
+  target: flux
+  noise_std_column: flux_sd
+kernel: Oscillator + Oscillator + Oscillator

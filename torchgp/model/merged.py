@@ -1,0 +1,169 @@
+"""Replicates, merged exactly.
+
+Rows at one input see one value of f, so they say of it what their precision-weighted mean says, with the noise
+1 / Σ (1 / noiseᵢ). What is left, their scatter about that mean, is independent of f and has a density in closed form.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchgp.model.model import Model
+from torchgp.model.observations import Observations
+from torchgp.model.replicates import Replicates, sites_of
+from torchgp.operators.jitter import JITTERS
+
+
+@dataclass(frozen=True)
+class Merged:
+    """The sites `x` (u, D) with their targets `y` (u, T) and `noise` (u,), which are all that a solver sees.
+
+    This class is for data with no replicates, where each row is a site.
+
+    Attributes:
+        jitter: The share of the prior variance that stands in for a noise of 0 among replicates.
+    """
+
+    x: Tensor
+    y: Tensor
+    noise: Tensor
+    jitter: float = 0.0
+
+    @property
+    def places(self) -> Tensor | None:
+        """Each row's site."""
+        return None
+
+    def places_with(self, x: Tensor) -> Tensor:
+        """The sites of these rows, which begin with the merged ones, if the new ones join none of the old sites."""
+        old = torch.arange(len(self.x), device=x.device) if self.places is None else self.places
+        new = sites_of(x[len(old) :])
+        return torch.cat(
+            [old, len(self.x) + (torch.arange(len(x) - len(old), device=x.device) if new is None else new)]
+        )
+
+    def only(self, place: int) -> "Merged":
+        return replace(self, y=self.y[:, [place]])
+
+    def complete(self, gram: Tensor, log_determinant: Tensor | float) -> tuple[Tensor, Tensor | float]:
+        """From a `Trend.gram` and log |A| of the sites to those of all rows."""
+        return gram, log_determinant
+
+    # From the sites to the rows.
+
+    @property
+    def row_noise(self) -> Tensor:
+        return self.noise
+
+    def at_rows(self, values: Tensor) -> Tensor:
+        return values
+
+    def at_sites(self, values: Tensor) -> Tensor:
+        """Sums over each site's rows."""
+        return values
+
+    def shared_out(self, values: Tensor) -> Tensor:
+        """(u, k) to (n, k), by each row's weight in its site's target. It takes A⁻¹ h to the rows, for any h(x)."""
+        return values
+
+    def row_pulls(self, pulls: Tensor) -> Tensor:
+        """From A⁻¹ (y − trend) of the sites to that of the rows."""
+        return pulls
+
+    def row_precisions(self, precisions: Tensor) -> Tensor:
+        """From the diagonal of A⁻¹ for the sites to that for the rows."""
+        return precisions
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Pooled(Merged):
+    """`given` is the rows' noise with any jitter: one for each site if it is `alike` there, or else for each row."""
+
+    replicates: Replicates
+    given: Tensor
+    alike: bool
+    scatter: Tensor
+    log_determinant: Tensor
+
+    @property
+    def places(self) -> Tensor:
+        return self.replicates.places
+
+    def only(self, place: int) -> "Merged":
+        replicates = Replicates(self.places, self.replicates.y[:, [place]])
+        return replace(self, y=self.y[:, [place]], replicates=replicates, scatter=self.scatter[[place]])
+
+    def complete(self, gram: Tensor, log_determinant: Tensor | float) -> tuple[Tensor, Tensor | float]:
+        padding = 0, gram.shape[1] - len(self.scatter), 0, len(gram) - 1
+        return gram + torch.nn.functional.pad(self.scatter[None], padding), log_determinant + self.log_determinant
+
+    @property
+    def row_noise(self) -> Tensor:
+        return self.at_rows(self.given) if self.alike else self.given
+
+    def at_rows(self, values: Tensor) -> Tensor:
+        return values[self.places]
+
+    def at_sites(self, values: Tensor) -> Tensor:
+        return self.replicates.sum(values)
+
+    @cached_property
+    def _precisions(self) -> Tensor:
+        return _precisions(self.row_noise, self.at_rows(self.replicates.counts))
+
+    @cached_property
+    def _shares(self) -> Tensor:
+        return self._precisions / self.at_rows(self.at_sites(self._precisions))
+
+    def _of_others(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Which rows outweigh the rest of their site, where a difference would cancel; and the sum over that rest."""
+        heavy = self._shares[:, None] > 0.5
+        return heavy, self.at_rows(self.at_sites(values * ~heavy))
+
+    def shared_out(self, values: Tensor) -> Tensor:
+        return self._shares[:, None] * self.at_rows(values)
+
+    def row_pulls(self, pulls: Tensor) -> Tensor:
+        own = (self.replicates.y - self.at_rows(self.y)) * self._precisions[:, None]
+        heavy, rest = self._of_others(own)
+        return own.where(~heavy, -rest) + self.shared_out(pulls)
+
+    def row_precisions(self, precisions: Tensor) -> Tensor:
+        heavy, rest = (one[:, 0] for one in self._of_others(self._shares[:, None]))
+        return rest.where(heavy, 1 - self._shares) * self._precisions + self._shares.square() * self.at_rows(precisions)
+
+
+def _precisions(noise: Tensor, counts: Tensor) -> Tensor:
+    """A row on its own may have no noise, and any weight will do for it."""
+    return noise.where(counts > 1, 1.0).reciprocal()
+
+
+def merge(model: Model, data: Observations, scale: Tensor, replicates: Replicates | None) -> Merged:
+    """`data` on its sites, for outputs of this `scale`. Autograd follows the noise and the targets."""
+    if replicates is None:
+        return Merged(data.x, data.y, model.noise_part.whole(data.x, data.known_noise, scale))
+    x, counts, places, alike = data.x[replicates.firsts], replicates.counts, replicates.places, data.known_noise is None
+    noise = model.noise_part.whole(x if alike else data.x, data.known_noise, scale)
+    repeats, jitter = counts if alike else counts[places], 0.0
+    given = noise
+    if (exact := (noise == 0) & (repeats > 1)).any():
+        with torch.no_grad():
+            variances, jitter = model.kernel.diagonal(x), JITTERS[1]
+            variances = variances.where(variances > 0, variances.mean().item() or 1.0)
+        given = noise.where(~exact, jitter * (variances if alike else variances[places]))
+    precisions = _precisions(given, repeats)
+    if alike:  # Then a step of training need not look at the rows.
+        y, own, scatter = replicates.means, noise / counts, precisions @ replicates.squares
+        log_determinant = (counts.log() - (counts - 1) * precisions.log()).sum()
+    else:
+        totals = replicates.sum(precisions)
+        y = replicates.average(precisions / totals[places])
+        own = (1 / totals).where(counts > 1, noise[replicates.firsts]) * (replicates.sum(exact.double()) == 0)
+        scatter, log_determinant = (
+            precisions @ (data.y - y[places]).square(),
+            totals.log().sum() - precisions.log().sum(),
+        )
+    rest = {"scatter": scatter, "log_determinant": log_determinant, "given": given}
+    return _Pooled(x, y, own, jitter, replicates=replicates, alike=alike, **rest)

@@ -1,0 +1,1 @@
+"""Exact solves in time linear in the rows, for kernels that have a state form."""
