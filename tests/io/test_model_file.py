@@ -26,6 +26,7 @@ STRUCTURED_KERNELS = {
     "low-rank": lambda: K.Linear() + K.Constant(),
     "kronecker": lambda: K.Matern(0.5, columns=[0]) * K.SquaredExponential(0.5, columns=[1]),
     "sparse-cholesky": lambda: K.PiecewisePolynomial(0.3),
+    "state-space": lambda: K.Matern(0.5, columns=[0]) + K.Linear(),
 }
 
 

@@ -35,9 +35,10 @@ STRUCTURES = {
         K.Matern(LENGTHSCALE, columns=0) * K.Matern(RADIUS, columns=1),
         [precise.product(precise.matern(LENGTHSCALE, slice(0, 1)), precise.matern(RADIUS, slice(1, 2)))],
     ),
+    # Along one column the rows lie closer. A short range keeps the matrix's eigenvalues above Inducing's nugget.
     "series+linear": (
-        K.Matern(LENGTHSCALE, columns=0) + K.Matern(RADIUS, columns=0) + K.Linear(1.0),
-        [precise.matern(LENGTHSCALE, slice(0, 1)), precise.matern(RADIUS, slice(0, 1)), precise.linear],
+        K.Matern(0.5, columns=0) + K.Matern(RADIUS, columns=0) + K.Linear(1.0),
+        [precise.matern(0.5, slice(0, 1)), precise.matern(RADIUS, slice(0, 1)), precise.linear],
     ),
 }
 SOLVERS = {

@@ -121,7 +121,8 @@ def test_training_may_grow_the_radius_until_the_matrix_is_dense(random):
         (Compact(0.03), lambda random: random.random((5000, 2)), "sparse-cholesky"),
         (K.Linear(), lambda random: random.random((300, 5)), "low-rank"),
         (K.SquaredExponential(0.1), lambda random: shuffled_grid(random, 20, 20), "kronecker"),
-        (K.Matern(0.001), lambda random: np.linspace(0, 1, 50_000)[:, None], "toeplitz-cg"),
+        (K.Matern(0.001), lambda random: np.linspace(0, 1, 50_000)[:, None], "state-space"),
+        (K.RationalQuadratic(0.001), lambda random: np.linspace(0, 1, 50_000)[:, None], "toeplitz-cg"),
     ],
 )
 def test_structure_is_used_without_being_asked_for(kernel, rows, expected, random):

@@ -42,9 +42,11 @@ def from_spec(
 
 def options_from_spec(spec: Any, choices: Mapping[str, type], path: str) -> Any:
     """A solver's or an approximation's options, from a name or from a mapping with `type`."""
+    if isinstance(spec, str):  # In an expression, a name's hyphen would be a minus.
+        spec = re.sub(r"^\s*[A-Za-z]+(-[A-Za-z]+)+", lambda name: name[0].replace("-", "_"), spec)
     spec = _as_mapping(spec, path)
     for name, options in choices.items():
-        if str(spec["type"]).casefold() in (name.casefold(), options.__name__.casefold()):
+        if str(spec["type"]).casefold().replace("_", "-") in (name.casefold(), options.__name__.casefold()):
             return dataclass_from_spec({key: item for key, item in spec.items() if key != "type"}, options, path)
     raise InputError(f"{_label(path)}{unknown_name(path.split('.')[-1], spec['type'], choices)}")
 

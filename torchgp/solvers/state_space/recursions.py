@@ -31,7 +31,7 @@ OPTIONS: dict[str, Any] = {
 _NEGLIGIBLE = 1e-150
 
 Array = Any
-inlined: Any = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+inlined: Any = numba.njit(forceinline=True, **OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True})
 _stride = inlined(stride_for)
 
 
