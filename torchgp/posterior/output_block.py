@@ -273,7 +273,7 @@ class OutputBlock:
     @cached_property
     def variance_seconds(self) -> float:
         """The nominal time of one exact variance."""
-        few, many = (cost_of(self.solver, replace(self.system, variances=count)) for count in (0, 1000))
+        few, many = (cost_of(self.solver, replace(self.system, variances=count)) for count in (1000, 2000))
         return (many.seconds - few.seconds) / 1000 if few and many else 0.0
 
     @cached_property

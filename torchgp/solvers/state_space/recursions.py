@@ -31,7 +31,8 @@ OPTIONS: dict[str, Any] = {
 _NEGLIGIBLE = 1e-150
 
 Array = Any
-inlined: Any = numba.njit(forceinline=True, **OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True})
+_UNWRAPPED: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inlined: Any = numba.njit(forceinline=True, **_UNWRAPPED)
 _stride = inlined(stride_for)
 
 
