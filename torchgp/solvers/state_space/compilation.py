@@ -14,11 +14,11 @@ from numba.extending import intrinsic
 
 from torchgp.operators.states import StateForm
 from torchgp.runtime.compiler import compile_function
-from torchgp.solvers.state_space import recursions, stride
+from torchgp.solvers.state_space import inlining, recursions, stride
 from torchgp.solvers.state_space.recursions import SLOTS
 
 # numba would notice a change to this file alone, so the names of the cached files stand for the others.
-_SOURCE = b"".join(Path(module.__file__ or "").read_bytes() for module in (recursions, stride))
+_SOURCE = b"".join(Path(module.__file__ or "").read_bytes() for module in (inlining, recursions, stride))
 # Each compiled copy of the two functions below has its own values of these.
 _PASS: Any = None
 _SIZE = _VARIES = 0
@@ -58,7 +58,7 @@ def _compiled(name: str, signature: Any, fixed: tuple[Any, ...]) -> Callable[...
         constants |= {"_SIZE": size, "_ENTRIES": np.array(entries), "_VARIES": varies}
     function = FunctionType((_for_one if fixed else _for_any).__code__, globals() | constants)
     function.__qualname__ = f"{name}_{hashlib.sha256(_SOURCE + repr(fixed).encode()).hexdigest()[:15]}"
-    return compile_function(function, signature, **recursions.OPTIONS)
+    return compile_function(function, signature, **inlining.OPTIONS)
 
 
 def run(name: str, form: StateForm, entries: np.ndarray, unrolled: bool, planes: np.ndarray, *arguments: Any) -> Any:

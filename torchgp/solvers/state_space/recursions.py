@@ -19,20 +19,13 @@ from typing import Any
 
 import numba
 
+from torchgp.solvers.state_space.inlining import inlined
 from torchgp.solvers.state_space.stride import stride_for
 
 SLOTS = 5
-OPTIONS: dict[str, Any] = {
-    "fastmath": {"contract", "reassoc", "nsz"},
-    "error_model": "numpy",
-    "nogil": True,
-    "_nrt": False,  # Nothing is allocated, and counting references to views would take as long as the arithmetic.
-}
 _NEGLIGIBLE = 1e-150
 
 Array = Any
-_UNWRAPPED: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-inlined: Any = numba.njit(forceinline=True, **_UNWRAPPED)
 _stride = inlined(stride_for)
 
 
