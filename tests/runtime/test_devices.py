@@ -213,3 +213,10 @@ def test_gpu_budget_comes_from_the_devices_free_memory(monkeypatch):
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 300)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 200)
     assert [memory_budget(torch.device("cuda:0"), limit) for limit in (None, 500, 5000)] == [800, 500, 800]
+
+
+def test_expected_time_follows_the_pace_of_this_cpu_and_leaves_short_jobs_and_gpus_alone(monkeypatch):
+    monkeypatch.setattr(devices, "_pace", lambda threads: 3.0)
+    assert devices.expected_seconds(10, torch.device("cpu")) == 30
+    assert devices.expected_seconds(0.5, torch.device("cpu")) == 0.5
+    assert devices.expected_seconds(10, torch.device("cuda")) == 10
