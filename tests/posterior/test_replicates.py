@@ -173,3 +173,16 @@ def test_minibatches_of_sites_give_the_likelihood_of_all_rows(random):
     gp = tg.GP(K.Matern(1.0, variance=1.0), noise_variance=0.1)
     loss = gp.fit(x, y, training=training).history.losses[0]
     close(loss, -Dense(matern(2.5), x, y, 0.1).likelihood / len(x), rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("error::torchgp.TorchGPWarning")
+@pytest.mark.parametrize("solver", ["cholesky", "state-space"])
+def test_exact_replicates_beside_a_slope_on_unix_times(solver):
+    x, y = 1.7e9 + np.array([0.0, 0, 1, 1, 2, 3]), np.array([0.3, 0.4, 1, 0.9, 0.5, 0.2])
+    gp, known = tg.GP(K.Matern(1.0) + K.Linear(1.0), mean=0, noise_variance=0), np.array([0] + 5 * [0.01])
+    exact, nearly = (gp.condition(x, y, known_noise_variance=known + more, solver=solver) for more in (0, 1e-14))
+    close(exact.mean(x[:1]), y[:1], atol=1e-12)
+    close(exact.log_marginal_likelihood, nearly.log_marginal_likelihood.item(), atol=1e-9)
+    assert exact.report.jitter == 0
+    left_out = gp.condition(x[[0, 1, 2, 4]], y[[0, 0, 2, 4]], solver=solver).leave_one_out()
+    close(left_out.mean[:2], y[[0, 0]], atol=1e-9)

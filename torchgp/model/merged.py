@@ -10,10 +10,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchgp.kernels.abilities import split
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.model.replicates import Replicates, sites_of
 from torchgp.operators.jitter import JITTERS
+
+_OUTWEIGHING = 1e-20
 
 
 @dataclass(frozen=True)
@@ -140,6 +143,12 @@ def _precisions(noise: Tensor, counts: Tensor) -> Tensor:
     return noise.where(counts > 1, 1.0).reciprocal()
 
 
+def _variances(model: Model, x: Tensor) -> Tensor:
+    """The prior's, without finite features: a slope on Unix times would make any share of it larger than the signal."""
+    variances = (split(model.kernel, x.shape[1])[0] or model.kernel).diagonal(x)
+    return variances.where(variances > 0, variances.mean().item() or 1.0)
+
+
 def merge(model: Model, data: Observations, scale: Tensor, replicates: Replicates | None) -> Merged:
     """`data` on its sites, for outputs of this `scale`. Autograd follows the noise and the targets."""
     if replicates is None:
@@ -150,9 +159,14 @@ def merge(model: Model, data: Observations, scale: Tensor, replicates: Replicate
     given = noise
     if (exact := (noise == 0) & (repeats > 1)).any():
         with torch.no_grad():
-            variances, jitter = model.kernel.diagonal(x), JITTERS[1]
-            variances = variances.where(variances > 0, variances.mean().item() or 1.0)
-        given = noise.where(~exact, jitter * (variances if alike else variances[places]))
+            stand_in, jitter = JITTERS[1] * _variances(model, x), JITTERS[1]
+            if not alike:
+                # A lone exact row outweighs the rest of its site beyond rounding, and so needs no jitter.
+                shared = replicates.sum(exact.double()) > 1
+                others = replicates.sum(noise.where(noise > 0, torch.inf).reciprocal())
+                stand_in = stand_in.where(shared | (others == 0), _OUTWEIGHING / others)[places]
+                jitter *= bool(shared.any())
+        given = noise.where(~exact, stand_in)
     precisions = _precisions(given, repeats)
     if alike:  # Then a step of training need not look at the rows.
         y, own, scatter = replicates.means, noise / counts, precisions @ replicates.squares
