@@ -1,6 +1,7 @@
-"""torchgp beside GPyTorch, scikit-learn and GPBoost: the same data and threads, each in its own process.
+"""torchgp beside GPyTorch, scikit-learn, GPBoost and CatBoost: the same data and threads, each in its own process.
 
     python scripts/bench_peers.py [--quick] [step] [product] [energy] [one-row] [spatial] [sarcos] [kin40k] [elevators]
+                                  [tables]
 
 Data is read from $TORCHGP_DATA. `--quick` takes smaller sizes, and only elevators from start to end.
 """
@@ -12,6 +13,7 @@ import warnings
 import numpy as np
 import peer_gpytorch
 import torch
+from bench_auto import tables
 from bench_modis import by_gpboost, by_torchgp
 from harness import dataset, isolated, run_parts, scores, show, standardised, timed
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels as sklearn_kernels
@@ -168,4 +170,5 @@ if __name__ == "__main__":
     parts = {"step": step, "product": product, "energy": energy, "one-row": one_row, "spatial": spatial}
     for name in ("elevators",) if QUICK else ("sarcos", "kin40k", "elevators"):
         parts[name] = functools.partial(end_to_end, name)
+    parts |= {} if QUICK else {"tables": tables}
     run_parts(parts, [argument for argument in sys.argv[1:] if argument != "--quick"])

@@ -5,27 +5,20 @@
 Data is read from $TORCHGP_DATA. The loops are compiled beforehand.
 """
 
-import os
 import sys
 import warnings
-from pathlib import Path
 
 import celerite2
 import numpy as np
-import pandas as pd
 from bench_speed import compare
 from celerite2 import terms
-from harness import isolated, run_parts, show, timed
+from harness import isolated, run_parts, show, table, timed
 
 import torchgp as tg
 from torchgp import kernels as K
 from torchgp.runtime.memory import peak_memory
 
 OSCILLATORS = (30.0, 3.0), (7.0, 10.0), (200.0, 0.7)
-
-
-def table(name):
-    return pd.read_csv(Path(os.environ["TORCHGP_DATA"], f"{name}.csv.gz"))
 
 
 def uneven(rows):

@@ -8,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.linalg import blas
 
@@ -30,6 +31,11 @@ def dataset(name):
         sys.exit(f"Set TORCHGP_DATA to a folder that holds {name}/train.csv.gz and {name}/test.csv.gz.")
     train, test = (np.loadtxt(folder / f"{part}.csv.gz", delimiter=",", skiprows=1) for part in ("train", "test"))
     return train[:, :-1], train[:, -1], test[:, :-1], test[:, -1]
+
+
+def table(name, suffix=".csv.gz"):
+    """Only an empty cell is a gap: "None" may be a level."""
+    return pd.read_csv(Path(os.environ["TORCHGP_DATA"], name + suffix), keep_default_na=False, na_values=[""])
 
 
 def standardised(name, rows=None):

@@ -62,3 +62,14 @@ def test_one_of_several_targets_may_be_missing():
     y[0, 1] = np.nan
     found = tg.GPRegressor(noise_variance=0.01, training=False).fit(x, y).predict(x)
     np.testing.assert_allclose(found[:, 1], tg.GP(noise_variance=0.01).condition(x[1:], y[1:, 1]).mean(x), atol=1e-10)
+
+
+def test_auto_takes_text_and_gaps(random):
+    size, shop = random.random(30), random.choice(["north", "south"], 30)
+    X, y = [[*row] for row in zip(size.tolist(), shop.tolist(), strict=True)], 3 * size + (shop == "north")
+    X[0][0] = None
+    mean, std = tg.GPRegressor(auto=True).fit(X, y).predict([[0.5, "north"], [None, "east"]], return_std=True)
+    assert mean[0] == pytest.approx(2.5, abs=0.15)
+    assert std[1] > 2 * std[0]
+    with pytest.raises(ValueError, match="chooses and trains the whole model"):
+        tg.GPRegressor(auto=True, kernel="Linear").fit(X, y)

@@ -12,7 +12,8 @@ from torchgp.errors import ConvergenceError, InputError, MemoryLimitError, Numer
 from torchgp.version import VERSION
 
 if TYPE_CHECKING:
-    from torchgp import analysis, approximations, kernels, means, metrics, priors, solvers
+    from torchgp import analysis, approximations, kernels, means, metrics, noise, priors, solvers, transforms
+    from torchgp.automatic.choice import auto
     from torchgp.estimator import GPRegressor as GPRegressor
     from torchgp.gp import GP, linear_model
     from torchgp.io.model_file import load
@@ -37,14 +38,17 @@ __all__ = [
     "Training",
     "analysis",
     "approximations",
+    "auto",
     "check_kernel",
     "kernels",
     "linear_model",
     "load",
     "means",
     "metrics",
+    "noise",
     "priors",
     "solvers",
+    "transforms",
 ]
 
 # Names load on first use, so that the command line answers `--help` without importing torch.
@@ -54,6 +58,7 @@ _HOMES = {
     "Posterior": "posterior.posterior",
     "Prediction": "posterior.prediction",
     "Training": "training.options",
+    "auto": "automatic.choice",
     "check_kernel": "kernels.check",
     "linear_model": "gp",
     "load": "io.model_file",

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from torchgp.automatic.choice import auto
 from torchgp.errors import InputError, unknown_name
 from torchgp.gp import GP
 from torchgp.io.spec import from_spec
@@ -15,7 +16,7 @@ from torchgp.training.options import Training
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-    from sklearn.utils import check_random_state
+    from sklearn.utils import check_array, check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("GPRegressor needs scikit-learn 1.6 or later: pip install scikit-learn") from error
@@ -26,10 +27,12 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Args:
         kernel: A kernel, or an expression such as "Matern(nu=1.5) + Linear". It is copied, never changed.
-        mean, noise_variance, fixed: As for `GP`.
+        mean, noise_variance, fixed, noise: As for `GP`.
+        target_transform: `GP`'s `transform`, a name that scikit-learn keeps for a method.
         training: True, a `Training` with options, or False to keep the hyperparameters as given.
         solver, approximation, outputs, memory_limit, device: As for `GP.fit`.
         random_state: Seeds training. None is seed 0, so a fit always repeats.
+        auto: Let `torchgp.auto` choose the model, within any `time_limit`. X may then have text, dates and gaps.
 
     Attributes:
         posterior_: The fitted `Posterior`, which can sample, save and update.
@@ -49,6 +52,10 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         memory_limit: int | str | None = None,
         device: Any = None,
         random_state: Any = None,
+        noise: Any = None,
+        target_transform: Any = None,
+        auto: bool = False,
+        time_limit: float | None = None,
     ) -> None:
         self.kernel = kernel
         self.mean = mean
@@ -61,12 +68,27 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.memory_limit = memory_limit
         self.device = device
         self.random_state = random_state
+        self.noise = noise
+        self.target_transform = target_transform
+        self.auto = auto
+        self.time_limit = time_limit
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = self.auto
+        return tags
 
     def fit(self, X: Any, y: Any, known_noise_variance: Any = None) -> Self:
         """Train on X (rows x columns, or strings for a string kernel) and y (rows, or rows x targets)."""
-        gp = GP(self._own_kernel(), mean=copy.deepcopy(self.mean), noise_variance=self.noise_variance, fixed=self.fixed)
+        parts = copy.deepcopy({"mean": self.mean, "noise": self.noise, "transform": self.target_transform})
+        gp = GP(self._own_kernel(), noise_variance=self.noise_variance, fixed=self.fixed, **parts)
         self._takes_text = gp.kernel.takes_text
-        if not self._takes_text:
+        if self.auto:
+            given = self.kernel, *parts.values(), self.noise_variance
+            if any(part is not None for part in given) or self.training is not True or self.outputs != "shared":
+                raise InputError("auto=True chooses and trains the whole model, so leave its parts at their defaults.")
+            X = self._raw(X, y=y, reset=True)
+        elif not self._takes_text:
             # Among several targets, NaN marks one that is missing from a row.
             several = y is not None and np.asarray(y).ndim == 2 and np.asarray(y).shape[1] > 1
             gaps = {"ensure_all_finite": "allow-nan", "dtype": np.float64}
@@ -85,7 +107,9 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             "memory_limit": self.memory_limit,
             "device": self.device,
         }
-        if self.training is False:
+        if self.auto:
+            self.posterior_ = auto(X, y, time_limit=self.time_limit, seed=self._seed(), **options)
+        elif self.training is False:
             self.posterior_ = gp.condition(X, y, **options)
         else:
             training = Training() if self.training is True else self.training
@@ -100,7 +124,9 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self, "posterior_")
         if return_std and return_cov:
             raise InputError("Ask for either return_std or return_cov, not both.")
-        if not self._takes_text:
+        if self.auto:
+            X = self._raw(X, reset=False)
+        elif not self._takes_text:
             X = validate_data(self, X, reset=False, dtype=np.float64)
         if not return_std and not return_cov:
             return _array(self.posterior_.mean(X))
@@ -123,6 +149,15 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
                 raise unknown_name(f"{type(kernel).__name__} keyword", name, valid)
             self.kernel = type(kernel)(**{**kernel.settings(), **own})
         return self
+
+    def _raw(self, X: Any, **options: Any) -> Any:
+        """X with its shape and names checked, and its cells as they are."""
+        if not hasattr(X, "columns"):
+            X = check_array(
+                np.array(X, dtype=object) if isinstance(X, list) else X, dtype=None, ensure_all_finite=False
+            )
+        validate_data(self, X, skip_check_array=True, **options)
+        return X
 
     def _own_kernel(self) -> Kernel | None:
         if isinstance(self.kernel, str):

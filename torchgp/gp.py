@@ -23,6 +23,7 @@ from torchgp.posterior.history import History
 from torchgp.posterior.likelihood import log_likelihood
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.posterior import Posterior
+from torchgp.posterior.robust import as_modelled
 from torchgp.posterior.sampling import prior_samples
 from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.trend import Trend
@@ -53,6 +54,10 @@ class GP(Model):
         bounds: (low, high) for any of them, by name.
         priors: A density from `torchgp.priors` for any of them, by name.
         output_scale: Where y has columns, a factor on each one's standard deviation, signal and noise alike.
+        noise: `noise.Varying()` or `noise.StudentT()`. None is Gaussian noise of one size.
+        transform: One of `torchgp.transforms`. The GP then models g(y), so the kernel, the mean and `noise_variance`
+            are in g's units. Predictions, and known noise, are in y's.
+        encoding: From a model that `auto` chose. It turns a raw table into the kernel's columns.
     """
 
     @ordinary_tensors()
@@ -84,7 +89,7 @@ class GP(Model):
             progress: Whether to show progress bars. By default, for long jobs on a terminal.
             group: A `torch.distributed` process group, all of whose ranks make the same calls on the same data.
         """
-        settings = _settings(solver, approximation, memory_limit, seed, progress, group)
+        settings = solve_settings(solver, approximation, memory_limit, seed, progress, group)
         data = self._observe(x, y, known_noise_variance, device).detached()
         self.noise_part.check(data)
         blocks = self._blocks(data, settings)
@@ -126,7 +131,7 @@ class GP(Model):
             raise InputError(f"training must be a torchgp.Training, not {training!r}.")
         options, settings = (
             training or Training(),
-            _settings(solver, approximation, memory_limit, seed, progress, group),
+            solve_settings(solver, approximation, memory_limit, seed, progress, group),
         )
         data = self._observe(x, y, known_noise_variance, device).detached()
         self.output_names = data.target_names
@@ -174,16 +179,18 @@ class GP(Model):
         Autograd gives its gradient for the model's parameters, and for any input that requires one. By conjugate
         gradients it is an estimate, the same for one seed. The keywords are those of `condition`.
         """
-        settings = _settings(solver, approximation, memory_limit, seed, progress, group)
+        settings = solve_settings(solver, approximation, memory_limit, seed, progress, group)
         data = self._observe(x, y, known_noise_variance, device)
-        groups, mean = self.outputs_part.groups(data), self.mean_part
-        self.meet(groups[0].x.detach(), data.names, widen=True)
+        given, mean = self.groups(data), self.mean_part
+        self.meet(given[0].x.detach(), data.names, widen=True)
+        groups = [self._as_modelled(group, settings) for group in given]
         if data.x.requires_grad and torch.is_grad_enabled():
             mean.require_slope(data.x)
         trends = [Trend.of(mean, group) for group in groups]
         if mean.averages and any(group.y.requires_grad for group in groups):  # The centre depends on y too.
             trends = [replace(trend, centre=mean.centre(group)) for trend, group in zip(trends, groups, strict=True)]
-        return log_likelihood(self, groups, trends, settings)
+        remainder = sum(map(self.remainder, groups if self.transform is None else given))
+        return log_likelihood(self, groups, trends, settings) + remainder
 
     @torch.no_grad()
     def plan(
@@ -201,18 +208,18 @@ class GP(Model):
         Args:
             variances: How many exact variances to allow for. By default, as in `condition`, a tenth of the rows.
         """
-        names = known_order(self.kernel, x)
+        x, names = self._features(x)
         inputs = as_inputs(x, resolve_device(device, device_of(x)), text=self.kernel.takes_text, names=names)
         data = Observations(inputs, inputs.new_zeros(len(inputs), 1, dtype=torch.float64), None, [0], names=names)
         check_count("variances", 0 if variances is None else variances, 0)
-        model, settings = self._copy_for(data), _settings(solver, approximation, memory_limit, 0, None, None)
+        model, settings = self._copy_for(data), solve_settings(solver, approximation, memory_limit, 0, None, None)
         merged = merge(model, data, data.y.new_ones(()), data.replicates)
         return plans(settings.system(model, merged, variances=variances), settings.solver)[0]
 
     def sample(self, x: Data, count: int = 1, *, seed: int | None = None) -> Tensor:
         """`count` x rows joint samples of f from the prior (book, 2.17). A mean of None counts as 0 here."""
         check_count("count", count, 0)
-        names = known_order(self.kernel, x)
+        x, names = self._features(x)
         inputs = as_inputs(x, text=self.kernel.takes_text, names=names)
         if (needed := 32 * len(inputs) ** 2) > memory_budget(inputs.device):
             raise MemoryLimitError(
@@ -220,13 +227,26 @@ class GP(Model):
             )
         model = snapshot(self, inputs.device).requires_grad_(False)
         model.meet(inputs.detach(), names)
-        return prior_samples(model, inputs, count, Random(seed, inputs.device))
+        draws = prior_samples(model, inputs, count, Random(seed, inputs.device))
+        return draws if model.transform is None else model.transform.only(0).inverse(draws)
+
+    def _features(self, x: Data) -> tuple[Data, tuple[str, ...] | None]:
+        """What the kernel is given, and the names of its columns."""
+        if self.encoding is None:
+            return x, known_order(self.kernel, x)
+        return self.encoding(x).taken_as_sure(), self.encoding.features
 
     def _observe(self, x: Data, y: Data, noise: Data, device: Device) -> Observations:
-        place, kernel = resolve_device(device, device_of(x)), self.kernel
-        data = Observations.read(x, y, noise, place, kernel.takes_text, known_order(kernel, x))
-        self.outputs_part.check(data)
+        place, (x, names) = resolve_device(device, device_of(x)), self._features(x)
+        data = Observations.read(x, y, noise, place, self.kernel.takes_text, names)
+        self.check(data)
         return data
+
+    def _as_modelled(self, group: Observations, settings: SolveSettings) -> Observations:
+        """Autograd need not follow the stretches, since they maximise the bound."""
+        if not self.noise_part.heavy:
+            return self.latent(group)
+        return replace(group, stretch=as_modelled(self._copy_for(group), group.detached(), settings).stretch)
 
     def _copy_for(self, data: Observations) -> Model:
         model = snapshot(self, data.x.device)
@@ -235,7 +255,8 @@ class GP(Model):
 
     def _blocks(self, data: Observations, settings: SolveSettings, share: float = 1) -> list[OutputBlock]:
         model = self._copy_for(data).requires_grad_(False)
-        groups = model.outputs_part.groups(data)
+        groups = [as_modelled(model, group, settings) for group in model.groups(data)]
+        model.transform = None
         return [
             OutputBlock.condition(model, one, model.outputs_part.scales(one.outputs), settings, share / len(groups))
             for one in groups
@@ -262,7 +283,7 @@ def linear_model(
     return GP(Constant(0.0, fixed=["variance"]), mean=basis, noise_variance=noise_variance)
 
 
-def _settings(
+def solve_settings(
     solver: str | Solver, approximation: str | Solver | None, limit: Size, seed: int, progress: bool | None, group: Any
 ) -> SolveSettings:
     check_count("seed", seed, 0)

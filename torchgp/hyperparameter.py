@@ -159,7 +159,8 @@ class Hyperparameter(nn.Module):
     @ordinary_tensors()
     def suggest(self, value: Tensor | float, unit: Tensor | float | None = None) -> None:
         """Start from `value`, found from the data, unless set or fixed. `unit` scales an optimiser's steps."""
-        self.hints.natural = as_numbers(value, self.name, self.raw.device).detach()
+        natural = as_numbers(value, self.name, self.raw.device).detach()
+        self.hints.natural = natural.mean() if self.shape == "scalar" else natural
         if self.unset and self.moving.requires_grad:
             self.restart(self.hints.natural)
             self.given = self.suggested = True

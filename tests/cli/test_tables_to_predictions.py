@@ -221,3 +221,21 @@ def test_a_mistake_is_one_message_and_changes_no_file(fitted, tmp_path, monkeypa
 @pytest.mark.parametrize("command", ["", "fit", "predict", "evaluate", "inspect", "run", "selfcheck"])
 def test_help_has_examples(torchgp, command):
     assert f"examples:\n  torchgp {command}" in torchgp(f"{command} --help").out
+
+
+@pytest.mark.parametrize("option", ["--transform Log", "--transform BoxCox --noise Varying", "--noise StudentT"])
+def test_intervals_and_scores_follow_the_predictive_distribution(option, torchgp):
+    y = np.exp(target(X) + 0.3 * np.random.default_rng(0).normal(size=len(X)))
+    np.savetxt("a.csv", np.c_[X, y], delimiter=",", header="a,b,y", comments="")
+    np.savetxt("b.csv", np.c_[X + 0.01, y], delimiter=",", header="a,b,y", comments="")
+    torchgp(f"fit a.csv --target y --out m.tgp {option}")
+    torchgp("predict m.tgp b.csv --out p.csv")
+    torchgp("evaluate m.tgp b.csv --out scores.json")
+    prediction, found = tg.load("m.tgp").predict(X + 0.01), np.genfromtxt("p.csv", delimiter=",", names=True)
+    np.testing.assert_allclose([found["lower95"], found["upper95"]], prediction.interval(), rtol=1e-8)
+    scores, draws = (
+        json.loads(Path("scores.json").read_text()),
+        prediction.quantile((np.arange(400) + 0.5) / 400).numpy(),
+    )
+    assert scores["log_density"] == pytest.approx(prediction.log_density(y).mean().item())
+    assert scores["crps"] == pytest.approx(abs(draws - y).mean() - abs(draws - draws[:, None]).mean() / 2, rel=0.01)

@@ -45,6 +45,26 @@ def normalized(kernel):
     return lambda a, b: kernel(a, b) / np.sqrt(np.outer(np.diag(kernel(a, a)), np.diag(kernel(b, b))).clip(1e-300))
 
 
+def chordal(profile, lengthscale):
+    """By the haversine formula."""
+
+    def kernel(a, b):
+        (east, north), (east_b, north_b) = np.radians(a).T[..., None], np.radians(b).T
+        haversine = (
+            np.sin((north - north_b) / 2) ** 2 + np.cos(north) * np.cos(north_b) * np.sin((east - east_b) / 2) ** 2
+        )
+        return profile(2 * np.sqrt(haversine) / lengthscale)
+
+    return kernel
+
+
+def between_levels(levels, loadings, shared):
+    def of(codes):
+        return (codes[:, None] == np.array(levels)) @ loadings
+
+    return lambda a, b: shared + of(a) @ of(b).T + (a[:, None] == b)
+
+
 def blurred_gaussian(metric, width):
     widened = np.linalg.inv(metric) + 2 * np.diag(width**2)
     height = (np.linalg.det(metric) * np.linalg.det(widened)) ** -0.5
@@ -122,6 +142,12 @@ NUMERIC = {
         K.Periodic(1.3, period=scales(d)),
         R.pairwise(lambda p, q: np.exp(-2 * (np.sin(np.pi * (p - q) / scales(d)) ** 2).sum() / 1.3**2)),
     ),
+    "Harmonics": lambda d: (
+        K.Harmonics(scales(d), count=3, decay=1.0),
+        R.pairwise(
+            lambda p, q: sum(np.cos(2 * np.pi * j * ((p - q) / scales(d)).sum()) / j for j in (1, 2, 3)) * 6 / 11
+        ),
+    ),
     "Cosine": lambda d: (K.Cosine(scales(d)), R.pairwise(lambda p, q: np.cos(2 * np.pi * ((p - q) / scales(d)).sum()))),
     **{
         f"Oscillator {quality}": lambda d, quality=quality: (
@@ -130,6 +156,22 @@ NUMERIC = {
         )
         for quality in (0.2, 3)
     },
+    "Manhattan": lambda d: (
+        K.Manhattan(scales(d)),
+        lambda a, b: np.exp(-cdist(a / scales(d), b / scales(d), "cityblock")),
+    ),
+    "ColumnWarp": lambda d: (
+        K.ColumnWarp(K.Matern(0.5), knots=[[0.1, 0.3, 0.9]] * d, slopes=[[5.0, 1.0]] * d),
+        through(sk.Matern(0.5, nu=2.5), lambda x: np.interp(x, [-9, 0.1, 0.3, 0.9, 9], [-9, 0.1, 0.6, 0.9, 9])),
+    ),
+    "Spherical function": lambda d: (
+        K.Warped(K.Spherical(K.Matern(0.7)), lambda x: torch.stack([700 * x[:, 0], 170 * x[:, -1] - 85], 1)),
+        through(chordal(R.matern(2.5), 0.7), lambda x: np.c_[700 * x[:, 0], 170 * x[:, -1] - 85]),
+    ),
+    "Categorical function": lambda d: (
+        K.Warped(K.Categorical(shared=0.7, levels=[3, 0, 1], loadings=loadings(3)), lambda x: (5 * x[:, :1]).floor()),
+        through(normalized(between_levels([3, 0, 1], loadings(3), 0.7)), lambda x: np.floor(5 * x[:, 0])),
+    ),
     "Periodized": lambda d: (K.Periodized(K.Matern(0.5, nu=1.5), 0.7), R.periodized(R.matern(1.5), 0.5, 0.7, 30)),
     "NeuralNetwork": lambda d: (
         K.NeuralNetwork(covariance(d), bias_variance=0.6),

@@ -22,8 +22,17 @@ pytestmark = pytest.mark.usefixtures("always_fused")
 FUSED = {
     *("Linear", "Linear per column", "Linear full", "Polynomial", "Polynomial homogeneous", "SquaredExponential"),
     *("Matern 0.5", "Matern 1.5", "Matern 2.5", "Matern 3.5", "Matern factor analysis", "SquaredExponential metric"),
-    *("RationalQuadratic", "PiecewisePolynomial", "Periodic", "Cosine", "Warped", "Warped float32 function"),
+    *(
+        "RationalQuadratic",
+        "PiecewisePolynomial",
+        "Periodic",
+        "Cosine",
+        "Harmonics",
+        "Warped",
+        "Warped float32 function",
+    ),
     *("Rescaled", "Normalized", "Additive", "ANOVA", "ANOVA list", "Sum", "Product", "Power"),
+    *("Manhattan", "ColumnWarp", "Spherical function", "Categorical function"),
 }
 TOLERANCES = {torch.float64: 1e-12, torch.float32: 2e-5}
 
@@ -55,7 +64,8 @@ def random_kernel(random, columns):
             lambda: K.Periodic(lengthscale, period=random.uniform(0.5, 3), **options),
             lambda: K.PiecewisePolynomial(2 * lengthscale, q=int(random.integers(4)), **options),
             lambda: K.Warped(K.Matern(), K.MLP(2, hidden=3), columns=seen),
-        ][random.integers(6)]()
+            lambda: K.Manhattan(lengthscale, **options),
+        ][random.integers(7)]()
 
     products = [functools.reduce(operator.mul, [leaf() for _ in range(count)]) for count in random.integers(1, 3, 2)]
     return products[0] + products[1]

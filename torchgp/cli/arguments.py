@@ -12,7 +12,8 @@ _EXAMPLES = {
     "torchgp": "torchgp fit houses.xlsx --target price --out houses.tgp\n"
     "torchgp predict houses.tgp new.csv --out prices.csv --keep address\n"
     "torchgp run arm",
-    "fit": "torchgp fit houses.xlsx --target price --ignore address --out houses.tgp\n"
+    "fit": "torchgp fit houses.xlsx --target price --auto --out houses.tgp\n"
+    "torchgp fit houses.xlsx --target price --ignore address --out houses.tgp\n"
     'torchgp fit co2.csv --target ppm --kernel "Matern + Periodic(period=1)" --out co2.tgp',
     "predict": "torchgp predict houses.tgp new.csv --out prices.csv --keep address",
     "evaluate": "torchgp evaluate houses.tgp sold.csv --report sold.html",
@@ -66,12 +67,16 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     columns.add_argument("--noise-std-column", metavar="COLUMN", help="the same, as a standard deviation")
 
     model = parser.add_argument_group("model")
+    model.add_argument("--auto", action="store_true", help="try several models, and keep the best on held-out rows")
+    model.add_argument("--time-limit", metavar="SECONDS", type=float, help="for --auto (default: none)")
     model.add_argument("--kernel", metavar="EXPRESSION", help="such as 'Matern(nu=1.5) + Linear' (default: Matern)")
     model.add_argument("--mean", metavar="EXPRESSION", help="a number, or a trend such as 'Polynomial(degree=1)'")
     model.add_argument("--noise-variance", metavar="NUMBER", type=float, help="a starting value (default: estimated)")
     model.add_argument(
         "--solver", metavar="NAME", help="auto (default), cholesky, state-space, cg, or as 'cg(tolerance=1e-6)'"
     )
+    model.add_argument("--noise", metavar="NAME", help="Varying for uneven noise, or StudentT for outliers")
+    model.add_argument("--transform", metavar="NAME", help="of a skewed target: Log, BoxCox or SinhArcsinh")
     model.add_argument("--approximation", metavar="NAME", help="for millions of rows (default: none, an exact model)")
     model.add_argument("--outputs", choices=["shared", "independent"], help="hyperparameters of several targets")
     model.add_argument("--no-training", action="store_true", help="keep the hyperparameters as they are given")

@@ -66,6 +66,7 @@ def fit(arguments: Namespace) -> None:
             noise_column=arguments.noise_column,
             noise_std_column=arguments.noise_std_column,
             takes_text=model.takes_text,
+            raw=model.raw,
         )
         test = read_examples(_open(arguments.test, arguments, schema.layout), schema) if arguments.test else None
         print(f"Predicting {', '.join(schema.targets)} from {schema.summary()}; {len(rows):,} rows.", flush=True)
@@ -165,9 +166,8 @@ def _model(arguments: Namespace) -> Any:
         keys["mean"] = constant
     if arguments.no_training and arguments.restarts:
         raise InputError("--restarts repeats the training, which --no-training leaves out. Give one of them.")
-    return Model(
-        validate(ModelConfig, {**keys, "training": not arguments.no_training and {"restarts": arguments.restarts}}, "")
-    )
+    training = {"restarts": arguments.restarts} if arguments.restarts else not arguments.no_training
+    return Model(validate(ModelConfig, {**keys, "training": training}, ""))
 
 
 def _load(arguments: Namespace) -> Any:

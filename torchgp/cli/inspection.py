@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from torchgp.cli.display import print_table
+from torchgp.dates import format_days
 from torchgp.experiment.report.page import show
 from torchgp.io.tables import Block, Table, read_whole
 from torchgp.io.tables.cells import CellReader
-from torchgp.io.tables.dates import format_days
 from torchgp.io.tables.schema import Schema
 from torchgp.storage.atomic import to_json
 from torchgp.storage.container import damaged, read_description, verify

@@ -18,6 +18,7 @@ from torchgp.io.batch import Predicted, predict_rows
 from torchgp.io.tables.examples import Examples
 from torchgp.io.tables.schema import Schema
 from torchgp.posterior.posterior import Posterior
+from torchgp.runtime.progress import logger
 from torchgp.storage.atomic import PathLike
 
 # Leave-one-out costs as much as several factorisations, so above this a sample of rows is held out instead.
@@ -53,6 +54,8 @@ def fit_table(
     """Fit to all the rows and save the model. Then score it on `test`, or else on rows that it is made to forget."""
     posterior = model.fit(schema, rows, seed, {}, **computing)
     posterior.save(out, factor=factor, schema=schema)
+    if posterior.choice is not None:
+        logger.info("%s", posterior.choice)
     if test is not None:
         return assess_saved(posterior, schema, test, model.config.variance, draw=assess)
     if not assess:
@@ -61,7 +64,7 @@ def fit_table(
         if len(rows) < _FEWEST_ROWS:
             raise InputError(f"It has fewer than {_FEWEST_ROWS} rows.")
         train, test, predicted, note = _forgetting(model, posterior, schema, rows, seed, computing)
-        metrics = score(schema.targets, test.y, predicted.mean, predicted.observed_variance, train.y)
+        metrics = score(schema.targets, test.y, predicted, train.y)
     except InputError as error:
         warnings.warn(f"The model was saved, but cannot be scored. {error}", TorchGPWarning, stacklevel=2)
         return None
@@ -76,12 +79,13 @@ def assess_saved(posterior: Posterior, schema: Schema, test: Examples, variance:
     """Score a posterior on other rows, beside linear regression on its own training rows."""
     data = posterior._data
     x = np.array(decode_text(data.x), dtype=object) if schema.takes_text else data.x.cpu().numpy()
+    x = x if (encoding := posterior._models[0].encoding) is None else encoding.decode(data.x)
     train = Examples(x, data.y.cpu().numpy(), np.arange(len(x)))
     if seen := int(occurs_in(test, train).sum()):
         message = f"{seen:,} of {len(test):,} rows are among the model's training rows, so the metrics are too good."
         warnings.warn(message, TorchGPWarning, stacklevel=2)
     predicted = predict_rows(posterior, test.x, variance, test.known_noise_variance)
-    metrics = score(schema.targets, test.y, predicted.mean, predicted.observed_variance, train.y)
+    metrics = score(schema.targets, test.y, predicted, train.y)
     if not schema.takes_text:
         metrics["baseline"] = score_baseline(schema.targets, train, test)
     note, section = f"Scored on {len(test):,} rows; the model was fitted to {len(train):,}.", ""
@@ -97,7 +101,7 @@ def _forgetting(
     """Training rows, test rows, predictions that did not use the test rows' own targets, and a note saying how."""
     if len(rows) <= _LEAVE_ONE_OUT_ROWS and model.approximation is None:
         note = f"Each of the {len(rows):,} rows was predicted from all the others."
-        return rows, rows, Predicted.of(posterior.leave_one_out()), note
+        return rows, rows, Predicted((posterior.leave_one_out(),)), note
     held_out = np.random.default_rng(seed).permutation(len(rows)) < min(_HELD_OUT_ROWS, max(2, len(rows) // 10))
     train, test = rows.take(~held_out), rows.take(held_out)
     # Its factor may take most of the memory. Means, for the figures, do not need it, and variances remake it.
@@ -111,5 +115,9 @@ def _forgetting(
         others = model.condition(gp, schema, own, seed=seed, **computing)
         parts.append(predict_rows(others, test.x, model.config.variance, test.known_noise_variance))
         del others
-    joined = (np.hstack([getattr(part, name) for part in parts]) for name in ("mean", "variance", "observed_variance"))
-    return train, test, Predicted(*joined), f"{len(test):,} random rows were predicted from the other {len(train):,}."
+    return (
+        train,
+        test,
+        Predicted(tuple(one.parts[0] for one in parts)),
+        f"{len(test):,} random rows were predicted from the other {len(train):,}.",
+    )

@@ -123,9 +123,15 @@ class Forecast(Section):
 class ModelConfig(Section):
     """The keys that describe one model."""
 
+    auto: bool = False
+    time_limit: Annotated[float, Field(gt=0)] | None = None
     kernel: Any = None
     mean: Any = None
     noise_variance: Any = None
+    noise: Any = None
+    transform: Any = None
+    output_scale: Any = None
+    encoding: Any = None
     fixed: Names = []
     bounds: dict[str, Any] = {}
     priors: dict[str, Any] = {}

@@ -7,6 +7,7 @@ import numpy as np
 import pandas
 
 from torchgp.approximations import APPROXIMATIONS
+from torchgp.automatic.choice import auto
 from torchgp.errors import InputError, unknown_name
 from torchgp.experiment.config import ModelConfig
 from torchgp.gp import GP
@@ -18,15 +19,29 @@ from torchgp.posterior.posterior import Posterior
 from torchgp.solvers import SOLVERS
 from torchgp.training.options import Training
 
+_PARTS = (
+    "kernel",
+    "mean",
+    "noise_variance",
+    "noise",
+    "transform",
+    "output_scale",
+    "encoding",
+    "fixed",
+    "bounds",
+    "priors",
+)
+
 
 class Model:
     """A model's settings, checked before any data is read. Errors name keys under `path`."""
 
     def __init__(self, config: ModelConfig, path: str = "") -> None:
         self.config, self._path = config, path
-        keys = ("kernel", "mean", "noise_variance", "fixed", "bounds", "priors")
-        self._spec = {"type": "GP", **{key: getattr(config, key) for key in keys}}
+        self._spec = {"type": "GP", **{key: getattr(config, key) for key in _PARTS}}
         self.takes_text = spec.from_spec(self._spec, path=path).kernel.takes_text
+        self.raw = config.auto or config.encoding is not None
+        self._check_auto()
         self.training = None
         if config.training is not False:
             keywords = {} if config.training is True else config.training
@@ -42,11 +57,20 @@ class Model:
         if self.approximation is not None and self.solver != "auto":
             raise InputError(f"{self._key('approximation')}: It solves its own system, so leave the solver on auto.")
 
+    def _check_auto(self) -> None:
+        if self.config.time_limit is not None and not self.config.auto:
+            raise InputError(f"{self._key('time_limit')}: It limits the automatic choice of a model, so it needs auto.")
+        for key in (*_PARTS, "training", "outputs") if self.config.auto else ():
+            if getattr(self.config, key) != ModelConfig.model_fields[key].default:
+                raise InputError(
+                    f"{self._key(key)}: auto chooses and trains the whole model, so give one or the other."
+                )
+
     def resolved_options(self) -> dict[str, Any]:
         """The keys for training, solver and approximation, with their defaults written out."""
         chosen: dict[str, Any] = {"solver": self.solver, "approximation": self.approximation}
         options = {key: {"type": one.name, **asdict(one)} for key, one in chosen.items() if one not in (None, "auto")}
-        return {"training": self.training is not None and asdict(self.training), **options}
+        return {"training": self.config.auto or (self.training is not None and asdict(self.training)), **options}
 
     def build(self, schema: Schema) -> GP:
         """A new GP, whose kernel's `columns` name the features that the table's columns became."""
@@ -59,10 +83,19 @@ class Model:
                     return list(own.features)
             raise InputError(f"{self._key('kernel')}: {unknown_name('column', column, schema.features)}")
 
-        return spec.from_spec(self._spec, path=self._path, rename_column=features)
+        gp = spec.from_spec(self._spec, path=self._path, rename_column=None if self.raw else features)
+        if gp.encoding is not None:
+            names = [column.name for column in gp.encoding.columns]
+            if gp.encoding.named and names != schema.features:
+                raise InputError(
+                    f"{self._key('encoding')}: It reads {names}. List those, in that order, as the inputs."
+                )
+        return gp
 
     def fit(self, schema: Schema, rows: Examples, seed: int, training: dict[str, Any], **computing: Any) -> Posterior:
         """Train unless the config says not to, and condition. `training` holds keywords for training alone."""
+        if self.config.auto:
+            return auto(**self._arguments(schema, rows), time_limit=self.config.time_limit, seed=seed, **computing)
         gp = self.build(schema)
         if self.training is None:
             return self.condition(gp, schema, rows, seed=seed, **computing)
@@ -74,6 +107,9 @@ class Model:
 
     def _arguments(self, schema: Schema, rows: Examples) -> dict[str, Any]:
         x: Any = rows.x.tolist() if schema.takes_text else pandas.DataFrame(rows.x, columns=schema.features, copy=False)
+        for column in schema.inputs if schema.raw else ():
+            cells = x[column.name].astype("category" if column.kind == "text" else float)
+            x[column.name] = pandas.to_datetime((cells * 864e8).round(), unit="us") if column.kind == "date" else cells
         y: np.ndarray = rows.y[:, 0] if rows.y.shape[1] == 1 else rows.y
         noise = rows.known_noise_variance
         return {

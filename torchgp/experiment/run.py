@@ -25,7 +25,15 @@ from torchgp.storage.atomic import PathLike, check_destination, write_json, writ
 
 logger = logging.getLogger("torchgp")
 
-_FILES = ("metrics.json", "versions.json", "report.html", "predictions.csv", "forecast.csv", "comparison.csv")
+_FILES = (
+    "metrics.json",
+    "versions.json",
+    "report.html",
+    "predictions.csv",
+    "forecast.csv",
+    "comparison.csv",
+    "chosen.yaml",
+)
 
 
 def run_experiment(
@@ -72,14 +80,14 @@ def _trials(
     """Each fit's model name and result, from the checkpoint where it is finished already."""
     seeds, folds = range(config.seed, config.seed + config.repeats), range(config.data.folds or 1)
     count, writes = len(seeds) * len(folds) * len(models), group is None or group.rank() == 0
-    datasets: dict[bool, Dataset] = {}
+    datasets: dict[tuple[bool, bool], Dataset] = {}
     plan = itertools.product(seeds, folds, enumerate(models.items(), 1))
     for number, (seed, fold, (position, (name, model))) in enumerate(plan, 1):
         watch = Stopwatch()
         with watch.stage("data"):
-            if isinstance(config.data, ArmData) or model.takes_text not in datasets:
-                datasets[model.takes_text] = load_dataset(config.data, seed, model.takes_text)
-            dataset = datasets[model.takes_text]
+            if (reading := (model.takes_text, model.raw)) not in datasets or isinstance(config.data, ArmData):
+                datasets[reading] = load_dataset(config.data, seed, *reading)
+            dataset = datasets[reading]
             split = split_dataset(dataset, config.data, seed, fold)
         label = f"seed{seed}" + (f"-fold{fold + 1}" if config.data.folds else "")
         folder = out if count == 1 else out / f"{position}-{re.sub(r'[^A-Za-z0-9_]+', '-', name)[:40]}" / label

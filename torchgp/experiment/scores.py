@@ -4,33 +4,48 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchgp import metrics
 from torchgp.errors import InputError
 from torchgp.experiment.baseline import linear_regression
 from torchgp.experiment.report.page import METRICS
+from torchgp.io.batch import Predicted
 from torchgp.io.tables.examples import Examples
+from torchgp.model.encoding import Encoding
+from torchgp.posterior.prediction import Prediction
 
 
-def score(
-    targets: Sequence[str], y: np.ndarray, mean: np.ndarray, variance: np.ndarray, y_train: np.ndarray
-) -> dict[str, Any]:
+def _row_scores(y: np.ndarray, predicted: Predicted) -> dict[str, np.ndarray]:
+    """Those that depend on the distribution's shape."""
+    covered = abs(predicted.cdf(y) - 0.5) <= 0.475
+    return {"log_density": predicted.log_density(y), "crps": predicted.crps(y), "coverage95": covered}
+
+
+def score(targets: Sequence[str], y: np.ndarray, predicted: Predicted, y_train: np.ndarray) -> dict[str, Any]:
     """The metrics, averaged over the targets. Several targets are also listed one by one. Arrays are rows x targets."""
-    each = {}
+    each, mean, variance = {}, predicted.mean, predicted.observed_variance
+    by_row = {} if predicted.gaussian else _row_scores(y, predicted)
     for column, name in enumerate(targets):
         if np.isnan(y[:, column]).all():
             raise InputError(f"No test row has a value of the target {name!r}.")
         each[name] = metrics.summary(y[:, column], mean[:, column], variance[:, column], y_train[:, column])
+        own = {key: float(values[~np.isnan(y[:, column]), column].mean()) for key, values in by_row.items()}
+        if own:
+            own["msll"] = each[name]["msll"] + each[name]["log_density"] - own["log_density"]
+        each[name] |= own
     scores: dict[str, Any] = summarise(list(each.values()))["mean"]
     return {**scores, "targets": each} if len(targets) > 1 else scores
 
 
 def score_baseline(targets: Sequence[str], train: Examples, test: Examples) -> dict[str, Any]:
     """The metrics of linear regression on the same rows."""
-    known = ~np.isnan(train.y)
-    fits = [linear_regression(train.x[rows], y[rows], test.x) for y, rows in zip(train.y.T, known.T, strict=True)]
-    mean, variance = (np.stack(part, axis=1) for part in zip(*fits, strict=True))
-    return score(targets, test.y, mean, variance, train.y)
+    known, x, x_test = ~np.isnan(train.y), train.x, test.x
+    if x.dtype == object or np.isnan(x).any() or np.isnan(x_test).any():
+        x, x_test = (encoded.x.numpy() for encoded in map(Encoding.of(x), (x, x_test)))
+    fits = [linear_regression(x[rows], y[rows], x_test) for y, rows in zip(train.y.T, known.T, strict=True)]
+    mean, variance = (torch.as_tensor(np.stack(part, axis=1)) for part in zip(*fits, strict=True))
+    return score(targets, test.y, Predicted((Prediction(mean, variance, variance),)), train.y)
 
 
 def summarise(results: Sequence[Mapping[str, Any]]) -> dict[str, dict[str, float]]:

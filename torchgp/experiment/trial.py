@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from torchgp.dates import format_days, to_days
 from torchgp.errors import InputError
 from torchgp.experiment.checkpoint import Checkpoint
 from torchgp.experiment.config import Config
@@ -17,10 +18,10 @@ from torchgp.experiment.model import Model
 from torchgp.experiment.record import Stopwatch, collected_warnings
 from torchgp.experiment.report import describe, figures
 from torchgp.experiment.scores import score, score_baseline
-from torchgp.io.batch import Predicted, column_names, model_inputs, predict_rows
-from torchgp.io.tables.dates import format_days, to_days
+from torchgp.io.batch import Predicted, column_names, predict_rows
 from torchgp.io.tables.writer import write_table
 from torchgp.posterior.posterior import Posterior
+from torchgp.storage.atomic import write_text
 
 logger = logging.getLogger("torchgp")
 
@@ -49,13 +50,16 @@ class Trial:
             if state is not None:
                 logger.info("Resuming training from its last checkpoint.")
             posterior = self._fit({"resume": state, "checkpoint": checkpoint.save_training})
+            if posterior.choice is not None:
+                logger.info("%s", posterior.choice)
+                if writes:
+                    write_text(folder / "chosen.yaml", describe.pasteable(posterior))
             with watch.stage("prediction"):
-                prediction = posterior.predict(model_inputs(test.x), variance=self.model.config.variance)
-                predicted = Predicted.of(prediction, test.known_noise_variance)
+                predicted = predict_rows(posterior, test.x, self.model.config.variance, test.known_noise_variance)
             with watch.stage("checks"):
                 facts = {"data": self._data_facts(), **describe.posterior_facts(posterior)}
-                facts |= {"variance": self.model.config.variance, "variance_gap": prediction.variance_gap}
-            metrics = score(schema.targets, test.y, predicted.mean, predicted.observed_variance, train.y)
+                facts |= {"variance": self.model.config.variance, "variance_gap": predicted.parts[0].variance_gap}
+            metrics = score(schema.targets, test.y, predicted, train.y)
             if self.config.baseline and not schema.takes_text:
                 with watch.stage("baseline"):
                     metrics["baseline"] = score_baseline(schema.targets, train, test)
@@ -95,7 +99,7 @@ class Trial:
             expected = "a date such as 2030-01-01" if is_date else "a number"
             raise InputError(f"forecast.until: Expected {expected}, like the column {inputs[0].name!r}.")
         end = to_days(until) if isinstance(until, datetime.datetime) else until
-        last = float(max(self.split.train.x.max(), self.split.test.x.max()))
+        last = float(np.nanmax(np.r_[self.split.train.x, self.split.test.x]))
         if end <= last:
             raise InputError(
                 f"forecast.until: It must lie after the last row, {format_days(last) if is_date else last}."

@@ -1,9 +1,8 @@
 """Predictions from file to file, one block of rows at a time."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -15,32 +14,61 @@ from torchgp.io.tables.schema import Schema
 from torchgp.io.tables.table import Cells, block_rows
 from torchgp.io.tables.writer import write_table
 from torchgp.posterior.posterior import Posterior
+from torchgp.posterior.prediction import Prediction
 from torchgp.runtime.progress import bar
 from torchgp.storage.atomic import PathLike, check_destination
-
-Z_95 = NormalDist().inv_cdf(0.975)
 
 
 @dataclass(frozen=True)
 class Predicted:
-    """Rows x targets. `variance` is that of f, and `observed_variance` that of a new measurement."""
+    """Predictions side by side, as arrays of rows x targets. Rows may have an `unknown` noise."""
 
-    mean: np.ndarray
-    variance: np.ndarray
-    observed_variance: np.ndarray
+    parts: tuple[Prediction, ...]
+    unknown: np.ndarray | None = None
 
-    @classmethod
-    def of(cls, prediction: Any, known_noise_variance: np.ndarray | None = None) -> "Predicted":
-        """From a posterior's prediction."""
-        mean, variance, observed = map(_matrix, (prediction.mean, prediction.variance, prediction.observed_variance))
-        known = 0.0 if known_noise_variance is None else known_noise_variance[:, None]
-        return cls(mean, variance, observed + known)
+    def _joined(self, read: Callable[[Prediction], Any]) -> np.ndarray:
+        return np.hstack([_matrix(read(part)) for part in self.parts])
+
+    def _at(self, read: Callable[[Prediction, np.ndarray], Any], y: np.ndarray) -> np.ndarray:
+        columns = np.split(y, len(self.parts), axis=1)
+        return np.hstack(
+            [_matrix(read(part, own.reshape(part.mean.shape))) for part, own in zip(self.parts, columns, strict=True)]
+        )
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._joined(lambda part: part.mean)
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self._joined(lambda part: part.variance)
+
+    @property
+    def observed_variance(self) -> np.ndarray:
+        return self._joined(lambda part: part.observed_variance)
+
+    @property
+    def gaussian(self) -> bool:
+        return all(part._given is None for part in self.parts)
+
+    def quantile(self, probability: float) -> np.ndarray:
+        return self._joined(lambda part: part.quantile(probability))
+
+    def log_density(self, y: np.ndarray) -> np.ndarray:
+        return self._at(Prediction.log_density, y)
+
+    def crps(self, y: np.ndarray) -> np.ndarray:
+        return self._at(Prediction.crps, y)
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        return self._at(Prediction.cdf, y)
 
     def columns(self) -> list[np.ndarray]:
         """In the order of `column_names`."""
-        std, observed_std = np.sqrt(self.variance), np.sqrt(self.observed_variance)
-        parts = (self.mean, std, observed_std, self.mean - Z_95 * observed_std, self.mean + Z_95 * observed_std)
-        return [part[:, target] for target in range(self.mean.shape[1]) for part in parts]
+        gaps = 0 if self.unknown is None else np.where(self.unknown, np.nan, 0)[:, None]
+        observed = np.sqrt(self.observed_variance), self.quantile(0.025), self.quantile(0.975)
+        parts = (self.mean, np.sqrt(self.variance), *(part + gaps for part in observed))
+        return [part[:, target] for target in range(parts[0].shape[1]) for part in parts]
 
 
 def column_names(targets: Sequence[str], means_only: bool = False) -> list[str]:
@@ -51,7 +79,7 @@ def column_names(targets: Sequence[str], means_only: bool = False) -> list[str]:
 
 def model_inputs(x: np.ndarray) -> Any:
     """Encoded rows in the form that a posterior takes."""
-    return x.tolist() if x.dtype == object else x
+    return x.tolist() if x.ndim == 1 else x
 
 
 def predict_means(posterior: Posterior, x: np.ndarray) -> np.ndarray:
@@ -63,7 +91,9 @@ def predict_rows(
     posterior: Posterior, x: np.ndarray, variance: Any = "exact", known_noise_variance: np.ndarray | None = None
 ) -> Predicted:
     """Means and variances at encoded rows."""
-    return Predicted.of(posterior.predict(model_inputs(x), variance=variance), known_noise_variance)
+    known = None if known_noise_variance is None else np.nan_to_num(known_noise_variance)
+    prediction = posterior.predict(model_inputs(x), variance=variance, known_noise_variance=known)
+    return Predicted((prediction,), None if known_noise_variance is None else np.isnan(known_noise_variance))
 
 
 def predict_file(

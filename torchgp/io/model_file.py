@@ -40,8 +40,8 @@ def load_with_schema(
         models = [from_spec(spec, classes=classes) for spec in description["models"]]
         parts = restore_parts(models, description["posterior"], tensors, place, limit)
         schema = Schema.from_json(description["columns"])
-        size = tensors["y"] - tensors["y"].nanmean(0)
-        allowed = _PROBE_TOLERANCE * size.nan_to_num().abs().amax(0) + 1e-9 * tensors["probe"].abs().amax(0) + 1e-12
+        size = parts.gather(lambda block: (block.data.y - block.data.y.mean(0)).abs().amax(0)).cpu()
+        allowed = _PROBE_TOLERANCE * size + 1e-9 * tensors["probe"].abs().amax(0) + 1e-12
         same = ((probe(parts).cpu() - tensors["probe"]).abs() <= allowed).all()
     except InputError as error:
         raise InputError(f"{path}: {error}") from error

@@ -107,7 +107,11 @@ class _Builder:
             return [self._value(each, family, f"{path}.{at}", depth, takes_part) for at, each in enumerate(item)]
         if isinstance(item, dict) and item.get("type") == "float":
             return _construct(lambda value: float(value), {"value": item.get("value")}, path)
-        if isinstance(item, dict) and "type" not in item and not re.search(r"(^|\.)(kernel|kernels\.\d+|mean)$", path):
+        if (
+            isinstance(item, dict)
+            and "type" not in item
+            and not re.search(r"(^|\.)(kernel|kernels\.\d+|mean|noise|transform|encoding)$", path)
+        ):
             return {key: self._value(each, family, f"{path}.{key}", depth, takes_part) for key, each in item.items()}
         if isinstance(item, dict) or (isinstance(item, str) and takes_part):
             return self.part(item, family, path, depth)

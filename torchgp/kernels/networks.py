@@ -33,7 +33,7 @@ class MLP(Parametrized):
     Args:
         outputs: The number of output columns. With None there is one for each input, and the linear map is the
             identity; otherwise it trains, from the directions in which the targets change most.
-        hidden: The widths of the hidden layers.
+        hidden: The widths of the hidden layers. With none, it is a learnt linear map.
         seed: For the starting weights.
         weights: All layers' weights and biases in one list, as `settings()` gives them.
         centre: Subtracted from the inputs; it does not train.
@@ -72,7 +72,7 @@ class MLP(Parametrized):
         standard = self._standardised(x)
         *layers, projection = self._layers(x, projected=self.outputs is not None)
         linear = standard if self.outputs is None else standard @ projection / math.sqrt(x.shape[-1])
-        return linear + _network(standard, layers)
+        return linear + network(standard, layers)
 
     def suggest_start(self, x: Tensor, y: Tensor) -> None:
         centre, scale, weights = (self.hyperparameters[name] for name in ("centre", "scale", "weights"))
@@ -95,15 +95,12 @@ class MLP(Parametrized):
     def _layers(self, x: Tensor, projected: bool = False) -> list[Tensor]:
         """The hidden layers with their biases on top, the output layer, and the projection, which may be empty."""
         widths = [x.shape[-1], *self.hidden, self.outputs or x.shape[-1]]
-        shapes = [(fan_in + 1, fan_out) for fan_in, fan_out in itertools.pairwise(widths[:-1])]
-        shapes += [(widths[-2], widths[-1]), (widths[0] * projected, widths[-1])]
+        shapes = [*layer_shapes(widths), (widths[0] * projected, widths[-1])]
         sizes, weights = list(map(math.prod, shapes)), self.hyperparameters["weights"]
         if weights.raw.shape != (sum(sizes),):
             if not weights.unset:
                 raise InputError(f"{self!r} has {weights.raw.numel()} weights; {widths[0]} input(s) need {sum(sizes)}.")
-            start = Random(self.seed, weights.raw.device).normal(sum(sizes))
-            start.split(sizes)[-2].zero_()
-            weights.restart(start)
+            weights.restart(first_weights(shapes, -2, Random(self.seed, weights.raw.device)))
         return list(map(Tensor.reshape, weights.value.to(x.device).split(sizes), shapes))
 
 
@@ -120,10 +117,23 @@ class PositiveMLP(MLP):
         self.declare("level", level, shape="columns")
 
     def forward(self, x: Tensor) -> Tensor:
-        return _network(self._standardised(x), self._layers(x)[:-1]).exp() * self.level
+        return network(self._standardised(x), self._layers(x)[:-1]).exp() * self.level
 
 
-def _network(values: Tensor, layers: list[Tensor]) -> Tensor:
+def layer_shapes(widths: Sequence[int]) -> list[tuple[int, int]]:
+    """Of the hidden layers, with their biases on top, and of the output layer."""
+    return [*((fan_in + 1, fan_out) for fan_in, fan_out in itertools.pairwise(widths[:-1])), (widths[-2], widths[-1])]
+
+
+def first_weights(shapes: Sequence[tuple[int, int]], output_layer: int, random: Random) -> Tensor:
+    """Standard normal, but for an output layer of 0, so that the network starts as nothing."""
+    sizes = list(map(math.prod, shapes))
+    start = random.normal(sum(sizes))
+    start.split(sizes)[output_layer].zero_()
+    return start
+
+
+def network(values: Tensor, layers: list[Tensor]) -> Tensor:
     """Layers divide by the root of their fan-in, so that one step size and one prior suit all weights."""
     for layer in layers[:-1]:
         values = torch.tanh(values @ layer[1:] / math.sqrt(values.shape[-1]) + layer[0])

@@ -7,14 +7,21 @@ import numpy as np
 from torch import Tensor, nn
 
 from torchgp import kernels, priors
-from torchgp.model import means
+from torchgp.model import encoding, means, noise_models, transforms
 from torchgp.user_code import is_built_in
 
 # The type of a part whose code is the user's own. Such a part has a "name", and "settings" if it offers them.
 CUSTOM = "custom"
 
 # Kernels and means share names such as Polynomial, so the keyword above a part says which is meant.
-_FAMILIES = {"kernel": kernels, "mean": means, "prior": priors}
+_FAMILIES = {
+    "kernel": kernels,
+    "mean": means,
+    "prior": priors,
+    "noise": noise_models,
+    "transform": transforms,
+    "encoding": encoding,
+}
 KEYWORD_FAMILIES = {"kernel": "kernel", "kernels": "kernel", "priors": "prior"}
 
 
@@ -30,7 +37,7 @@ def members_of(family: str) -> dict[str, Any]:
 
 
 def family_of(keyword: str, parent: str) -> str:
-    return "mean" if (parent, keyword) == ("model", "mean") else KEYWORD_FAMILIES.get(keyword, parent)
+    return keyword if parent == "model" and keyword in _FAMILIES else KEYWORD_FAMILIES.get(keyword, parent)
 
 
 def to_spec(value: Any, family: str = "model") -> Any:

@@ -63,12 +63,15 @@ class TargetAverage(Mean):
     averages = True
 
     def centre(self, data: Observations) -> Tensor:
+        if data.stretch is not None:
+            return data.y[0] + self.shares(data) @ (data.y - data.y[0])
         # Relative to the first row, so that a constant target becomes exactly 0.
         y = data.y if (weightless := data.weightless()) is None else data.y[~weightless]
         return y[0] + (y - y[0]).mean(0)
 
     def shares(self, data: Observations) -> Tensor:
         counted = torch.ones_like(data.y[:, 0]) if (weightless := data.weightless()) is None else (~weightless).double()
+        counted = counted if data.stretch is None else counted / data.stretch  # Outliers count for little.
         return counted / counted.sum()
 
 

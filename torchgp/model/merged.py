@@ -14,6 +14,7 @@ from torchgp.kernels.abilities import split
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.model.replicates import Replicates, sites_of
+from torchgp.operators.distances import ALL
 from torchgp.operators.jitter import JITTERS
 
 _OUTWEIGHING = 1e-20
@@ -152,9 +153,10 @@ def _variances(model: Model, x: Tensor) -> Tensor:
 def merge(model: Model, data: Observations, scale: Tensor, replicates: Replicates | None) -> Merged:
     """`data` on its sites, for outputs of this `scale`. Autograd follows the noise and the targets."""
     if replicates is None:
-        return Merged(data.x, data.y, model.noise_part.whole(data.x, data.known_noise, scale))
-    x, counts, places, alike = data.x[replicates.firsts], replicates.counts, replicates.places, data.known_noise is None
-    noise = model.noise_part.whole(x if alike else data.x, data.known_noise, scale)
+        return Merged(data.x, data.y, model.noise_part.whole(data, scale))
+    x, counts, places = data.x[replicates.firsts], replicates.counts, replicates.places
+    alike = data.known_noise is None and data.stretch is None
+    noise = model.noise_part.whole(data, scale, replicates.firsts if alike else ALL)
     repeats, jitter = counts if alike else counts[places], 0.0
     given = noise
     if (exact := (noise == 0) & (repeats > 1)).any():

@@ -1,33 +1,58 @@
-"""The noise on the targets."""
+"""The one interface to the noise on the targets."""
 
+import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchgp.errors import InputError
 from torchgp.hyperparameter import Hyperparameter
+from torchgp.model.noise_models import Noise
 from torchgp.model.observations import Observations
+from torchgp.operators.distances import ALL, Index
 
 
 @dataclass(frozen=True)
-class GaussianNoise:
-    """One variance for all rows, plus any that is known row by row (book, 2.20)."""
+class NoisePart:
+    """One `level` for all rows, times what its `model` gives, plus any noise that is known row by row (book, 2.20)."""
 
     level: Hyperparameter
+    model: Noise | None
+
+    @property
+    def freedom(self) -> float:
+        return math.inf if self.model is None else self.model.freedom
+
+    @property
+    def heavy(self) -> bool:
+        """Whether its tails are heavy, so that each training row needs a `stretch`."""
+        return self.freedom < math.inf
 
     def check(self, data: Observations) -> None:
         """Refuse to condition on a value that nobody chose."""
-        if self.level.unset and data.known_noise is None:
+        if self.level.unset and (data.known_noise is None or self.heavy):
             raise InputError(
                 "noise_variance is not set. Give one, as in GP(kernel, noise_variance=0.01), or call fit to learn it."
             )
 
+    def factors(self, x: Tensor) -> Tensor:
+        """On the level, at rows (..., n, D)."""
+        return x.new_ones((), dtype=torch.float64).expand(x.shape[:-1]) if self.model is None else self.model(x)
+
     def unknown(self, x: Tensor, beside_known: bool) -> Tensor:
         """The variance at rows (..., n, D), less what is known, at an output scale of 1. Unset, it is 0 beside that."""
-        value = self.level.value * 0 if beside_known and self.level.unset else self.level.value
-        return value.to(x.device).expand(x.shape[:-1])
+        value = (self.level.value * 0 if beside_known and self.level.unset else self.level.value).to(x.device)
+        return value.expand(x.shape[:-1]) if self.model is None else value * self.model(x)
 
-    def whole(self, x: Tensor, known: Tensor | None, scale: Tensor) -> Tensor:
+    def whole(self, data: Observations, scale: Tensor, rows: Index = ALL) -> Tensor:
         """The diagonal of the outputs' shared matrix. Known noise is in y's units, so their `scale` comes off it."""
-        unknown = self.unknown(x, known is not None)
-        return unknown if known is None else unknown + known / scale.square()
+        noise = self.unknown(data.x[rows], data.known_noise is not None)
+        noise = noise if data.stretch is None else noise * data.stretch[rows]
+        return noise if data.known_noise is None else noise + data.known_noise[rows] / scale.square()
+
+    def stretch_cost(self, stretch: Tensor) -> Tensor:
+        """What each row adds to the Gaussian likelihood at these stretches, to make the bound on Student's."""
+        half, more = self.freedom / 2, (self.freedom + 1) / 2
+        constant = math.lgamma(more) - math.lgamma(half) + half * math.log(half) - more * math.log(more) + more
+        return constant - half * (stretch.log() + 1 / stretch)

@@ -29,7 +29,8 @@ class Observations:
 
     `flat` says that y was given as a vector. `outputs` are the numbers of y's columns in the y that was given.
     `names` and `target_names` are the columns' names, where x and y were data frames. `numbers` are the rows'
-    places in the data that was given, if these are not all of it.
+    places in the data that was given, if these are not all of it. Under heavy-tailed noise, each row's is multiplied
+    by its `stretch`.
     """
 
     x: Tensor
@@ -40,6 +41,7 @@ class Observations:
     names: tuple[str, ...] | None = None
     target_names: tuple[str, ...] | None = None
     numbers: Tensor | None = None
+    stretch: Tensor | None = None
 
     @classmethod
     def read(
@@ -85,7 +87,18 @@ class Observations:
     def take(self, rows: Tensor) -> "Observations":
         known = None if self.known_noise is None else self.known_noise[rows]
         numbers = torch.arange(len(self.x), device=self.x.device) if self.numbers is None else self.numbers
-        return replace(self, x=self.x[rows], y=self.y[rows], known_noise=known, numbers=numbers[rows])
+        stretch = None if self.stretch is None else self.stretch[rows]
+        return replace(self, x=self.x[rows], y=self.y[rows], known_noise=known, numbers=numbers[rows], stretch=stretch)
+
+    def with_targets(self, y: Tensor, known_noise: Tensor | None) -> "Observations":
+        return self._on_same_sites(replace(self, y=y, known_noise=known_noise))
+
+    def restretched(self, stretch: Tensor) -> "Observations":
+        return self._on_same_sites(replace(self, stretch=stretch))
+
+    def _on_same_sites(self, changed: "Observations") -> "Observations":
+        vars(changed)["replicates"] = self.replicates and Replicates(self.replicates.places, changed.y)
+        return changed
 
     def weightless(self) -> Tensor | None:
         """The rows whose known noise says that they count for nothing; None if there are none. No target may be NaN.
@@ -129,16 +142,15 @@ class Observations:
         chosen = replace(self, y=y, outputs=outputs)
         return chosen if present.all() else chosen.take(present)
 
-    def groups(self, scaled: bool) -> list["Observations"]:
+    def groups(self, scaled: bool, apart: bool = False) -> list["Observations"]:
         """Sets of outputs whose covariances are multiples of one matrix.
 
-        Such outputs miss the same rows. If each is `scaled` by its own factor, known noise keeps them all apart.
+        Such outputs miss the same rows. If each is `scaled` by its own factor, known noise keeps them all `apart`.
         """
         if len(self.outputs) == 1:
             return [self.select(self.outputs)]
         members: dict[bytes | int, list[int]] = {}
+        apart = apart or (scaled and self.known_noise is not None)
         for output, missing in zip(self.outputs, self.y.isnan().T.cpu().numpy(), strict=True):
-            members.setdefault(output if scaled and self.known_noise is not None else missing.tobytes(), []).append(
-                output
-            )
+            members.setdefault(output if apart else missing.tobytes(), []).append(output)
         return [self.select(outputs) for outputs in members.values()]

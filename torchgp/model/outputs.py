@@ -23,10 +23,6 @@ class ScaledOutputs:
         if shape not in ((), data.y.shape[1:]):
             raise InputError(f"output_scale has {shape[0]} values, but y has {data.y.shape[1]} column(s).")
 
-    def groups(self, data: Observations) -> list[Observations]:
-        """The sets of outputs that can share one solve."""
-        return data.groups(scaled=self.scale.raw.ndim > 0)
-
     def scales(self, outputs: list[int]) -> Tensor:
         """The factors on these outputs' standard deviations."""
         scale = self.scale.value

@@ -19,11 +19,11 @@ _CANDIDATES = 10
 _OWN_NEIGHBOURS = 8
 
 
-def places(kernel: Covariance, x: Tensor) -> Tensor:
+def places(kernel: Covariance | None, x: Tensor) -> Tensor:
     """A centred point for each row: the kernel's coordinates, or else the best stand-in."""
-    points = kernel.coordinates(x)
+    points = None if kernel is None else kernel.coordinates(x)
     if points is None or not points.shape[1]:
-        if x.is_floating_point():
+        if kernel is None or x.is_floating_point():
             points = x / x.std(0, correction=0).clamp(min=1e-300)
         else:
             points = kernel.dense(x, x[:: len(x) // 32 + 1]) / kernel.diagonal(x).sqrt().clamp(min=1e-150)[:, None]

@@ -1,6 +1,64 @@
 """The record of training that a posterior carries."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One model that `auto` tried, with its scores on the held-out rows, in y's units. Several outputs are averaged.
+
+    `score` is what they are ranked by, the lowest first. `coverage` is that of 95% intervals, before calibration.
+    """
+
+    name: str
+    score: float
+    rmse: float
+    crps: float
+    log_density: float
+    coverage: float
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Choice:
+    """How `auto` chose. Print it for a table.
+
+    Attributes:
+        candidates: The chosen one first.
+        validation: Which rows were held out.
+        calibration: The factor by which the chosen model's standard deviations were multiplied.
+        left_out: The candidates that got no score, each with the reason.
+    """
+
+    candidates: tuple[Candidate, ...]
+    validation: str
+    calibration: float
+    left_out: tuple[str, ...] = ()
+
+    def rows(self) -> list[list[str]]:
+        """The table, under its header."""
+        header = ["candidate", "RMSE", "CRPS", "log density", "95% coverage", "seconds"]
+        cells = (
+            [
+                one.name,
+                *(f"{value:.4g}" for value in (one.rmse, one.crps, one.log_density)),
+                f"{one.coverage:.3f}",
+                f"{one.seconds:.1f}",
+            ]
+            for one in self.candidates
+        )
+        return [header, *cells]
+
+    def summary(self) -> str:
+        chosen = f"Chose {self.candidates[0].name!r} on {self.validation}"
+        return f"{chosen}, and scaled its deviations by {self.calibration:.2f}." + "".join(
+            f" Left out: {reason}." for reason in self.left_out
+        )
+
+    def __str__(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self.rows(), strict=True)]
+        return "\n".join([*("  ".join(map(str.ljust, row, widths)).rstrip() for row in self.rows()), self.summary()])
 
 
 @dataclass(frozen=True)
@@ -19,6 +77,7 @@ class History:
         tying: The learnt standard deviation of the prior that tied the log lengthscales together, each taken beside its
             column's spread; None if there was no such prior. The losses then include that prior's cost.
         starts: How many starting points were descended. The losses are those of the best.
+        choice: How `auto` chose the model, if it did.
     """
 
     objective: str
@@ -29,3 +88,12 @@ class History:
     rescaling: float = 1.0
     tying: float | None = None
     starts: int = 1
+    choice: Choice | None = field(default=None, repr=False)
+
+    @classmethod
+    def from_json(cls, values: dict[str, Any]) -> "History":
+        """The inverse of `dataclasses.asdict`."""
+        if choice := values.get("choice"):
+            candidates = tuple(Candidate(**one) for one in choice["candidates"])
+            choice = Choice(**choice | {"candidates": candidates, "left_out": tuple(choice["left_out"])})
+        return replace(cls(**values), losses=tuple(values["losses"]), choice=choice)

@@ -41,6 +41,8 @@ def _unbounded(variance: Tensor, rows: Tensor) -> Tensor:
 class OutputBlock:
     """Output t has the covariance scales[t]² · A, where A is `system`, made from `model`, a private copy.
 
+    The block is Gaussian throughout: `data` holds the transformed targets, and any stretches of the noise.
+
     The system, and all that is solved with it, is on the u sites of `merged`. Only `data` has all n rows.
 
     Attributes:
@@ -130,9 +132,9 @@ class OutputBlock:
 
     def _errors_without_noise(self) -> Tensor:
         """(n, T): by how much the mean misses each row that has no noise; 0 at the others."""
-        merged, known = self.merged, self.data.known_noise
+        merged = self.merged
         errors = self.data.y - merged.at_rows(merged.y - self.pull() * self.prepared.noise[:, None])
-        return errors * (self.model.noise_part.whole(self.data.x, known, self.scales[0]) == 0)[:, None]
+        return errors * (self.model.noise_part.whole(self.data, self.scales[0]) == 0)[:, None]
 
     @property
     def prepared(self) -> Prepared:
@@ -192,6 +194,7 @@ class OutputBlock:
         self.log_determinant = self.log_determinant or surviving_oom(self.system.device, self.prepared.log_determinant)
         whole = self.merged.complete(self.gram, self.log_determinant[0])[1]
         value = self.trend.log_likelihood(self.gram, whole, len(self.data.x), self.scales)
+        value = value + self.model.remainder(self.data)
         return value, self.count * self.log_determinant[1] / 2
 
     def require_exact(self, job: str) -> None:
@@ -200,8 +203,8 @@ class OutputBlock:
 
     def noise(self, x: Tensor) -> Tensor:
         """(m, T), the noise variance of new observations."""
-        unknown = self.model.noise_part.unknown(x, self.data.known_noise is not None)
-        return unknown[:, None] * self.scales.square().to(x.device)
+        unknown = self.model.noise_part.unknown(x.to(self.scales.device), self.data.known_noise is not None)
+        return (unknown[:, None] * self.scales.square()).to(x.device)
 
     def _require_slopes(self) -> None:
         if not self.slopes_checked:
@@ -334,7 +337,7 @@ class OutputBlock:
         return self.prepared.solve(ones) if self.trend.mean.averages else 0 * ones
 
     def leave_one_out(self) -> Tensor:
-        """(n, 3, T): the mean, the latent variance and the noise at each row, given the others (book, 5.12)."""
+        """(n, 2, T): the mean and the latent variance at each row, given the others (book, 5.12)."""
         y, rows, merged, prepared = self.data.y, len(self.data.x), self.merged, self.prepared
         precision = merged.row_precisions(self.precision_diagonal)[:, None]
         if self.trend.freedom(rows) < 1 or (rows == 1 and self.trend.mean.averages):
@@ -343,10 +346,9 @@ class OutputBlock:
         pull = merged.row_pulls(self.pull()) + merged.shared_out(self._pull_of_centre()) * shift
         added = prepared.noise - merged.noise - (prepared.omitted_variance() if isinstance(prepared, Summarises) else 0)
         latent = (1 / precision.clamp(min=0) - (merged.row_noise + merged.at_rows(added))[:, None]).clamp(min=0)
-        noise = self.model.noise_part.whole(self.data.x, self.data.known_noise, self.scales[0])
         mean = (y - pull / precision).where(precision > 0, (y.sum(0) - y) / max(1, rows - 1))
         variance = _unbounded(latent * self.scales.square(), precision[:, 0] <= 0)
-        return torch.stack([mean, variance, noise[:, None] * self.scales.square()], 1)
+        return torch.stack([mean, variance], 1)
 
     def degrees_of_freedom(self) -> Tensor:
         """The trace of the smoother, Σ λᵢ / (λᵢ + σ²) for a fixed mean (book, section 2.6)."""

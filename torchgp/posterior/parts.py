@@ -1,5 +1,7 @@
 """What a posterior is made of."""
 
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +14,9 @@ from torchgp.inputs import Data, as_inputs, device_of
 from torchgp.kernels.formula import checks_rows
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
+from torchgp.model.transforms import Transform
 from torchgp.parameters import snapshot
+from torchgp.posterior.distributions import Gaussian, HeavyTailed, Transformed
 from torchgp.posterior.history import History
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.settings import SolveSettings
@@ -45,6 +49,39 @@ class Parts:
     def checks_rows(self) -> bool:
         return checks_rows(self.blocks[0].model.kernel)
 
+    def model_of(self, block: OutputBlock) -> Model:
+        """The user's model for a block's outputs. The block's own has no transform."""
+        return self.models[self.data.places(block.data.outputs)[0] if len(self.models) > 1 else 0]
+
+    @cached_property
+    def transform(self) -> Transform | None:
+        """One for all the outputs, in the shape of results."""
+        if (first := self.models[0].transform) is None:
+            return None
+
+        def values(name: str, block: OutputBlock) -> Tensor:
+            value = getattr(self.model_of(block).transform, name).detach()
+            return value[block.data.outputs] if value.ndim else value.expand(block.count)
+
+        each = {name: self.gather(functools.partial(values, name)) for name in first.hyperparameters}
+        return type(first)(**each).requires_grad_(False)
+
+    def distribution(self, mean: Tensor, variance: Tensor, x: Tensor, known: Tensor | None) -> Gaussian:
+        """At rows `x` with this `known` noise (m,), from the latent function's mean and variance."""
+        noise, freedom = self.gather(lambda block: block.noise(x)), self.models[0].noise_part.freedom
+        extra = 0 if known is None else known[:, None] if variance.ndim > 1 else known
+        if (transform := self.transform) is not None:
+            if known is not None:  # By the slope at the median, which may lie on the domain's edge.
+                slopes = (2 * transform.log_slope(transform.inverse(mean))).exp()
+                extra = extra * slopes.nan_to_num(0.0, 0.0)
+            return Transformed(mean, variance, variance + noise + extra, transform)
+        if freedom < math.inf:
+            return HeavyTailed(mean, variance, variance + extra, noise, freedom)
+        return Gaussian(mean, variance, variance + noise + extra)
+
+    def in_own_units(self, latent: Tensor) -> Tensor:
+        return latent if self.transform is None else self.transform.inverse(latent)
+
     def gather(self, function: Callable[[OutputBlock], Tensor]) -> Tensor:
         """Join the blocks' results, whose last dimension is their outputs."""
         parts = [function(block) for block in self.blocks]
@@ -53,6 +90,18 @@ class Parts:
 
     def read(self, x: Data) -> Tensor:
         """New rows, checked against the model."""
+        encoding = self.models[0].encoding
+        return self._checked(x if encoding is None else encoding(x).taken_as_sure())
+
+    def read_with_doubt(self, x: Data) -> tuple[Tensor, Tensor | None]:
+        """`read`, and what the rows' missing or strange inputs add to the variance of f, in the shape of results."""
+        if (encoding := self.models[0].encoding) is None:
+            return self._checked(x), None
+        rows, doubt, _ = encoding(x)
+        scales = self.gather(lambda block: self.model_of(block).outputs_part.scales(block.data.outputs).detach())
+        return self._checked(rows), (doubt if self.data.flat else doubt[:, None]) * scales.to(doubt.device).square()
+
+    def _checked(self, x: Data) -> Tensor:
         kernel, columns = self.blocks[0].model.kernel, self.data.x.shape[1]
         inputs = as_inputs(x, device_of(x), text=kernel.takes_text, names=self.data.names)
         if not kernel.takes_text and inputs.shape[1] != columns:

@@ -13,16 +13,18 @@ from torch import Tensor
 from torchgp.errors import InputError, unknown_name
 from torchgp.inputs import Data, as_noise, check_count, in_order, join_rows
 from torchgp.means import Basis
+from torchgp.model.description import to_spec
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.operators.functionals import Functionals
 from torchgp.parameters import snapshot
 from torchgp.posterior.export.predictor import build_predictor
 from torchgp.posterior.functionals import Slopes
-from torchgp.posterior.history import History
+from torchgp.posterior.history import Choice, History
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.parts import Parts
 from torchgp.posterior.prediction import Coefficients, Prediction
+from torchgp.posterior.robust import as_modelled
 from torchgp.posterior.sampling import SampleFunctions, joint_samples
 from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.stored import save_parts
@@ -64,12 +66,43 @@ class Posterior:
         gp = snapshot(self._models[0]).train()
         if self._data.flat and gp.output_scale.ndim:
             gp.outputs_part.keep(self._data.outputs[0])
+        if self._data.flat and gp.transform is not None:
+            gp.transform = gp.transform.only(self._data.outputs[0])
         return gp
+
+    @property
+    def latent(self) -> "Posterior":
+        """The Gaussian posterior of g(y), for a model with a transform g; without one, this posterior."""
+        if (transform := self._parts.transform) is None:
+            return self
+        data, known = self._data, self._data.known_noise
+        if known is not None and len(data.outputs) > 1:
+            raise InputError("Known noise differs between these outputs once it is transformed. Use output(k).latent.")
+        known = None if known is None else known * (2 * transform.log_slope(data.y)[:, 0]).exp()
+        models = [snapshot(model) for model in self._models]
+        for model in models:
+            model.transform = None
+        data = replace(data, y=transform(data.y), known_noise=known)
+        return Posterior(models, data, self._blocks, self._parts.settings)
+
+    def _require_linear(self, job: str) -> None:
+        if self._parts.transform is not None:
+            raise InputError(f"Under a transform g, {job} exists for g(y) alone. Ask posterior.latent for it.")
 
     @property
     def history(self) -> History | None:
         """How training went; None if there was none."""
         return self._histories[0] if self._histories else None
+
+    @property
+    def choice(self) -> Choice | None:
+        """How `auto` chose the model; None if it did not."""
+        return None if self.history is None else self.history.choice
+
+    @property
+    def spec(self) -> dict[str, Any]:
+        """The model at its present values, as the keys of a config. `json.dumps` of it is valid YAML."""
+        return {key: value for key, value in to_spec(self.gp).items() if key != "type"} | {"training": False}
 
     @property
     def report(self) -> Report:
@@ -81,13 +114,19 @@ class Posterior:
         worst["jitter"] = max(worst["jitter"], *(block.merged.jitter for block in self._blocks))
         if (first := self._blocks[0]).merged.places is not None:
             reports[0].details["distinct_rows"] = first.system.rows
+        if self._models[0].noise_part.heavy:
+            note = (
+                "; under StudentT noise, inference is approximate: variational, with a lower bound for the likelihood"
+            )
+            reports[0] = replace(reports[0], reason=reports[0].reason + note)
         seconds, dropped = sum(report.seconds for report in reports), int(self._data.y.isnan().sum())
         return replace(reports[0], **worst, seconds=seconds, dropped_rows=dropped)
 
     @property
     def log_marginal_likelihood(self) -> Tensor:
         """log p(y | X) in nats, the total over rows and outputs (book, 2.30, 2.43 or 2.45). Computed when read."""
-        return torch.stack([block.log_likelihood()[0] for block in self._blocks]).sum()
+        total, y = torch.stack([block.log_likelihood()[0] for block in self._blocks]).sum(), self._data.y
+        return total if self._parts.transform is None else total + self._parts.transform.log_slope(y).nansum()
 
     @property
     def log_marginal_likelihood_error(self) -> float:
@@ -96,7 +135,7 @@ class Posterior:
 
     @property
     def coefficients(self) -> Coefficients:
-        """The posterior of the coefficients of a `means.Basis` (book, 2.8 and 2.41)."""
+        """The posterior of the coefficients of a `means.Basis` (book, 2.8 and 2.41); under a transform, for g(y)."""
         if not isinstance(self._models[0].mean, Basis):
             raise InputError("Only a model whose mean is a means.Basis has coefficients.")
 
@@ -130,8 +169,10 @@ class Posterior:
     # Predictions.
 
     def mean(self, x: Data) -> Tensor:
-        """The predictive mean (book, 2.25), at no cost for variances."""
-        return self._parts.by_rows(OutputBlock.mean, self._parts.read(x), divide=True)
+        """The predictive mean (book, 2.25), at no cost for variances, unless there is a transform."""
+        if self._parts.transform is not None:
+            return self.predict(x).mean
+        return self._parts.by_rows(OutputBlock.mean, self._parts.read_with_doubt(x)[0], divide=True)
 
     def predict(
         self, x: Data, *, variance: Literal["exact", "fast"] = "exact", known_noise_variance: Data = None
@@ -144,8 +185,8 @@ class Posterior:
         """
         if variance not in ("exact", "fast"):
             raise unknown_name("variance", variance, ("exact", "fast"))
-        inputs = self._parts.read(x)
-        known = 0 if known_noise_variance is None else as_noise(known_noise_variance, len(inputs), inputs.device)
+        inputs, doubt = self._parts.read_with_doubt(x)
+        known = None if known_noise_variance is None else as_noise(known_noise_variance, len(inputs), inputs.device)
         smooth = is_followed(inputs)
         fast = variance == "fast" and not smooth and any(block.bound for block in self._blocks)
         if not fast and len(inputs) > 16:
@@ -159,21 +200,24 @@ class Posterior:
         both = self._parts.by_rows(
             lambda block, rows: block.marginals(Functionals(rows, smooth=smooth), fast), inputs, divide
         )
-        mean, latent = both[:, 0], both[:, 1]
-        noise = self._parts.gather(lambda block: block.noise(inputs))
-        observed = latent + noise + (known[:, None] if isinstance(known, Tensor) and latent.ndim > 1 else known)
+        latent = both[:, 1].contiguous()
+        distribution = self._parts.distribution(
+            both[:, 0].contiguous(), latent if doubt is None else latent + doubt, inputs, known
+        )
         if not fast or not len(inputs):
-            return Prediction(mean.contiguous(), latent.contiguous(), observed)
+            return Prediction._of(distribution)
         sample = slice(None, None, -(-len(inputs) // _GAP_SAMPLE))
         rows, bounds = inputs[sample].clone(), latent[sample].clone()
 
         def measure_gap() -> float:
-            return (bounds / self.predict(rows).variance.clamp(min=1e-300) - 1).median().clamp(min=0).item()
+            exact = self._parts.by_rows(lambda block, own: block.marginals(Functionals(own)), rows)[:, 1]
+            return (bounds / exact.clamp(min=1e-300) - 1).median().clamp(min=0).item()
 
-        return Prediction(mean.contiguous(), latent.contiguous(), observed, measure_gap)
+        return Prediction._of(distribution, measure_gap)
 
     def covariance(self, x: Data) -> Tensor:
         """The joint covariance of f at the rows, (m, m) (book, 2.24). Different outputs are independent."""
+        self._require_linear("the joint covariance")
         return self._parts.jointly(
             lambda block, _, joint: joint[..., None] * block.scales.square(), self._parts.read(x)
         )
@@ -182,7 +226,8 @@ class Posterior:
         """`count` x rows joint samples of f. The cost is cubic in the rows; see `sample_functions` for many."""
         check_count("count", count, 0)
         random = Random(seed, self._data.x.device)
-        return self._parts.jointly(functools.partial(joint_samples, count=count, random=random), self._parts.read(x))
+        draws = self._parts.jointly(functools.partial(joint_samples, count=count, random=random), self._parts.read(x))
+        return self._parts.in_own_units(draws)
 
     def sample_functions(
         self, count: int = 1, *, seed: int | None = None, features: int = 1024
@@ -201,6 +246,7 @@ class Posterior:
 
         The means add up to the whole. The variances do not, since the terms' errors are correlated.
         """
+        self._require_linear("a sum of terms")
         self._blocks[0].require_exact("The posterior of a term")
 
         def moments(block: OutputBlock, rows: Tensor) -> Tensor:
@@ -212,7 +258,10 @@ class Posterior:
 
     def gradient(self, x: Data) -> Prediction:
         """The posterior of ∂f/∂x, rows x columns, in y's units over each column's. The kernel must be smooth enough."""
+        self._require_linear("the gradient's posterior")
         self._blocks[0].require_exact("The posterior of the gradient")
+        if (encoding := self._models[0].encoding) and not all(one.plain for one in encoding.columns):
+            raise InputError("The gradient needs inputs that are plain numbers, with no text, calendar or gaps.")
         for kernel in (model.kernel for model in self._models):
             if kernel.takes_text or kernel.differentiability() < 1:
                 raise InputError(
@@ -235,16 +284,15 @@ class Posterior:
 
         def moments(block: OutputBlock) -> Tensor:
             present = self._data.present(block.data.outputs[0])
-            result = self._data.y.new_empty(len(present), 3, block.count)
+            result = self._data.y.new_empty(len(present), 2, block.count)
             result[present] = block.leave_one_out()
             if not present.all():
-                absent, known = self._data.x[~present], self._data.known_noise
-                noise = block.noise(absent) + (0 if known is None else known[~present, None].nan_to_num(0.0, 0.0))
-                result[~present] = torch.cat([block.marginals(Functionals(absent)), noise[:, None]], 1)
+                result[~present] = block.marginals(Functionals(self._data.x[~present]))
             return result
 
-        mean, variance, noise = self._parts.guarded(moments).unbind(1)
-        return Prediction(mean, variance, variance + noise)
+        mean, variance = self._parts.guarded(moments).unbind(1)
+        known = None if self._data.known_noise is None else self._data.known_noise.nan_to_num(0.0, 0.0)
+        return Prediction._of(self._parts.distribution(mean, variance, self._data.x, known))
 
     def weight_function(self, x: Data) -> Tensor:
         """h, rows x training rows: how much each target counts in each mean (book, section 2.6)."""
@@ -254,6 +302,7 @@ class Posterior:
             result[:, self._data.present(block.data.outputs[0])] = block.weight_function(rows)
             return result[..., None].expand(-1, -1, block.count)
 
+        self._require_linear("the weight function")
         inputs = self._parts.read(x)
         size = 24 * len(inputs) * self._data.y.numel()
         self._blocks[0].system.require(
@@ -280,23 +329,26 @@ class Posterior:
             raise InputError(f"y has {new.y.shape[1]} column(s), but the training targets have {old.y.shape[1]}.")
         if old.known_noise is not None and new.known_noise is None:
             raise InputError("The training rows have known noise. Give known_noise_variance for the new rows, or 0.")
+        if self._parts.transform is not None:
+            self._parts.transform.check(new.y)
         known = new.known_noise
         if known is not None:
             known = torch.cat([known.new_zeros(len(old.x)) if old.known_noise is None else old.known_noise, known])
         data = replace(old, x=join_rows(old.x, new.x), y=torch.cat([old.y, new.y]), known_noise=known)
+        transformed, heavy = self._parts.transform is not None, self._models[0].noise_part.heavy
         groups = [
             (block, group)
             for block in self._blocks
-            for group in data.columns(block.data.outputs).groups(scaled=len(block.scales.unique()) > 1)
+            for group in data.columns(block.data.outputs).groups(len(block.scales.unique()) > 1 or transformed)
         ]
         blocks = [
             OutputBlock.condition(
                 block.model,
-                group,
+                as_modelled(self._parts.model_of(block), group, self._parts.settings).detached(),
                 block.scales[block.data.places(group.outputs)],
                 self._parts.settings,
                 1 / len(groups),
-                block,
+                None if heavy else block,  # New rows change the old ones' stretches.
             )
             for block, group in groups
         ]
@@ -308,4 +360,7 @@ class Posterior:
 
     def predictor(self, *, variance: bool = True) -> torch.nn.Module:
         """A module of plain tensors that predicts like this posterior, and that `torch.export` accepts."""
+        self._require_linear("an exported predictor")
+        if self._models[0].encoding is not None:
+            raise InputError("A model that reads a raw table, as those of auto do, cannot be exported. Use save.")
         return build_predictor(self._parts, variance)

@@ -1,4 +1,4 @@
-"""Gaussian predictions, row by row, and the decisions that follow from them."""
+"""Predictions, row by row, and the decisions that follow from them."""
 
 import math
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_numbers, check_positive
+from torchgp.posterior.distributions import Gaussian, HeavyTailed, Transformed, deviation
 from torchgp.runtime.memory import spans
 
 Loss = Callable[[Tensor, Tensor], Tensor]
@@ -24,8 +25,8 @@ class Prediction:
     """Each tensor has one entry a row, or is rows x outputs.
 
     Attributes:
-        mean: Of the function f, and so of an observation too, in y's units.
-        variance: Of f (book, 2.26).
+        mean: Of an observation, in y's units. Without a transform it is that of the function f too.
+        variance: Of f (book, 2.26); under a transform g, of g⁻¹(f).
         observed_variance: Of an observation y, which adds the noise.
     """
 
@@ -33,14 +34,23 @@ class Prediction:
     variance: Tensor
     observed_variance: Tensor
     _measure_gap: Callable[[], float] = field(default=float, repr=False)
+    _given: Gaussian | None = field(default=None, repr=False)
+
+    @classmethod
+    def _of(cls, distribution: Gaussian, measure_gap: Callable[[], float] = float) -> "Prediction":
+        return cls(*distribution.moments(), measure_gap, None if type(distribution) is Gaussian else distribution)
+
+    @property
+    def _distribution(self) -> Gaussian:
+        return self._given or Gaussian(self.mean, self.variance, self.observed_variance)
 
     @property
     def std(self) -> Tensor:
-        return _root(self.variance)
+        return deviation(self.variance)
 
     @property
     def observed_std(self) -> Tensor:
-        return _root(self.observed_variance)
+        return deviation(self.observed_variance)
 
     @cached_property
     def variance_gap(self) -> float:
@@ -53,16 +63,38 @@ class Prediction:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "variance_gap": self.variance_gap, "_measure_gap": float}
 
-    def _spread(self, observed: bool) -> Tensor:
-        return self.observed_std if observed else self.std
+    def _targets(self, y: Data) -> Tensor:
+        values = as_numbers(y, "y", self.mean.device)
+        if values.ndim and values.shape != self.mean.shape:
+            raise InputError(f"y has shape {tuple(values.shape)}, but the prediction has {tuple(self.mean.shape)}.")
+        return values.expand_as(self.mean)
+
+    def log_density(self, y: Data) -> Tensor:
+        """log p(y) for an observation at each row, in nats, with the density in y's units. NaN gives NaN."""
+        return self._distribution.log_density(self._targets(y))
+
+    def cdf(self, y: Data) -> Tensor:
+        """The probability that an observation at each row is at most y."""
+        return self._distribution.cdf(self._targets(y))
+
+    def crps(self, y: Data) -> Tensor:
+        """The continuous ranked probability score ∫ (cdf(t) − [y ≤ t])² dt at each row, in y's units, by quadrature.
+
+        It is twice the mean pinball loss of the quantiles, and is good to about 0.5% in a row.
+        """
+        values, total = self._targets(y), torch.zeros_like(self.mean)
+        nodes = torch.arange(-4.9, 5, 0.2, dtype=total.dtype, device=total.device)
+        for level, weight in zip(torch.special.ndtr(nodes), (-nodes.square() / 2).softmax(0), strict=True):
+            errors = values - self.quantile(level)
+            total = total + 2 * weight * errors * (level - (errors < 0).double())
+        return total
 
     def quantile(self, probability: Data, *, observed: bool = True) -> Tensor:
         """The value below which an observation (or f) falls with this probability. A list adds a first dimension."""
         levels = as_numbers(probability, "probability", self.mean.device)
         if not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"probability must lie strictly between 0 and 1, not {levels.tolist()}.")
-        z = torch.special.ndtri(levels).reshape(levels.shape + (1,) * self.mean.ndim)
-        return self.mean + z * self._spread(observed)
+        return self._distribution.quantile(levels.reshape(levels.shape + (1,) * self.mean.ndim), observed)
 
     def interval(self, level: float = 0.95, *, observed: bool = True) -> tuple[Tensor, Tensor]:
         """The ends of the central interval that holds an observation (or f) with probability `level`."""
@@ -77,16 +109,23 @@ class Prediction:
         Args:
             loss: `loss(truth, guess)`, elementwise on tensors that broadcast. It need not be symmetric or smooth.
         """
-        mean, std = self.mean.flatten(), self._spread(observed).flatten()
+        given = self._distribution
+        if isinstance(given, HeavyTailed) and observed:
+            raise InputError("Under StudentT noise, best_guess serves f alone. Give observed=False, or use quantile.")
+        shape = len(self.mean), math.prod(self.mean.shape[1:])
+        mean, std = given.mean.reshape(shape), deviation(given.observed if observed else given.variance).reshape(shape)
         guesses = torch.empty_like(mean)
-        for rows in spans(len(mean), 256):
-            guesses[rows] = _minimise_risk(loss, mean[rows, None], std[rows, None])
+        for output in range(shape[1]):
+            back = given.transform.only(output).inverse if isinstance(given, Transformed) else Tensor.detach
+
+            def own_loss(truth: Tensor, guess: Tensor, back: Any = back) -> Tensor:
+                return loss(back(truth), back(guess))
+
+            for rows in spans(len(mean), 256):
+                guesses[rows, output] = back(
+                    _minimise_risk(own_loss, mean[rows, output, None], std[rows, output, None])
+                )
         return guesses.reshape(self.mean.shape)
-
-
-def _root(variance: Tensor) -> Tensor:
-    """At a noise-free row the deviation has a kink, where its slope is taken as 0."""
-    return variance.where(variance != 0, 1.0).sqrt() * (variance != 0)
 
 
 def _minimise_risk(loss: Loss, mean: Tensor, std: Tensor) -> Tensor:

@@ -97,7 +97,8 @@ class SampleFunctions:
 
     def __call__(self, x: Data) -> Tensor:
         rows = self._parts.read(x)
-        return self._parts.by_rows(lambda block, some: self._paths[block](some), rows, more=self._terms).movedim(0, 1)
+        paths = self._parts.by_rows(lambda block, some: self._paths[block](some), rows, more=self._terms)
+        return self._parts.in_own_units(paths.movedim(0, 1))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SampleFunctions, self._arguments

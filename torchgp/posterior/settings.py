@@ -1,16 +1,22 @@
 """From a model, its data and the user's wishes to a system that a solver can take."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 
 from torchgp.kernels.structure import operator_for, set_features_apart
-from torchgp.model.merged import Merged
+from torchgp.model.merged import Merged, merge
 from torchgp.model.model import Model
-from torchgp.runtime.memory import memory_budget
+from torchgp.model.observations import Observations
+from torchgp.runtime.memory import memory_budget, parse_bytes
 from torchgp.runtime.ranks import ALONE, Team
-from torchgp.solvers.base import Solver
+from torchgp.solvers.base import SOLVERS, Solver
+from torchgp.solvers.planning import cost_of
 from torchgp.solvers.system import Carryover, System
+
+LARGEST_STEP = 3100**3
+"""The `Cost.size` up to which the likelihood of all rows is used: that of a dense matrix with 3,100 rows."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,23 @@ class SolveSettings:
     def budget(self, device: torch.device) -> int:
         # Ranks must agree on it, or they would plan differently.
         return int(self.team.least(memory_budget(device, self.memory_limit, self.team.sharers(device)), device))
+
+    def step_system(self, model: Model, group: Observations, gradient: bool = True) -> System:
+        """For one step of training, or without the `gradient` for the weights alone."""
+        merged = merge(model, group, model.outputs_part.scales(group.outputs)[0], group.replicates)
+        return self.system(model, merged, gradient=gradient, variances=0)
+
+    @torch.no_grad()
+    def steps_are_small(self, model: Model, groups: list[Observations]) -> bool:
+        """Whether the likelihood of all rows can be had many times over. That never depends on the machine."""
+        if groups[0].site_count <= 1000:
+            return True
+        limit = math.inf if self.memory_limit is None else parse_bytes(self.memory_limit)
+        solvers, total = [self.solver] if self.solver else [kind() for kind in SOLVERS.values()], 0.0
+        for system in (self.step_system(model, group) for group in groups):
+            costs = (cost_of(solver, system) for solver in solvers)
+            total += min((cost.size for cost in costs if cost and cost.memory <= limit), default=math.inf)
+        return total <= LARGEST_STEP
 
     def system(
         self,

@@ -86,7 +86,13 @@ def _plain_columns(parts: Parts) -> dict[str, Any]:
     names = data.names or [f"column{number + 1}" for number in range(1 if takes_text else data.x.shape[1])]
     inputs = [{"name": name, "kind": "text" if takes_text else "number", "categories": ()} for name in names]
     targets = ["y"] if data.y.shape[1] == 1 else [f"y{number + 1}" for number in range(data.y.shape[1])]
-    return {"inputs": inputs, "targets": targets, "named": data.names is not None, "layout": [], "noise_column": None}
+    schema = {"inputs": inputs, "targets": targets, "named": data.names is not None, "layout": [], "noise_column": None}
+    if (encoding := parts.models[0].encoding) is None:
+        return schema
+    inputs = [
+        {"name": one.name, "kind": one.kind if one.numeric else "text", "categories": ()} for one in encoding.columns
+    ]
+    return schema | {"inputs": inputs, "named": encoding.named, "raw": True}
 
 
 @torch.no_grad()
@@ -109,6 +115,8 @@ def _export(parts: Parts, factor: bool = False) -> tuple[dict[str, Any], Tensors
         # The solve may predate the final rescaling, so the block keeps the hyperparameters that it was made at.
         tensors |= _prefixed(f"{key}.prior", _state(block.model))
         tensors |= _prefixed(f"{key}.trend", block.trend.tensors()) | _prefixed(f"{key}.mean", block.smoother.tensors())
+        if block.data.stretch is not None:
+            tensors[f"{key}.stretch"] = block.data.stretch
         if block.merged.places is not None:
             tensors[f"{key}.sites"] = block.merged.places
         if factor and isinstance(block.prepared, Storable):
@@ -152,16 +160,18 @@ def restore_parts(
     solver = values["solver"] and _solver(values["solver"], "solver", tensors)
     settings = SolveSettings(solver, memory_limit, values["seed"])
 
-    def model(key: str, number: int) -> Model:
+    def model(key: str, number: int, latent: bool = False) -> Model:
         copy = snapshot(gps[number], place)
+        copy.transform = None if latent else copy.transform
         copy.load_state_dict(_under(key, tensors))
         copy.meet(data.x, names)
         copy.output_names = target_names
         return copy
 
     def block(number: int, stored: dict[str, Any]) -> OutputBlock:
-        key, group = f"block.{number}", data.select(stored["outputs"])
-        frozen, own = model(f"{key}.prior", number if len(gps) > 1 else 0).requires_grad_(False), _under(key, tensors)
+        key, which = f"block.{number}", number if len(gps) > 1 else 0
+        frozen, own = model(f"{key}.prior", which, latent=True).requires_grad_(False), _under(key, tensors)
+        group = models[which].latent(replace(data.select(stored["outputs"]), stretch=own.get("stretch")))
         merged = merge(frozen, group, own["scales"][0], group.grouped(own.get("sites")))
         system, solver = (
             settings.system(frozen, merged, 1 / len(values["blocks"])),
@@ -188,7 +198,7 @@ def restore_parts(
         )
 
     models = [model(f"model.{number}", number) for number in range(values["models"])]
-    histories = [History(**{**history, "losses": tuple(history["losses"])}) for history in values["histories"]]
+    histories = [History.from_json(history) for history in values["histories"]]
     return Parts(models, data, [block(*pair) for pair in enumerate(values["blocks"])], settings, histories)
 
 

@@ -13,6 +13,7 @@ from torchgp.model.merged import Merged, merge
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.operators import neighbourhoods
+from torchgp.operators.distances import ALL
 from torchgp.operators.fused.choice import fuse
 from torchgp.operators.groups import RowGroups
 from torchgp.operators.neighbours import NeighbourSearch
@@ -70,7 +71,7 @@ class _Conditional(Objective):
 
     def _loss(self, batches: list[Tensor]) -> Tensor:
         team, total = self.settings.team, []
-        for number, (group, trend, batch) in enumerate(zip(self.groups, self.trends, batches, strict=True)):
+        for number, (group, trend, batch) in enumerate(zip(*self.latent(), batches, strict=True)):
             own, scales = batch[team.share(len(batch))], self.model.outputs_part.scales(group.outputs)
             width, size = len(group.outputs) + len(trend.precision), self.units(number).shape[1]
             sums = scales.new_zeros(width * (1 + len(trend.precision)) + 1).requires_grad_()
@@ -88,6 +89,9 @@ class _Conditional(Objective):
                 gram = gram + torch.nn.functional.pad(ridge.diag(), (len(scales), 0, 1, 0))
             whole = merged.complete(gram, sums[-1]) if merged else (gram, sums[-1])
             total.append(trend.log_likelihood(*whole, len(group.x), scales))
+            # On the batch's own rows, so that its sampling error cancels theirs.
+            rows = (units := self.units(number)[batch])[units >= 0] if merged is None else ALL
+            total.append(self.model.remainder(self.groups[number], rows) * (len(group.x) / len(group.y[rows])))
         return -torch.stack(total).sum() / self.targets
 
     def _sums(self, group: Observations | Merged, trend: Trend, members: Tensor, size: int, scales: Tensor) -> Tensor:
@@ -100,11 +104,9 @@ class _Conditional(Objective):
         x = group.x[index]
         rhs = trend.right_hand_side(x.flatten(0, 1), group.y[index.flatten()])
         rhs = rhs.unflatten(0, index.shape) * present[..., None]
-        if isinstance(group, Merged):
-            noise = group.noise[index]
-        else:
-            known = None if group.known_noise is None else group.known_noise[index]
-            noise = self.model.noise_part.whole(x, known, scales[0])
+        noise = (
+            group.noise[index] if isinstance(group, Merged) else self.model.noise_part.whole(group, scales[0], index)
+        )
         fused = fuse(self.model.kernel, x, x, entries=len(group.x) ** 2)
         blocks = self.model.kernel.dense(x, x) if fused is None else fused.differentiable()
         with torch.no_grad():

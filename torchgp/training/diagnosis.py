@@ -103,14 +103,14 @@ def _fault(errors: Tensor, expected: Tensor) -> str | None:
     if far >= max(2, 0.005 * count) and kurtosis > 10:
         return (
             f"The errors are heavy-tailed: {far / count:.1%} of rows lie over 4 standard deviations from their "
-            "prediction. Look for outliers, give known_noise_variance to noisy rows, or transform y, as by a logarithm."
+            "prediction. Try noise=StudentT() for outliers, noise=Varying() for uneven noise, or a transform of y."
         )
     missed, central = (own.abs() > 1.96).double().mean().item(), (own.abs() < 0.674).double().mean().item()
     if missed > 0.05 + max(0.05, 0.9 / math.sqrt(count)) or central > 0.5 + max(0.35, 2 / math.sqrt(count)):
         return (
             f"The intervals are too {'narrow' if missed > 0.05 else 'wide'}: those of 95% cover {1 - missed:.0%} of "
             f"the rows, and those of 50% cover {central:.0%}. Let the noise and the kernel's variance train, check "
-            "any known noise, or transform y if its noise grows with its size."
+            "any known noise, or try noise=Varying() or a transform of y."
         )
     return None
 

@@ -19,7 +19,7 @@ _FAILURES = 8
 _CALM_STEPS = 4
 _MOST_FINISHED = 500
 _CHECKPOINT_SECONDS = 5.0
-AT_LIMIT = "reached the limit"
+AT_LIMIT, OUT_OF_TIME = "reached the limit", "ran out of time"
 
 
 def minimise(
@@ -29,6 +29,7 @@ def minimise(
     steps: int,
     tolerance: float,
     checkpoint: Callable[[], None] | None = None,
+    deadline: float = math.inf,
 ) -> str:
     """Run Adam, leave the variables at the best point, and return why it stopped."""
     team, tolerance = objective.settings.team, tolerance * (10 if objective.slack else 1) * objective.site_share
@@ -109,6 +110,10 @@ def minimise(
                         return f"converged: the loss gained under {tolerance:g} nats a row at the smallest step size"
                     descent.cuts += 1
                     descent.go_back(_CUT)
+                if deadline < math.inf and team.least(time.monotonic() < deadline, variables.device) == 0:
+                    if objective.interval > 1:
+                        assess(descent.point)
+                    return OUT_OF_TIME
                 if checkpoint is not None and time.monotonic() - saved > _CHECKPOINT_SECONDS:
                     checkpoint()
                     saved = time.monotonic()

@@ -29,11 +29,19 @@ class Objective(ABC):
     def __init__(self, model: Model, groups: list[Observations], settings: SolveSettings) -> None:
         self.model, self.groups, self.progress = model, groups, settings.progress
         self.settings = replace(settings, progress=False)  # One bar for the training is enough.
-        self.trends = [Trend.of(model.mean_part, group) for group in groups]
+        with torch.no_grad():
+            self.trends = [Trend.of(model.mean_part, model.latent(group)) for group in groups]
         self.own_tensors: list[Tensor] = []  # What it trains beside the model.
         self.targets = sum(group.y.numel() for group in groups)
         # Only the sites tell of the kernel, so gains in nats a row are smaller by this share.
         self.site_share = sum(group.site_count * len(group.outputs) for group in groups) / self.targets
+
+    def latent(self) -> tuple[list[Observations], list[Trend]]:
+        """The groups as the Gaussian model sees them now, and their trends."""
+        groups, mean = [self.model.latent(group) for group in self.groups], self.model.mean_part
+        if self.model.transform is None or not mean.averages:
+            return groups, self.trends
+        return groups, [replace(trend, centre=mean.centre(one)) for trend, one in zip(self.trends, groups, strict=True)]
 
     @property
     @abstractmethod
@@ -59,11 +67,13 @@ class Objective(ABC):
     def white_loss(self) -> float:
         """What `assess` would give if the targets were independent noise around the mean."""
         total = 0.0
-        for number, (group, trend) in enumerate(zip(self.groups, self.trends, strict=True)):
+        for number, (group, trend) in enumerate(zip(*self.latent(), strict=True)):
             rows = self.assessed_rows(number)
             offset = trend.evaluate(group.x[rows])[:, : len(group.outputs)]
             variances = (group.y[rows] - offset).square().mean(0)
             total += len(group.x) * (0.5 * (2 * math.pi * math.e * variances).log()).sum().item()
+            if self.model.transform is not None:
+                total -= self.model.remainder(self.groups[number], rows).item() * len(group.x) / len(offset)
         return total / self.targets
 
 
@@ -86,7 +96,8 @@ class FullLikelihood(Objective):
         return not approximate and not any(carryover.estimated for carryover in self.carryovers)
 
     def loss(self, step: int) -> Tensor:
-        return -log_likelihood(self.model, self.groups, self.trends, self.settings, self.carryovers) / self.targets
+        gaussian = log_likelihood(self.model, *self.latent(), self.settings, self.carryovers)
+        return -(gaussian + sum(map(self.model.remainder, self.groups))) / self.targets
 
     @torch.no_grad()
     def assess(self) -> float:

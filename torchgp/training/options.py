@@ -29,6 +29,8 @@ class Training:
         rescale: Whether to end by multiplying signal and noise variance by yᵀA⁻¹y / n, their best common factor.
         tie_lengthscales: Whether a learnt prior ties together the per-column lengthscales that were left unset, while
             there are under 20 rows for each. It keeps intervals honest when columns are many and rows few.
+        search: Whether to search for starting values, and for better basins. Without it there is one descent.
+        time_limit: In seconds. Training ends with the first step after it, so results then depend on the machine.
     """
 
     objective: Literal["auto", "full", "neighbours"] = "auto"
@@ -42,6 +44,8 @@ class Training:
     restarts: int = 0
     rescale: bool = True
     tie_lengthscales: bool = True
+    search: bool = True
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         if self.objective not in _OBJECTIVES:
@@ -50,8 +54,8 @@ class Training:
             check_count(name, getattr(self, name), 0)
         for name in ("neighbours", "batch_size"):
             check_count(name, getattr(self, name))
-        for name in ("learning_rate", "tolerance"):
+        for name in ("learning_rate", "tolerance", *["time_limit"] * (self.time_limit is not None)):
             check_positive(name, getattr(self, name))
-        for name in ("rescale", "tie_lengthscales"):
+        for name in ("rescale", "tie_lengthscales", "search"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")

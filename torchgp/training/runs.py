@@ -1,5 +1,7 @@
 """The descents of one training, and their checkpoints."""
 
+import math
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +13,7 @@ from torchgp.runtime.devices import CPU
 from torchgp.runtime.progress import warn
 from torchgp.runtime.randomness import Random
 from torchgp.training.descent import Descent
-from torchgp.training.loop import minimise
+from torchgp.training.loop import OUT_OF_TIME, minimise
 from torchgp.training.objectives import Objective
 from torchgp.training.options import Training
 from torchgp.training.start import Setting
@@ -40,6 +42,12 @@ class Runs:
         self.ended: list[Run] = []
         self.unusable: list[NumericalError] = []
         self.interrupted = False
+        self.deadline = time.monotonic() + (options.time_limit or math.inf)
+
+    @property
+    def stopped(self) -> bool:
+        """Whether no further descent may begin."""
+        return self.interrupted or any(run.reason == OUT_OF_TIME for run in self.ended)
 
     def descend(self, objective: Objective, rate: float, steps: int, scatter: Random | None = None) -> Run:
         """From the model as it is; or with `scatter`, from about a factor 4 away in each hyperparameter."""
@@ -65,7 +73,7 @@ class Runs:
             reason = bytes(stored["reason"].tolist()).decode()
             variables.write(descent.best)
         else:
-            reason = minimise(objective, variables, descent, steps, self.options.tolerance, save)
+            reason = minimise(objective, variables, descent, steps, self.options.tolerance, save, self.deadline)
             self.interrupted = reason == "interrupted"
             save("" if self.interrupted else reason)
         self.ended.append(Run(objective, variables, descent, reason, Setting(objective.model)))
@@ -73,7 +81,7 @@ class Runs:
 
     def attempt(self, objective: Objective, start: Setting, scatter: Random | None = None) -> None:
         """`descend` from one start of several, any of which may be unusable."""
-        if not self.interrupted:
+        if not self.stopped:
             start.restore()
             try:
                 self.descend(objective, self.options.learning_rate, self.options.steps, scatter)

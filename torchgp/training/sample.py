@@ -69,6 +69,7 @@ class Sample:
         seed: int,
         trends: Sequence[Formula] = (),
     ) -> None:
+        data = model.latent(data)
         kernel, scales, replicates = model.kernel, model.outputs_part.scales(data.outputs), data.replicates
         sites = merge(model, data, scales[0], replicates)
         y = Trend.of(model.mean_part, data).right_hand_side(sites.x, sites.y)[:, : len(scales)] / scales
@@ -81,11 +82,15 @@ class Sample:
             self.y = y[torch.searchsorted(fitted, rows)]
         self.rows, self.variance = rows, y.square().mean().item() or 1.0
         # A site has a portion of the noise. Its rows' scatter, with this `freedom`, tells of the noise alone.
-        self.portions, self.scatter, self.freedom = torch.ones_like(self.y[:, 0]), 0.0, 0.0
+        factors, self.scatter, self.freedom = model.noise_part.factors(sites.x[rows]), 0.0, 0.0
+        weights = torch.ones_like(data.y[:, 0]) if data.stretch is None else 1 / data.stretch
+        self.portions = factors / sites.at_sites(weights)[rows]
         if replicates is not None:
-            self.rows, self.portions = replicates.firsts[rows], 1 / replicates.counts[rows]
-        if replicates is not None and data.known_noise is None:
-            self.scatter = (replicates.squares[rows] / scales.square())[:, :_MOST_OUTPUTS].sum().item()
+            self.rows = replicates.firsts[rows]
+        if replicates is not None and data.known_noise is None and data.stretch is None:
+            self.scatter = (
+                (replicates.squares[rows] / scales.square() / factors[:, None])[:, :_MOST_OUTPUTS].sum().item()
+            )
             self.freedom = (replicates.counts[rows] - 1).sum().item()
             self.variance += self.scatter / (self.y.shape[1] * (self.freedom + len(rows)))
         self.known = 0 * self.portions

@@ -41,6 +41,9 @@ def start_from_data(model: Model, data: Observations) -> Start:
     free = [one for one in hyperparameters_of(model).values() if one.unset and one.trainable]
     forget_hints(model)
     each = [data.select([output]) for output in data.outputs]
+    if model.transform is not None:
+        model.transform.start(data.y, data.outputs)
+        each = [model.latent(one) for one in each]
     model.mean_part.start(each[0].y)
     residuals = [_residuals(model, one) for one in each]
     spreads = torch.stack([residual.square().mean().sqrt() for residual in residuals])
@@ -51,6 +54,8 @@ def start_from_data(model: Model, data: Observations) -> Start:
     model.outputs_part.start(spreads / spreads[lead])
     # An offset from the mean function is for the kernel to explain, so it does not count towards the noise.
     unit, ripple = model.outputs_part.scales(each[lead].outputs)[0], residuals[lead].std(correction=0)
+    if model.noise_part.heavy and (quartiles := residuals[lead].quantile(unit.new_tensor([0.25, 0.75])).diff()[0]) > 0:
+        ripple = ripple.minimum(quartiles)  # Outliers must not raise the noise's floor.
     variance = (spreads[lead] / unit).item() ** 2
     centred = (ripple / unit).item() ** 2 if ripple > 1e-14 * sizes[lead] else variance
 

@@ -16,6 +16,7 @@ from torchgp.model.replicates import sites_of
 from torchgp.parameters import hyperparameters_of
 from torchgp.posterior.history import History
 from torchgp.posterior.output_block import OutputBlock
+from torchgp.posterior.robust import first_stretch
 from torchgp.posterior.settings import SolveSettings
 from torchgp.runtime.randomness import Random
 from torchgp.training.diagnosis import check_residuals, like_noise, warn_of_poor_run, warn_once
@@ -26,7 +27,7 @@ from torchgp.training.rescaling import rescale
 from torchgp.training.runs import Checkpoint, Run, Runs, migrate
 from torchgp.training.sample import SAMPLE_ROWS, Sample
 from torchgp.training.search import Candidate, overlooked, search
-from torchgp.training.stages import first_objective, later_stages
+from torchgp.training.stages import first_objective, later_stages, robust_rounds
 from torchgp.training.start import Setting, Start, forget_hints, start_afresh, start_from_data
 from torchgp.training.tying import TiedLikelihood, tied_lengthscales
 from torchgp.training.variables import Variables
@@ -59,7 +60,9 @@ def train(
     began, counted = time.perf_counter(), data.counted()
     start = start_from_data(model, counted)
     # A constant output's likelihood grows without bound, and would drag the shared hyperparameters with it.
-    groups = model.outputs_part.groups(counted.columns(start.outputs or data.outputs))
+    groups = model.groups(counted.columns(start.outputs or data.outputs))
+    if model.noise_part.heavy:
+        groups = [first_stretch(model, group) for group in groups]
     if not model.noise_part.level.value:
         groups = [_without_clashes(group) for group in groups]
     require_gradients(model.kernel, groups[0].x, in_x=False)
@@ -80,13 +83,23 @@ def train(
         if options.tie_lengthscales and options.steps and not (old_format and resume)
         else []
     )
-    best = _Descents(objective, groups[0], runs, tied).best(counted, start, searched=not (old_format and resume))
+    best = _Descents(objective, groups[0], runs, tied).best(
+        counted, start, searched=options.search and not (old_format and resume)
+    )
     starts, last, name, losses = len(runs.ended), best, objective.name, best.descent.losses
     if best.reason.startswith(AT_LIMIT) and options.steps >= Training.steps:
         message = f"Training {best.reason} before it converged. Call fit again to go on, or raise Training(steps=...)."
         warn_once(model, "limit", message)
+    for stage in robust_rounds(objective, settings, options):
+        if runs.stopped:
+            break
+        groups, rate = stage.groups, options.learning_rate / 2
+        best = last = runs.descend(
+            TiedLikelihood(stage, tied, last.objective.own_tensors) if tied else stage, rate, options.steps
+        )
+        losses = losses + last.descent.losses
     for stage, rate, steps in later_stages(objective, groups, settings, options):
-        if not runs.interrupted:
+        if not runs.stopped:
             last = runs.descend(TiedLikelihood(stage, tied, last.objective.own_tensors) if tied else stage, rate, steps)
             name, losses = f"{name} then {stage.name}", losses + last.descent.losses
     reason = "interrupted" if runs.interrupted else last.reason
@@ -103,9 +116,9 @@ def train(
     forget_hints(model)
     blocks = condition()
     # Under the tying prior, the scale that is best at the mean lengthscales would bring the overconfidence back.
-    if options.rescale and losses and not tied:
+    if options.rescale and losses and not tied and not model.noise_part.heavy:
         history = replace(history, rescaling=rescale(model, blocks, best.variables.least(best.variables.noise)))
-    if well and options.steps >= Training.steps:
+    if well and options.steps >= Training.steps and not model.noise_part.heavy:
         check_residuals(model, blocks, settings.seed)
     return blocks, history
 
@@ -138,11 +151,11 @@ class _Descents:
             origin = self._attempt_basins(search(model, self.data, start.free, self.seed))
         for restart in range(self.options.restarts):
             self._attempt(origin, Random(self.seed * 2**32 + restart + 1, self.data.x.device))
-        if searched and given and not runs.interrupted:
+        if searched and given and not runs.stopped:
             self._try_afresh(data, always=refitted or not runs.ended)
         for _ in range(2 * searched):
             run = runs.best()
-            if runs.interrupted or not run.reason.startswith("converged"):
+            if runs.stopped or not run.reason.startswith("converged"):
                 break
             if (setting := overlooked(model, self.data, self.seed)) is None:
                 break

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas
 from scipy.spatial import KDTree
 
 from torchgp.errors import InputError, TorchGPWarning, unknown_name
@@ -42,11 +43,11 @@ class Split:
     overlap: int = 0
 
 
-def load_dataset(config: DataConfig, seed: int, takes_text: bool = False) -> Dataset:
+def load_dataset(config: DataConfig, seed: int, takes_text: bool = False, raw: bool = False) -> Dataset:
     """Simulate or read the data."""
     if isinstance(config, TableData):
         with _config_wording():
-            return _load_table(config, takes_text)
+            return _load_table(config, takes_text, raw)
     if takes_text:
         raise InputError(f"A string kernel needs a table with a column of text, and {config.source} has only numbers.")
     if isinstance(config, SarcosData):
@@ -86,9 +87,9 @@ def split_dataset(dataset: Dataset, config: DataConfig, seed: int, fold: int = 0
 def occurs_in(rows: Examples, others: Examples) -> np.ndarray:
     """Which of `rows` have the inputs and the targets of one of `others`."""
     x = np.concatenate([rows.x, others.x])
-    if x.dtype == object:
-        x = np.unique(x, return_inverse=True)[1][:, None] * 1.0
-        tolerance = np.array([0.5])
+    if x.dtype == object or np.isnan(x).any():
+        x = np.stack([pandas.factorize(column)[0] for column in x.reshape(len(x), -1).T], axis=1) * 1.0
+        tolerance = np.full(x.shape[1], 0.5)
     else:
         tolerance = _SAME_ROW_TOLERANCE * np.ptp(x, axis=0)
     y = np.concatenate([rows.y, others.y])
@@ -129,7 +130,10 @@ def _times(dataset: Dataset, order_by: str | None) -> np.ndarray:
             raise InputError(f"data.order_by: {unknown_name('input', order_by, [column.name for column in ordered])}")
     else:
         chosen = [column for column in ordered if column.kind == "date" or len(schema.inputs) == 1]
-    return dataset.rows.x[:, schema.features.index(chosen[0].name)] if len(chosen) == 1 else dataset.rows.lines
+    if len(chosen) != 1:
+        return dataset.rows.lines
+    # A row with no time is never a test row.
+    return np.nan_to_num(dataset.rows.x[:, schema.features.index(chosen[0].name)].astype(float), nan=-np.inf)
 
 
 def _subset(rows: Examples, count: int | None, generator: np.random.Generator) -> Examples:
@@ -150,7 +154,7 @@ def _config_wording() -> Iterator[None]:
         warnings.warn(in_config_terms(str(warning.message)), warning.category, stacklevel=2)
 
 
-def _load_table(config: TableData, takes_text: bool) -> Dataset:
+def _load_table(config: TableData, takes_text: bool, raw: bool) -> Dataset:
     table = open_table(config.path, config.format, [*config.target, *(config.inputs or ())])
     schema, rows = learn_examples(
         table,
@@ -161,6 +165,7 @@ def _load_table(config: TableData, takes_text: bool) -> Dataset:
         noise_column=config.noise_column,
         noise_std_column=config.noise_std_column,
         takes_text=takes_text,
+        raw=raw,
     )
     test = None
     if config.test_path and not config.folds:

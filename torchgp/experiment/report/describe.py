@@ -1,23 +1,33 @@
 """What is said about a posterior, in metrics.json and in the report."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from torchgp.experiment.report import figures, page
+from torchgp.experiment.report import figures, learnt, page
 from torchgp.io.batch import Predicted
 from torchgp.io.tables.schema import Schema
+from torchgp.kernels import Kernel
 from torchgp.model.description import to_spec
 from torchgp.parameters import hyperparameters_of
 from torchgp.posterior.posterior import Posterior
+
+_TABLES = ("knots", "slopes", "rises", "levels", "weights", "loadings", "straight_below", "straight_above")
+"""Hyperparameters that mean nothing as a list of numbers."""
 
 
 def posterior_facts(posterior: Posterior) -> dict[str, Any]:
     """The solver's report, the training's history, and the trained model's spec."""
     training = posterior.history and {**asdict(posterior.history), "steps": len(posterior.history.losses)}
     return {"solver": asdict(posterior.report), "training": training, "model": to_spec(posterior.gp)}
+
+
+def pasteable(posterior: Posterior) -> str:
+    """The model's keys for a config, one a line."""
+    return "".join(f"{key}: {json.dumps(value)}\n" for key, value in posterior.spec.items())
 
 
 def was_interrupted(posterior: Posterior) -> bool:
@@ -37,7 +47,12 @@ def results_section(
     """One model's metrics, figures and facts, as HTML."""
     columns = {"GP": metrics, **{f"{name} alone": own for name, own in metrics.get("targets", {}).items()}}
     columns |= {"Linear regression": metrics["baseline"]} if "baseline" in metrics else {}
-    panels, history = [*model_figures, *figures.score_figures(schema, y, predicted)], posterior.history
+    panels = [*model_figures, *figures.score_figures(schema, y, predicted), *learnt.learnt_figures(posterior, schema)]
+    history, body = posterior.history, page.metrics_table(columns)
+    if (choice := posterior.choice) is not None:
+        header, *rows = choice.rows()
+        body += page.subsection("The choice of model", choice.summary(), page.table(rows, header))
+        body += page.folded("The chosen model, to paste into a config", pasteable(posterior))
     if history and history.losses:
         panels.append(figures.training_curve(history.losses, history.objective, history.stop_reason))
 
@@ -45,10 +60,11 @@ def results_section(
     values = {
         path.removeprefix("kernel.").replace("kernels.", "part "): parameter.value.tolist()
         for path, parameter in hyperparameters_of(gp).items()
-        if path != "output_scale" or parameter.value.ndim
+        if (path != "output_scale" or parameter.value.ndim) and parameter.name not in _TABLES
     }
     model = {"inputs": schema.summary(), "kernel": _outline(gp.kernel), **values}
     model["mean"] = "the training targets' mean" if gp.mean is None else repr(gp.mean)
+    model |= {name: repr(part) for name in ("noise", "transform") if (part := getattr(gp, name)) is not None}
     panels.append(page.facts("Model" + f" of {schema.targets[0]}" * (len(posterior._models) > 1), model))
     details = solver.pop("details")
     del solver["residuals"]
@@ -57,12 +73,13 @@ def results_section(
     solver["missing targets"] = solver.pop("dropped_rows") or None
     stages = {stage: round(seconds, 1) for stage, seconds in metrics.get("seconds", {}).items() if seconds >= 0.05}
     panels.append(page.facts("Solver", {**solver, **details, "seconds by stage": stages}))
-    return page.section(title, note, page.metrics_table(columns), panels)
+    return page.section(title, note, body, panels)
 
 
 def _outline(kernel: Any) -> str:
     """The kernel's structure, without its numbers."""
-    name, parts = type(kernel).__name__, [_outline(part) for part in kernel.parts()]
+    inner = [part for part in kernel.children() if isinstance(part, Kernel)]
+    name, parts = type(kernel).__name__, [_outline(part) for part in inner or kernel.parts()]
     if name in ("Sum", "Product"):
         return " + ".join(parts) if name == "Sum" else " × ".join(f"({p})" if " + " in p else p for p in parts)
     return f"{name}({', '.join(parts)})" if parts else name

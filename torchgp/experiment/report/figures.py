@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import erfinv
 
 from torchgp.errors import TorchGPError
 from torchgp.experiment.report.charts import Axis, Chart, bars
 from torchgp.experiment.report.page import figure
-from torchgp.io.batch import Z_95, Predicted, predict_means, predict_rows
+from torchgp.io.batch import Predicted, predict_means, predict_rows
 from torchgp.io.tables.examples import Examples
 from torchgp.io.tables.schema import Schema
 from torchgp.posterior.posterior import Posterior
@@ -43,9 +42,8 @@ def score_figures(schema: Schema, y: np.ndarray, predicted: Predicted) -> list[s
         caption += f" {len(shown):,} of {len(true):,} rows are drawn." if len(shown) < len(true) else ""
         figures.append(figure(f"Predicted against true{suffix}", chart.svg(), caption))
 
-        levels, std = np.linspace(0, 0.99, 100), np.sqrt(predicted.observed_variance[known, target])
-        errors = np.abs(true - mean) / np.maximum(std, 1e-150)
-        covered = np.array([np.mean(errors <= np.sqrt(2) * erfinv(level)) for level in levels])
+        levels, needed = np.linspace(0, 0.99, 100), np.abs(2 * predicted.cdf(y)[known, target] - 1)
+        covered = np.array([np.mean(needed <= level) for level in levels])
         chart = Chart(Axis("probability of the interval", 0, 1), Axis("share of true values inside it", 0, 1))
         caption = "Below the dashed line the model is too sure of itself; above it, too cautious."
         svg = chart.line(np.arange(2), np.arange(2), "guide").line(levels, covered).svg()
@@ -110,9 +108,9 @@ def _curves(
     grid = np.linspace(across.low, across.high, _CURVE_POINTS)
     predicted, figures = predict_rows(posterior, grid[:, None], variance), []
     for target, suffix in _targets(schema):
-        mean, half = predicted.mean[:, target], Z_95 * np.sqrt(predicted.observed_variance[:, target])
-        up = Axis.around(schema.targets[target], mean - half, mean + half, *(r.y[:, target] for r in parts.values()))
-        chart = Chart(across, up, width=950).band(grid, mean - half, mean + half)
+        mean, low, high = (one[:, target] for one in (predicted.mean, *map(predicted.quantile, (0.025, 0.975))))
+        up = Axis.around(schema.targets[target], low, high, *(r.y[:, target] for r in parts.values()))
+        chart = Chart(across, up, width=950).band(grid, low, high)
         for style, rows in parts.items():
             shown = _some(len(rows))
             chart.dots(rows.x[shown, 0], rows.y[shown, target], style)

@@ -55,6 +55,14 @@ def section(title: str, note: str, body: str, panels: Sequence[str] = ()) -> str
     return f'<h2>{escape(title)}</h2><p>{escape(note)}</p>{body}<div class="panels">{"".join(panels)}</div>'
 
 
+def subsection(title: str, note: str, body: str) -> str:
+    return f"<h3>{escape(title)}</h3><p>{escape(note)}</p>{body}"
+
+
+def folded(title: str, text: str) -> str:
+    return f"<details><summary>{escape(title)}</summary><pre>{escape(text)}</pre></details>"
+
+
 def metrics_table(columns: Mapping[str, Mapping[str, Any]]) -> str:
     """A row for each metric with its meaning, and a column for each entry of `columns`."""
     rows = [[name, *(scores[key] for scores in columns.values()), meaning] for key, (name, meaning) in METRICS.items()]
@@ -73,7 +81,7 @@ def write_report(
         f"<title>{escape(title)}</title><style>{style}</style></head><body><h1>{escape(title)}</h1>",
         *(f'<p class="warning">{escape(warning)}</p>' for warning in warnings),
         *sections,
-        f"<details><summary>Config</summary><pre>{escape(config)}</pre></details>" if config else "",
+        folded("Config", config) if config else "",
         f"<footer>{escape(show(versions))}</footer></body></html>\n",
     ]
     write_text(path, "\n".join(parts))

@@ -11,8 +11,9 @@ from typing import Literal
 
 import numpy as np
 
+from torchgp import dates
 from torchgp.errors import TorchGPWarning
-from torchgp.io.tables import dates, numbers
+from torchgp.io.tables import numbers
 from torchgp.io.tables.table import Block, Cells, StoredNumber, Table
 
 _SAMPLE_CELLS = 2_000

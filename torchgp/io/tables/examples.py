@@ -42,6 +42,7 @@ def learn_examples(
     noise_column: str | None = None,
     noise_std_column: str | None = None,
     takes_text: bool = False,
+    raw: bool = False,
 ) -> tuple[Schema, Examples]:
     """Read training data and decide what each column is. Unless `inputs` are named, every other column is one."""
 
@@ -68,7 +69,7 @@ def learn_examples(
     if takes_text and len(chosen) > 1:
         raise InputError("A string kernel takes one column of text. Name it with --inputs COLUMN.")
     columns = [
-        Input(names[at], "text") if takes_text else infer_input(reader, block, at, categorical=at in declared)
+        Input(names[at], "text") if takes_text else infer_input(reader, block, at, categorical=at in declared, raw=raw)
         for at in chosen
     ]
     schema = Schema(
@@ -78,6 +79,7 @@ def learn_examples(
         layout=tuple(names),
         noise_column=names[noise_positions[0]] if noise_positions else None,
         noise_is_std=bool(noise_std_column),
+        raw=raw,
     )
     return schema, _complete_rows(schema, reader, block, chosen, target_positions, noise_positions)
 

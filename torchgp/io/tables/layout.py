@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from torchgp import dates
 from torchgp.errors import InputError, TorchGPWarning
-from torchgp.io.tables import dates, numbers
+from torchgp.io.tables import numbers
 from torchgp.io.tables.options import TableOptions
 from torchgp.io.tables.table import Block, block_rows
 

@@ -17,7 +17,10 @@ MAX_DECLARED_CATEGORIES = 2_000
 
 @dataclass(frozen=True)
 class Input:
-    """One column. A date becomes days since 1970, and a category one indicator for each of its values."""
+    """One column. A date becomes days since 1970, and a category one indicator for each of its values.
+
+    Text stays as it is.
+    """
 
     name: str
     kind: Literal["number", "date", "category", "text"] = "number"
@@ -33,7 +36,8 @@ class Schema:
     """A model's inputs and targets.
 
     `named` is False if the names were made up for columns that had none. `layout` lists every column of the training
-    file, so that a later file without a header can be read by position.
+    file, so that a later file without a header can be read by position. A `raw` table goes to a model that has an
+    encoding of its own, so it keeps its gaps and its text.
     """
 
     inputs: tuple[Input, ...]
@@ -42,13 +46,14 @@ class Schema:
     layout: tuple[str, ...] = ()
     noise_column: str | None = None
     noise_is_std: bool = False
+    raw: bool = False
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> "Schema":
         """The inverse of `dataclasses.asdict`."""
         inputs = tuple(Input(each["name"], each["kind"], tuple(each["categories"])) for each in values["inputs"])
-        noise = values["noise_column"], values.get("noise_is_std", False)
-        return cls(inputs, tuple(values["targets"]), values["named"], tuple(values["layout"]), *noise)
+        later = values["noise_column"], values.get("noise_is_std", False), values.get("raw", False)
+        return cls(inputs, tuple(values["targets"]), values["named"], tuple(values["layout"]), *later)
 
     @property
     def features(self) -> list[str]:
@@ -57,7 +62,7 @@ class Schema:
 
     @property
     def takes_text(self) -> bool:
-        return self.inputs[0].kind == "text"
+        return self.inputs[0].kind == "text" and not self.raw
 
     def summary(self) -> str:
         """The inputs, for a person to check."""
@@ -96,20 +101,26 @@ class Schema:
         return self.layout.index(name) if by_position and name in self.layout else table.find(name, by_number=True)
 
     def encode(self, reader: CellReader, block: Block, positions: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        """x, as rows x features of float64 or as a vector of strings; and a rows x inputs mask of what is missing."""
+        """x, as rows x features or as a vector of strings; and a rows x inputs mask of what a row cannot lack."""
         if self.takes_text:
             texts = np.array([cell.strip() for cell in as_text(block.columns[positions[0]])], dtype=object)
             return texts, (texts == "")[:, None]
         parts = []
         for column, position in zip(self.inputs, positions, strict=True):
-            if column.kind == "category":
+            if column.kind == "text":
+                parts.append(np.array(reader.labels(block, position), dtype=object)[:, None])
+            elif column.kind == "category":
                 parts.append(_indicators(column, reader, block, position))
             else:
                 parts.append((reader.dates if column.kind == "date" else reader.numbers)(block, position)[:, None])
+        if self.raw:
+            return np.hstack(parts), np.zeros((len(block.lines), len(parts)), dtype=bool)
         return np.hstack(parts), np.stack([np.isnan(part[:, 0]) for part in parts], axis=1)
 
 
-def infer_input(reader: CellReader, block: Block, position: int, *, categorical: bool = False) -> Input:
+def infer_input(
+    reader: CellReader, block: Block, position: int, *, categorical: bool = False, raw: bool = False
+) -> Input:
     """Decide what one column of training data is, or refuse it by name."""
     table = reader.table
     name, kind = table.names[position], reader.kind(block, position)
@@ -122,6 +133,8 @@ def infer_input(reader: CellReader, block: Block, position: int, *, categorical:
     if kind == "number" and not categorical:
         reader.numbers(block, position, f" If the column holds codes, {as_categories}.")
         return Input(name)
+    if raw:
+        return Input(name, "text")
     labels = reader.labels(block, position)
     categories = sorted({label for label in labels if label is not None})
     limit = MAX_DECLARED_CATEGORIES if categorical else min(MAX_CATEGORIES, max(2, len(labels) // 2))

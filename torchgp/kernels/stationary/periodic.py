@@ -9,6 +9,7 @@ from scipy import special
 from torch import Tensor
 
 from torchgp.hyperparameter import Value
+from torchgp.inputs import check_count
 from torchgp.kernels.base import Kernel
 from torchgp.kernels.random_functions import Functions, waves
 from torchgp.kernels.stationary.periodogram import suggest_period
@@ -115,7 +116,8 @@ class Cosine(Kernel):
         return 2
 
     def unit_states(self, columns: list[int]) -> StateForm:
-        return StateForm.of_features(2, lambda x, origin: self.unit_features((x - origin)[:, columns]))
+        count = self.unit_feature_count(len(columns))
+        return StateForm.of_features(count, lambda x, origin: self.unit_features((x - origin)[:, columns]))
 
     def unit_coordinates(self, x: Tensor) -> Tensor:
         return x[..., :0]  # Rows in any phase tell of each other, so it has no say in which are near.
@@ -129,3 +131,31 @@ class Cosine(Kernel):
 
     def suggest_start(self, x: Tensor, y: Tensor) -> None:
         suggest_period(self.hyperparameters["period"], x, y)
+
+
+class Harmonics(Cosine):
+    """k = variance · Σ_j w_j cos(2π j Σ_d (x_d − x'_d) / period_d) for j = 1 … count; w_j ∝ j^(−decay) sum to 1.
+
+    A season with no constant part. Its weights fall more slowly than `Periodic`'s, so it can have a sharp feature, such
+    as a holiday, beside a broad shape.
+
+    Args:
+        period: In the units of x. Shared or per column; unset, `fit` finds it in the data.
+        count: The highest harmonic.
+        decay: 0 weighs all harmonics alike, 2 is like a random walk round the cycle, and 4 is smooth.
+    """
+
+    def __init__(self, period: Value = None, *, count: int = 12, decay: Value = None, **options: Any) -> None:
+        super().__init__(period, **options)
+        check_count("count", count)
+        self.count = int(count)
+        self.declare("decay", decay, sign="non-negative", default=2.0)
+
+    def unit_features(self, x: Tensor) -> Tensor:
+        orders = torch.arange(1, self.count + 1, dtype=x.dtype, device=x.device)
+        angles = 2 * math.pi * (x.fmod(self.period) / self.period).sum(-1, keepdim=True) * orders
+        heights = ((-self.decay * orders.log()).log_softmax(-1) / 2).exp()
+        return torch.cat([heights * angles.cos(), heights * angles.sin()], -1)
+
+    def unit_feature_count(self, dimensions: int) -> int:
+        return 2 * self.count

@@ -47,14 +47,30 @@ def period_window(period: Hyperparameter, guess: float | None) -> tuple[float, f
 
 
 def find_periods(x: np.ndarray, window: tuple[float, float] | None, y: np.ndarray) -> list[float]:
-    """Candidates for one column, within any `window`, the strongest first.
+    """Candidates for one column, within any `window`, the strongest first."""
+    periods, near = find_peaks(x, window, y)
+    extent, (shortest, longest) = np.ptp(x), window or (0, math.inf)
+    # The strongest peak may be a harmonic of the period.
+    periods += [count * period for period in periods[:3] for count in _MULTIPLES if count * period < extent / 1.5]
+    periods = [period for period in near + periods if shortest < period < longest]
+    return [
+        one
+        for place, one in enumerate(periods)
+        if all(abs(1 / one - 1 / other) > 0.02 / extent for other in periods[:place])
+    ]
+
+
+def find_peaks(
+    x: np.ndarray, window: tuple[float, float] | None, y: np.ndarray, rounds: int = _ROUNDS
+) -> tuple[list[float], list[float]]:
+    """The periods of the periodogram's peaks, and the likeliest ones within the `window`.
 
     Each round takes the highest peak of the periodogram, and the one that stands out most from its surroundings, since
     a wandering level has much power at long periods. It then fits them out of the targets, which uncovers weaker ones.
     """
     distinct = np.unique(x)
     if len(distinct) < 8:
-        return []
+        return [], []
     extent, rows = distinct[-1] - distinct[0], np.random.default_rng(0).permutation(len(x))[:_MOST_ROWS]
     times, y = (x[rows] - distinct[0]) / extent, y[rows] / (np.abs(y).max() or 1.0)
     # Uneven times resolve periods far below their mean spacing, down to about twice their shorter gaps.
@@ -66,7 +82,7 @@ def find_periods(x: np.ndarray, window: tuple[float, float] | None, y: np.ndarra
     )
     design, peaks, near = np.vander(2 * times - 1, 3), list[float](), list[float]()
     shortest, longest = window or (0, math.inf)
-    for number in range(_ROUNDS):
+    for number in range(rounds):
         if design.shape[1] > len(times) / 2:
             break
         left = y - design @ np.linalg.lstsq(design, y, rcond=None)[0]
@@ -83,15 +99,7 @@ def find_periods(x: np.ndarray, window: tuple[float, float] | None, y: np.ndarra
             inside = (shortest < lengths) & (lengths < longest)
             if (power * inside).any():
                 near.append(harmonic * extent / _refined(times, left, cycles[(power * inside).argmax()]))
-    periods = [extent / peak for peak in peaks]
-    # The strongest peak may be a harmonic of the period.
-    periods += [count * period for period in periods[:3] for count in _MULTIPLES if count * period < extent / 1.5]
-    periods = [period for period in near + periods if shortest < period < longest]
-    return [
-        one
-        for place, one in enumerate(periods)
-        if all(abs(1 / one - 1 / other) > 0.02 / extent for other in periods[:place])
-    ]
+    return [extent / peak for peak in peaks], near
 
 
 def _background(power: np.ndarray) -> np.ndarray:

@@ -1,5 +1,8 @@
 """Which matrices get the fused loops. It depends on the kernel and the size alone, so one call gives one result."""
 
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any, Protocol, runtime_checkable
 
 import torch
@@ -18,6 +21,7 @@ FEWEST_ENTRIES = 10**7
 _MOST_STEPS = 1500
 # The loops do not pass on NaN, and their products of a few numbers must stay in range.
 _LARGEST = {torch.float32: 1e10, torch.float64: 1e100}
+_repeats = ContextVar("repeats", default=1)
 
 
 @runtime_checkable
@@ -67,8 +71,18 @@ def _entry(kernel: Covariance, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Sy
     return "the kernel's numbers are too large or too small"
 
 
+@contextlib.contextmanager
+def repeated(times: int) -> Iterator[None]:
+    """Inside the block each matrix counts as so many, since it will be formed that often."""
+    token = _repeats.set(times)
+    try:
+        yield
+    finally:
+        _repeats.reset(token)
+
+
 def _worth_it(x: Tensor, entries: float) -> bool:
-    return entries >= FEWEST_ENTRIES and x.is_cpu and x.is_floating_point()
+    return entries * _repeats.get() >= FEWEST_ENTRIES and x.is_cpu and x.is_floating_point()
 
 
 def fuse(

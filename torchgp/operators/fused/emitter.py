@@ -85,8 +85,14 @@ class Value:
         return self._new(self.builder.bitcast(self.raw, ir.VectorType(element, self.raw.type.count)))
 
     def sqrt(self) -> "Value":
+        return self._intrinsic("sqrt")
+
+    def __abs__(self) -> "Value":
+        return self._intrinsic("fabs")
+
+    def _intrinsic(self, operation: str) -> "Value":
         kind = self.raw.type
-        name = f"llvm.sqrt.v{kind.count}f{self.width}"
+        name = f"llvm.{operation}.v{kind.count}f{self.width}"
         function = cgutils.get_or_insert_function(self.builder.module, ir.FunctionType(kind, [kind]), name)
         return self._new(self.builder.call(function, [self.raw]))
 

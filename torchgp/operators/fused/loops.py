@@ -108,8 +108,7 @@ class Tile:
         sums = self.code.registers(len(_BLOCK))
         for _, a, b in self.levels(number, rows, panel):
             for place, (row, part) in enumerate(_BLOCK):
-                difference = a[row] - b[part]
-                sums[place] += a[row] * b[part] if self.program.pairings[number] == "dot" else difference * difference
+                sums[place] += _term(self.program.pairings[number], a[row], b[part])
         return [sums[place] for place in range(len(_BLOCK))]
 
     def _run(self, program: Program, known: dict[int, list[Value]]) -> list[list[Value]]:
@@ -148,6 +147,14 @@ class Tile:
                     for result, number in enumerate(early.results)
                 }
                 yield ahead - 1, [dict(zip(_BLOCK, each, strict=True)) for each in self._run(self.program, known)]
+
+
+def _term(kind: str, a: Value, b: Value) -> Value:
+    """What one coordinate adds to a pairing."""
+    if kind == "dot":
+        return a * b
+    difference = a - b
+    return difference * difference if kind == "squared_distance" else abs(difference)
 
 
 def fill(tile: Tile) -> None:
@@ -210,7 +217,10 @@ def gradient(tile: Tile) -> None:
             for number, block in enumerate(slopes[len(kinds) :]):
                 on_parameters[number] += functools.reduce(operator.add, block.values())
             for number, kind in enumerate(kinds):
-                block = {place: slope if kind == "dot" else slope + slope for place, slope in slopes[number].items()}
+                block = {
+                    place: slope + slope if kind == "squared_distance" else slope
+                    for place, slope in slopes[number].items()
+                }
                 for level, a, b in tile.levels(number, rows, panel):
                     _pull(kind, block, a, b, on_rows + level * STRIP, on_columns + (panel * depth + level) * PANEL)
         tile.write_rows(first, on_rows)
@@ -228,6 +238,9 @@ def _pull(kind: str, block: Block, a: list[Value], b: list[Value], on_a: Pointer
             weight = block[row, part]
             if kind == "dot":
                 total, columns[part] = total + weight * b[part], columns[part] + weight * a[row]
+            elif kind == "absolute_distance":
+                signed = (a[row] > b[part]).choose(weight, 0) - (a[row] < b[part]).choose(weight, 0)
+                total, columns[part] = total + signed, columns[part] - signed
             else:  # Each product is written out, so that each joins its sum in one instruction.
                 difference = a[row] - b[part]
                 total, columns[part] = total + weight * difference, columns[part] - weight * difference

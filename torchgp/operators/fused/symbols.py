@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-PairingKind = Literal["squared_distance", "dot"]
+PairingKind = Literal["squared_distance", "absolute_distance", "dot"]
 Step = tuple[Any, ...]
 """An operation and the numbers of the steps that it reads. A "constant" has its value, and a "pairing" or a "parameter"
 its place on the tape. A "curve" is (value, argument, slope): the value, whose derivative is stated."""

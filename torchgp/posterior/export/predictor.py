@@ -48,7 +48,6 @@ class _Outputs(nn.Module):
     explained: Tensor
     uncertain: Tensor
     scales: Tensor
-    noise: Tensor
 
     def __init__(self, block: OutputBlock, variance: bool) -> None:
         super().__init__()
@@ -73,8 +72,10 @@ class _Outputs(nn.Module):
             self.prior_variance = trace_rows(
                 lambda x: kernel.diagonal(x)[:, None] if kernel else 0 * x[:, :1], row, label
             )
-            buffers |= {"coefficient_root": _inverse_transpose(factor), "noise": block.noise(row[None])[0]}
-            buffers["scales"] = block.scales.square()
+            freedom = block.model.noise_part.freedom
+            widening = freedom / (freedom - 2) if block.model.noise_part.heavy else 1.0
+            self.noise = trace_rows(lambda x: widening * block.noise(x), row, "The noise")
+            buffers |= {"coefficient_root": _inverse_transpose(factor), "scales": block.scales.square()}
         for name, tensor in buffers.items():
             self.register_buffer(name, tensor.clone(memory_format=torch.contiguous_format))
 
@@ -91,7 +92,7 @@ class _Outputs(nn.Module):
         variance = variance.masked_fill(
             _squares(trend[:, end:]) > 1e-16 * _squares(trend[:, self.count : end]), torch.inf
         )
-        return mean, variance, variance + self.noise
+        return mean, variance, variance + self.noise(x)
 
 
 @torch.no_grad()

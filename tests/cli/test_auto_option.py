@@ -1,0 +1,47 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchgp as tg
+
+
+@pytest.fixture
+def sales(torchgp, random):
+    size, shop = random.random(40), random.choice(["north", "south"], 40)
+    table = pd.DataFrame({"size": size, "shop": shop, "y": np.exp(3 * size + (shop == "north") + 0.1 * size**2)})
+    table.loc[5, "size"] = np.nan
+    table.to_csv("sales.csv", index=False)
+    return table
+
+
+def test_fit_keeps_rows_with_gaps_and_predict_takes_new_levels(torchgp, sales):
+    assert "Chose" in "".join(torchgp("fit sales.csv --target y --auto --out m.tgp --report r.html"))
+    assert "The choice of model" in Path("r.html").read_text()
+    new = pd.DataFrame({"shop": ["north", "east", "south"], "size": [0.5, 0.5, np.nan]})
+    new.to_csv("new.csv", index=False)
+    torchgp("predict m.tgp new.csv --out p.csv")
+    torchgp("evaluate m.tgp sales.csv")
+    found, posterior = pd.read_csv("p.csv"), tg.load("m.tgp")
+    assert len(posterior.leave_one_out().mean) == 40
+    np.testing.assert_allclose(found["upper95"], posterior.predict(new).interval()[1], rtol=1e-8)
+    assert found["mean"][0] == pytest.approx(np.exp(2.525), rel=0.1)
+
+
+def test_the_chosen_model_of_a_run_can_be_pasted_into_a_config(torchgp, sales):
+    data = "data: {path: sales.csv, target: y}\n"
+    Path("auto.yaml").write_text(data + "auto: true\n")
+    torchgp("run auto.yaml --out first")
+    Path("pasted.yaml").write_text(data + Path("first/chosen.yaml").read_text())
+    torchgp("run pasted.yaml --out second")
+    first, second = (json.loads(Path(name, "metrics.json").read_text()) for name in ("first", "second"))
+    assert second["log_density"] == pytest.approx(first["log_density"], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [("--auto --kernel Linear", "one or the other"), ("--time-limit 5", "needs auto")]
+)
+def test_options_that_contradict_auto_are_refused(torchgp, sales, options, message):
+    assert message in torchgp(f"fit sales.csv --target y --out m.tgp {options}", status=1).err

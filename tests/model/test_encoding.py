@@ -1,0 +1,79 @@
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchgp as tg
+from tests.reference import close
+from torchgp import kernels as K
+from torchgp.model.encoding import Encoding
+
+
+def features(training, new=None):
+    encoding = Encoding.of(training)
+    return dict(zip(encoding.features, encoding(training if new is None else new).x.T.tolist(), strict=True))
+
+
+def test_numbers_stay_and_a_gap_becomes_the_median_with_an_indicator():
+    found = features(pd.DataFrame({"a": [1.0, 2, 3, 4], "b": [5.0, np.nan, 7, 20]}))
+    assert found == {"a": [1, 2, 3, 4], "b": [5, 7, 7, 20], "b is missing": [0, 1, 0, 0]}
+
+
+def test_levels_become_indicators_and_a_gap_is_a_level():
+    table = pd.DataFrame({"c": ["x", "y", None, "x", " y ", "x"], "two": list("ababab")})
+    new = pd.DataFrame({"two": ["b", "a"], "c": ["y", np.nan]})
+    assert features(table, new) == {"c=": [0, 1], "c=x": [0, 0], "c=y": [1, 0], "two=b": [1, 0]}
+
+
+def test_free_text_becomes_its_common_words():
+    notes = [f"{'Sea' if row % 2 else 'road'} view, number {row}" for row in range(12)]
+    found = features(pd.DataFrame({"note": notes}), pd.DataFrame({"note": ["by the SEA", None]}))
+    assert found == {"note has road": [0, 0], "note has sea": [1, 0]}
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda moments: moments,
+        lambda moments: moments.tz_localize("UTC").tz_convert("Asia/Tokyo"),
+        lambda moments: moments.as_unit("s"),
+        lambda moments: moments.strftime("%Y-%m-%d %H:%M"),
+        lambda moments: moments.strftime("%d/%m/%Y"),
+        lambda moments: [datetime.date(one.year, one.month, one.day) for one in moments],
+    ],
+)
+def test_dates_are_days_since_1970_with_their_phase_in_the_week(spell):
+    moments, days = pd.date_range("2024-01-01", periods=30), 19723 + np.arange(30)
+    found = features(pd.DataFrame({"t": spell(moments)}))
+    assert list(found) == ["t", "t cos week", "t sin week"]
+    close(found["t"], days)
+    close(found["t sin week"], np.sin(2 * np.pi * days / 7), atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [(["1", "many"], "'many' at row 1, column 'a'"), ([1.0, np.inf], "infinite at row 1")],
+)
+def test_a_cell_that_is_no_number_is_named(cells, message):
+    with pytest.raises(tg.InputError, match=message):
+        Encoding.of(pd.DataFrame({"a": [1.0, 2, 3]}))(pd.DataFrame({"a": cells}))
+
+
+def test_doubts_add_to_the_variance_at_the_edge_or_the_fill():
+    column = {"name": "a", "fill": 0.5, "reach": [0, 2], "doubt": 0.1}
+    x, y, values = np.linspace(0, 2, 9), np.sin(np.linspace(0, 2, 9)), {"noise_variance": 0.01}
+    plain = tg.GP(K.Matern(1.0), **values).condition(x, y).predict([1.0, 2.0, 0.5])
+    posterior = tg.GP(K.Matern(1.0), encoding=Encoding([column], False, 3.0), **values).condition(x, y)
+    found = posterior.predict([1.0, 3.0, np.nan])
+    close(found.mean, plain.mean)
+    close(found.variance - plain.variance, 3 * (1 - np.exp(-0.1 * np.array([0, 12 * 0.5**2, 1]) / 3)), 1e-12)
+    with pytest.warns(tg.TorchGPWarning, match="Only predict allows for that"):
+        posterior.covariance([1.0, 3.0])
+
+
+def test_autograd_reaches_a_tensor_of_raw_inputs():
+    x = np.linspace(0, 2, 9)
+    posterior = tg.GP(K.Matern(1.0), noise_variance=0.01, encoding=Encoding.of(x)).condition(x, np.sin(x))
+    assert torch.autograd.gradcheck(posterior.mean, torch.tensor([[0.3], [1.1]], dtype=torch.float64).requires_grad_())

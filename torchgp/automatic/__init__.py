@@ -1,0 +1,1 @@
+"""`auto`: candidates for a table or a series, and the choice between them."""

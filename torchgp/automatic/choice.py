@@ -1,0 +1,212 @@
+"""`auto`: train the candidates, choose on held-out rows, calibrate there, and condition on all rows."""
+
+import contextlib
+import copy
+import math
+import time
+import warnings
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+
+from torchgp.approximations import Vecchia
+from torchgp.automatic.judging import Errors, with_doubts
+from torchgp.automatic.recipe import Fold, Job, Recipe, Search, Trained
+from torchgp.automatic.series import is_series, series_search
+from torchgp.automatic.tables import table_search
+from torchgp.errors import InputError, TorchGPError, TorchGPWarning
+from torchgp.gp import GP, Size, solve_settings
+from torchgp.inputs import Data, check_positive, device_of
+from torchgp.model.encoding import Encoding
+from torchgp.model.observations import Observations
+from torchgp.operators.fused.choice import repeated
+from torchgp.posterior.history import Candidate, Choice
+from torchgp.posterior.posterior import Posterior
+from torchgp.posterior.settings import SolveSettings
+from torchgp.runtime.devices import Device, ordinary_tensors, resolve_device
+from torchgp.runtime.progress import bar, format_seconds, warn
+from torchgp.solvers import Solver
+from torchgp.solvers.planning import plans
+from torchgp.training.start import forget_hints
+
+_FEWEST_ROWS, _EXACTLY_SCORED_SITES = 6, 8000
+_STEPS = 300
+# Under this limit, in seconds, compiling loops for small matrices may take longer than it saves.
+_TIME_TO_COMPILE = 30
+
+
+@ordinary_tensors()
+def auto(
+    x: Data,
+    y: Data,
+    *,
+    time_limit: float | None = None,
+    seed: int = 0,
+    known_noise_variance: Data = None,
+    solver: str | Solver = "auto",
+    approximation: str | Solver | None = None,
+    memory_limit: Size = None,
+    device: Device = None,
+    progress: bool | None = None,
+    group: Any = None,
+) -> Posterior:
+    """Choose a model for a raw table or a series, train it, calibrate its intervals, and condition it on all rows.
+
+    `posterior.choice` has the candidates' scores, `posterior.gp` the model, and `posterior.spec` the same for a config.
+
+    Args:
+        x: A data frame, array or list of rows. Text, dates and gaps are welcome, here and in `predict`.
+        y: One target a row, or rows x outputs, which then share a kernel.
+        time_limit: In seconds, for the whole call. Without one, a seed gives one result.
+        seed: For the held-out rows, and all else that is random. The other keywords are those of `GP.condition`.
+    """
+    began, settings = time.monotonic(), solve_settings(solver, approximation, memory_limit, seed, progress, group)
+    if time_limit is not None:
+        check_positive("time_limit", time_limit)
+        if settings.team.size > 1:
+            raise InputError("Ranks would meet a time_limit at different steps. Leave it out, or use one process.")
+    encoding, data, search = _read(x, y, known_noise_variance, resolve_device(device, device_of(x)), seed)
+    settings = replace(settings, solver=settings.solver or search.solver)
+    contest = _Contest(data, settings, search.solver, began + (time_limit or math.inf))
+    with warnings.catch_warnings(), repeated(_STEPS if (time_limit or math.inf) >= _TIME_TO_COMPILE else 1):
+        warnings.simplefilter("ignore", TorchGPWarning)  # They would be about models that are not chosen.
+        entries = contest.run(search)
+        best = entries[0]
+        encoding = with_doubts(encoding, best.trained.gp, contest.condition(best.trained.gp, data, cheap=True), data)
+        gp, history = contest.finish(best)
+    factor = Errors.joined(best.errors).calibration(search.independent)
+    gp.output_scale, gp.encoding, gp.output_names = factor * gp.output_scale.detach(), encoding, data.target_names
+    forget_hints(gp)
+    rows = sum(len(errors.error) for errors in best.errors)
+    validation = search.validation if search.independent < math.inf else f"{rows:,} {search.validation}"
+    choice = Choice(tuple(one.candidate() for one in entries), validation, factor, tuple(contest.left_out))
+    history = replace(history, seconds=time.monotonic() - began, choice=choice)
+    data = replace(data, names=encoding.features)
+    posterior = Posterior([gp._copy_for(data)], data, gp._blocks(data, settings), settings, [history])
+    if time_limit is not None and (taken := time.monotonic() - began) > 1.2 * time_limit + 1:
+        warn(
+            f"auto took {format_seconds(taken)}, over its time_limit: it cannot do less than to try the default model "
+            "and condition on all rows. approximation='vecchia' is quicker, and not exact."
+        )
+    return posterior
+
+
+def _read(x: Data, y: Data, noise: Data, device: torch.device, seed: int) -> tuple[Encoding, Observations, Search]:
+    encoding = Encoding.of(x)
+    features = encoding(x).x
+    if series := len(encoding.columns) == 1 and is_series(encoding.columns[0], features[:, 0].detach()):
+        encoding, features = Encoding.of(x, series=True), features[:, :1]
+    data = Observations.read(features, y, noise, device, False).detached()
+    if (rows := int((~data.y.isnan()).sum(0).min())) < _FEWEST_ROWS:
+        raise InputError(f"auto needs at least {_FEWEST_ROWS} targets, to hold some out; it has {rows}. Use GP().fit.")
+    search = series_search(data, encoding.columns[0], seed) if series else table_search(data, encoding, seed)
+    return encoding, data, search
+
+
+@dataclass
+class _Entry:
+    """A candidate as last trained, with its errors in all folds so far."""
+
+    recipe: Recipe
+    trained: Trained
+    errors: list[Errors] = field(default_factory=list)
+    seconds: float = 0.0
+
+    def candidate(self) -> Candidate:
+        return Errors.joined(self.errors).candidate(self.recipe.name, self.seconds)
+
+
+class _Contest:
+    """`reserve` is the time kept for the final conditioning, and `scoring` the longest that a score has taken."""
+
+    def __init__(self, data: Observations, settings: SolveSettings, solver: Solver | None, deadline: float) -> None:
+        self.data, self.settings, self.deadline = data, settings, deadline
+        self.trial_settings = replace(settings, solver=solver)
+        self.reserve = self.scoring = 0.0
+        self.left_out: list[str] = []
+        self.failures: list[TorchGPError] = []
+
+    @property
+    def left(self) -> float:
+        """The seconds that remain for training. Measuring the doubts takes about as long as a score."""
+        return self.deadline - time.monotonic() - self.reserve - self.scoring
+
+    def run(self, search: Search) -> list[_Entry]:
+        """The candidates that have a score, the best first."""
+        entries: dict[str, _Entry] = {}
+        total = len(search.folds) * len(search.recipes)
+        with bar("Choosing a model", total, self.settings.progress, "fit") as shown:
+            for number, fold in enumerate(search.folds):
+                if number and self.left < 1.5 * sum(one.seconds for one in entries.values()) / number:
+                    break
+                recipes = [one.recipe for one in entries.values()] if number else search.recipes
+                job = Job(self.data.take(fold.training), self.trial_settings, {})
+                for place, recipe in enumerate(recipes):
+                    shown.set_postfix_str(recipe.name)
+                    self._try(recipes[place:], job, fold, entries)
+                    shown.update()
+                if not entries:
+                    raise self.failures[0]
+        return sorted(entries.values(), key=lambda one: one.candidate().score)
+
+    def _try(self, recipes: list[Recipe], job: Job, fold: Fold, entries: dict[str, _Entry]) -> None:
+        """The first of the `recipes` that remain. In a short time, one that is trained well beats two that are not."""
+        recipe, began = recipes[0], time.monotonic()
+        if entries and recipe.name not in entries and self.left < 2 * self.scoring + max(1, recipe.seconds / 5):
+            self.left_out.append(f"{recipe.name}, for lack of time")
+            return
+        share = recipe.seconds / max(recipe.seconds, min(sum(one.seconds for one in recipes), 2 * self.left))
+        share = share if entries else min(share, 0.4)
+        try:
+            trained = recipe.train(replace(job, deadline=began + share * self.left - self.scoring))
+            if trained is None:
+                entries.pop(recipe.name, None)
+                return
+            self._plan(trained.gp)
+            errors = self._score(trained.gp, fold)
+        except TorchGPError as error:
+            self.failures.append(error)
+            self.left_out.append(f"{recipe.name}, which failed: {str(error).rstrip('.')}")
+            entries.pop(recipe.name, None)
+            return
+        entry = entries.setdefault(recipe.name, _Entry(recipe, trained))
+        entry.trained = job.earlier[recipe.name] = trained
+        entry.errors += errors
+        entry.seconds += time.monotonic() - began
+
+    @torch.no_grad()
+    def _plan(self, gp: GP) -> None:
+        """This raises if the user's solver or memory limit does not suit the model."""
+        systems = (self.settings.step_system(gp, group, gradient=False) for group in gp.groups(self.data))
+        seconds = sum(plans(system, self.settings.solver)[0].seconds for system in systems)
+        self.reserve = max(self.reserve, 1.2 * seconds)
+
+    def _score(self, gp: GP, fold: Fold) -> list[Errors]:
+        began, errors = time.monotonic(), []
+        for given, held in ((self.data.take(given), self.data.take(held)) for given, held in fold.trials):
+            with torch.no_grad():
+                prediction = self.condition(gp, given).predict(held.x, known_noise_variance=held.known_noise)
+                errors.append(Errors.of(prediction, held.y))
+        self.scoring = max(self.scoring, time.monotonic() - began)
+        return errors
+
+    def condition(self, gp: GP, data: Observations, cheap: bool = False) -> Posterior:
+        """For a trial. With many rows, each prediction comes from its neighbours; a `cheap` one has few rows."""
+        settings = replace(self.settings, progress=False)
+        if cheap:
+            data = data.take(torch.arange(0, len(data.x), -(-len(data.x) // 1000), device=data.x.device))
+            settings = replace(settings, solver=self.trial_settings.solver)
+        elif settings.solver is None or not settings.solver.approximate:
+            local = (
+                Vecchia(neighbours=1, prediction_neighbours=300) if data.site_count > _EXACTLY_SCORED_SITES else None
+            )
+            settings = replace(settings, solver=self.trial_settings.solver or local)
+        return Posterior([gp._copy_for(data)], data, gp._blocks(data, settings), settings)
+
+    def finish(self, entry: _Entry) -> Trained:
+        if self.deadline == math.inf or self.left > 1.5 * entry.seconds:
+            with contextlib.suppress(TorchGPError):  # What was chosen stands, if it cannot be trained further.
+                job = Job(self.data, self.trial_settings, {}, time.monotonic() + self.left)
+                return entry.recipe.finish(job, entry.trained._replace(gp=copy.deepcopy(entry.trained.gp)))
+        return entry.trained

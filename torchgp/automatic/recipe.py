@@ -1,0 +1,83 @@
+"""What the candidates for a table and for a series have in common."""
+
+import math
+import time
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchgp.gp import GP
+from torchgp.model.observations import Observations
+from torchgp.model.transforms import BoxCox, SinhArcsinh, Transform
+from torchgp.posterior.history import History
+from torchgp.posterior.settings import SolveSettings
+from torchgp.solvers import Solver
+from torchgp.training.options import Training
+from torchgp.training.trainer import train
+
+
+class Fold(NamedTuple):
+    """The rows to train on, and pairs of rows to condition on and rows to predict."""
+
+    training: Tensor
+    trials: list[tuple[Tensor, Tensor]]
+
+
+class Trained(NamedTuple):
+    """A model of the encoded columns."""
+
+    gp: GP
+    history: History
+
+
+@dataclass(frozen=True)
+class Job:
+    """One training. `earlier` holds the candidates that were trained on the same rows, by name."""
+
+    data: Observations
+    settings: SolveSettings
+    earlier: dict[str, Trained]
+    deadline: float = math.inf
+
+    def fit(self, gp: GP, options: Training) -> Trained:
+        """As `GP.fit` does, without conditioning."""
+        if self.deadline < math.inf:
+            options = replace(options, time_limit=max(1e-3, self.deadline - time.monotonic()))
+        gp.to(self.data.x.device).eval().meet(self.data.x, None)
+        return Trained(gp, train(gp, self.data, self.settings, options, list)[1])
+
+
+class Recipe(ABC):
+    """How one candidate is made. `seconds` is a rough time for its training, by which a time limit is shared out."""
+
+    name: str
+    seconds: float
+
+    @abstractmethod
+    def train(self, job: Job) -> Trained | None:
+        """None if the earlier candidates show that this one has nothing to add."""
+
+    @abstractmethod
+    def finish(self, job: Job, trained: Trained) -> Trained:
+        """The chosen one, trained on the held-out rows too."""
+
+
+class Search(NamedTuple):
+    """`validation` describes the folds, whose errors count as at most so many `independent` ones.
+
+    `solver` suits all the candidates; None leaves it to the automatic choice.
+    """
+
+    recipes: list[Recipe]
+    folds: list[Fold]
+    validation: str
+    independent: float = math.inf
+    solver: Solver | None = None
+
+
+def transform_for(y: Tensor) -> Transform:
+    """It is straight beyond the targets (n, T), so that no mean is wild."""
+    low, high = y.nan_to_num(math.inf).amin(0).squeeze(), y.nan_to_num(-math.inf).amax(0).squeeze()
+    return BoxCox(straight_above=high) if (low > 0).all() else SinhArcsinh(straight_below=low, straight_above=high)

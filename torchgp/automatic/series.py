@@ -1,0 +1,178 @@
+"""The candidates for one column of times, and their forecasts of later rows. docs/auto.md describes them."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchgp import kernels as K
+from torchgp.automatic.recipe import Fold, Job, Recipe, Search, Trained
+from torchgp.errors import NumericalError
+from torchgp.gp import GP
+from torchgp.kernels.stationary.periodogram import find_peaks
+from torchgp.means import Polynomial
+from torchgp.model.encoding import CYCLES, Column
+from torchgp.model.observations import Observations
+from torchgp.noise import Varying
+from torchgp.parameters import hyperparameters_of, snapshot
+from torchgp.runtime.compiler import missing_compiler
+from torchgp.runtime.randomness import Random
+from torchgp.solvers import StateSpace
+from torchgp.training.options import Training
+
+_FEWEST_ROWS, _RECENT_ROWS, _ORIGINS, _HORIZONS = 30, 2000, 8, 40
+_VALIDATED = 0.2
+_PRICE, _MOST_HARMONICS = 3.0, 24
+_OPTIONS = Training("full", steps=60, tolerance=1e-3)
+_FURTHER = replace(_OPTIONS, steps=25, learning_rate=0.2, search=False)
+
+
+def is_series(column: Column, times: Tensor) -> bool:
+    """Dates are; and numbers that hardly repeat, and either came in order or lie on a grid."""
+    if not column.numeric or column.gaps or len(steps := times.unique().diff()) < _FEWEST_ROWS:
+        return False
+    regular = ((steps / steps.median() - 1).abs() < 0.1).double().mean() > 0.8
+    ordered = (times.diff() >= 0).all() or (times.diff() <= 0).all()
+    return column.kind == "date" or (len(steps) >= 0.95 * len(times) and bool(regular or ordered))
+
+
+def _thinned(order: Tensor, seed: int) -> Tensor:
+    """Of rows in order of time: the latest, for fine structure, and as many of the others, for long ranges."""
+    if len(order) <= 2 * _RECENT_ROWS:
+        return order
+    earlier = Random(seed, order.device).subset(len(order) - _RECENT_ROWS, _RECENT_ROWS).sort().values
+    return torch.cat([order[earlier], order[-_RECENT_ROWS:]])
+
+
+def _loss(job: Job, name: str) -> float:
+    """The negative log likelihood in nats, plus a price for each of the kernel's hyperparameters."""
+    gp, history = job.earlier[name]
+    return min(history.losses, default=math.inf) * len(job.data.x) + _PRICE * len(hyperparameters_of(gp.kernel))
+
+
+def _likeliest(job: Job) -> GP:
+    if not job.earlier:
+        raise NumericalError("No simpler model could be trained.")
+    return snapshot(job.earlier[min(job.earlier, key=lambda name: _loss(job, name))].gp)
+
+
+@dataclass
+class _Series(Recipe):
+    """`build` gives the untrained model. It is tried only if the candidate that it `extends` beat its own `base`."""
+
+    name: str
+    build: Callable[[Job], GP]
+    seconds: float = 2.0
+    extends: str | None = None
+    base: str | None = None
+
+    def train(self, job: Job) -> Trained | None:
+        if self.extends is not None and self.base is not None:
+            if not {self.extends, self.base} <= job.earlier.keys():
+                return None
+            if _loss(job, self.base) <= _loss(job, self.extends):
+                return None
+        gp = self.build(job)
+        return job.fit(gp, _FURTHER if gp.hyperparameters["noise_variance"].trained else _OPTIONS)
+
+    def finish(self, job: Job, trained: Trained) -> Trained:
+        rows = _thinned(job.data.x[:, 0].argsort(stable=True), job.settings.seed)
+        return replace(job, data=job.data.take(rows)).fit(trained.gp, _FURTHER)
+
+
+def _seasons(data: Observations, dated: bool, step: float) -> list[float]:
+    """Up to three periods, the strongest first. A harmonic stands for its fundamental, if that has a peak too."""
+    first = data.select(data.outputs[:1])
+    times = first.x[:, 0].cpu().numpy()
+    extent, peaks = times.max() - times.min(), find_peaks(times, None, first.y[:, 0].cpu().numpy(), rounds=7)[0]
+
+    def harmonic(period: float, of: float, highest: int) -> bool:
+        """To within half a cycle over all the rows, or the sidebands that a slow change brings."""
+        count = round(of / period)
+        return 1 <= count <= highest and abs(1 / period - count / of) < max(0.5 / extent, 0.01 / period)
+
+    # Times in any units show that they follow the calendar by a week of seven days.
+    weekly = [day for day in peaks if any(harmonic(7 * day, week, 1) for week in peaks)]
+    if weekly and harmonic(whole := max(1, round(weekly[0] / step)) * step, weekly[0], 1):
+        weekly = [whole]
+    calendar = list(CYCLES) if dated else [weekly[0] * days for days in CYCLES] if weekly else []
+    seasons = list[float]()
+    for peak in peaks:
+        if not any(harmonic(peak, season, 6) for season in seasons):
+            count = max(round(other / peak) for other in peaks if harmonic(peak, other, 3))
+            exact = [period for period in calendar if harmonic(peak, period, 3) and period < extent]
+            seasons.append(float(exact[0] if exact else count * peak))
+    return seasons[:3]
+
+
+def _season(period: float, step: float) -> K.Kernel:
+    """A shape that changes slowly, with no harmonic that rows this `step` apart cannot show."""
+    count = max(1, min(_MOST_HARMONICS, round(period / step) // 2))
+    shape = K.Harmonics(period, count=count, fixed=["period"])
+    return shape * K.Matern(nu=0.5, bounds={"lengthscale": (2 * period, None)})
+
+
+def _model(terms: Callable[[], list[K.Kernel]]) -> Callable[[Job], GP]:
+    return lambda job: GP(K.Sum([K.Matern(nu=1.5), *terms(), K.Matern(nu=0.5)]))
+
+
+def _with_season(simpler: str, period: float, step: float, job: Job) -> GP:
+    """Many harmonics make each step slow, so it goes on from the trained model with one season fewer."""
+    gp = snapshot(job.earlier[simpler].gp)
+    *others, rough = gp.kernel.parts()
+    gp.kernel = K.Sum([*others, _season(period, step), rough])
+    return gp
+
+
+def _smoother(job: Job) -> GP:
+    gp = _likeliest(job)
+    gp.kernel = K.Sum([*gp.kernel.parts()[:-1], K.Matern(nu=1.5)])
+    return gp
+
+
+def _with_line(job: Job) -> GP:
+    gp = _likeliest(job)
+    gp.mean = Polynomial(1)
+    return gp
+
+
+def _with_uneven_noise(job: Job) -> GP:
+    gp = _likeliest(job)
+    gp.noise = Varying()
+    return gp
+
+
+def series_search(data: Observations, column: Column, seed: int) -> Search:
+    rows = (~data.y.isnan().all(1)).nonzero()[:, 0]
+    order = rows[data.x[rows, 0].argsort(stable=True)]
+    later = max(4, round(_VALIDATED * len(order)))
+    steps = data.x[order, 0].unique().diff()
+    step = steps[steps <= 1.01 * steps.kthvalue(1 + len(steps) // 4).values].mean().item()
+    periods = _seasons(data.take(order[:-later]), column.kind == "date", step)
+
+    rough, cycle = "trend + rough", "trend + cycle + rough"
+    names = [rough, "trend + season + rough", "trend + 2 seasons + rough", "trend + 3 seasons + rough"]
+    recipes = [_Series("default", lambda job: GP(), 1), _Series(rough, _model(list), 1)]
+    if periods:
+        recipes.append(_Series(names[1], _model(lambda: [_season(periods[0], step)]), 3))
+    for count, period in enumerate(periods[1:], 2):
+        build = functools.partial(_with_season, names[count - 1], period, step)
+        recipes.append(_Series(names[count], build, 3 * count, names[count - 1], names[count - 2]))
+    recipes += [
+        _Series(cycle, _model(lambda: [K.Oscillator()])),
+        _Series("trend + 3 cycles + rough", _model(lambda: [K.Oscillator() for _ in range(3)]), 6, cycle, rough),
+        _Series("the likeliest, smoother", _smoother, 4),
+        _Series("the likeliest, on a line", _with_line, 4),
+        _Series("the likeliest, uneven noise", _with_uneven_noise, 4),
+    ]
+    # From each origin, horizons from one row to half of the later rows count alike, by their logarithm.
+    first, reach = len(order) - later, later // 2
+    origins = torch.linspace(first, len(order) - reach, _ORIGINS).long().unique().tolist()
+    ahead = torch.logspace(0, math.log10(reach), _HORIZONS, device=order.device).round().long().unique() - 1
+    trials = [(_thinned(order[:origin], seed), order[origin + ahead]) for origin in origins]
+    solver = None if missing_compiler() else StateSpace()
+    validation = f"forecasts of the last {later:,} rows"
+    return Search(list(recipes), [Fold(_thinned(order[:first], seed), trials)], validation, 4 * len(origins), solver)

@@ -1,0 +1,238 @@
+"""How a raw table, with text, dates and gaps, becomes the numbers that a kernel sees."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Literal, NamedTuple, get_args
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgp.errors import InputError, unknown_name
+from torchgp.inputs import Data, column_names, device_of, in_order
+from torchgp.model.columns import (
+    Cells,
+    date_order,
+    kind_of,
+    labels_of,
+    numbers_of,
+    places_among,
+    split_columns,
+    words_in,
+)
+from torchgp.runtime.progress import warn
+
+__all__ = ["Encoding"]
+
+Kind = Literal["number", "date", "category", "code", "words"]
+_KINDS = get_args(Kind)
+_MOST_LEVELS, _MOST_WORDS, _FEWEST_USES = 48, 32, 5
+CYCLES = {1.0: "day", 7.0: "week", 365.2425: "year"}
+_MARGIN = 0.1
+
+
+@dataclass(frozen=True)
+class Column:
+    """One input. docs/auto.md has the features of each kind.
+
+    Attributes:
+        levels: A category's labels, with "" for a gap; or the words that are looked for.
+        fill: What a gap in numbers or dates is taken as. If training had `gaps`, an indicator marks them too.
+        reach: The lowest and highest value that the kernel sees; beyond them it sees the edge.
+        doubt: The variance of f that comes from not knowing this input, in the kernel's units.
+        cycles: In days, the periods whose phase is a pair of features.
+    """
+
+    name: str
+    kind: Kind = "number"
+    levels: tuple[str, ...] = ()
+    fill: float = 0.0
+    gaps: bool = False
+    reach: tuple[float, ...] = ()
+    doubt: float = 0.0
+    cycles: tuple[float, ...] = ()
+    date_order: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.kind not in _KINDS:
+            raise unknown_name("kind of input", self.kind, _KINDS)
+        for name, kind in ("levels", str), ("reach", float), ("cycles", float):
+            object.__setattr__(self, name, tuple(map(kind, getattr(self, name))))
+        if self.reach and not (len(self.reach) == 2 and self.reach[0] < self.reach[1]):
+            raise InputError(f"The reach of {self.name!r} must be [low, high], not {list(self.reach)}.")
+        if not (self.doubt >= 0 and math.isfinite(self.fill + self.doubt) and all(one > 0 for one in self.cycles)):
+            raise InputError(f"The fill, doubt and cycles of {self.name!r} must be finite, and the last two positive.")
+
+    @classmethod
+    def of(cls, cells: Cells, name: str, series: bool) -> "Column":
+        if (found := kind_of(cells)) == "text":
+            return cls._of_text(labels_of(cells), name)
+        kind: Kind = "date" if found == "date" else "number"
+        order = date_order(cells, name) if kind == "date" else None
+        values = numbers_of(cells, name, kind == "date", order).detach()
+        present = values[~values.isnan()]
+        if series or not len(present):
+            return cls(name, kind, gaps=not len(present), date_order=order)
+        distinct = present.unique()
+        low, high = distinct[0].item(), distinct[-1].item()
+        margin, cycles = _MARGIN * (high - low or abs(high) or 1), list[float]()
+        if kind == "date" and len(distinct) > 1:
+            cycles = [days for days in CYCLES if 2.5 * distinct.diff().median() < days < (high - low) / 1.5]
+        fill, gaps = present.median().item(), len(present) < len(values)
+        return cls(name, kind, (), fill, gaps, (low - margin, high + margin), 0.0, tuple(cycles), order)
+
+    @classmethod
+    def _of_text(cls, labels: list[str], name: str) -> "Column":
+        counts = Counter(labels)
+        if len(counts) <= 0.8 * len(labels):
+            return cls(name, "category" if len(counts) <= _MOST_LEVELS else "code", tuple(sorted(counts)))
+        uses = Counter(word for label in labels for word in sorted(words_in(label)))
+        common = [word for word, count in uses.most_common() if _FEWEST_USES <= count <= len(labels) - _FEWEST_USES]
+        return cls(name, "words", tuple(common[:_MOST_WORDS]))
+
+    @property
+    def numeric(self) -> bool:
+        return self.kind in ("number", "date")
+
+    @property
+    def plain(self) -> bool:
+        """Whether its one feature is its own value."""
+        return self.numeric and not self.cycles and not self.gaps
+
+    @property
+    def features(self) -> list[str]:
+        if self.kind == "category":
+            return [f"{self.name}={level}" for level in self.levels[len(self.levels) == 2 :]]
+        if self.kind == "words":
+            return [f"{self.name} has {word}" for word in self.levels]
+        phases = [f"{self.name} {wave} {CYCLES.get(days, days)}" for days in self.cycles for wave in ("cos", "sin")]
+        return [self.name, *phases, *[f"{self.name} is missing"] * self.gaps]
+
+    def encode(self, cells: Cells) -> tuple[Tensor, Tensor, Tensor]:
+        """Its features (n, k); how many times its `doubt` each row has; and the rows unlike any in training."""
+        if self.numeric:
+            return self._encode_numbers(numbers_of(cells, self.name, self.kind == "date", self.date_order))
+        labels = labels_of(cells)
+        places = places_among(labels, self.levels)[:, None]
+        features, unseen = places.double(), torch.zeros_like(places, dtype=torch.bool)
+        if self.kind == "words":
+            found = [[word in words for word in self.levels] for words in map(words_in, labels)]
+            features = features.new_tensor(found).reshape(len(labels), len(self.levels))
+        elif self.kind == "category":
+            count, unseen = len(self.levels), places < 0
+            features = (places == torch.arange(int(count == 2), count, device=places.device)).double()
+            features = features.masked_fill(unseen, 1 / count)
+        # A new level may lie further from the known ones than they do from their mean.
+        return features, 2 * unseen[:, 0].double(), unseen[:, 0]
+
+    def _encode_numbers(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        gaps = values.isnan()
+        if gaps.any() and not (self.reach or self.gaps):
+            row = gaps.nonzero()[0, 0]
+            raise InputError(f"x is missing at row {row}, column {self.name!r}, and this model cannot do without it.")
+        values = values.masked_fill(gaps, self.fill)
+        inside = values.clamp(*self.reach) if self.reach else values
+        # Along a straight effect on evenly spread inputs, this many doubts are the square of what the edge leaves out.
+        beyond = 12 * ((values - inside) / (self.reach[1] - self.reach[0] if self.reach else 1)).clamp(-1e3, 1e3) ** 2
+        angles = [values.remainder(days) * (2 * math.pi / days) for days in self.cycles]
+        waves = [wave.masked_fill(gaps, 0) for angle in angles for wave in (angle.cos(), angle.sin())]
+        features = torch.stack([inside, *waves, *[gaps.double()] * self.gaps], 1)
+        unforeseen = gaps & (not self.gaps)
+        return features, beyond + unforeseen, unforeseen | (beyond > 0)
+
+    def decode(self, features: np.ndarray) -> np.ndarray:
+        """Cells that have these features (n, k)."""
+        if self.numeric:
+            return np.where(self.gaps and features[:, -1] > 0, np.nan, features[:, 0])
+        if self.kind == "words":
+            return np.array([" ".join(itertools.compress(self.levels, row)) for row in features], dtype=object)
+        places = features[:, 0].astype(int) if features.shape[1] == 1 else features.argmax(1)
+        return np.array([*self.levels, None], dtype=object)[places.clip(max=len(self.levels) - 1)]
+
+
+class Encoded(NamedTuple):
+    """Features (n, D); the variance (n,) to add to f; and each column's count of rows unlike any in training."""
+
+    x: Tensor
+    doubt: Tensor
+    strangers: dict[str, int]
+
+    def taken_as_sure(self) -> Tensor:
+        """The features, for a caller that has no use for the doubt."""
+        if self.strangers:
+            counts = ", ".join(f"{count:,} in {name!r}" for name, count in self.strangers.items())
+            warn(
+                f"Some inputs are missing, new or out of range ({counts}), and were taken as the typical or "
+                "nearest value. Only predict allows for that in its variances."
+            )
+        return self.x
+
+
+class Encoding:
+    """The reading of a table that `auto` chose. A `GP` that has one takes the raw table wherever it takes `x`.
+
+    Args:
+        inputs: For each column, the keywords of a `Column`.
+        named: Whether a data frame's columns are found by name. Otherwise, as for an array, they go by position.
+        most_doubt: The variance of f that a row's doubts together approach, however strange it is.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Mapping[str, Any] | Column], named: bool = True, most_doubt: float = 0.0
+    ) -> None:
+        self.columns = tuple(one if isinstance(one, Column) else Column(**one) for one in inputs)
+        self.named, self.most_doubt = named, float(most_doubt)
+        self.features = tuple(feature for column in self.columns for feature in column.features)
+        if not self.features:
+            raise InputError("No column of x can be learnt from: each holds a different text in nearly every row.")
+        if len(set(self.features)) < len(self.features):
+            clash = Counter(self.features).most_common(1)[0][0]
+            raise InputError(f"Two of the inputs' features would both be called {clash!r}. Rename a column.")
+
+    @classmethod
+    def of(cls, x: Data, series: bool = False) -> "Encoding":
+        """From the training inputs. The times of a `series` are kept as they are, so that it can forecast."""
+        given, columns = column_names(x), split_columns(x)
+        if not columns:
+            raise InputError("x has no columns.")
+        names = given or [f"column{number + 1}" for number in range(len(columns))]
+        return cls([Column.of(*pair, series) for pair in zip(columns, names, strict=True)], given is not None)
+
+    def settings(self) -> dict[str, Any]:
+        defaults = {field.name: field.default for field in fields(Column)}
+        inputs = [{key: own for key, own in asdict(one).items() if own != defaults[key]} for one in self.columns]
+        return {"inputs": inputs, "named": self.named, "most_doubt": self.most_doubt}
+
+    def __repr__(self) -> str:
+        return f"Encoding({len(self.columns)} inputs as {len(self.features)} features)"
+
+    def spans(self) -> list[range]:
+        """Where each column's features stand."""
+        spans = [range(0)]
+        for column in self.columns:
+            spans.append(range(spans[-1].stop, spans[-1].stop + len(column.features)))
+        return spans[1:]
+
+    def decode(self, x: Tensor) -> np.ndarray:
+        """A table that has these features."""
+        pairs = zip(self.columns, self.spans(), strict=True)
+        return np.stack([column.decode(x[:, span].cpu().numpy()) for column, span in pairs], 1)
+
+    def __call__(self, x: Data) -> Encoded:
+        cells = split_columns(in_order(x, [one.name for one in self.columns] if self.named else None, "x"))
+        if len(cells) == 1 and not len(cells[0]):
+            cells *= len(self.columns)
+        if len(cells) != len(self.columns):
+            hint = " A 1-D x is one column; pass one row as [[...]]." * (len(cells) == 1)
+            raise InputError(f"x has {len(cells)} column(s), but the training data have {len(self.columns)}.{hint}")
+        each = [
+            [part.to(device_of(x)) for part in one.encode(own)] for one, own in zip(self.columns, cells, strict=True)
+        ]
+        features, shares, strange = zip(*each, strict=True)
+        doubt = torch.stack(shares, 1) @ shares[0].new_tensor([one.doubt for one in self.columns])
+        doubt = -self.most_doubt * (-doubt / (self.most_doubt or 1)).expm1()
+        counts = zip(self.columns, torch.stack(strange).sum(1).tolist(), strict=True)
+        return Encoded(torch.cat(features, 1), doubt, {one.name: count for one, count in counts if count})
