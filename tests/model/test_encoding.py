@@ -77,3 +77,13 @@ def test_autograd_reaches_a_tensor_of_raw_inputs():
     x = np.linspace(0, 2, 9)
     posterior = tg.GP(K.Matern(1.0), noise_variance=0.01, encoding=Encoding.of(x)).condition(x, np.sin(x))
     assert torch.autograd.gradcheck(posterior.mean, torch.tensor([[0.3], [1.1]], dtype=torch.float64).requires_grad_())
+
+
+def test_two_new_labels_among_many_are_different_levels():
+    shops = [f"shop {row % 50}" for row in range(100)]
+    gp = tg.GP(K.Categorical(rank=0, shared=0.0), mean=0.0, noise_variance=0.25, encoding=Encoding.of(shops))
+    posterior = gp.condition(shops, np.ones(100)).update(["east"], [5.0])
+    found = posterior.predict(["east", "west"])
+    close(found.mean, [4.0, 0.0], atol=1e-12)
+    close(found.variance, [0.2, 1.0], 1e-10)
+    assert gp.encoding.decode(gp.encoding(["shop 7", "west"]).x)[:, 0].tolist() == ["shop 7", None]

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
@@ -121,7 +122,11 @@ class Column:
         if self.kind == "words":
             found = [[word in words for word in self.levels] for words in map(words_in, labels)]
             features = features.new_tensor(found).reshape(len(labels), len(self.levels))
-        elif self.kind == "category":
+        elif self.kind == "code":
+            # Each new label has its own code, the same in every call, or `update` on one would inform all the others.
+            own = features.new_tensor([-1 - zlib.crc32(label.encode(errors="replace")) for label in labels])
+            features = features.where(places >= 0, own[:, None])
+        else:
             count, unseen = len(self.levels), places < 0
             features = (places == torch.arange(int(count == 2), count, device=places.device)).double()
             features = features.masked_fill(unseen, 1 / count)
@@ -150,7 +155,7 @@ class Column:
         if self.kind == "words":
             return np.array([" ".join(itertools.compress(self.levels, row)) for row in features], dtype=object)
         places = features[:, 0].astype(int) if features.shape[1] == 1 else features.argmax(1)
-        return np.array([*self.levels, None], dtype=object)[places.clip(max=len(self.levels) - 1)]
+        return np.array([*self.levels, None], dtype=object)[places.clip(-1, len(self.levels) - 1)]
 
 
 class Encoded(NamedTuple):
