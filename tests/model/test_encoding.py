@@ -87,3 +87,38 @@ def test_two_new_labels_among_many_are_different_levels():
     close(found.mean, [4.0, 0.0], atol=1e-12)
     close(found.variance, [0.2, 1.0], 1e-10)
     assert gp.encoding.decode(gp.encoding(["shop 7", "west"]).x)[:, 0].tolist() == ["shop 7", None]
+
+
+def test_a_mark_among_written_numbers_or_dates_is_a_gap():
+    table = pd.DataFrame({"a": ["1.5", " ?", "3", "7"], "t": ["1970-01-02", "1970-01-12", "N/A", "1970-01-22"]})
+    expected = {"a": [1.5, 3, 3, 7], "a is missing": [0, 1, 0, 0], "t": [1, 11, 11, 21], "t is missing": [0, 0, 1, 0]}
+    assert features(table) == expected
+    assert features(["none", "-", "none", "-"]) == {"column1=none": [1, 0, 1, 0]}
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [
+        (["<5", *map(str, range(5, 24))], "text, because of cells such as '<5'"),
+        (list("abcdefghijklmnopqrst"), "left out"),
+    ],
+)
+def test_auto_names_a_column_whose_content_is_lost(cells, message):
+    with pytest.warns(tg.TorchGPWarning, match=f"'c' is .*{message}"), pytest.raises(tg.InputError, match="20 rows"):
+        tg.auto(pd.DataFrame({"a": range(20), "c": cells}), [1.0])
+
+
+@pytest.mark.parametrize("gap", [np.nan, None, pd.NaT])
+def test_a_column_of_gaps_takes_any_later_value_without_moving_the_row(gap):
+    encoding = Encoding.of(pd.DataFrame({"c": [gap] * 4}))
+    found = encoding(pd.DataFrame({"c": [gap, "text", 5e6]}))
+    assert len(found.x.unique(dim=0)) == 1
+    assert found.strangers == {"c": 2}
+
+
+def test_arrow_dates_and_record_arrays_are_read_and_nested_cells_are_refused():
+    days = pd.Series([datetime.date(1970, 1, 3), None], dtype="date32[pyarrow]")
+    assert features(days) == {"column1": [2, 2], "column1 is missing": [0, 1]}
+    assert features(np.rec.fromrecords([(1.0, 2), (3.0, 4)])) == {"column1": [1, 3], "column2": [2, 4]}
+    with pytest.raises(tg.InputError, match="Give a data frame"):
+        Encoding.of([{"a": 1}, {"a": 2}])

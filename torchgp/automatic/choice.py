@@ -94,6 +94,7 @@ def auto(
 
 def _read(x: Data, y: Data, noise: Data, device: torch.device, seed: int) -> tuple[Encoding, Observations, Search]:
     encoding = Encoding.of(x)
+    encoding.warn_of_losses(x)
     features = encoding(x).x
     if series := len(encoding.columns) == 1 and is_series(encoding.columns[0], features[:, 0].detach()):
         encoding, features = Encoding.of(x, series=True), features[:, :1]

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchgp import dates
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_numbers
+from torchgp.marks import MISSING_NUMBER_MARKS
 
 Cells = Any
 """One column: a float64 tensor, or a pandas series."""
@@ -32,6 +33,8 @@ def split_columns(x: Data) -> list[Cells]:
             return [pandas.Series(x)]
         if isinstance(x, pandas.DataFrame):
             return [column for _, column in x.items()]
+        if isinstance(x, np.ndarray) and x.dtype.names:
+            return split_columns(pandas.DataFrame(x))
         values = x if isinstance(x, np.ndarray) else np.array(x, dtype=object)
     if values.ndim > 2 or (values.ndim == 1 and len(values) and np.ndim(values[0] if values.dtype == object else 0)):
         raise InputError(f"x must be rows x columns, with rows of one length; its shape is {tuple(values.shape)}.")
@@ -40,8 +43,12 @@ def split_columns(x: Data) -> list[Cells]:
 
 
 def _present(cells: Cells) -> list[Any]:
-    """The distinct values that are not missing."""
-    return [one for one in cells.dropna().unique().tolist() if not (isinstance(one, str) and not one.strip())]
+    """The distinct values that would not be gaps among numbers or dates."""
+    try:
+        distinct = cells.dropna().unique().tolist()
+    except TypeError as error:
+        raise InputError(f"Each cell of x must be one number, date or text ({error}). Give a data frame.") from None
+    return [one for one in distinct if not (isinstance(one, str) and one.strip().casefold() in MISSING_NUMBER_MARKS)]
 
 
 def _number(cell: Any) -> float | None:
@@ -67,6 +74,15 @@ def kind_of(cells: Cells) -> str:
     if present and all(map(_is_date, present)):
         return "date"
     return "number" if all(_number(cell) is not None for cell in present) else "text"
+
+
+def stray_text(cells: Cells) -> str | None:
+    """A cell that makes text of a column that is nearly all numbers, or nearly all dates."""
+    present = _present(cells) if str(cells.dtype) != "category" else []
+    for strays in [one for one in present if _number(one) is None], [one for one in present if not _is_date(one)]:
+        if 0 < len(strays) <= 0.1 * len(present):
+            return str(strays[0])
+    return None
 
 
 def date_order(cells: Cells, name: str) -> str | None:
@@ -95,6 +111,7 @@ def numbers_of(cells: Cells, name: str, dated: bool = False, order: str | None =
     if not isinstance(cells, Tensor):
         cells = cells.dt.to_timestamp() if str(cells.dtype).startswith("period") else cells
         if cells.dtype.kind == "M" and dated:
+            cells = cells.astype("datetime64[us]") if str(cells.dtype).startswith(("date32", "date64")) else cells
             cells = cells if cells.dt.tz is None else cells.dt.tz_convert(None)
             cells = (cells.to_numpy().astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
         elif cells.dtype.kind == "m":

@@ -22,6 +22,7 @@ from torchgp.model.columns import (
     numbers_of,
     places_among,
     split_columns,
+    stray_text,
     words_in,
 )
 from torchgp.runtime.progress import warn
@@ -75,8 +76,10 @@ class Column:
         order = date_order(cells, name) if kind == "date" else None
         values = numbers_of(cells, name, kind == "date", order).detach()
         present = values[~values.isnan()]
-        if series or not len(present):
-            return cls(name, kind, gaps=not len(present), date_order=order)
+        if len(values) and not len(present):  # Nothing shows its kind, so any later value is a new label.
+            return cls(name, "category", tuple(sorted(set(labels_of(cells)))))
+        if series or not len(values):
+            return cls(name, kind, gaps=not len(values), date_order=order)
         distinct = present.unique()
         low, high = distinct[0].item(), distinct[-1].item()
         margin, cycles = _MARGIN * (high - low or abs(high) or 1), list[float]()
@@ -205,6 +208,17 @@ class Encoding:
             raise InputError("x has no columns.")
         names = given or [f"column{number + 1}" for number in range(len(columns))]
         return cls([Column.of(*pair, series) for pair in zip(columns, names, strict=True)], given is not None)
+
+    def warn_of_losses(self, x: Data) -> None:
+        """Name the columns of the training inputs whose content the features lose."""
+        for column, cells in zip(self.columns, split_columns(x), strict=True):
+            if column.kind in ("words", "code") and (stray := stray_text(cells)) is not None:
+                warn(
+                    f"Column {column.name!r} is read as text, because of cells such as {stray!r:.80}. If it holds "
+                    "numbers or dates, correct those cells or make them NaN."
+                )
+            elif not column.features:
+                warn(f"Column {column.name!r} is left out: its text differs in nearly every row, with no common word.")
 
     def settings(self) -> dict[str, Any]:
         defaults = {field.name: field.default for field in fields(Column)}

@@ -15,6 +15,7 @@ from torchgp import dates
 from torchgp.errors import TorchGPWarning
 from torchgp.io.tables import numbers
 from torchgp.io.tables.table import Block, Cells, StoredNumber, Table
+from torchgp.marks import MISSING_MARKS, MISSING_NUMBER_MARKS
 
 _SAMPLE_CELLS = 2_000
 _WITH_UNIT = re.compile(r"[$€£¥] ?[-+]?\d[\d.,]*|[-+]?\d[\d.,]*( ?[%$€£°]\w?| [^\d\s]{1,6})|\(\d[\d.,]*\)|[\d.,]+-")
@@ -26,8 +27,8 @@ class CellReader:
     def __init__(self, table: Table) -> None:
         self.table = table
         own_marks = [str(mark).strip().casefold() for mark in table.options.missing]
-        self._missing_text = numbers.MISSING_MARKS.union(own_marks)
-        self._missing_number = numbers.MISSING_NUMBER_MARKS.union(own_marks)
+        self._missing_text = MISSING_MARKS.union(own_marks)
+        self._missing_number = MISSING_NUMBER_MARKS.union(own_marks)
         self._missing_values = [value for mark in own_marks if (value := numbers.parse_number(mark, ".")) is not None]
         self._decimals: dict[int, str] = {}
         self._date_orders: dict[int, str] = {}

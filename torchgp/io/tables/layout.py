@@ -12,6 +12,7 @@ from torchgp.errors import InputError, TorchGPWarning
 from torchgp.io.tables import numbers
 from torchgp.io.tables.options import TableOptions
 from torchgp.io.tables.table import Block, block_rows
+from torchgp.marks import MISSING_NUMBER_MARKS
 
 SAMPLE_ROWS = 300
 
@@ -63,7 +64,7 @@ def find_layout(path: Path, sample: Sequence[Row], options: TableOptions) -> Lay
 
     def has_names(cells: list[str]) -> bool:
         words = [_cell(cells, column) for column in valued]
-        return any(word.casefold() not in numbers.MISSING_NUMBER_MARKS and not is_value(word) for word in words)
+        return any(word.casefold() not in MISSING_NUMBER_MARKS and not is_value(word) for word in words)
 
     def is_title(cells: list[str]) -> bool:
         if len(cells) == width and not has_names(cells) and any(map(is_value, cells)):
@@ -136,7 +137,7 @@ def _cell(cells: Sequence[str], column: int) -> str:
 
 
 def _mostly_values(cells: Sequence[str]) -> bool:
-    present = [cell for cell in cells if cell.casefold() not in numbers.MISSING_NUMBER_MARKS]
+    present = [cell for cell in cells if cell.casefold() not in MISSING_NUMBER_MARKS]
     return 2 * sum(map(is_value, present)) >= max(len(present), 1)
 
 

@@ -1,12 +1,9 @@
-"""Numbers as people write them: with a decimal point or comma, grouped thousands, and marks for a missing value."""
+"""Numbers as people write them: with a decimal point or comma, and grouped thousands."""
 
 import re
 from collections import Counter
 from collections.abc import Iterable
 
-MISSING_MARKS = frozenset({"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "\\n", "?"})
-# Among categories these can be real values.
-MISSING_NUMBER_MARKS = MISSING_MARKS | {"none", "missing", "-", "--", "–", "—", "."}
 TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 
 _TYPOGRAPHY = str.maketrans("−－．，\xa0\u202f\u2009’", "--.,   '")
