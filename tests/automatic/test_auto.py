@@ -10,7 +10,7 @@ from scipy import stats
 
 import torchgp as tg
 from tests.reference import close
-from torchgp.automatic import choice, recipe
+from torchgp.automatic import choice, recipe, tables
 from torchgp.automatic.judging import Errors
 from torchgp.io.spec import from_spec
 
@@ -125,3 +125,19 @@ def test_calibration_finds_the_size_of_the_errors_whatever_a_few_wild_rows_do(si
 def test_what_it_cannot_do_is_said(x, y, options, message):
     with pytest.raises(tg.InputError, match=message):
         tg.auto(list(x), list(y), **options)
+
+
+def test_placeholders_with_a_huge_known_noise_decide_neither_scores_nor_doubts(monkeypatch, random):
+    monkeypatch.setattr(tables._Rich, "train", lambda self, job: None)
+    x, bad = random.random(30), np.arange(30) % 5 == 0
+    y = np.where(bad, -9999, np.sin(4 * x) + 0.03 * random.normal(size=30))
+    posterior = tg.auto(x, y, known_noise_variance=np.where(bad, 1e12, 1e-3))
+    assert posterior.choice.candidates[0].rmse < 0.1
+    assert posterior.gp.encoding.most_doubt == pytest.approx(4 * y[~bad].var())
+
+
+def test_an_output_that_begins_in_the_last_fifth_makes_a_series_a_table(random):
+    days, y = pd.date_range("2020-01-01", periods=60), random.normal(size=(60, 2))
+    assert "forecasts" in choice._read(days, y, None, torch.device("cpu"), 0)[2].validation
+    y[:50, 0] = np.nan
+    assert choice._read(days, y, None, torch.device("cpu"), 0)[2].validation == "held-out rows"

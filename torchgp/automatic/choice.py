@@ -68,12 +68,14 @@ def auto(
             raise InputError("Ranks would meet a time_limit at different steps. Leave it out, or use one process.")
     encoding, data, search = _read(x, y, known_noise_variance, resolve_device(device, device_of(x)), seed)
     settings = replace(settings, solver=settings.solver or search.solver)
-    contest = _Contest(data, settings, search.solver, began + (time_limit or math.inf))
+    counted = data.counted()  # A placeholder with a huge known noise must not decide scores or doubts.
+    contest = _Contest(counted, settings, search.solver, began + (time_limit or math.inf))
     with warnings.catch_warnings(), repeated(_STEPS if (time_limit or math.inf) >= _TIME_TO_COMPILE else 1):
         warnings.simplefilter("ignore", TorchGPWarning)  # They would be about models that are not chosen.
         entries = contest.run(search)
         best = entries[0]
-        encoding = with_doubts(encoding, best.trained.gp, contest.condition(best.trained.gp, data, cheap=True), data)
+        fitted = contest.condition(best.trained.gp, counted, cheap=True)
+        encoding = with_doubts(encoding, best.trained.gp, fitted, counted)
         gp, history = contest.finish(best)
     factor = Errors.joined(best.errors).calibration(search.independent)
     gp.output_scale, gp.encoding, gp.output_names = factor * gp.output_scale.detach(), encoding, data.target_names
@@ -96,13 +98,14 @@ def _read(x: Data, y: Data, noise: Data, device: torch.device, seed: int) -> tup
     encoding = Encoding.of(x)
     encoding.warn_of_losses(x)
     features = encoding(x).x
-    if series := len(encoding.columns) == 1 and is_series(encoding.columns[0], features[:, 0].detach()):
-        encoding, features = Encoding.of(x, series=True), features[:, :1]
     data = Observations.read(features, y, noise, device, False).detached()
-    if (rows := int((~data.y.isnan()).sum(0).min())) < _FEWEST_ROWS:
+    counted = data.counted()
+    if (rows := int((~counted.y.isnan()).sum(0).min())) < _FEWEST_ROWS:
         raise InputError(f"auto needs at least {_FEWEST_ROWS} targets, to hold some out; it has {rows}. Use GP().fit.")
-    search = series_search(data, encoding.columns[0], seed) if series else table_search(data, encoding, seed)
-    return encoding, data, search
+    if len(encoding.columns) > 1 or not is_series(encoding.columns[0], counted):
+        return encoding, data, table_search(counted, encoding, seed, data.y)
+    encoding, times = Encoding.of(x, series=True), data.x[:, :1].contiguous()
+    return encoding, replace(data, x=times), series_search(replace(counted, x=times), encoding.columns[0], seed)
 
 
 @dataclass

@@ -30,8 +30,17 @@ _OPTIONS = Training("full", steps=60, tolerance=1e-3)
 _FURTHER = replace(_OPTIONS, steps=25, learning_rate=0.2, search=False)
 
 
-def is_series(column: Column, times: Tensor) -> bool:
+def _in_time(data: Observations) -> tuple[Tensor, int]:
+    """The rows that have a target, in order of time, and how many of the last are held out."""
+    rows = (~data.y.isnan().all(1)).nonzero()[:, 0]
+    return rows[data.x[rows, 0].argsort(stable=True)], max(4, round(_VALIDATED * len(rows)))
+
+
+def is_series(column: Column, data: Observations) -> bool:
     """Dates are; and numbers that hardly repeat, and either came in order or lie on a grid."""
+    times, (order, later) = data.x[:, 0], _in_time(data)
+    if (~data.y[order[:-later]].isnan()).sum(0).min() < 2:  # An output that begins so late cannot be forecast.
+        return False
     if not column.numeric or column.gaps or len(steps := times.unique().diff()) < _FEWEST_ROWS:
         return False
     regular = ((steps / steps.median() - 1).abs() < 0.1).double().mean() > 0.8
@@ -146,9 +155,7 @@ def _with_uneven_noise(job: Job) -> GP:
 
 
 def series_search(data: Observations, column: Column, seed: int) -> Search:
-    rows = (~data.y.isnan().all(1)).nonzero()[:, 0]
-    order = rows[data.x[rows, 0].argsort(stable=True)]
-    later = max(4, round(_VALIDATED * len(order)))
+    order, later = _in_time(data)
     steps = data.x[order, 0].unique().diff()
     step = steps[steps <= 1.01 * steps.kthvalue(1 + len(steps) // 4).values].mean().item()
     periods = _seasons(data.take(order[:-later]), column.kind == "date", step)

@@ -237,9 +237,10 @@ def _folds(rows: Tensor, seed: int) -> tuple[list[Fold], str]:
     return folds, "held-out rows"
 
 
-def table_search(data: Observations, encoding: Encoding, seed: int) -> Search:
+def table_search(data: Observations, encoding: Encoding, seed: int, y: Tensor) -> Search:
+    """A transform must take all of `y`, which also has the targets that count for nothing."""
     codes = [span[0] for column, span in zip(encoding.columns, encoding.spans(), strict=True) if column.kind == "code"]
-    table = _Table([one for one in range(data.x.shape[1]) if one not in codes], codes, data.y, data.site_count)
+    table = _Table([one for one in range(data.x.shape[1]) if one not in codes], codes, y, data.site_count)
     columns, kinds = len(table.measured), list[type[_Rich]]()
     if columns and all(len(data.select([output]).y.unique()) > 1 for output in data.outputs):
         kinds += [_Steps, *[_Rotated] * (1 < columns <= _WIDE), *[_Uneven] * (columns <= 2)]
