@@ -4,8 +4,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 import torchgp as tg
+from torchgp.experiment.report.describe import pasteable
+from torchgp.model.encoding import Encoding
 
 
 @pytest.fixture
@@ -45,3 +48,14 @@ def test_the_chosen_model_of_a_run_can_be_pasted_into_a_config(torchgp, sales):
 )
 def test_options_that_contradict_auto_are_refused(torchgp, sales, options, message):
     assert message in torchgp(f"fit sales.csv --target y --out m.tgp {options}", status=1).err
+
+
+def test_labels_are_the_same_in_a_data_frame_a_file_and_a_pasted_config(torchgp):
+    table = pd.DataFrame({"fruit": ["🍎", "NA", "Na", "é"] * 3})
+    gp = tg.GP(tg.kernels.Matern(1.0), noise_variance=0.01, encoding=Encoding.of(table))
+    posterior = gp.condition(table, [1.0, 5, 2, 3] * 3)
+    posterior.save("m.tgp")
+    table.assign(row=range(12)).to_csv("new.csv", index=False)
+    torchgp("predict m.tgp new.csv --out p.csv")
+    np.testing.assert_allclose(pd.read_csv("p.csv")["mean"], posterior.mean(table), rtol=1e-8)
+    assert yaml.safe_load(pasteable(posterior))["encoding"]["inputs"][0]["levels"] == ["", "Na", "é", "🍎"]

@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +12,7 @@ from torch import Tensor
 from torchgp import dates
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_numbers
-from torchgp.marks import MISSING_NUMBER_MARKS
+from torchgp.marks import MISSING_NUMBER_MARKS, label_of
 
 Cells = Any
 """One column: a float64 tensor, or a pandas series."""
@@ -134,8 +133,7 @@ def labels_of(cells: Cells) -> list[str]:
     values = cells.tolist()
     gaps = cells.isnan().tolist() if isinstance(cells, Tensor) else cells.isna().tolist()
     texts = ["" if gap else str(value) for value, gap in zip(values, gaps, strict=True)]
-    tidy = {text: " ".join(unicodedata.normalize("NFC", text).split()) for text in set(texts)}
-    tidy = {text: re.sub(r"^(-?\d+)\.0$", r"\1", label) for text, label in tidy.items()}
+    tidy = {text: label_of(text) or "" for text in set(texts)}
     return [tidy[text] for text in texts]
 
 

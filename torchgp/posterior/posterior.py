@@ -101,7 +101,7 @@ class Posterior:
 
     @property
     def spec(self) -> dict[str, Any]:
-        """The model at its present values, as the keys of a config. `json.dumps` of it is valid YAML."""
+        """The model at its present values, as the keys of a config. `json.dumps(spec, ensure_ascii=False)` is YAML."""
         return {key: value for key, value in to_spec(self.gp).items() if key != "type"} | {"training": False}
 
     @property

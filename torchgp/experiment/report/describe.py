@@ -1,6 +1,7 @@
 """What is said about a posterior, in metrics.json and in the report."""
 
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
@@ -27,7 +28,12 @@ def posterior_facts(posterior: Posterior) -> dict[str, Any]:
 
 def pasteable(posterior: Posterior) -> str:
     """The model's keys for a config, one a line."""
-    return "".join(f"{key}: {json.dumps(value)}\n" for key, value in posterior.spec.items())
+    return "".join(f"{key}: {_as_yaml(value)}\n" for key, value in posterior.spec.items())
+
+
+def _as_yaml(value: Any) -> str:
+    """JSON, but for its pairs of escapes for one character, such as an emoji, which YAML would read as two."""
+    return re.sub(r"[\x7f-\uffff]", lambda one: f"\\u{ord(one[0]):04x}", json.dumps(value, ensure_ascii=False))
 
 
 def was_interrupted(posterior: Posterior) -> bool:

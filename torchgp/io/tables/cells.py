@@ -2,7 +2,6 @@
 
 import math
 import re
-import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -15,7 +14,7 @@ from torchgp import dates
 from torchgp.errors import TorchGPWarning
 from torchgp.io.tables import numbers
 from torchgp.io.tables.table import Block, Cells, StoredNumber, Table
-from torchgp.marks import MISSING_MARKS, MISSING_NUMBER_MARKS
+from torchgp.marks import MISSING_MARKS, MISSING_NUMBER_MARKS, label_of
 
 _SAMPLE_CELLS = 2_000
 _WITH_UNIT = re.compile(r"[$€£¥] ?[-+]?\d[\d.,]*|[-+]?\d[\d.,]*( ?[%$€£°]\w?| [^\d\s]{1,6})|\(\d[\d.,]*\)|[\d.,]+-")
@@ -94,11 +93,7 @@ class CellReader:
     def labels(self, block: Block, column: int) -> list[str | None]:
         """The column as the names of categories, with None for a missing one."""
         cells = as_text(block.columns[column])
-        labels: dict[str, str | None] = {}
-        for cell in set(cells):
-            label = re.sub(r"^(-?\d+)\.0$", r"\1", " ".join(unicodedata.normalize("NFC", cell).split()))
-            # Na is sodium, and NA is missing.
-            labels[cell] = None if label.casefold() in self._missing_text and label != "Na" else label
+        labels = {cell: label_of(cell, self._missing_text) for cell in set(cells)}
         return [labels[cell] for cell in cells]
 
     def _parse_numbers(self, block: Block, column: int, cells: Sequence[str], remedy: str) -> np.ndarray:
