@@ -230,12 +230,9 @@ def test_intervals_and_scores_follow_the_predictive_distribution(option, torchgp
     np.savetxt("b.csv", np.c_[X + 0.01, y], delimiter=",", header="a,b,y", comments="")
     torchgp(f"fit a.csv --target y --out m.tgp {option}")
     torchgp("predict m.tgp b.csv --out p.csv")
-    torchgp("evaluate m.tgp b.csv --out scores.json")
+    scores = json.loads(torchgp("evaluate m.tgp b.csv --json").out)
     prediction, found = tg.load("m.tgp").predict(X + 0.01), np.genfromtxt("p.csv", delimiter=",", names=True)
     np.testing.assert_allclose([found["lower95"], found["upper95"]], prediction.interval(), rtol=1e-8)
-    scores, draws = (
-        json.loads(Path("scores.json").read_text()),
-        prediction.quantile((np.arange(400) + 0.5) / 400).numpy(),
-    )
+    draws = prediction.quantile((np.arange(400) + 0.5) / 400).numpy()
     assert scores["log_density"] == pytest.approx(prediction.log_density(y).mean().item())
     assert scores["crps"] == pytest.approx(abs(draws - y).mean() - abs(draws - draws[:, None]).mean() / 2, rel=0.01)
