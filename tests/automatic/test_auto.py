@@ -141,3 +141,12 @@ def test_an_output_that_begins_in_the_last_fifth_makes_a_series_a_table(random):
     assert "forecasts" in choice._read(days, y, None, torch.device("cpu"), 0)[2].validation
     y[:50, 0] = np.nan
     assert choice._read(days, y, None, torch.device("cpu"), 0)[2].validation == "held-out rows"
+
+
+@pytest.mark.parametrize(("exactly_scored", "factor"), [(8000, 0.5), (10, 1.0)])
+def test_only_exact_scores_may_narrow_the_intervals(exactly_scored, factor, monkeypatch, random):
+    monkeypatch.setattr(tables._Rich, "train", lambda self, job: None)
+    monkeypatch.setattr(Errors, "calibration", lambda self, independent: 0.5)
+    monkeypatch.setattr(choice, "_EXACTLY_SCORED_SITES", exactly_scored)
+    x = random.random(30)
+    assert tg.auto(x, np.sin(4 * x) + 0.03 * random.normal(size=30)).choice.calibration == factor

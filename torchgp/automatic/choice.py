@@ -78,6 +78,8 @@ def auto(
         encoding = with_doubts(encoding, best.trained.gp, fitted, counted)
         gp, history = contest.finish(best)
     factor = Errors.joined(best.errors).calibration(search.independent)
+    if contest.scored_locally:  # Neighbours' variances are an upper bound, so their slack may not be the exact ones'.
+        factor = max(factor, 1.0)
     gp.output_scale, gp.encoding, gp.output_names = factor * gp.output_scale.detach(), encoding, data.target_names
     forget_hints(gp)
     rows = sum(len(errors.error) for errors in best.errors)
@@ -128,6 +130,7 @@ class _Contest:
         self.data, self.settings, self.deadline = data, settings, deadline
         self.trial_settings = replace(settings, solver=solver)
         self.reserve = self.scoring = 0.0
+        self.scored_locally = False
         self.left_out: list[str] = []
         self.failures: list[TorchGPError] = []
 
@@ -206,6 +209,7 @@ class _Contest:
                 Vecchia(neighbours=1, prediction_neighbours=300) if data.site_count > _EXACTLY_SCORED_SITES else None
             )
             settings = replace(settings, solver=self.trial_settings.solver or local)
+            self.scored_locally |= local is not None and settings.solver is local
         return Posterior([gp._copy_for(data)], data, gp._blocks(data, settings), settings)
 
     def finish(self, entry: _Entry) -> Trained:
