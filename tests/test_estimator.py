@@ -64,6 +64,15 @@ def test_one_of_several_targets_may_be_missing():
     np.testing.assert_allclose(found[:, 1], tg.GP(noise_variance=0.01).condition(x[1:], y[1:, 1]).mean(x), atol=1e-10)
 
 
+def test_correlated_targets_fill_each_others_gaps(random):
+    x = np.linspace(0, 6, 60)[:, None]
+    y = np.sin(4 * x) * [1, -3] + 0.02 * random.normal(size=(60, 2))
+    y[30:, 1] = np.nan
+    mean, covariance = tg.GPRegressor(outputs="correlated", output_rank=1).fit(x, y).predict(x, return_cov=True)
+    np.testing.assert_allclose(mean[:, 1], -3 * np.sin(4 * x[:, 0]), atol=0.4)
+    assert covariance.shape == (60, 60, 2)
+
+
 def test_auto_takes_text_and_gaps(random):
     size, shop = random.random(30), random.choice(["north", "south"], 30)
     X, y = [[*row] for row in zip(size.tolist(), shop.tolist(), strict=True)], 3 * size + (shop == "north")

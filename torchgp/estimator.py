@@ -27,7 +27,7 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Args:
         kernel: A kernel, or an expression such as "Matern(nu=1.5) + Linear". It is copied, never changed.
-        mean, noise_variance, fixed, noise: As for `GP`.
+        mean, noise_variance, fixed, noise, output_covariance, output_rank, noise_correlation: As for `GP`.
         target_transform: `GP`'s `transform`, a name that scikit-learn keeps for a method.
         training: True, a `Training` with options, or False to keep the hyperparameters as given.
         solver, approximation, outputs, memory_limit, device: As for `GP.fit`.
@@ -56,6 +56,9 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         target_transform: Any = None,
         auto: bool = False,
         time_limit: float | None = None,
+        output_covariance: Any = None,
+        output_rank: int | None = None,
+        noise_correlation: Any = None,
     ) -> None:
         self.kernel = kernel
         self.mean = mean
@@ -72,6 +75,9 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.target_transform = target_transform
         self.auto = auto
         self.time_limit = time_limit
+        self.output_covariance = output_covariance
+        self.output_rank = output_rank
+        self.noise_correlation = noise_correlation
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -81,7 +87,10 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any, known_noise_variance: Any = None) -> Self:
         """Train on X (rows x columns, or strings for a string kernel) and y (rows, or rows x targets)."""
         parts = copy.deepcopy({"mean": self.mean, "noise": self.noise, "transform": self.target_transform})
+        parts |= {name: getattr(self, name) for name in ("output_covariance", "output_rank", "noise_correlation")}
         gp = GP(self._own_kernel(), noise_variance=self.noise_variance, fixed=self.fixed, **parts)
+        if self.outputs == "correlated":
+            gp._correlate()
         self._takes_text = gp.kernel.takes_text
         if self.auto:
             given = self.kernel, *parts.values(), self.noise_variance

@@ -1,6 +1,7 @@
 """A Gaussian-process model, and the ways to give it data."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
@@ -18,7 +19,9 @@ from torchgp.means import Basis, Polynomial
 from torchgp.model.merged import merge
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
+from torchgp.model.stacking import as_solved, stack
 from torchgp.parameters import snapshot
+from torchgp.posterior.correlated_block import Block, CorrelatedBlock, require_exact
 from torchgp.posterior.history import History
 from torchgp.posterior.likelihood import log_likelihood
 from torchgp.posterior.output_block import OutputBlock
@@ -33,11 +36,14 @@ from torchgp.runtime.randomness import Random
 from torchgp.runtime.ranks import Team
 from torchgp.solvers import Plan, Solver
 from torchgp.solvers.planning import as_solver, plans
+from torchgp.training.correlated import train_correlated
 from torchgp.training.options import Training
-from torchgp.training.runs import Checkpoint
+from torchgp.training.runs import Checkpoint, Sections
 from torchgp.training.trainer import train
 
 Size = float | str | None
+
+_OUTPUTS = "shared", "independent", "correlated"
 
 
 class GP(Model):
@@ -49,7 +55,8 @@ class GP(Model):
     Args:
         kernel: By default Matern 5/2, with one lengthscale for each column.
         mean: None for the training targets' mean, or a number, a callable, a module, or a `means.Basis`.
-        noise_variance: In y's units squared. 0 means noise-free, and does not train.
+        noise_variance: In y's units squared. 0 means noise-free, and does not train. Correlated outputs may have one
+            each.
         fixed: Names of this object's own hyperparameters that do not train; a kernel has its own `fixed`.
         bounds: (low, high) for any of them, by name.
         priors: A density from `torchgp.priors` for any of them, by name.
@@ -58,6 +65,10 @@ class GP(Model):
         transform: One of `torchgp.transforms`. The GP then models g(y), so the kernel, the mean and `noise_variance`
             are in g's units. Predictions, and known noise, are in y's.
         encoding: From a model that `auto` chose. It turns a raw table into the kernel's columns.
+        output_covariance: B, outputs x outputs, with cov(f_s(x), f_t(x′)) = B[s, t] k(x, x′); or a list of them, one
+            for each term of a sum of kernels. True leaves B to `fit`, and "each-term" such a list.
+        output_rank: The rank at which `fit` learns each B. By default it is full.
+        noise_correlation: Between the noises of one row's outputs: a correlation matrix, or True to leave it to `fit`.
     """
 
     @ordinary_tensors()
@@ -90,7 +101,7 @@ class GP(Model):
             group: A `torch.distributed` process group, all of whose ranks make the same calls on the same data.
         """
         settings = solve_settings(solver, approximation, memory_limit, seed, progress, group)
-        data = self._observe(x, y, known_noise_variance, device).detached()
+        data = self._observe(x, y, known_noise_variance, device, settings).detached()
         self.noise_part.check(data)
         blocks = self._blocks(data, settings)
         return Posterior([self._copy_for(data)], data, blocks, settings)
@@ -103,7 +114,7 @@ class GP(Model):
         *,
         seed: int = 0,
         training: Training | None = None,
-        outputs: Literal["shared", "independent"] = "shared",
+        outputs: Literal["shared", "independent", "correlated"] = "shared",
         checkpoint: Checkpoint | None = None,
         resume: dict[str, Tensor] | None = None,
         known_noise_variance: Data = None,
@@ -122,42 +133,49 @@ class GP(Model):
             training: The objective, the step limit, restarts and so on.
             outputs: Where y has columns: "shared" trains one kernel, with a scale for each, and factorises once.
                 "independent" trains a copy of the model for each, and leaves the first one's values in this one.
+                "correlated" learns an `output_covariance` too. A model that has one is always trained so.
             checkpoint: Called every few seconds with the state of the training, as named tensors.
             resume: Such a state, from the same call on a model that was made the same way.
         """
-        if outputs not in ("shared", "independent"):
-            raise unknown_name("outputs", outputs, ("shared", "independent"))
+        if outputs not in _OUTPUTS:
+            raise unknown_name("outputs", outputs, _OUTPUTS)
+        if outputs == "independent" and self.correlated:
+            raise InputError("This model has an output_covariance, so its outputs cannot be independent.")
         if training is not None and not isinstance(training, Training):
             raise InputError(f"training must be a torchgp.Training, not {training!r}.")
         options, settings = (
             training or Training(),
             solve_settings(solver, approximation, memory_limit, seed, progress, group),
         )
-        data = self._observe(x, y, known_noise_variance, device).detached()
+        if outputs == "correlated" and not self.correlated:
+            trial = snapshot(self)  # A refusal leaves this model as it was.
+            trial._correlate()
+            trial._observe(x, y, known_noise_variance, device, settings)
+            self._correlate()
+        data = self._observe(x, y, known_noise_variance, device, settings).detached()
         self.output_names = data.target_names
-        parts = [data] if outputs == "shared" else [data.columns([output]) for output in data.outputs]
-        trainees, state = [self, *(snapshot(self) for _ in parts[1:])], dict(resume or {})
-        models, blocks, histories = list[Model](), list[OutputBlock](), list[History]()
+        parts = [data.columns([output]) for output in data.outputs] if outputs == "independent" else [data]
+        trainees = [self, *(snapshot(self) for _ in parts[1:])]
+        sections = Sections(checkpoint if checkpoint is None or not settings.team.rank else lambda _: None, resume)
+        models, blocks, histories = list[Model](), list[Block](), list[History]()
         for number, (trainee, part) in enumerate(zip(trainees, parts, strict=True)):
-            key = f"output.{number}."
-
-            def save(tensors: dict[str, Tensor], key: str = key) -> None:
-                state.update({key + name: tensor for name, tensor in tensors.items()})
-                if checkpoint is not None and settings.team.rank == 0:
-                    checkpoint(dict(state))
-
-            own = {name.removeprefix(key): tensor for name, tensor in state.items() if name.startswith(key)}
             home, modes = trainee.noise_variance.device, [(one, one.training) for one in trainee.modules()]
             try:
-                trainee.to(data.x.device).eval().meet(part.select(part.outputs[:1]).x, part.names)
-                condition = functools.partial(trainee._blocks, part, settings, 1 / len(parts))
-                solved, history = train(trainee, part, settings, options, condition, checkpoint and save, own)
+                trainee.to(data.x.device).eval().meet(trainee._rows_to_meet(part), part.names)
+                condition: Any = functools.partial(trainee._blocks, part, settings, 1 / len(parts))
+                saving = sections.named(f"output.{number}")
+                if trainee.correlated:
+                    history = train_correlated(trainee, part, settings, options, *saving)
+                    blocks += condition()
+                else:
+                    solved, history = train(trainee, part, settings, options, condition, *saving)
+                    blocks += solved
                 models.append(snapshot(trainee))
             finally:
                 trainee.to(home)
                 for module, mode in modes:
                     module.training = mode
-            blocks, histories = blocks + solved, [*histories, history]
+            histories.append(history)
         return Posterior(models, data, blocks, settings, histories)
 
     def log_marginal_likelihood(
@@ -180,12 +198,18 @@ class GP(Model):
         gradients it is an estimate, the same for one seed. The keywords are those of `condition`.
         """
         settings = solve_settings(solver, approximation, memory_limit, seed, progress, group)
-        data = self._observe(x, y, known_noise_variance, device)
-        given, mean = self.groups(data), self.mean_part
-        self.meet(given[0].x.detach(), data.names, widen=True)
-        groups = [self._as_modelled(group, settings) for group in given]
+        data, mean = self._observe(x, y, known_noise_variance, device, settings), self.mean_part
+        self.meet(self._rows_to_meet(data).detach(), data.names, widen=True)
         if data.x.requires_grad and torch.is_grad_enabled():
             mean.require_slope(data.x)
+        if self.correlated:
+            one = stack(self, data)
+            return (
+                log_likelihood(one.model, [one.data], [Trend.of(one.model.mean_part, one.data)], settings)
+                + one.remainder
+            )
+        given = self.groups(data)
+        groups = [self._as_modelled(group, settings) for group in given]
         trends = [Trend.of(mean, group) for group in groups]
         if mean.averages and any(group.y.requires_grad for group in groups):  # The centre depends on y too.
             trends = [replace(trend, centre=mean.centre(group)) for trend, group in zip(trends, groups, strict=True)]
@@ -210,25 +234,46 @@ class GP(Model):
         """
         x, names = self._features(x)
         inputs = as_inputs(x, resolve_device(device, device_of(x)), text=self.kernel.takes_text, names=names)
-        data = Observations(inputs, inputs.new_zeros(len(inputs), 1, dtype=torch.float64), None, [0], names=names)
+        data = self._without_targets(inputs, names)
         check_count("variances", 0 if variances is None else variances, 0)
         model, settings = self._copy_for(data), solve_settings(solver, approximation, memory_limit, 0, None, None)
+        if model.correlated:
+            require_exact(settings)
+            model, (data,) = as_solved(model, replace(data, y=data.y + 1))  # Any transform takes a 1.
         merged = merge(model, data, data.y.new_ones(()), data.replicates)
         return plans(settings.system(model, merged, variances=variances), settings.solver)[0]
 
     def sample(self, x: Data, count: int = 1, *, seed: int | None = None) -> Tensor:
-        """`count` x rows joint samples of f from the prior (book, 2.17). A mean of None counts as 0 here."""
+        """`count` x rows joint samples of f from the prior (book, 2.17). A mean of None counts as 0 here.
+
+        Correlated outputs add a last dimension.
+        """
         check_count("count", count, 0)
         x, names = self._features(x)
         inputs = as_inputs(x, text=self.kernel.takes_text, names=names)
-        if (needed := 32 * len(inputs) ** 2) > memory_budget(inputs.device):
+        data = self._without_targets(inputs, names)
+        if (needed := 32 * data.y.numel() ** 2) > memory_budget(inputs.device):
             raise MemoryLimitError(
                 f"Joint samples at {len(inputs):,} rows need {format_bytes(needed)}. Use fewer rows."
             )
         model = snapshot(self, inputs.device).requires_grad_(False)
         model.meet(inputs.detach(), names)
-        draws = prior_samples(model, inputs, count, Random(seed, inputs.device))
-        return draws if model.transform is None else model.transform.only(0).inverse(draws)
+        random, transform, model.transform = Random(seed, inputs.device), model.transform, None
+        if not model.correlated:
+            draws = prior_samples(model, inputs, count, random)
+            return draws if transform is None else transform.only(0).inverse(draws)
+        one = stack(model, data)
+        draws = prior_samples(one.model, one.cells(inputs), count, random).view(count, *data.y.shape) * one.units
+        return draws if transform is None else transform.inverse(draws)
+
+    def _without_targets(self, x: Tensor, names: tuple[str, ...] | None) -> Observations:
+        """Zeros stand for them."""
+        count = math.prod(self.output_covariance.shape[-1:]) if self.correlated else 1
+        y = x.new_zeros(len(x), count, dtype=torch.float64)
+        return Observations(x, y, None, list(range(count)), flat=count == 1, names=names)
+
+    def _rows_to_meet(self, data: Observations) -> Tensor:
+        return data.x if self.correlated else data.select(data.outputs[:1]).x
 
     def _features(self, x: Data) -> tuple[Data, tuple[str, ...] | None]:
         """What the kernel is given, and the names of its columns."""
@@ -236,7 +281,9 @@ class GP(Model):
             return x, known_order(self.kernel, x)
         return self.encoding(x).taken_as_sure(), self.encoding.features
 
-    def _observe(self, x: Data, y: Data, noise: Data, device: Device) -> Observations:
+    def _observe(self, x: Data, y: Data, noise: Data, device: Device, settings: SolveSettings) -> Observations:
+        if self.correlated:
+            require_exact(settings)
         place, (x, names) = resolve_device(device, device_of(x)), self._features(x)
         data = Observations.read(x, y, noise, place, self.kernel.takes_text, names)
         self.check(data)
@@ -250,11 +297,13 @@ class GP(Model):
 
     def _copy_for(self, data: Observations) -> Model:
         model = snapshot(self, data.x.device)
-        model.meet(data.select(data.outputs[:1]).x, data.names)
+        model.meet(self._rows_to_meet(data), data.names)
         return model
 
-    def _blocks(self, data: Observations, settings: SolveSettings, share: float = 1) -> list[OutputBlock]:
+    def _blocks(self, data: Observations, settings: SolveSettings, share: float = 1) -> list[Block]:
         model = self._copy_for(data).requires_grad_(False)
+        if model.correlated:
+            return [CorrelatedBlock.condition(model, data, settings)]
         groups = [as_modelled(model, group, settings) for group in model.groups(data)]
         model.transform = None
         return [

@@ -39,12 +39,14 @@ class Hints:
         rows: The training rows, in the columns that a per-column value belongs to.
         far: The value that lets a trend reach data which lie far from the origin, if they do.
         periods: Periods to try.
+        floor: The least that training may take each entry of a positive value to.
     """
 
     natural: Tensor | None = None
     rows: Tensor | None = None
     far: Tensor | None = None
     periods: list[Guess] = field(default_factory=list)
+    floor: Tensor | None = None
 
 
 class Hyperparameter(nn.Module):

@@ -150,3 +150,15 @@ def test_only_exact_scores_may_narrow_the_intervals(exactly_scored, factor, monk
     monkeypatch.setattr(choice, "_EXACTLY_SCORED_SITES", exactly_scored)
     x = random.random(30)
     assert tg.auto(x, np.sin(4 * x) + 0.03 * random.normal(size=30)).choice.calibration == factor
+
+
+def test_it_chooses_correlated_outputs_where_one_has_few_targets(monkeypatch, random):
+    monkeypatch.setattr(tables._Rich, "train", lambda self, job: None)
+    x, z = random.random((150, 2)), random.random((50, 2))
+    signal = lambda x: np.sin(7 * x[:, :1]) * np.cos(6 * x[:, 1:]) * [1, -1e4]  # noqa: E731
+    y = signal(x) + random.normal(size=(150, 2)) * [0.02, 200]
+    y[25:, 1] = np.nan
+    posterior = tg.auto(x, y)
+    assert posterior.choice.candidates[0].name == "correlated outputs"
+    assert (posterior.mean(z).numpy() - signal(z))[:, 1].std() < 800
+    assert (posterior.predict([[50, 0.5]]).std.numpy() > [0.3, 3e3]).all()

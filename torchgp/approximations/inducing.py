@@ -185,7 +185,7 @@ class Projection(WeightSpace):
     def _beyond_features(self, asked: Functionals, features: Tensor, joint: bool) -> Tensor | float:
         if not self.variational:
             return 0.0
-        return asked.prior(self.system.kernel, joint) - inner_products(features, features, joint)
+        return asked.prior(self.system.kernel, joint) - inner_products(features, features, asked.shape(joint))
 
     def roots(self, dense: Callable[[Prepared], Roots]) -> Roots:
         features = self.basis.unwhiten(self.identity())

@@ -137,11 +137,17 @@ class SparsePrecision(Prepared):
         return super().fit(rhs)._replace(smoother=LocalSmoother(self.predictor, rhs))
 
     def _batch_rows(self, asked: Functionals) -> int:
-        return chunk_rows(1, self.system.device)  # The regressions take their own.
+        # The regressions take their own. Sets are cut from one joint covariance, whose cost is quadratic.
+        return chunk_rows(8192 if asked.together else 1, self.system.device)
 
     def _moments(self, asked: Functionals, smoother: Smoother, spread: Spread) -> Moments:
         mean, variance = self.predictor.moments(asked.x, smoother.tensors()["targets"])
-        return mean, self.predictor.covariance(asked.x) if spread == "covariance" else variance
+        if spread != "covariance":
+            return mean, variance
+        covariance = self.predictor.covariance(asked.x)
+        if asked.together:
+            covariance = covariance.view(asked.shape(True)[:2] * 2).diagonal(dim1=0, dim2=2).movedim(-1, 0)
+        return mean, covariance
 
     def _multiply(self, vectors: Tensor) -> Tensor:
         """A vectors, by two triangular solves on the host."""

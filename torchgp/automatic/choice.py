@@ -20,7 +20,9 @@ from torchgp.gp import GP, Size, solve_settings
 from torchgp.inputs import Data, check_positive, device_of
 from torchgp.model.encoding import Encoding
 from torchgp.model.observations import Observations
+from torchgp.model.stacking import as_solved
 from torchgp.operators.fused.choice import repeated
+from torchgp.posterior.correlated_block import require_exact
 from torchgp.posterior.history import Candidate, Choice
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.settings import SolveSettings
@@ -185,7 +187,10 @@ class _Contest:
     @torch.no_grad()
     def _plan(self, gp: GP) -> None:
         """This raises if the user's solver or memory limit does not suit the model."""
-        systems = (self.settings.step_system(gp, group, gradient=False) for group in gp.groups(self.data))
+        if gp.correlated:
+            require_exact(self.settings)
+        model, groups = as_solved(gp, self.data)
+        systems = (self.settings.step_system(model, group, gradient=False) for group in groups)
         seconds = sum(plans(system, self.settings.solver)[0].seconds for system in systems)
         self.reserve = max(self.reserve, 1.2 * seconds)
 

@@ -14,6 +14,7 @@ from torchgp.model.transforms import BoxCox, SinhArcsinh, Transform
 from torchgp.posterior.history import History
 from torchgp.posterior.settings import SolveSettings
 from torchgp.solvers import Solver
+from torchgp.training.correlated import train_correlated
 from torchgp.training.options import Training
 from torchgp.training.trainer import train
 
@@ -46,6 +47,8 @@ class Job:
         if self.deadline < math.inf:
             options = replace(options, time_limit=max(1e-3, self.deadline - time.monotonic()))
         gp.to(self.data.x.device).eval().meet(self.data.x, None)
+        if gp.correlated:
+            return Trained(gp, train_correlated(gp, self.data, self.settings, options))
         return Trained(gp, train(gp, self.data, self.settings, options, list)[1])
 
 

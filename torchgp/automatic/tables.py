@@ -27,6 +27,7 @@ from torchgp.training.start import start_from_data
 DEFAULT = "default"
 _EXACT_SITES, _EXACT_DEFAULT_SITES, _FINISHED_SITES, _NETWORK_SITES = 800, 1500, 8000, 10_000
 _WIDE, _MOST_RANK = 40, 8
+_CORRELATED_TARGETS = 8000
 _NOISE_FLOOR = 1e-6
 # A network is tried only where the best model so far leaves under this share of the variance to noise.
 _NETWORK_NOISE = 0.05
@@ -69,6 +70,20 @@ class _Default(Recipe):
 
     def finish(self, job: Job, trained: Trained) -> Trained:
         return job.fit(self._model(), self._options(job, _FINISHED_SITES))
+
+
+class _Correlated(_Default):
+    name = "correlated outputs"
+
+    def __init__(self, table: _Table, y: Tensor) -> None:
+        super().__init__(table)
+        self.seconds *= 1 + y.shape[1]
+        self.spreads = (y - y.nanmean(0)).square().nanmean(0).sqrt()
+
+    def _model(self) -> GP:
+        """The spreads stay apart from the covariance, since doubts are measured beside them."""
+        scale = self.spreads / self.spreads[0]
+        return GP(self.table.kernel(K.Matern), output_scale=scale, output_covariance=True, noise_correlation=True)
 
 
 @dataclass(frozen=True)
@@ -242,9 +257,12 @@ def table_search(data: Observations, encoding: Encoding, seed: int, y: Tensor) -
     codes = [span[0] for column, span in zip(encoding.columns, encoding.spans(), strict=True) if column.kind == "code"]
     table = _Table([one for one in range(data.x.shape[1]) if one not in codes], codes, y, data.site_count)
     columns, kinds = len(table.measured), list[type[_Rich]]()
+    recipes: list[Recipe] = [_Default(table)]
     if columns and all(len(data.select([output]).y.unique()) > 1 for output in data.outputs):
+        if len(data.outputs) > 1 and data.y.numel() <= _CORRELATED_TARGETS:
+            recipes.append(_Correlated(table, data.y))
         kinds += [_Steps, *[_Rotated] * (1 < columns <= _WIDE), *[_Uneven] * (columns <= 2)]
         kinds += [_Untransformed] * (2 < columns <= _WIDE and table.sites < 3000)
         kinds += [_Network] * (2 < columns <= _WIDE and table.sites >= _NETWORK_SITES)
     rows = (~data.y.isnan().all(1)).nonzero()[:, 0]
-    return Search([_Default(table), *(kind(table) for kind in kinds)], *_folds(rows, seed))
+    return Search([*recipes, *(kind(table) for kind in kinds)], *_folds(rows, seed))

@@ -106,8 +106,7 @@ def _forgetting(
     train, test = rows.take(~held_out), rows.take(held_out)
     # Its factor may take most of the memory. Means, for the figures, do not need it, and variances remake it.
     for block in posterior._blocks:
-        block.report()
-        block.ready = None
+        block.release()
     parts = []
     for output in range(len(posterior._models)):
         gp: Any = posterior._models[output]

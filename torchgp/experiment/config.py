@@ -131,6 +131,9 @@ class ModelConfig(Section):
     noise: Any = None
     transform: Any = None
     output_scale: Any = None
+    output_covariance: Any = None
+    output_rank: int | None = None
+    noise_correlation: Any = None
     encoding: Any = None
     fixed: Names = []
     bounds: dict[str, Any] = {}
@@ -138,7 +141,7 @@ class ModelConfig(Section):
     training: Any = True
     solver: Any = "auto"
     approximation: Any = None
-    outputs: Literal["shared", "independent"] = "shared"
+    outputs: Literal["shared", "independent", "correlated"] = "shared"
     variance: Literal["exact", "fast"] = "exact"
 
 

@@ -26,6 +26,9 @@ _PARTS = (
     "noise",
     "transform",
     "output_scale",
+    "output_covariance",
+    "output_rank",
+    "noise_correlation",
     "encoding",
     "fixed",
     "bounds",
@@ -39,6 +42,8 @@ class Model:
     def __init__(self, config: ModelConfig, path: str = "") -> None:
         self.config, self._path = config, path
         self._spec = {"type": "GP", **{key: getattr(config, key) for key in _PARTS}}
+        if config.outputs == "correlated" and config.output_covariance is None:
+            self._spec["output_covariance"] = True
         self.takes_text = spec.from_spec(self._spec, path=path).kernel.takes_text
         self.raw = config.auto or config.encoding is not None
         self._check_auto()

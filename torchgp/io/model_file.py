@@ -40,7 +40,7 @@ def load_with_schema(
         models = [from_spec(spec, classes=classes) for spec in description["models"]]
         parts = restore_parts(models, description["posterior"], tensors, place, limit)
         schema = Schema.from_json(description["columns"])
-        size = parts.gather(lambda block: (block.data.y - block.data.y.mean(0)).abs().amax(0)).cpu()
+        size = parts.gather(lambda block: (block.data.y - block.data.y.nanmean(0)).nan_to_num().abs().amax(0)).cpu()
         allowed = _PROBE_TOLERANCE * size + 1e-9 * tensors["probe"].abs().amax(0) + 1e-12
         same = ((probe(parts).cpu() - tensors["probe"]).abs() <= allowed).all()
     except InputError as error:

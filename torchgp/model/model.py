@@ -8,23 +8,28 @@ from torch import Tensor
 
 from torchgp.errors import InputError
 from torchgp.hyperparameter import Value
-from torchgp.inputs import as_numbers
-from torchgp.kernels import Kernel, Matern
+from torchgp.inputs import as_numbers, check_count
+from torchgp.kernels import Kernel, Matern, Sum
 from torchgp.model.encoding import Encoding
 from torchgp.model.mean import Mean, as_mean
 from torchgp.model.noise import NoisePart
 from torchgp.model.noise_models import Noise
 from torchgp.model.observations import Observations
+from torchgp.model.output_matrix import EACH_TERM, OutputMatrix
 from torchgp.model.outputs import ScaledOutputs
 from torchgp.model.transforms import Transform
 from torchgp.operators.distances import ALL, Index
 from torchgp.parameters import Bounds, Parametrized
+
+_MATRICES = "output_covariance", "noise_correlation"
 
 
 class Model(Parametrized):
     """The parts and hyperparameters of a `GP`, which documents them."""
 
     _learnt = ("output_names",)
+    output_covariance: Any
+    noise_correlation: Any
 
     def __init__(
         self,
@@ -39,6 +44,9 @@ class Model(Parametrized):
         noise: Noise | None = None,
         transform: Transform | None = None,
         encoding: Encoding | None = None,
+        output_covariance: Value | str = None,
+        output_rank: int | None = None,
+        noise_correlation: Value = None,
     ) -> None:
         super().__init__(fixed=fixed, bounds=bounds, priors=priors)
         if kernel is not None and not isinstance(kernel, Kernel):
@@ -59,9 +67,56 @@ class Model(Parametrized):
         self.mean, self.noise, self.transform, self.encoding = mean, noise, transform, encoding
         self.output_names: tuple[str, ...] | None = None
         self.warned: set[str] = set()
-        self.declare("noise_variance", noise_variance, sign="non-negative")
+        self.declare("noise_variance", noise_variance, shape="columns", sign="non-negative")
         self.declare("output_scale", output_scale, shape="columns")
         self.hyperparameters["output_scale"].hold()
+        if output_rank is not None:
+            check_count("output_rank", output_rank)
+        self.output_rank, self.output_covariance, self.noise_correlation = (
+            output_rank,
+            output_covariance,
+            noise_correlation,
+        )
+        if output_rank is not None:
+            self._correlate()
+
+    def _correlate(self) -> None:
+        """Give it a covariance between outputs, if it has none."""
+        if not self.correlated:
+            self.output_covariance = True
+
+    @property
+    def correlated(self) -> bool:
+        return self._declared("output_covariance") is not None
+
+    # The matrices are declared only when they are used, so that other models' `state_dict`s have no keys for them.
+
+    def __getattr__(self, name: str) -> Any:
+        return None if name in _MATRICES and self._declared(name) is None else super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in _MATRICES or (self._declared(name) is not None and not isinstance(value, bool | str)):
+            return super().__setattr__(name, value)
+        if isinstance(value, str) and (name, value) != ("output_covariance", EACH_TERM):
+            more = f", {EACH_TERM!r}" * (name == "output_covariance")
+            raise InputError(f"{name} must be a matrix{more} or True, which leaves it to fit; not {value!r}.")
+        if value is False and self._declared(name) is not None:
+            raise InputError(f"A model cannot lose its {name}. Make a new one.")
+        if value is not None and value is not False:
+            asked = isinstance(value, bool | str)
+            matrix = OutputMatrix(name, name == "noise_correlation", value if asked else True)
+            self._adopt(matrix.to(self.noise_variance.device), None if asked else value)
+            self._correlate()
+
+    def settings(self) -> dict[str, Any]:
+        each = (one for one in self.hyperparameters.values() if isinstance(one, OutputMatrix))
+        return super().settings() | {one.name: one.request for one in each if one.unset}
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        for name in _MATRICES:
+            if f"{prefix}hyperparameters.{name}.raw" in state_dict and self._declared(name) is None:
+                setattr(self, name, True)
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def meet(self, x: Tensor, names: tuple[str, ...] | None, widen: bool = False) -> None:
         """Check the model against its training rows, and settle whatever depends on them."""
@@ -75,12 +130,29 @@ class Model(Parametrized):
     def check(self, data: Observations) -> None:
         """Refuse targets that do not suit the model, and parts that do not suit each other."""
         self.outputs_part.check(data)
+        if self.correlated:
+            self._check_correlated(data)
+        elif self.noise_variance.ndim:
+            raise InputError("noise_variance must be one number, unless outputs are correlated. See output_scale.")
         if self.noise_part.heavy and self.transform is not None:
             raise InputError("noise.StudentT cannot go with a transform: its tails would give y no finite mean.")
         if self.noise_part.heavy and not self.noise_variance:
             raise InputError("noise.StudentT needs a noise_variance above 0.")
         if self.transform is not None:
             self.transform.check(data.y)
+
+    def _check_correlated(self, data: Observations) -> None:
+        if self.noise_part.heavy or self.kernel.takes_text:
+            other = "noise.StudentT" if self.noise_part.heavy else "a kernel on strings"
+            raise InputError(f"Correlated outputs cannot go with {other}. Use outputs='shared' or 'independent'.")
+        self.outputs_part.check_order(data)
+        for name in (*_MATRICES, "noise_variance"):
+            if (one := self._declared(name)) is not None and one.start.shape[-1:] not in ((), data.y.shape[1:]):
+                raise InputError(f"{name} is for {one.start.shape[-1]} outputs, but y has {data.y.shape[1]} column(s).")
+        matrices = self.hyperparameters["output_covariance"].start
+        terms = len(self.kernel.parts()) if type(self.kernel) is Sum else 1
+        if matrices.ndim == 3 and len(matrices) != terms:
+            raise InputError(f"output_covariance has {len(matrices)} matrices, but the kernel has {terms} term(s).")
 
     def groups(self, data: Observations) -> list[Observations]:
         """The sets of outputs that can share one solve."""

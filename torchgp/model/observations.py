@@ -80,6 +80,10 @@ class Observations:
         """Where these outputs stand among the columns of `y`."""
         return [self._places[output] for output in outputs]
 
+    def label(self, output: int) -> str:
+        """What a message calls an output."""
+        return str(output) if self.target_names is None else repr(self.target_names[output])
+
     def present(self, output: int) -> Tensor:
         """Which rows have this output's target."""
         return ~self.y[:, self._places[output]].isnan()
@@ -137,7 +141,7 @@ class Observations:
         """These outputs, which must miss the same rows, without those rows."""
         present, y = self.present(outputs[0]), self.y if outputs == self.outputs else self.columns(outputs).y
         if not present.any():
-            which = "" if self.flat else f" for output {outputs[0]}"
+            which = "" if self.flat else f" for output {self.label(outputs[0])}"
             raise InputError(f"There are no training rows{which}: y is {'all NaN' if len(y) else 'empty'}.")
         chosen = replace(self, y=y, outputs=outputs)
         return chosen if present.all() else chosen.take(present)

@@ -17,11 +17,15 @@ class ScaledOutputs:
     names: tuple[str, ...] | None
 
     def check(self, data: Observations) -> None:
-        given, learnt, shape = data.target_names or (), self.names or (), self.scale.raw.shape
-        if shape and given != learnt and set(given) == set(learnt):
-            raise InputError(f"The model's output scales are for the columns {list(learnt)}. Give y in that order.")
+        if shape := self.scale.raw.shape:
+            self.check_order(data)
         if shape not in ((), data.y.shape[1:]):
             raise InputError(f"output_scale has {shape[0]} values, but y has {data.y.shape[1]} column(s).")
+
+    def check_order(self, data: Observations) -> None:
+        given, learnt = data.target_names or (), self.names or ()
+        if given != learnt and set(given) == set(learnt):
+            raise InputError(f"The model's output scales are for the columns {list(learnt)}. Give y in that order.")
 
     def scales(self, outputs: list[int]) -> Tensor:
         """The factors on these outputs' standard deviations."""

@@ -19,11 +19,13 @@ class Functionals:
     """The values of f at the rows `x`. Subclasses stand for its slopes, or for one term of a sum.
 
     Autograd follows every method in `x`, if `x` requires it. An optimiser that follows them needs answers that are
-    `smooth` in `x`, which float32's rounding is not.
+    `smooth` in `x`, which float32's rounding is not. If `together` is above 0, the rows come in sets of so many, and
+    their joint covariance is wanted within each set alone.
     """
 
     x: Tensor
     smooth: bool = field(default=False, kw_only=True)
+    together: int = field(default=0, kw_only=True)
 
     pointwise: ClassVar[bool] = True
     """Whether they are the values of some function at `x`, so that an operator's structure serves."""
@@ -48,8 +50,16 @@ class Functionals:
     def at(self, rows: slice | Tensor) -> Self:
         return replace(self, x=self.x[rows])
 
+    def shape(self, joint: bool) -> tuple[int, ...]:
+        """That of their variances, or of their `joint` covariance."""
+        count, size = len(self.x) * self.width, self.together
+        return (count,) if not joint else (count // size, size, size) if size else (count, count)
+
     def prior(self, kernel: Covariance, joint: bool = False) -> Tensor:
         """Their variances under the kernel, or their `joint` covariance."""
+        if joint and self.together:
+            sets = self.x.unflatten(0, (-1, self.together))
+            return self.seen(kernel).dense(sets, sets)
         return self.cross(kernel, self.x) if joint else self.seen(kernel).diagonal(self.x)
 
     def cross(self, kernel: Covariance, centres: Tensor) -> Tensor:

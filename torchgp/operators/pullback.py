@@ -1,6 +1,6 @@
 """Gradients from weights on a kernel's entries, one piece at a time, so that no graph outgrows a tile."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -38,6 +38,12 @@ class Pullback:
         """For tensors that were made from the leaves already."""
         with torch.enable_grad():
             self._add(torch.stack(list(map(_Weighted.apply, prepared, weights))).sum(), keep_graph=False)
+
+    def add_found(self, gradients: Mapping[Tensor, Tensor | None]) -> None:
+        """Gradients that another operator has worked out, by leaf."""
+        for place, so_far in self.totals.items():
+            if (part := gradients.get(self.leaves[place])) is not None:
+                so_far += part
 
     def _add(self, total: Tensor, keep_graph: bool) -> None:
         if total.requires_grad:

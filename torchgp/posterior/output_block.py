@@ -21,11 +21,11 @@ from torchgp.posterior.trend import Trend
 from torchgp.runtime import engines
 from torchgp.runtime.memory import surviving_oom
 from torchgp.runtime.progress import warn
-from torchgp.solvers.base import Extendable, Prepared, Report, Solution, Solver, Spread, Summarises
+from torchgp.solvers.base import Extendable, Prepared, Report, Solution, Solver, Spread, Summarises, inner_products
 from torchgp.solvers.fast_variance import bound_seconds, variance_bound
 from torchgp.solvers.planning import cost_of, with_more_rows, with_solver
+from torchgp.solvers.rotation import suited
 from torchgp.solvers.smoothers import Smoother
-from torchgp.solvers.split import suited
 from torchgp.solvers.system import System
 
 _MOST_SPARE_SITES = 1.1
@@ -152,6 +152,16 @@ class OutputBlock:
     def count(self) -> int:
         return len(self.data.outputs)
 
+    @property
+    def width(self) -> int:
+        """The numbers that one functional takes."""
+        return self.smoother.width
+
+    def release(self) -> None:
+        """Let go of the factor. Means do not need it, and variances make it again."""
+        self.report()
+        self.ready = None
+
     def only(self, output: int) -> "OutputBlock":
         """This block without its other outputs. They share the factor."""
         (place,) = self.data.places([output])
@@ -172,6 +182,16 @@ class OutputBlock:
     @cached_property
     def coefficients(self) -> tuple[Tensor, Tensor]:
         return self.trend.coefficient_posterior(self.gram)
+
+    def coefficient_moments(self) -> tuple[Tensor, Tensor]:
+        """Of the basis's own coefficients: the mean (p, T) and the covariance (p, p, T)."""
+        (mean, factor), trend = self.coefficients, self.trend
+        root = torch.linalg.solve_triangular(factor, trend.transform.T, upper=False)
+        matrix = (root.T @ root)[..., None] * self.scales.square()
+        variances = matrix.diagonal().T
+        identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+        variances.copy_(self.unbounded_where_unseen(variances, identity))
+        return trend.coefficients + trend.transform @ mean, matrix
 
     def pull(self) -> Tensor:
         """A⁻¹ (y − the trend's posterior mean), (u, T)."""
@@ -205,6 +225,9 @@ class OutputBlock:
         """(m, T), the noise variance of new observations."""
         unknown = self.model.noise_part.unknown(x.to(self.scales.device), self.data.known_noise is not None)
         return (unknown[:, None] * self.scales.square()).to(x.device)
+
+    def noise_between(self, x: Tensor) -> Tensor:
+        return self.noise(x).diag_embed()
 
     def _require_slopes(self) -> None:
         if not self.slopes_checked:
@@ -287,18 +310,28 @@ class OutputBlock:
         with torch.no_grad():
             return variance_bound(self.system, self.solver, self.first_report.jitter, lambda: self.prepared)
 
-    def joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean, and the joint covariance (m, m) at scale 1 (book, 2.23 and 2.24)."""
+    def joint(self, x: Tensor, together: int = 0) -> tuple[Tensor, Tensor]:
+        """The mean, and at scale 1 the joint covariance (m, m), or one for each set of rows (book, 2.23 and 2.24)."""
         job, remedy = f"The joint covariance of {len(x):,} rows", "Use predict for variances, or sample_functions."
-        self.system.require(24 * (4 if x.requires_grad else 1) * len(x) * (len(x) + self.smoother.width), job, remedy)
-        self.system.announce(job, len(x) * self.variance_seconds, "sample_functions")
+        if not together:
+            self.system.require(24 * (4 if x.requires_grad else 1) * len(x) * (len(x) + self.width), job, remedy)
+            self.system.announce(job, len(x) * self.variance_seconds, "sample_functions")
         self.require_seen(x)
-        mean, covariance, root = self.ask(Functionals(x), "covariance")
-        covariance = covariance.addmm_(root, root.T)
-        covariance = (covariance + covariance.T).div_(2)
+        mean, covariance, root = self.ask(Functionals(x, together=together), "covariance")
+        if root.shape[1]:
+            covariance = covariance.add_(inner_products(root, root, covariance.shape))
+        covariance = (covariance + covariance.mT).div_(2)
         with torch.no_grad():
-            covariance.diagonal().clamp_(min=0)
+            covariance.diagonal(dim1=-2, dim2=-1).clamp_(min=0)
         return mean, covariance
+
+    def within_outputs(self, joint: Tensor) -> Tensor:
+        """From what `joint` gives to each output's own covariance, (..., m, m, T)."""
+        return joint[..., None] * self.scales.square()
+
+    def across_outputs(self, joint: Tensor) -> Tensor:
+        """From what `joint` gives to (..., m, T, m, T)."""
+        return self.within_outputs(joint).diag_embed(dim1=-3, dim2=-1)
 
     def weight_function(self, x: Tensor) -> Tensor:
         """h (m, n), with mean(x) = h · y plus what a given mean function adds (book, section 2.6)."""
@@ -308,6 +341,13 @@ class OutputBlock:
         return own + (1 - weights.sum(1, keepdim=True)) * self.shares
 
     # At the training rows.
+
+    def rows_among(self, data: Observations) -> Tensor:
+        """Which of all the training rows it has."""
+        return data.present(self.data.outputs[0])
+
+    def at_gaps(self, data: Observations, rows: Tensor) -> Tensor:
+        return self.marginals(Functionals(data.x[rows]))
 
     @cached_property
     def precision_diagonal(self) -> Tensor:

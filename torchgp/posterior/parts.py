@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import InputError
-from torchgp.inputs import Data, as_inputs, device_of
+from torchgp.inputs import Data, as_inputs, as_numbers, device_of
 from torchgp.kernels.formula import checks_rows
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.model.transforms import Transform
 from torchgp.parameters import snapshot
+from torchgp.posterior.correlated_block import Block
 from torchgp.posterior.distributions import Gaussian, HeavyTailed, Transformed
 from torchgp.posterior.history import History
-from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.streaming import stream
 from torchgp.runtime.autograd import is_followed, recomputed
@@ -26,7 +26,7 @@ from torchgp.runtime.memory import chunks, surviving_oom
 from torchgp.runtime.ranks import ALONE
 
 # A chunk gets a tenth of the budget, and autograd holds about ten numbers for each of the forward pass's.
-_GRAPH_COPIES = 8
+GRAPH_COPIES = 8
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Parts:
 
     models: list[Model]
     data: Observations
-    blocks: list[OutputBlock]
+    blocks: list[Block]
     settings: SolveSettings
     histories: list[History]
 
@@ -49,7 +49,7 @@ class Parts:
     def checks_rows(self) -> bool:
         return checks_rows(self.blocks[0].model.kernel)
 
-    def model_of(self, block: OutputBlock) -> Model:
+    def model_of(self, block: Block) -> Model:
         """The user's model for a block's outputs. The block's own has no transform."""
         return self.models[self.data.places(block.data.outputs)[0] if len(self.models) > 1 else 0]
 
@@ -59,7 +59,7 @@ class Parts:
         if (first := self.models[0].transform) is None:
             return None
 
-        def values(name: str, block: OutputBlock) -> Tensor:
+        def values(name: str, block: Block) -> Tensor:
             value = getattr(self.model_of(block).transform, name).detach()
             return value[block.data.outputs] if value.ndim else value.expand(block.count)
 
@@ -82,7 +82,7 @@ class Parts:
     def in_own_units(self, latent: Tensor) -> Tensor:
         return latent if self.transform is None else self.transform.inverse(latent)
 
-    def gather(self, function: Callable[[OutputBlock], Tensor]) -> Tensor:
+    def gather(self, function: Callable[[Block], Tensor]) -> Tensor:
         """Join the blocks' results, whose last dimension is their outputs."""
         parts = [function(block) for block in self.blocks]
         joined = parts[0] if len(parts) == 1 else torch.cat(parts, -1)[..., self.order]
@@ -92,6 +92,16 @@ class Parts:
         """New rows, checked against the model."""
         encoding = self.models[0].encoding
         return self._checked(x if encoding is None else encoding(x).taken_as_sure())
+
+    def read_sets(self, x: Data) -> Tensor:
+        """`read`, for sets of rows (..., q, D)."""
+        model = self.models[0]
+        if isinstance(x, list | tuple) and not model.kernel.takes_text and model.encoding is None:
+            x = as_numbers(x, "x")
+        if getattr(x, "ndim", 2) <= 2:
+            return self.read(x)
+        rows = self.read(x.reshape(math.prod(x.shape[:-1]), x.shape[-1]))
+        return rows.view(*x.shape[:-1], rows.shape[1])
 
     def read_with_doubt(self, x: Data) -> tuple[Tensor, Tensor | None]:
         """`read`, and what the rows' missing or strange inputs add to the variance of f, in the shape of results."""
@@ -113,12 +123,12 @@ class Parts:
             (kernel if inputs.device == self.data.x.device else snapshot(kernel, inputs.device)).validate(inputs)
         return inputs
 
-    def guarded(self, function: Callable[[OutputBlock], Tensor]) -> Tensor:
+    def guarded(self, function: Callable[[Block], Tensor]) -> Tensor:
         return surviving_oom(self.data.x.device, lambda: self.gather(function))
 
     def by_rows(
         self,
-        function: Callable[[OutputBlock, Tensor], Tensor],
+        function: Callable[[Block, Tensor], Tensor],
         x: Tensor,
         divide: bool = False,
         each: int = 1,
@@ -139,16 +149,16 @@ class Parts:
             return (stream(on_rows, rows, device, team, self.settings.progress),)
 
         def graph_spans() -> list[slice]:
-            width = each * sum(block.smoother.width for block in self.blocks) + more
-            return chunks(len(x), _GRAPH_COPIES * width, device, sum(block.system.budget for block in self.blocks))
+            width = each * sum(block.width for block in self.blocks) + more
+            return chunks(len(x), GRAPH_COPIES * width, device, sum(block.system.budget for block in self.blocks))
 
         return (recomputed(on_all, x, graph_spans) if is_followed(x) else on_all(x))[0]
 
-    def jointly(self, function: Callable[[OutputBlock, Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
+    def jointly(self, function: Callable[[Block, Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
         """A function of each block's joint mean and covariance at the rows."""
         rows = x.to(self.data.x.device)
 
-        def on_block(block: OutputBlock) -> Tensor:
+        def on_block(block: Block) -> Tensor:
             def joint(rows: Tensor) -> tuple[Tensor, Tensor]:
                 return surviving_oom(rows.device, lambda: block.joint(rows))
 

@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor
@@ -18,9 +18,11 @@ from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.operators.functionals import Functionals
 from torchgp.parameters import snapshot
+from torchgp.posterior.correlated_block import Block, CorrelatedBlock
 from torchgp.posterior.export.predictor import build_predictor
 from torchgp.posterior.functionals import Slopes
 from torchgp.posterior.history import Choice, History
+from torchgp.posterior.joint import Joint, joint_of
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.parts import Parts
 from torchgp.posterior.prediction import Coefficients, Prediction
@@ -30,6 +32,7 @@ from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.stored import save_parts
 from torchgp.runtime.autograd import is_followed
 from torchgp.runtime.devices import ordinary_tensors
+from torchgp.runtime.memory import chunks
 from torchgp.runtime.randomness import Random
 from torchgp.solvers.base import Report
 
@@ -50,7 +53,7 @@ class Posterior:
         self,
         models: list[Model],
         data: Observations,
-        blocks: list[OutputBlock],
+        blocks: list[Block],
         settings: SolveSettings,
         histories: list[History] | None = None,
     ) -> None:
@@ -62,8 +65,10 @@ class Posterior:
 
     @property
     def gp(self) -> Any:
-        """A copy of the `GP`. Where outputs were trained independently it is the first one's; see `output`."""
+        """A copy of the `GP`. Of independent outputs it is the first one's (see `output`), of correlated ones all's."""
         gp = snapshot(self._models[0]).train()
+        if gp.correlated:
+            return gp
         if self._data.flat and gp.output_scale.ndim:
             gp.outputs_part.keep(self._data.outputs[0])
         if self._data.flat and gp.transform is not None:
@@ -76,6 +81,8 @@ class Posterior:
         if (transform := self._parts.transform) is None:
             return self
         data, known = self._data, self._data.known_noise
+        if self._models[0].correlated and known is not None:
+            raise InputError("Known noise differs between these correlated outputs once it is transformed.")
         if known is not None and len(data.outputs) > 1:
             raise InputError("Known noise differs between these outputs once it is transformed. Use output(k).latent.")
         known = None if known is None else known * (2 * transform.log_slope(data.y)[:, 0]).exp()
@@ -112,7 +119,7 @@ class Posterior:
             name: max(getattr(report, name) for report in reports) for name in ("iterations", "residual", "jitter")
         }
         worst["jitter"] = max(worst["jitter"], *(block.merged.jitter for block in self._blocks))
-        if (first := self._blocks[0]).merged.places is not None:
+        if (first := self._blocks[0]).merged.places is not None and isinstance(first, OutputBlock):
             reports[0].details["distinct_rows"] = first.system.rows
         if self._models[0].noise_part.heavy:
             note = (
@@ -138,19 +145,8 @@ class Posterior:
         """The posterior of the coefficients of a `means.Basis` (book, 2.8 and 2.41); under a transform, for g(y)."""
         if not isinstance(self._models[0].mean, Basis):
             raise InputError("Only a model whose mean is a means.Basis has coefficients.")
-
-        def covariance(block: OutputBlock) -> Tensor:
-            root = torch.linalg.solve_triangular(block.coefficients[1], block.trend.transform.T, upper=False)
-            matrix = (root.T @ root)[..., None] * block.scales.square()
-            variances = matrix.diagonal().T
-            identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
-            variances.copy_(block.unbounded_where_unseen(variances, identity))
-            return matrix
-
-        mean = self._parts.gather(
-            lambda block: block.trend.coefficients + block.trend.transform @ block.coefficients[0]
-        )
-        return Coefficients(mean, self._parts.gather(covariance))
+        each = {block: block.coefficient_moments() for block in self._blocks}
+        return Coefficients(self._parts.gather(lambda one: each[one][0]), self._parts.gather(lambda one: each[one][1]))
 
     def output(self, number: int) -> "Posterior":
         """The posterior of one column of y alone."""
@@ -172,7 +168,7 @@ class Posterior:
         """The predictive mean (book, 2.25), at no cost for variances, unless there is a transform."""
         if self._parts.transform is not None:
             return self.predict(x).mean
-        return self._parts.by_rows(OutputBlock.mean, self._parts.read_with_doubt(x)[0], divide=True)
+        return self._parts.by_rows(lambda block, rows: block.mean(rows), self._parts.read_with_doubt(x)[0], divide=True)
 
     def predict(
         self, x: Data, *, variance: Literal["exact", "fast"] = "exact", known_noise_variance: Data = None
@@ -216,11 +212,21 @@ class Posterior:
         return Prediction._of(distribution, measure_gap)
 
     def covariance(self, x: Data) -> Tensor:
-        """The joint covariance of f at the rows, (m, m) (book, 2.24). Different outputs are independent."""
+        """The joint covariance of f at the rows, (m, m) (book, 2.24). That between outputs is in `joint`."""
         self._require_linear("the joint covariance")
-        return self._parts.jointly(
-            lambda block, _, joint: joint[..., None] * block.scales.square(), self._parts.read(x)
-        )
+        return self._parts.jointly(lambda block, _, joint: block.within_outputs(joint), self._parts.read(x))
+
+    def joint(self, x: Data, observed: bool = False) -> Joint:
+        """The joint Gaussian of f within each set of q rows (book, 2.23 and 2.24), for x of shape (..., q, D).
+
+        Its `mean` is (..., q) and its `covariance_matrix` (..., q, q). With t outputs the size is q · t, row by row.
+        All sets are solved together, in chunks that fit the memory. Autograd follows `x`.
+
+        Args:
+            observed: Whether to add the noise of new observations.
+        """
+        self._require_linear("the joint distribution")
+        return joint_of(self._parts, x, observed)
 
     def sample(self, x: Data, count: int = 1, *, seed: int | None = None) -> Tensor:
         """`count` x rows joint samples of f. The cost is cubic in the rows; see `sample_functions` for many."""
@@ -249,7 +255,7 @@ class Posterior:
         self._require_linear("a sum of terms")
         self._blocks[0].require_exact("The posterior of a term")
 
-        def moments(block: OutputBlock, rows: Tensor) -> Tensor:
+        def moments(block: Block, rows: Tensor) -> Tensor:
             each = [block.marginals(replace(term, x=rows)) for term in block.terms]
             return torch.stack([*each, block.trend_marginals(rows)], 1)
 
@@ -269,7 +275,7 @@ class Posterior:
                     "kernel, such as Matern(nu=1.5), or differentiate the mean alone with autograd."
                 )
 
-        def moments(block: OutputBlock, rows: Tensor) -> Tensor:
+        def moments(block: Block, rows: Tensor) -> Tensor:
             return block.marginals(Slopes(rows)).unflatten(0, rows.shape).movedim(1, 2)
 
         both = self._parts.by_rows(moments, self._parts.read(x), each=4 * self._data.x.shape[1])
@@ -280,10 +286,11 @@ class Posterior:
         """At each training row, the prediction from all the others, in closed form (book, 5.12).
 
         `observed_variance` includes the row's known noise. A row whose target is NaN gets the usual prediction.
+        Correlated outputs leave out all of a row's targets together.
         """
 
-        def moments(block: OutputBlock) -> Tensor:
-            present = self._data.present(block.data.outputs[0])
+        def moments(block: Block) -> Tensor:
+            present = block.rows_among(self._data)
             result = self._data.y.new_empty(len(present), 2, block.count)
             result[present] = block.leave_one_out()
             if not present.all():
@@ -294,12 +301,33 @@ class Posterior:
         known = None if self._data.known_noise is None else self._data.known_noise.nan_to_num(0.0, 0.0)
         return Prediction._of(self._parts.distribution(mean, variance, self._data.x, known))
 
+    @torch.no_grad()
+    def impute(self) -> Prediction:
+        """The training targets, with each gap predicted. A target that was given has itself as mean, and no variance.
+
+        A gap's variances are both those of the missing observation. It differs from `predict` at that row if the noise
+        is correlated, since the row's other outputs then tell of its noise.
+        """
+        data, parts = self._data, self._parts
+        if self._models[0].noise_part.heavy:
+            raise InputError("Under StudentT noise, use predict at the rows with gaps.")
+        y = data.y[:, 0] if data.flat else data.y
+        rows = data.y.isnan().any(1).nonzero()[:, 0]
+        known = None if data.known_noise is None else data.known_noise[rows].nan_to_num(0.0, 0.0)
+        spans = chunks(len(rows), 32 * len(data.outputs), y.device)
+        both = parts.guarded(lambda block: torch.cat([block.at_gaps(data, rows[span]) for span in spans]))
+        found = parts.distribution(both[:, 0], both[:, 1], data.x[rows], known)
+        given = y if parts.transform is None else parts.transform(y)
+        mean = given.index_copy(0, rows, found.mean).where(y.isnan(), given)
+        variance = torch.zeros_like(y).index_copy(0, rows, found.observed.clamp(min=0)) * y.isnan()
+        return Prediction._of(replace(found, mean=mean, variance=variance, observed=variance))
+
     def weight_function(self, x: Data) -> Tensor:
         """h, rows x training rows: how much each target counts in each mean (book, section 2.6)."""
 
-        def weights(block: OutputBlock, rows: Tensor) -> Tensor:
+        def weights(block: Block, rows: Tensor) -> Tensor:
             result = self._data.y.new_zeros(len(rows), len(self._data.x))
-            result[:, self._data.present(block.data.outputs[0])] = block.weight_function(rows)
+            result[:, block.rows_among(self._data)] = block.weight_function(rows)
             return result[..., None].expand(-1, -1, block.count)
 
         self._require_linear("the weight function")
@@ -319,7 +347,10 @@ class Posterior:
 
     @ordinary_tensors()
     def update(self, x: Data, y: Data, *, known_noise_variance: Data = None) -> "Posterior":
-        """The posterior given these rows too, at the same hyperparameters. A Cholesky factor is extended."""
+        """The posterior given these rows too, at the same hyperparameters.
+
+        A Cholesky factor is extended, unless outputs are correlated.
+        """
         old, kernel = self._data, self._models[0].kernel
         y = in_order(y, old.target_names, "y")
         new = Observations.read(
@@ -335,13 +366,17 @@ class Posterior:
         if known is not None:
             known = torch.cat([known.new_zeros(len(old.x)) if old.known_noise is None else old.known_noise, known])
         data = replace(old, x=join_rows(old.x, new.x), y=torch.cat([old.y, new.y]), known_noise=known)
+        if isinstance(first := self._blocks[0], CorrelatedBlock):
+            first.require_whole("An update")
+            whole = CorrelatedBlock.condition(snapshot(self._models[0]), data, self._parts.settings)
+            return Posterior(self._models, data, [whole], self._parts.settings, self._histories)
         transformed, heavy = self._parts.transform is not None, self._models[0].noise_part.heavy
         groups = [
             (block, group)
-            for block in self._blocks
+            for block in cast(list[OutputBlock], self._blocks)
             for group in data.columns(block.data.outputs).groups(len(block.scales.unique()) > 1 or transformed)
         ]
-        blocks = [
+        blocks: list[Block] = [
             OutputBlock.condition(
                 block.model,
                 as_modelled(self._parts.model_of(block), group, self._parts.settings).detached(),

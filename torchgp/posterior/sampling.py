@@ -11,7 +11,9 @@ from torchgp.inputs import Data
 from torchgp.kernels.abilities import sample_prior
 from torchgp.kernels.structure import operator_for
 from torchgp.model.model import Model
+from torchgp.operators.cells import output_numbers
 from torchgp.operators.functionals import Functionals
+from torchgp.posterior.correlated_block import Block, CorrelatedBlock
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.parts import Parts
 from torchgp.runtime.autograd import without_derivative
@@ -45,8 +47,12 @@ def prior_samples(model: Model, x: Tensor, count: int, random: Random) -> Tensor
     return draws + ((model.mean or 0.0) if (offset := mean.offset(x, [0])) is None else offset[:, 0])
 
 
-def joint_samples(block: OutputBlock, mean: Tensor, covariance: Tensor, count: int, random: Random) -> Tensor:
+def joint_samples(block: Block, mean: Tensor, covariance: Tensor, count: int, random: Random) -> Tensor:
     """(count, m, T)."""
+    if isinstance(block, CorrelatedBlock):  # In the cells' units, so that rounding is alike for all outputs.
+        units = block.stack.units[block.shown]
+        matrix = (covariance / units.outer(units)[:, None]).reshape(mean.numel(), mean.numel())
+        return mean + correlated_normal(matrix, count, random).view(count, *mean.shape) * units
     draws = correlated_normal(covariance, count * block.count, random).reshape(count, block.count, len(mean))
     return mean + draws.mT * block.scales
 
@@ -65,7 +71,24 @@ def _error_paths(prepared: Prepared, prior: Paths, count: int, random: Random) -
     return lambda x: prior(x) - smoother(Functionals(x)).T
 
 
-def sample_paths(block: OutputBlock, count: int, features: int, random: Random) -> Paths:
+def _correlated_paths(block: CorrelatedBlock, count: int, features: int, random: Random) -> Paths:
+    stack, kernel = block.stack, block.stack.kernel
+    prior = signal = sample_prior(kernel.signal(), block.system.x, count, random, features=features)
+    if (shared := kernel.shared_noise(block.whole.x)) is not None:
+        along, matrix = shared
+        noise = (
+            correlated_normal(matrix, count * len(along), random).view(count, len(along), -1) * along.sqrt()[:, None]
+        )
+
+        def prior(cells: Tensor) -> Tensor:
+            outputs, rows = output_numbers(cells[:, kernel.dimensions :]).T
+            return signal(cells) + noise[:, rows, outputs] * (rows >= 0)
+
+    on_cells = _paths(block.inner, prior, count, random)
+    return lambda x: (on_cells(stack.cells(x)).reshape(len(x), kernel.count, count).mT * stack.units)[..., block.shown]
+
+
+def sample_paths(block: Block, count: int, features: int, random: Random) -> Paths:
     """A function from m rows to (m, count, T).
 
     A prior sample g, less the posterior mean that noisy observations of g would give, has the posterior's covariance
@@ -73,7 +96,13 @@ def sample_paths(block: OutputBlock, count: int, features: int, random: Random) 
     """
     system, total = block.system, count * block.count
     system.require(8 * 16 * system.rows * total, f"{count:,} sample functions", "Draw fewer at a time.")
-    prior = sample_prior(block.model.kernel, system.x, total, random, features=features)
+    if isinstance(block, CorrelatedBlock):
+        return _correlated_paths(block, count, features, random)
+    return _paths(block, sample_prior(block.model.kernel, system.x, total, random, features=features), count, random)
+
+
+def _paths(block: OutputBlock, prior: Paths, count: int, random: Random) -> Paths:
+    total = count * block.count
     errors = _error_paths(block.prepared, functools.partial(_in_chunks, prior, 1024), total, random)
     coefficients = random.normal(total, len(block.trend.precision))
 

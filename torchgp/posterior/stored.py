@@ -13,7 +13,9 @@ from torchgp.model.description import to_spec
 from torchgp.model.merged import merge
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
+from torchgp.model.stacking import stack
 from torchgp.parameters import LEARNT, snapshot
+from torchgp.posterior.correlated_block import Block, CorrelatedBlock
 from torchgp.posterior.history import History
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.parts import Parts
@@ -22,7 +24,7 @@ from torchgp.posterior.trend import Trend
 from torchgp.runtime.devices import Device, ordinary_tensors, resolve_device
 from torchgp.solvers import SOLVERS, Report, Solver
 from torchgp.solvers.base import Storable
-from torchgp.solvers.split import suited
+from torchgp.solvers.rotation import suited
 from torchgp.storage.atomic import PathLike
 from torchgp.storage.container import write_container
 from torchgp.version import VERSION
@@ -111,9 +113,12 @@ def _export(parts: Parts, factor: bool = False) -> tuple[dict[str, Any], Tensors
     blocks = []
     for number, block in enumerate(parts.blocks):
         key = f"block.{number}"
-        tensors |= _prefixed(key, {"scales": block.scales, "weights": block.weights, "products": block.gram})
         # The solve may predate the final rescaling, so the block keeps the hyperparameters that it was made at.
         tensors |= _prefixed(f"{key}.prior", _state(block.model))
+        if isinstance(block, CorrelatedBlock):
+            block.require_whole("A model file")
+            tensors[f"{key}.units"], block = block.stack.units, block.inner
+        tensors |= _prefixed(key, {"scales": block.scales, "weights": block.weights, "products": block.gram})
         tensors |= _prefixed(f"{key}.trend", block.trend.tensors()) | _prefixed(f"{key}.mean", block.smoother.tensors())
         if block.data.stretch is not None:
             tensors[f"{key}.stretch"] = block.data.stretch
@@ -168,10 +173,18 @@ def restore_parts(
         copy.output_names = target_names
         return copy
 
-    def block(number: int, stored: dict[str, Any]) -> OutputBlock:
+    def block(number: int, stored: dict[str, Any]) -> Block:
         key, which = f"block.{number}", number if len(gps) > 1 else 0
-        frozen, own = model(f"{key}.prior", which, latent=True).requires_grad_(False), _under(key, tensors)
+        frozen, own = model(f"{key}.prior", which, not gps[0].correlated).requires_grad_(False), _under(key, tensors)
+        if frozen.correlated:
+            stacked = stack(frozen, data, own["units"])
+            return CorrelatedBlock(
+                frozen, data, stacked, solved(stacked.model, stacked.data, stored, own), data.outputs
+            )
         group = models[which].latent(replace(data.select(stored["outputs"]), stretch=own.get("stretch")))
+        return solved(frozen, group, stored, own)
+
+    def solved(frozen: Model, group: Observations, stored: dict[str, Any], own: Tensors) -> OutputBlock:
         merged = merge(frozen, group, own["scales"][0], group.grouped(own.get("sites")))
         system, solver = (
             settings.system(frozen, merged, 1 / len(values["blocks"])),
@@ -207,7 +220,9 @@ def restore_parts(
 def mended(parts: Parts, tensors: Tensors) -> Parts:
     """Format 1 solved large features and the rest as one matrix. Where that cost the means digits, solve again."""
 
-    def block(number: int, old: OutputBlock) -> OutputBlock:
+    def block(number: int, old: Block) -> Block:
+        if isinstance(old, CorrelatedBlock):
+            return old
         split, x, weights = old.system.split, old.data.x, old.weights[:, : old.count]
         if split is None or old.solver.takes_features or f"block.{number}.gram" not in tensors:
             return old

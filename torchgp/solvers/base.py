@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, runtime_checkable
@@ -20,8 +20,8 @@ from torchgp.solvers.smoothers import KernelSmoother, Smoother
 from torchgp.solvers.system import System
 
 Spread = Literal["variance", "covariance", "weights"]
-"""What is wanted beside the means of m functionals: their variances (m,), their covariance (m, m), or their covariance
-with A⁻¹ y, (m, n), which is each target's weight in each mean."""
+"""What is wanted beside the means of m functionals: their variances (m,); their covariance, (m, m) or (m / q, q, q)
+for sets of q; or their covariance with A⁻¹ y, (m, n), which is each target's weight in each mean."""
 Moments = tuple[Tensor, Tensor]
 
 SOLVERS: dict[str, type["Solver"]] = {}
@@ -157,11 +157,13 @@ class Prepared(ABC):
     def moments(self, asked: Functionals, smoother: Smoother, spread: Spread) -> Moments:
         """The one question: the functionals' posterior means (book, 2.23), and their `spread` (2.24).
 
-        `smoother` is one of this solver's. Autograd follows `asked.x`. Without it, and short of a joint covariance, the
-        work's memory does not grow with the rows.
+        `smoother` is one of this solver's. Autograd follows `asked.x`. Without it, and short of one joint covariance of
+        them all, the work's memory does not grow with the rows.
         """
         size = max(1, self._batch_rows(asked) // asked.width)
-        if spread == "covariance" or len(asked.x) <= size:
+        if asked.together:
+            size = max(1, size // asked.together) * asked.together
+        if (spread == "covariance" and not asked.together) or len(asked.x) <= size:
             return self._moments(asked, smoother, spread)
         parts = []
         with bar("Variances", len(asked.x), self.system.progress, "row") as shown:
@@ -175,6 +177,15 @@ class Prepared(ABC):
         """The diagonal of A⁻¹."""
         blocks = spans(self.system.rows, self.system.chunk_rows(4))
         return torch.cat([self.solve(self._unit_rows(rows).T)[rows].diagonal().clone() for rows in blocks])
+
+    def inverse_blocks(self, members: Tensor) -> Tensor:
+        """(m, T, T), the entries of A⁻¹ among each set of rows in `members` (m, T). Those for a −1 mean nothing."""
+        sets, count, blocks = members.clamp(min=0), members.shape[1], []
+        for some in (sets[span] for span in spans(len(sets), max(1, self.system.chunk_rows(4) // count))):
+            units = self.system.noise.new_zeros(self.system.rows, some.numel()).scatter_(0, some.reshape(1, -1), 1.0)
+            columns = self.solve(units).T.unflatten(0, some.shape)
+            blocks.append(columns.gather(2, some[:, None].expand(-1, count, -1)))
+        return torch.cat(blocks)
 
     def smooth(self, weights: Tensor) -> Smoother:
         """k(·, X) weights."""
@@ -212,8 +223,8 @@ class Prepared(ABC):
         return mean, self._remaining(prior, cross)
 
     def _remaining(self, prior: Tensor, cross: Tensor) -> Tensor:
-        """prior − cross A⁻¹ crossᵀ, or its diagonal if `prior` is a vector. `cross` may be overwritten."""
-        return prior - inner_products(cross, self.solve(cross.T).T, prior.ndim > 1)
+        """prior − cross A⁻¹ crossᵀ, in the entries that `prior` has. `cross` may be overwritten."""
+        return prior - inner_products(cross, self.solve(cross.T).T, prior.shape)
 
     def _solve_for_slopes(self, prior: Tensor, cross: Tensor) -> Tensor:
         """A⁻¹ crossᵀ, accurately enough for the derivatives of `_remaining`."""
@@ -269,9 +280,15 @@ class HasRoots(Protocol):
         """Its variances in a form that can be exported. `dense` gives that of any other solver."""
 
 
-def inner_products(first: Tensor, second: Tensor, joint: bool) -> Tensor:
-    """Of all pairs of rows if `joint`, and otherwise of each row with its own."""
-    return first @ second.T if joint else (first * second).sum(1)
+def inner_products(first: Tensor, second: Tensor, shape: Sequence[int]) -> Tensor:
+    """In the `shape` of a spread: of each row with its own, of all pairs of rows, or of all pairs within each set."""
+    if len(shape) == 3:
+        first, second = (rows.unflatten(0, shape[:2]) for rows in (first, second))
+    return first @ second.mT if len(shape) > 1 else (first * second).sum(1)
+
+
+def variances_in(spread: Tensor) -> Tensor:
+    return spread.diagonal(dim1=-2, dim2=-1).flatten() if spread.ndim > 1 else spread
 
 
 def relative_error(error: Tensor, rhs: Tensor) -> float:
@@ -303,7 +320,7 @@ class _Explained(torch.autograd.Function):
     def forward(ctx: Any, prepared: Prepared, prior: Tensor, cross: Tensor) -> Tensor:
         ctx.save_for_backward(cross)
         ctx.prepared, ctx.solved = prepared, prepared._solve_for_slopes(prior, cross).T
-        return inner_products(cross, ctx.solved, prior.ndim > 1)
+        return inner_products(cross, ctx.solved, prior.shape)
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[None, None, Tensor]:
@@ -311,4 +328,6 @@ class _Explained(torch.autograd.Function):
         if torch.is_grad_enabled():
             (cross,) = ctx.saved_tensors
             solved = solved + _Solve.apply(ctx.prepared, (cross - cross.detach()).T).T
-        return None, None, (weights + weights.T) @ solved if weights.ndim > 1 else 2 * weights[:, None] * solved
+        if weights.ndim == 1:
+            return None, None, 2 * weights[:, None] * solved
+        return None, None, ((weights + weights.mT) @ solved.unflatten(0, weights.shape[:-1])).flatten(0, -2)

@@ -16,7 +16,7 @@ from torchgp.operators.neighbours import nearest
 from torchgp.runtime.randomness import Random
 from torchgp.solvers.base import Prepared, Solver
 from torchgp.solvers.first_rows import FirstRows
-from torchgp.solvers.split import AroundFeatures, WithFeatures, suited
+from torchgp.solvers.split import AroundFeatures, WithFeatures, around_features
 from torchgp.solvers.system import System
 
 NEIGHBOURS = 128
@@ -63,7 +63,7 @@ def variance_bound(
     system: System, solver: Solver, jitter: float, prepared: Callable[[], Prepared]
 ) -> Callable[[Tensor], Tensor]:
     """The bound for a system. Features that are set apart add their exact share."""
-    if not isinstance(solver := suited(solver, system), AroundFeatures):
+    if not isinstance(solver := around_features(solver, system), AroundFeatures):
         return VarianceBound(system, jitter)
     return functools.partial(_with_features, VarianceBound(solver.rest(system), jitter), cast(WithFeatures, prepared()))
 

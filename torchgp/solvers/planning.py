@@ -13,7 +13,8 @@ from torchgp.runtime.devices import expected_seconds
 from torchgp.runtime.memory import format_bytes, surviving_oom
 from torchgp.runtime.progress import format_seconds
 from torchgp.solvers.base import SOLVERS, Cost, Extendable, Prepared, Report, Solver
-from torchgp.solvers.split import AroundFeatures, WithFeatures, suited
+from torchgp.solvers.rotation import suited
+from torchgp.solvers.split import AroundFeatures, WithFeatures
 from torchgp.solvers.system import System
 
 Result = TypeVar("Result")

@@ -57,7 +57,7 @@ class SplitSmoother:
         return torch.cat([cast(Expansion, self.rest).design(x), self.features.design(x)], 1)
 
 
-def suited(solver: Solver, system: System) -> Solver:
+def around_features(solver: Solver, system: System) -> Solver:
     """`solver`, on the rest alone where the features would cost it digits, or hide the structure that it needs."""
     if system.split is None or solver.takes_features:
         return solver
@@ -185,7 +185,7 @@ class WithFeatures(Prepared):
         values = asked.features(self.features)
         root = self._whiten(values @ self.transform - explained)
         other = self._whiten(self.solved) if spread == "weights" else root
-        return mean + values @ coefficients, rest + inner_products(root, other, spread != "variance")
+        return mean + values @ coefficients, rest + inner_products(root, other, rest.shape)
 
     def feature_variance(self, asked: Functionals) -> Tensor:
         """What the uncertain coefficients add to the rest's variances."""
@@ -209,7 +209,7 @@ class WithFeatures(Prepared):
         return tuple(None if first is None or second is None else first + second for first, second in pairs), on_noise
 
     def extend(self, system: System, weights: Tensor) -> "WithFeatures | None":
-        options = suited(self.options.inner, system)
+        options = around_features(self.options.inner, system)
         if not (isinstance(options, AroundFeatures) and isinstance(self.inner, Extendable)):
             return None
         inner = self.inner.extend(options.rest(system), weights)

@@ -126,9 +126,8 @@ class WeightSpace(Prepared):
             blocks = [whitened @ self.whiten(block).T for block in self._whitened_blocks()]
             return smoother(asked), torch.cat(blocks, 1) * self.noise.rsqrt()
         joint = spread == "covariance"
-        return smoother(asked), inner_products(whitened, whitened, joint) + self._beyond_features(
-            asked, features, joint
-        )
+        uncertain = inner_products(whitened, whitened, asked.shape(joint))
+        return smoother(asked), uncertain + self._beyond_features(asked, features, joint)
 
     def _beyond_features(self, asked: Functionals, features: Tensor, joint: bool) -> Tensor | float:
         return 0.0

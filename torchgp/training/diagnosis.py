@@ -12,6 +12,8 @@ from torchgp.operators.neighbours import NeighbourSearch
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.runtime.progress import warn
 from torchgp.runtime.randomness import Random
+from torchgp.training.loop import AT_LIMIT
+from torchgp.training.options import Training
 from torchgp.training.runs import Run
 
 _CHECKED_ROWS, _NEIGHBOURS, _MOST_OUTPUTS = 768, 24, 8
@@ -34,14 +36,25 @@ def like_noise(run: Run) -> bool:
     return bool(drowned) or (objective.white_loss() - loss) * min(objective.targets, 1000) < 3
 
 
+def warn_of_limit(model: Model, reason: str, options: Training) -> None:
+    if reason.startswith(AT_LIMIT) and options.steps >= Training.steps:
+        message = f"Training {reason} before it converged. Call fit again to go on, or raise Training(steps=...)."
+        warn_once(model, "limit", message)
+
+
+def warn_if_cut_short(reason: str) -> None:
+    if "interrupted" in reason:
+        warn("Training was interrupted. The posterior uses the best hyperparameters found until then.")
+    elif "failed steps" in reason:
+        warn(f"Training {reason} The posterior uses the best hyperparameters found until then.")
+
+
 def warn_of_poor_run(run: Run, reason: str) -> bool:
     """Warn of how training ended, and say whether all was well."""
     model, variables, well = run.objective.model, run.variables, True
+    warn_if_cut_short(reason)
     if "interrupted" in reason:
-        warn("Training was interrupted. The posterior uses the best hyperparameters found until then.")
         return False
-    if "failed steps" in reason:
-        warn(f"Training {reason} The posterior uses the best hyperparameters found until then.")
     for name, side, bound in variables.on_bounds():
         well = False
         if name != "noise_variance" or variables.noise.bounded:

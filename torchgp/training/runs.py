@@ -22,6 +22,25 @@ from torchgp.training.variables import Variables
 Checkpoint = Callable[[dict[str, Tensor]], None]
 
 
+class Sections:
+    """One checkpoint for several trainings, each under its own name."""
+
+    def __init__(self, checkpoint: Checkpoint | None, resume: dict[str, Tensor] | None) -> None:
+        self.checkpoint, self.state = checkpoint, dict(resume or {})
+
+    def named(self, name: str) -> tuple[Checkpoint | None, dict[str, Tensor]]:
+        """One training's `checkpoint` and `resume`."""
+        key = f"{name}."
+
+        def save(tensors: dict[str, Tensor]) -> None:
+            self.state.update({key + own: tensor for own, tensor in tensors.items()})
+            if self.checkpoint is not None:
+                self.checkpoint(dict(self.state))
+
+        resume = {own.removeprefix(key): tensor for own, tensor in self.state.items() if own.startswith(key)}
+        return self.checkpoint and save, resume
+
+
 class Run(NamedTuple):
     """One descent, why it stopped, and where it left the model."""
 

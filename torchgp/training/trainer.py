@@ -19,7 +19,7 @@ from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.robust import first_stretch
 from torchgp.posterior.settings import SolveSettings
 from torchgp.runtime.randomness import Random
-from torchgp.training.diagnosis import check_residuals, like_noise, warn_of_poor_run, warn_once
+from torchgp.training.diagnosis import check_residuals, like_noise, warn_of_limit, warn_of_poor_run
 from torchgp.training.loop import AT_LIMIT
 from torchgp.training.objectives import Objective
 from torchgp.training.options import Training
@@ -32,7 +32,7 @@ from torchgp.training.start import Setting, Start, forget_hints, start_afresh, s
 from torchgp.training.tying import TiedLikelihood, tied_lengthscales
 from torchgp.training.variables import Variables
 
-_NOISE_FLOOR = 1e-8
+NOISE_FLOOR = 1e-8
 
 
 def _without_clashes(data: Observations) -> Observations:
@@ -77,7 +77,7 @@ def train(
 
     old_format = bool(resume) and "0.point" in (resume or {})
     resume = migrate(resume or {}, objective) if old_format else resume or {}
-    runs = Runs(_NOISE_FLOOR * start.variance, options, checkpoint, resume)
+    runs = Runs(NOISE_FLOOR * start.variance, options, checkpoint, resume)
     tied = (
         tied_lengthscales(model, round(objective.site_share * objective.targets))
         if options.tie_lengthscales and options.steps and not (old_format and resume)
@@ -87,9 +87,7 @@ def train(
         counted, start, searched=options.search and not (old_format and resume)
     )
     starts, last, name, losses = len(runs.ended), best, objective.name, best.descent.losses
-    if best.reason.startswith(AT_LIMIT) and options.steps >= Training.steps:
-        message = f"Training {best.reason} before it converged. Call fit again to go on, or raise Training(steps=...)."
-        warn_once(model, "limit", message)
+    warn_of_limit(model, best.reason, options)
     for stage in robust_rounds(objective, settings, options):
         if runs.stopped:
             break

@@ -46,6 +46,8 @@ class Variables:
         low, high = owner.raw_at(self.least(owner)), owner.raw_at(owner.high)
         if owner.sign != "any":
             low, high = low.maximum(-_LONGEST_WAY / owner.unit), high.minimum(_LONGEST_WAY / owner.unit)
+        if owner.hints.floor is not None and owner.low == -math.inf:
+            low = low.maximum(((owner.hints.floor / owner.start).log().nan_to_num(0.0) / owner.unit).clamp(max=0))
         if owner.name == "output_scale":  # The kernel's variance already scales the first output.
             ones[0] = 0
         return low, high, ones

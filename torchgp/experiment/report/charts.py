@@ -123,6 +123,27 @@ def bars(labels: Sequence[str], values: Sequence[float]) -> str:
     return _svg(460, 12 + step * len(labels), parts)
 
 
+def correlations(labels: Sequence[str], matrix: np.ndarray) -> str:
+    """A square for each pair, whose colour gives the sign, and whose strength the size."""
+    step, left, parts = min(48.0, 340 / len(labels)), 110, []
+    for row, label in enumerate(labels):
+        top = 4 + step * row
+        if step >= 12:
+            parts.append(_text(left - 6, top + step / 2 + 4, _shortened(label, 15), "end"))
+            place = f"translate({left + step * (row + 0.5) + 4:.1f},{10 + step * len(labels):.1f}) rotate(-45)"
+            parts.append(f'<g transform="{place}">{_text(0, 4, _shortened(label, 15), "end")}</g>')
+        for column, value in enumerate(matrix[row]):
+            square = (
+                f'x="{left + step * column:.1f}" y="{top:.1f}" width="{0.96 * step:.1f}" height="{0.96 * step:.1f}"'
+            )
+            style = "alike" if value > 0 else "opposed"
+            parts.append(f'<rect class="{style}" {square} opacity="{0.03 + 0.6 * abs(value):.2f}"/>')
+            if step >= 34:
+                parts.append(_text(left + step * (column + 0.48), top + step / 2 + 3, f"{value:.2f}"))
+    height = round(step * len(labels)) + 24 + 4 * min(15, max(map(len, labels)))
+    return _svg(460, height, ['<g class="matrix">', *parts, "</g>"])
+
+
 def _svg(width: int, height: int, parts: Sequence[str]) -> str:
     return f'<svg role="img" viewBox="0 0 {width} {height}">{"".join(parts)}</svg>'
 

@@ -16,7 +16,10 @@ from torchgp.model.description import to_spec
 from torchgp.parameters import hyperparameters_of
 from torchgp.posterior.posterior import Posterior
 
-_TABLES = ("knots", "slopes", "rises", "levels", "weights", "loadings", "straight_below", "straight_above")
+_TABLES = (
+    *("knots", "slopes", "rises", "levels", "weights", "loadings", "straight_below", "straight_above"),
+    *("output_covariance", "noise_correlation"),
+)
 """Hyperparameters that mean nothing as a list of numbers."""
 
 

@@ -100,7 +100,9 @@ def build_predictor(parts: Parts, variance: bool = True) -> Predictor:
     """The module for a posterior, checked against it. Variances need a dense matrix of 8 n² bytes; means do not."""
     if parts.models[0].kernel.takes_text:
         raise InputError("A model on strings cannot be exported, since its inputs are not tensors.")
-    predictor = Predictor([_Outputs(block, variance) for block in parts.blocks], parts.order, parts.data.flat).eval()
+    if len(blocks := [block for block in parts.blocks if isinstance(block, OutputBlock)]) < len(parts.blocks):
+        raise InputError("A model of correlated outputs cannot be exported. Use save.")
+    predictor = Predictor([_Outputs(block, variance) for block in blocks], parts.order, parts.data.flat).eval()
     _check(predictor, parts, variance)
     return predictor
 

@@ -18,7 +18,7 @@ from torchgp.operators.structured import StructuredOperator
 from torchgp.runtime.memory import spans
 from torchgp.runtime.progress import bar
 from torchgp.runtime.randomness import Random
-from torchgp.solvers.base import Cost, Prepared, Report, Solution, Solver, column_sizes, inner_products
+from torchgp.solvers.base import Cost, Prepared, Report, Solution, Solver, column_sizes, inner_products, variances_in
 from torchgp.solvers.cg.iteration import Goal, Outcome, Run, relative_residual
 from torchgp.solvers.cg.preconditioner import Preconditioner, block_shape, preconditioner_bytes
 from torchgp.solvers.cg.products import Product, is_tiled, product_seconds, shared_outer_gradient
@@ -351,19 +351,19 @@ class Iterative(Prepared):
 
         solutions, residuals = torch.empty_like(cross), torch.empty_like(cross)
         for rows in spans(len(cross), self._columns_at_once()):
-            run = batch((prior.diagonal() if prior.ndim > 1 else prior)[rows], cross[rows].T)
+            run = batch(variances_in(prior)[rows], cross[rows].T)
             solutions[rows], residuals[rows] = run.solution.T, run.residual.T
         return solutions, residuals
 
     def _remaining(self, prior: Tensor, cross: Tensor) -> Tensor:
         """The covariance of the errors of the weights found: valid whatever they are, and off only to second order."""
-        (solutions, residuals), joint = self._solve_for_variance(prior, cross), prior.ndim > 1
-        return prior - inner_products(cross, solutions, joint) - inner_products(solutions, residuals, joint)
+        (solutions, residuals), shape = self._solve_for_variance(prior, cross), prior.shape
+        return prior - inner_products(cross, solutions, shape) - inner_products(solutions, residuals, shape)
 
     def _solve_for_slopes(self, prior: Tensor, cross: Tensor) -> Tensor:
         """A derivative's error is of first order in the residual, so that must fall as the variance has."""
         solutions, residuals = self._solve_for_variance(prior, cross)
-        share = 1 - (solutions * (cross + residuals)).sum(1) / (prior.diagonal() if prior.ndim > 1 else prior)
+        share = 1 - (solutions * (cross + residuals)).sum(1) / variances_in(prior)
         tolerances = (0.01 * self.options.variance_tolerance * share.nan_to_num(1.0)).clamp(min=1e-11)
         return self._solve(cross.T, tolerances.clamp(max=self.options.tolerance), solutions.T)[0]
 

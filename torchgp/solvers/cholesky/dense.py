@@ -10,7 +10,7 @@ from torchgp.operators.pullback import Gradients
 from torchgp.operators.tiled import fill
 from torchgp.runtime.memory import allocate, chunk_rows, spans
 from torchgp.runtime.progress import bar
-from torchgp.solvers.base import Prepared, Report
+from torchgp.solvers.base import Prepared, Report, inner_products
 from torchgp.solvers.system import System
 from torchgp.solvers.triangle import Triangle, panel_rows, span_of, triangle_entries
 
@@ -52,7 +52,9 @@ class DenseFactor(Prepared):
 
     def _remaining(self, prior: Tensor, cross: Tensor) -> Tensor:
         whitened = self.triangle.whiten_(cross)
-        return prior - (whitened @ whitened.T if prior.ndim > 1 else whitened.square_().sum(1))
+        return prior - (
+            inner_products(whitened, whitened, prior.shape) if prior.ndim > 1 else whitened.square_().sum(1)
+        )
 
     def inverse_diagonal(self) -> Tensor:
         blocks = map(span_of, self.triangle.panels)

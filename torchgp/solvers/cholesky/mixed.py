@@ -16,7 +16,7 @@ from torchgp.runtime.memory import allocate, spans
 from torchgp.runtime.progress import bar
 from torchgp.runtime.randomness import Random
 from torchgp.runtime.ranks import ALONE
-from torchgp.solvers.base import Moments, Prepared, Report, Solution, Spread, column_sizes
+from torchgp.solvers.base import Moments, Prepared, Report, Solution, Spread, column_sizes, inner_products
 from torchgp.solvers.cg.iteration import Run, relative_residual
 from torchgp.solvers.cg.products import Product
 from torchgp.solvers.first_rows import FirstRows
@@ -146,7 +146,8 @@ class MixedFactor(Prepared):
         if prior.ndim == 1:
             return prior - self._refined_form(cross.T, lambda explained: prior - explained)
         solved = self.solve(cross.T)  # With its residual, the error is of second order.
-        return prior - cross @ solved - solved.T @ (cross.T - self._product()(solved))
+        residual = cross - self._product()(solved).T
+        return prior - inner_products(cross, solved.T, prior.shape) - inner_products(solved.T, residual, prior.shape)
 
     def _refined_variance(self, x: Tensor) -> Tensor:
         return self._remaining(self.system.kernel.diagonal(x), self.system.cross(Functionals(x)))

@@ -90,6 +90,8 @@ class StateFactor(Prepared):
         return self.chain.as_rows(self._backward[1].copy())
 
     def _batch_rows(self, asked: Functionals) -> int:
+        if asked.together:
+            return super()._batch_rows(asked)
         return chunk_rows(4 * self.chain.form.size * (self.chain.form.size + 4), self.system.device)
 
     def _parts(self, asked: Functionals) -> _Parts:
@@ -106,7 +108,7 @@ class StateFactor(Prepared):
         return _Parts(chain.sent(boundaries), before, explained, left, whitened, pulled)
 
     def _moments(self, asked: Functionals, smoother: Smoother, spread: Spread) -> Moments:
-        if spread == "weights" or not len(asked.x):
+        if spread == "weights" or asked.together or not len(asked.x):  # One solve serves all the sets at once.
             return super()._moments(asked, smoother, spread)
         if spread == "covariance":
             return smoother(asked), self._covariance(asked)

@@ -1,0 +1,64 @@
+"""Bayesian optimisation with torchgp's default model and with BoTorch's `SingleTaskGP`, each fitted at every step.
+
+    python scripts/bench_botorch.py [branin] [hartmann]
+
+Both get the same Sobol starts, `LogExpectedImprovement` and `optimize_acqf`. The libraries take turns, seed by seed.
+"""
+
+import functools
+import os
+import sys
+import warnings
+
+import numpy as np
+import torch
+from botorch.acquisition import LogExpectedImprovement
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.optim import optimize_acqf
+from botorch.test_functions import Branin, Hartmann
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from harness import run_parts, show, timed
+
+import torchgp as tg
+from torchgp.botorch import Model
+
+EVALUATIONS, SEEDS = 50, int(os.environ.get("SEEDS", 10))
+
+
+def ours(x, y):
+    return Model(tg.GP().fit(x, y))
+
+
+def theirs(x, y):
+    model = SingleTaskGP(x, y[:, None])
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+def optimise(function, fit, seed):
+    """The regret, and the seconds spent in fits and in choosing candidates. A failed fit raises."""
+    torch.manual_seed(seed)
+    (low, high), seconds = function.bounds.double(), np.zeros(2)
+    x = torch.quasirandom.SobolEngine(function.dim, True, seed).draw(2 * function.dim + 1, dtype=torch.float64)
+    cube = torch.stack([0 * low, 0 * low + 1])
+    while len(y := -function(low + (high - low) * x)) < EVALUATIONS:
+        fitting, model = timed(functools.partial(fit, x, y))
+        acquisition = LogExpectedImprovement(model, y.max())
+        choosing, (candidate, _) = timed(functools.partial(optimize_acqf, acquisition, cube, 1, 10, 512))
+        x, seconds = torch.cat([x, candidate]), seconds + np.array([fitting, choosing])
+    return -y.max().item() - function.optimal_value, *seconds
+
+
+def compare(function):
+    fits = {"torchgp": ours, "SingleTaskGP": theirs}
+    runs = np.array([[optimise(function, fit, seed) for fit in fits.values()] for seed in range(SEEDS)])
+    for name, (regrets, fitting, choosing) in zip(fits, runs.transpose(1, 2, 0), strict=True):
+        medians = map(np.median, (regrets, fitting + choosing, fitting, choosing))
+        figures = dict(zip(("regret", "seconds", "fitting", "choosing"), medians, strict=True))
+        show(f"{type(function).__name__}, {name}, medians", **figures, **{"worst regret": regrets.max()})
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    run_parts({"branin": lambda: compare(Branin()), "hartmann": lambda: compare(Hartmann(6))}, sys.argv[1:])

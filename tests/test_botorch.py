@@ -1,0 +1,142 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from botorch import acquisition
+from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.models import SingleTaskGP
+from botorch.optim import optimize_acqf
+from botorch.sampling import SobolQMCNormalSampler
+from gpytorch.kernels import MaternKernel
+
+import torchgp as tg
+from tests.reference import Dense, close, matern, surface
+from torchgp import kernels as K
+from torchgp.botorch import Model
+
+X, Y, Z = map(torch.from_numpy, surface(15, queries=12))
+TWO, SETS = torch.stack([Y, X[:, 0] - Y], 1), Z.view(4, 3, 2)
+BOUNDS = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+
+
+def ours(y=Y, **options):
+    return Model(tg.GP(K.Matern(0.4), mean=0.0, noise_variance=0.01, **options).condition(X, y))
+
+
+def correlated():
+    return ours(TWO, output_covariance=[[1, -0.6], [-0.6, 1]])
+
+
+def theirs():
+    model = SingleTaskGP(X, Y[:, None], covar_module=MaternKernel(2.5), outcome_transform=None)
+    model.covar_module.lengthscale, model.likelihood.noise = Y.new_tensor(0.4), Y.new_tensor(0.01)
+    return model.eval()
+
+
+def sampler(count=16):
+    return SobolQMCNormalSampler(torch.Size([count]), seed=0)
+
+
+@pytest.mark.parametrize(
+    ("build", "rows"),
+    [
+        (lambda model: acquisition.LogExpectedImprovement(model, Y.max()), 1),
+        (lambda model: acquisition.qLogExpectedImprovement(model, Y.max(), sampler()), 3),
+        (
+            lambda model: acquisition.qLogNoisyExpectedImprovement(
+                model, X, sampler(), cache_root=False, prune_baseline=False
+            ),
+            3,
+        ),
+        (lambda model: acquisition.qKnowledgeGradient(model, 2, sampler(2)), 4),
+    ],
+)
+def test_acquisitions_and_their_gradients_equal_single_task_gps(build, rows):
+    found, sets = [], Z.view(-1, rows, 2).clone().requires_grad_()
+    for model in ours(), theirs():
+        values = build(model)(sets)
+        found.append((values, *torch.autograd.grad(values.sum(), sets)))
+    for own, peers in zip(*found, strict=True):
+        close(own, peers, 1e-6, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("build", "rows"),
+    [
+        (lambda: acquisition.LogExpectedImprovement(ours(), Y.max()), 1),
+        (lambda: acquisition.qLogNoisyExpectedImprovement(ours(), X, sampler(), X_pending=Z[:1]), 2),
+        (lambda: acquisition.qKnowledgeGradient(ours(), 4), 1),
+        (lambda: qLogNoisyExpectedHypervolumeImprovement(ours(TWO), [-2, -2], X, sampler()), 2),
+        (lambda: qLogNoisyExpectedHypervolumeImprovement(correlated(), [-2, -2], X, sampler()), 1),
+    ],
+)
+def test_optimize_acqf_improves_on_random_candidates(build, rows):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        function = build()
+        candidates, value = optimize_acqf(function, BOUNDS, rows, 2, 32, {"maxiter": 20})
+    size = rows + getattr(function, "num_fantasies", 0)
+    assert candidates.shape == (rows, 2)
+    assert value > function(Z[: len(Z) // size * size].view(-1, size, 2)).median()
+
+
+def test_noise_outputs_and_transforms():
+    model, joint = correlated(), correlated()._posterior.joint(SETS)
+    variances, given = joint.covariance_matrix.diagonal(dim1=1, dim2=2).view(4, 3, 2), Y.new_tensor([[0.3, 0.7]])
+    assert (model.num_outputs, model.batch_shape) == (2, ())
+    close(model.posterior(SETS).mean, joint.mean.view(4, 3, 2))
+    close(model.posterior(SETS, observation_noise=True).variance, variances + 0.01, 1e-12)
+    close(model.posterior(SETS, observation_noise=given).variance, variances + given, 1e-12)
+    close(model.posterior(SETS, output_indices=[1]).variance, variances[..., 1:])
+    close(model.subset_output([1]).posterior(SETS.float()).variance, variances[..., 1:], 1e-4)
+    weights = torch.kron(torch.eye(3).double(), given)
+    summed = model.posterior(SETS, posterior_transform=ScalarizedPosteriorTransform(given[0]))
+    close(summed.distribution.covariance_matrix, weights @ joint.covariance_matrix @ weights.T, atol=1e-12)
+
+
+def test_conditioning_twice_on_batches_equals_the_dense_posterior():
+    values = torch.from_numpy(np.random.default_rng(0).normal(size=(5, 4, 3, 1)))
+    model = ours().condition_on_observations(SETS, values)
+    model = model.condition_on_observations(Z[:1] / 2, Y.new_ones(1, 1), noise=Y.new_full((1, 1), 0.5))
+    found = model.posterior(1 - Z[:2])
+    assert model.batch_shape == (5, 4) and found.mean.shape == (5, 4, 2, 1)
+    x, y = np.r_[X, SETS[2], Z[:1] / 2], np.r_[Y, values[3, 2, :, 0], 1]
+    dense = Dense(matern(2.5, 0.4), x, y, np.r_[np.full(18, 0.01), 0.5], mean=0)
+    close(found.mean[3, 2, :, 0], dense.mean(1 - Z[:2]), atol=1e-9)
+    close(found.distribution.covariance_matrix[3, 2], dense.covariance(1 - Z[:2]), atol=1e-9)
+
+
+def test_an_observation_of_one_correlated_output_equals_an_update_with_a_gap():
+    model = correlated().subset_output([1]).condition_on_observations(Z[:2], TWO[:2, 1:])
+    updated = correlated()._posterior.update(Z[:2], TWO[:2] * Y.new_tensor([np.nan, 1])).predict(Z[2:])
+    close(model.posterior(Z[2:]).mean, updated.mean[:, 1:], atol=1e-9)
+    close(model.posterior(Z[2:]).variance, updated.variance[:, 1:], 1e-8)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e9])
+def test_duplicates_are_sampled_alike_in_any_units(unit):
+    posterior = tg.GP(K.Matern(0.4, variance=unit**2), noise_variance=0).condition(X, unit * Y)
+    sets = torch.stack([Z[0], Z[0], X[0]])[None].requires_grad_()
+    draws = sampler()(Model(posterior).posterior(sets))[:, 0, :, 0] / unit
+    close(draws[:, 0], draws[:, 1], atol=1e-4)
+    close(draws[:, 2], Y[0], atol=1e-4)
+    assert torch.autograd.grad(draws.sum(), sets)[0].isfinite().all()
+
+
+def test_what_it_cannot_take_is_refused():
+    with pytest.raises(tg.InputError, match="fit or condition"):
+        Model(tg.GP())
+    with pytest.raises(tg.InputError, match="latent"):
+        ours(Y.exp(), transform=tg.transforms.Log())
+    with pytest.raises(tg.InputError, match="Y must be"):
+        ours().condition_on_observations(Z, TWO[:12])
+
+
+def test_torchgp_does_not_import_it():
+    code = (
+        "import sys; from torchgp import *; GP(noise_variance=1).condition([1], [1]); print('botorch' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"

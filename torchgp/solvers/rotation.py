@@ -1,0 +1,272 @@
+"""A = K ⊗ B + D ⊗ Σ, for complete correlated outputs, as T problems of one output that any solver can take.
+
+One matrix W makes both Wᵀ B W = diag(λ) and Wᵀ Σ W = diag(μ). The columns of Y W are then independent, with the
+covariances λⱼ K + μⱼ D (Rakitsch, Lippert, Borgwardt and Stegle, 2013). M = W⁻ᵀ turns them back.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from torchgp.operators.cells import Cells, CellsOperator, Component
+from torchgp.operators.functionals import Functionals
+from torchgp.operators.pullback import Gradients
+from torchgp.solvers.base import Cost, Moments, Prepared, Report, Solution, Solver, Spread, Storable
+from torchgp.solvers.smoothers import Smoother
+from torchgp.solvers.split import around_features
+from torchgp.solvers.system import Carryover, System
+
+# Up to this many cells, one matrix is quicker than T.
+_FEW_CELLS = 500
+# A λ of 0 would have no gradient, since it is reached through its logarithm.
+_LEAST_SIGNAL = 1e-30
+
+Tensors = dict[str, Tensor]
+
+
+def _numbered(each: list[Tensors]) -> Tensors:
+    return {f"output.{place}.{name}": tensor for place, own in enumerate(each) for name, tensor in own.items()}
+
+
+def _own(place: int, tensors: Tensors) -> Tensors:
+    prefix = f"output.{place}."
+    return {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}
+
+
+@dataclass
+class Rotation:
+    """`forward` is W, `back` is M, `signals` are λ, `noises` are μ, and `along` is the diagonal of D."""
+
+    cells: Cells
+    forward: Tensor
+    back: Tensor
+    signals: Tensor
+    noises: Tensor
+    along: Tensor
+    _components: dict[int, Component] = field(default_factory=dict)
+
+    @classmethod
+    @torch.no_grad()
+    def find(cls, cells: Cells, diagonal: Tensor) -> "Rotation | None":
+        """None unless there is one B, and the rows' noises are all multiples of one matrix."""
+        if not cells.complete or len(pairs := cells.kernel.pairs()) > 1:
+            return None
+        root, table, shared = pairs[0][1], diagonal.view(len(cells.rows), -1), cells.kernel.shared_noise(cells.rows)
+        sizes = table if shared is None else torch.cat([table, shared[0][:, None]], 1)
+        typical = sizes.amax(0)
+        along = (sizes / typical).nan_to_num(0.0).amax(1)
+        if ((sizes - along.outer(typical)).abs() > 1e-13 * sizes).any():
+            return None
+        noise = typical[: len(root)].diag() + (0 if shared is None else typical[-1] * shared[1])
+        # Whitening by a balanced sum serves even where B or Σ is singular.
+        ratios = noise.diagonal() / root.square().sum(1)
+        ratios = ratios[ratios.isfinite() & (ratios > 0)]
+        total = noise + (ratios.median() if len(ratios) else 1.0) * root @ root.T
+        lower, failure = torch.linalg.cholesky_ex(total)
+        if failure or (lower.diagonal().square() < 1e-10 * total.diagonal()).any():
+            return None
+        white = torch.linalg.solve_triangular(lower, torch.eye(len(root)).to(lower), upper=False)
+        vectors = torch.linalg.eigh(white @ noise @ white.T).eigenvectors
+        forward = white.T @ vectors
+        signals, noises = (root.T @ forward).square().sum(0), (forward * (noise @ forward)).sum(0).clamp(min=0)
+        return cls(cells, forward, lower @ vectors, signals.clamp(min=_LEAST_SIGNAL * signals.max()), noises, along)
+
+    def tensors(self) -> Tensors:
+        return {name: getattr(self, name) for name in ("forward", "back", "signals", "noises")}
+
+    def as_saved(self, tensors: Tensors) -> "Rotation":
+        """Another machine's eigenvectors may have other signs."""
+        forward, back, signals, noises = map(tensors.__getitem__, self.tensors())
+        return Rotation(self.cells, forward, back, signals, noises, self.along)
+
+    def __len__(self) -> int:
+        return len(self.signals)
+
+    def component(self, whole: System, place: int) -> Component:
+        if place not in self._components:
+            noise, scale = self.noises[place] * self.along, self.signals[place].item()
+            self._components[place] = self.cells.kernel.component(self.cells.rows, scale, noise, whole.gradient)
+        return self._components[place]
+
+    def system(self, whole: System, place: int) -> System:
+        """Warm starts are not kept, since the rotation changes with each step."""
+        operator, split, _ = self.component(whole, place)
+        own = {"noise": self.noises[place] * self.along, "carryover": whole.carryover and Carryover()}
+        return replace(whole, operator=operator, split=split, budget=whole.budget // len(self), **own)  # type: ignore[arg-type]
+
+    def apart(self, values: Tensor, matrix: Tensor) -> list[Tensor]:
+        """From (n T, k) to T tensors (n, k), each a column of the table times `matrix`."""
+        return list(torch.einsum("ntk,tj->jnk", values.unflatten(0, (-1, len(self))), matrix).contiguous())
+
+    def joined(self, parts: list[Tensor], matrix: Tensor) -> Tensor:
+        """The table whose columns are `parts`, times `matrix`ᵀ, as (n T, ...)."""
+        return torch.einsum("jn...,tj->nt...", torch.stack(parts), matrix).flatten(0, 1)
+
+    def on_rows(self, asked: Functionals) -> Functionals:
+        """Cells are asked for in whole rows."""
+        rows = asked.x[:: len(self), : self.cells.kernel.dimensions]
+        return replace(asked, x=rows, together=asked.together // len(self))
+
+    def on_cells(self, asked: Functionals, parts: list[Tensor], matrix: Tensor) -> Tensor:
+        """`joined`, for answers about `on_rows(asked)`. Nothing has a slope in a cell's numbers."""
+        extra = asked.width - (width := self.on_rows(asked).width)
+        joined = self.joined([part.unflatten(0, (-1, width)) for part in parts], matrix)
+        return torch.cat([joined, joined.new_zeros(len(joined), extra, *joined.shape[2:])], 1).flatten(0, 1)
+
+
+def suited(solver: Solver, system: System) -> Solver:
+    """`solver`, on each rotated output where that is possible and worth while, or else around any large features."""
+    operator = system.operator
+    if isinstance(operator, CellsOperator) and not (system.gradient and operator.inputs_need_gradient):
+        cells, plain = operator.layout, around_features(solver, system)
+        if cells.rotation is None:
+            cells.rotation = [Rotation.find(cells, system.noise.detach())]
+        if cells.rotation[0] is not None and (system.rows > _FEW_CELLS or plain.cost(system) is None):
+            return ByOutputs(solver, cells.rotation[0])
+    return around_features(solver, system)
+
+
+@dataclass(frozen=True)
+class RotatedSmoother:
+    rotation: Rotation
+    parts: list[Smoother]
+
+    def __call__(self, asked: Functionals) -> Tensor:
+        rows = self.rotation.on_rows(asked)
+        return self.rotation.on_cells(asked, [part(rows) for part in self.parts], self.rotation.back)
+
+    @property
+    def width(self) -> int:
+        return max(part.width for part in self.parts)
+
+    def tensors(self) -> Tensors:
+        return self.rotation.tensors() | _numbered([part.tensors() for part in self.parts])
+
+
+@dataclass(frozen=True)
+class ByOutputs(Solver):
+    inner: Solver
+    rotation: Rotation
+
+    def _each(self, system: System, rotation: Rotation) -> Iterator[tuple[int, Solver, System]]:
+        for place in range(len(rotation)):
+            own = rotation.system(system, place)
+            yield place, around_features(self.inner, own), own
+
+    def cost(self, system: System) -> Cost | None:
+        count, (_, solver, first) = len(self.rotation), next(self._each(system, self.rotation))
+        if (cost := solver.cost(replace(first, variances=system.variances // count))) is None:
+            return None
+        return Cost(count * cost.seconds, count * cost.memory, cost.exact, count * cost.size)
+
+    def prepare(self, system: System) -> "Rotated":
+        parts = [solver.prepare(own) for _, solver, own in self._each(system, self.rotation)]
+        return Rotated(system, self.rotation, parts)
+
+    def restore(self, system: System, report: Report, tensors: Tensors) -> "Rotated":
+        rotation, parts = self.rotation.as_saved(tensors), []
+        for place, solver, own in self._each(system, rotation):
+            saved = _own(place, tensors)
+            jitter = saved.pop("jitter").item() if "jitter" in saved else 0.0
+            parts.append(solver.restore(own, replace(report, jitter=jitter), saved))
+        return Rotated(system, rotation, parts)
+
+    def smoother(self, system: System, tensors: Tensors) -> RotatedSmoother:
+        each = self._each(system, rotation := self.rotation.as_saved(tensors))
+        return RotatedSmoother(rotation, [solver.smoother(own, _own(place, tensors)) for place, solver, own in each])
+
+
+class Rotated(Prepared):
+    """A⁻¹ = (I ⊗ W) diag(Aⱼ⁻¹) (I ⊗ W)ᵀ, where `parts` have the Aⱼ."""
+
+    def __init__(self, system: System, rotation: Rotation, parts: list[Prepared]) -> None:
+        worst = max((part.report for part in parts), key=lambda report: report.jitter)
+        reason = "; ".join(filter(None, [f"as {len(parts)} rotated outputs", worst.reason]))
+        super().__init__(system, replace(worst, reason=reason, details=worst.details | {"outputs": len(parts)}))
+        self.rotation, self.parts = rotation, parts
+
+    def _with_parts(self, values: Tensor, matrix: Tensor) -> Iterator[tuple[Prepared, Tensor]]:
+        return zip(self.parts, self.rotation.apart(values, matrix), strict=True)
+
+    @cached_property
+    def noise(self) -> Tensor:
+        added = [part.noise - part.system.noise for part in self.parts]
+        return self.system.noise + self.rotation.joined(added, self.rotation.back.square())
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        forward = self.rotation.forward
+        return self.rotation.joined([part.solve(own) for part, own in self._with_parts(rhs, forward)], forward)
+
+    def fit(self, rhs: Tensor) -> Solution:
+        rotation = self.rotation
+        each = [part.fit(own) for part, own in self._with_parts(rhs, rotation.forward)]
+        weights = rotation.joined([one.weights for one in each], rotation.forward).contiguous()
+        left, right = (torch.cat([one.halves[side] for one in each]) for side in (0, 1))
+        history = max((one.residuals for one in each), key=len)
+        return Solution(weights, RotatedSmoother(rotation, [one.smoother for one in each]), (left, right), history)
+
+    def residual(self, weights: Tensor, smoother: Smoother, rhs: Tensor) -> float:
+        smoothers, rotation = cast(RotatedSmoother, smoother).parts, self.rotation
+        each = zip(
+            self._with_parts(weights, rotation.back), smoothers, rotation.apart(rhs, rotation.forward), strict=True
+        )
+        return max(part.residual(own, smooth, side) for (part, own), smooth, side in each)
+
+    def log_determinant(self) -> tuple[float, float]:
+        values, errors = zip(*(part.log_determinant() for part in self.parts), strict=True)
+        return sum(values) + 2 * len(self.rotation.along) * self.rotation.back.slogdet()[1].item(), sum(errors)
+
+    def moments(self, asked: Functionals, smoother: Smoother, spread: Spread) -> Moments:
+        assert spread != "weights"
+        rotation, back = self.rotation, self.rotation.back
+        rows, pairs = rotation.on_rows(asked), zip(self.parts, cast(RotatedSmoother, smoother).parts, strict=True)
+        means, spreads = map(list, zip(*(part.moments(rows, own, spread) for part, own in pairs), strict=True))
+        mean = rotation.on_cells(asked, means, back)
+        if spread == "variance":
+            return mean, rotation.on_cells(asked, spreads, back.square())
+        joint = torch.einsum("j...ab,stj->...asbt", torch.stack(spreads), back[:, None] * back)
+        return mean, joint.flatten(-4, -3).flatten(-2)
+
+    def _blocks(self, diagonals: list[Tensor]) -> Tensor:
+        """(n, T, T), from the diagonals of the parts' inverses."""
+        return self.rotation.forward * torch.stack(diagonals, 1)[:, None] @ self.rotation.forward.T
+
+    def inverse_blocks(self, members: Tensor) -> Tensor:
+        return self._blocks([part.inverse_diagonal() for part in self.parts])[members.amax(1) // len(self.parts)]
+
+    def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
+        """No eigenvector is differentiated, so equal eigenvalues do no harm.
+
+        Rotated, the gradient for B is leftᵀ K right, but for its diagonal, which is each part's for its own λ.
+        """
+        rotation, cells, pullback = self.rotation, self.rotation.cells, self.system.operator.pullback()
+        lefts, rights = (rotation.apart(side, rotation.back) for side in (left, right))
+        pulled = cells.matrices[0].product(torch.cat(rights, 1)).unflatten(1, (len(rotation), -1))
+        on_signal, diagonals = torch.einsum("ink,njk->ij", torch.stack(lefts), pulled), []
+        for place, (part, first, second) in enumerate(zip(self.parts, lefts, rights, strict=True)):
+            gradients, on_noise = part.gradient(first, second, weight)
+            operator, _, log_scale = rotation.component(self.system, place)
+            found = dict(zip(operator.source.leaves, gradients[2:], strict=True))
+            on_signal[place, place] = cast(Tensor, found.pop(log_scale)) / rotation.signals[place]
+            pullback.add_found(found)
+            diagonals.append(on_noise - (first * second).sum(1))
+        on_signal = rotation.forward @ on_signal @ rotation.forward.T
+        pullback.add(on_signal, lambda: (root := cells.kernel.pairs()[0][1]) @ root.T)
+        on_rows = self._blocks(diagonals) + cells.table(left) @ cells.table(right).mT
+        if cells.kernel.shared_noise(cells.rows[:1]) is not None:
+
+            def shared() -> Tensor:
+                along, matrix = cast(tuple[Tensor, Tensor], cells.kernel.shared_noise(cells.rows))
+                return along[:, None, None] * matrix
+
+            pullback.add(on_rows, shared)
+        return pullback.gradients(), on_rows.diagonal(dim1=1, dim2=2).flatten()
+
+    def stored(self) -> Tensors:
+        each = [part.stored() if isinstance(part, Storable) else {} for part in self.parts]
+        jitters = (self.system.noise.new_tensor(part.report.jitter) for part in self.parts)
+        return _numbered([own | {"jitter": jitter} for own, jitter in zip(each, jitters, strict=True)])
