@@ -101,7 +101,7 @@ class GP(Model):
             group: A `torch.distributed` process group, all of whose ranks make the same calls on the same data.
         """
         settings = solve_settings(solver, approximation, memory_limit, seed, progress, group)
-        data = self._observe(x, y, known_noise_variance, device, settings).detached()
+        data = self._observe(x, y, known_noise_variance, device).detached()
         self.noise_part.check(data)
         blocks = self._blocks(data, settings)
         return Posterior([self._copy_for(data)], data, blocks, settings)
@@ -147,12 +147,14 @@ class GP(Model):
             training or Training(),
             solve_settings(solver, approximation, memory_limit, seed, progress, group),
         )
+        if outputs == "correlated" or self.correlated:
+            require_exact(settings)
         if outputs == "correlated" and not self.correlated:
             trial = snapshot(self)  # A refusal leaves this model as it was.
             trial._correlate()
-            trial._observe(x, y, known_noise_variance, device, settings)
+            trial._observe(x, y, known_noise_variance, device)
             self._correlate()
-        data = self._observe(x, y, known_noise_variance, device, settings).detached()
+        data = self._observe(x, y, known_noise_variance, device).detached()
         self.output_names = data.target_names
         parts = [data.columns([output]) for output in data.outputs] if outputs == "independent" else [data]
         trainees = [self, *(snapshot(self) for _ in parts[1:])]
@@ -198,11 +200,12 @@ class GP(Model):
         gradients it is an estimate, the same for one seed. The keywords are those of `condition`.
         """
         settings = solve_settings(solver, approximation, memory_limit, seed, progress, group)
-        data, mean = self._observe(x, y, known_noise_variance, device, settings), self.mean_part
+        data, mean = self._observe(x, y, known_noise_variance, device), self.mean_part
         self.meet(self._rows_to_meet(data).detach(), data.names, widen=True)
         if data.x.requires_grad and torch.is_grad_enabled():
             mean.require_slope(data.x)
         if self.correlated:
+            require_exact(settings)
             one = stack(self, data)
             return (
                 log_likelihood(one.model, [one.data], [Trend.of(one.model.mean_part, one.data)], settings)
@@ -281,9 +284,7 @@ class GP(Model):
             return x, known_order(self.kernel, x)
         return self.encoding(x).taken_as_sure(), self.encoding.features
 
-    def _observe(self, x: Data, y: Data, noise: Data, device: Device, settings: SolveSettings) -> Observations:
-        if self.correlated:
-            require_exact(settings)
+    def _observe(self, x: Data, y: Data, noise: Data, device: Device) -> Observations:
         place, (x, names) = resolve_device(device, device_of(x)), self._features(x)
         data = Observations.read(x, y, noise, place, self.kernel.takes_text, names)
         self.check(data)

@@ -3,6 +3,7 @@
 import unittest
 
 import torch
+from linear_operator import settings
 from linear_operator.test import linear_operator_test_case as cases
 
 from torchgp import kernels as K
@@ -22,6 +23,9 @@ class Ours:
         super().setUp()
         self.addCleanup(torch.set_default_dtype, torch.get_default_dtype())
         torch.set_default_dtype(torch.float64)
+        # They expect linear_operator's own defaults, which importing BoTorch changes for the whole process.
+        self.enterContext(settings.fast_computations(True, True, True))
+        self.enterContext(settings.max_cholesky_size(800))
 
     def evaluate_linear_op(self, operator):
         return operator.to_dense()
