@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import yaml
+from ruamel.yaml import YAML
 
 import torchgp as tg
 from torchgp.experiment.report.describe import pasteable
@@ -58,4 +58,4 @@ def test_labels_are_the_same_in_a_data_frame_a_file_and_a_pasted_config(torchgp)
     table.assign(row=range(12)).to_csv("new.csv", index=False)
     torchgp("predict m.tgp new.csv --out p.csv")
     np.testing.assert_allclose(pd.read_csv("p.csv")["mean"], posterior.mean(table), rtol=1e-8)
-    assert yaml.safe_load(pasteable(posterior))["encoding"]["inputs"][0]["levels"] == ["", "Na", "é", "🍎"]
+    assert YAML(typ="safe").load(pasteable(posterior))["encoding"]["inputs"][0]["levels"] == ["", "Na", "é", "🍎"]
