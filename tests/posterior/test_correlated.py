@@ -259,7 +259,7 @@ def test_terms_and_gradients(name, gaps):
 
 
 @pytest.mark.parametrize("gaps", [False, True])
-def test_a_basis_known_noise_and_a_transform(gaps):
+def test_a_basis_known_noise_and_a_transform(gaps, tmp_path):
     (_, terms, noise), (x, y, z) = case("shared noise"), problem(gaps)
     options = {"output_covariance": B, "noise_variance": NOISE, "noise_correlation": R}
     kernel, plane = K.Matern(0.4, variance=1.3), tg.means.Polynomial(1, origin=0.0, covariance=1.0)
@@ -278,6 +278,9 @@ def test_a_basis_known_noise_and_a_transform(gaps):
     posterior = tg.GP(kernel, transform=tg.transforms.Log(), **options).condition(x, np.exp(y))
     reference = Reference(terms, noise, x, y)
     assert_agrees(posterior.latent, reference, z, noise)
+    for one in posterior, posterior.latent:
+        one.save(tmp_path / "m.tgp")
+        assert_agrees(tg.load(tmp_path / "m.tgp").latent, reference, z, noise)
     close(posterior.predict(z).quantile(0.5), np.exp(reference.at(z)[0]), 1e-8)
     close(posterior.log_marginal_likelihood, reference.likelihood - np.nansum(y), 1e-10)
 

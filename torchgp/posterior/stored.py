@@ -114,10 +114,11 @@ def _export(parts: Parts, factor: bool = False) -> tuple[dict[str, Any], Tensors
     for number, block in enumerate(parts.blocks):
         key = f"block.{number}"
         # The solve may predate the final rescaling, so the block keeps the hyperparameters that it was made at.
-        tensors |= _prefixed(f"{key}.prior", _state(block.model))
-        if isinstance(block, CorrelatedBlock):
+        prior = block.model
+        if isinstance(block, CorrelatedBlock):  # It is never rescaled, but has a transform that `latent` lacks.
             block.require_whole("A model file")
-            tensors[f"{key}.units"], block = block.stack.units, block.inner
+            tensors[f"{key}.units"], prior, block = block.stack.units, parts.models[0], block.inner
+        tensors |= _prefixed(f"{key}.prior", _state(prior))
         tensors |= _prefixed(key, {"scales": block.scales, "weights": block.weights, "products": block.gram})
         tensors |= _prefixed(f"{key}.trend", block.trend.tensors()) | _prefixed(f"{key}.mean", block.smoother.tensors())
         if block.data.stretch is not None:
