@@ -37,26 +37,32 @@ def theirs(x, y):
 
 
 def optimise(function, fit, seed):
-    """The regret, and the seconds spent in fits and in choosing candidates. A failed fit raises."""
+    """At each step: the regret, and the seconds so far in fitting and in choosing. A failed fit raises."""
     torch.manual_seed(seed)
     (low, high), seconds = function.bounds.double(), np.zeros(2)
     x = torch.quasirandom.SobolEngine(function.dim, True, seed).draw(2 * function.dim + 1, dtype=torch.float64)
     cube = torch.stack([0 * low, 0 * low + 1])
-    while len(y := -function(low + (high - low) * x)) < EVALUATIONS:
+    trace = []
+    while True:
+        y = -function(low + (high - low) * x)
+        trace.append([-y.max().item() - function.optimal_value, *seconds])
+        if len(y) == EVALUATIONS:
+            return trace
         fitting, model = timed(functools.partial(fit, x, y))
         acquisition = LogExpectedImprovement(model, y.max())
         choosing, (candidate, _) = timed(functools.partial(optimize_acqf, acquisition, cube, 1, 10, 512))
         x, seconds = torch.cat([x, candidate]), seconds + np.array([fitting, choosing])
-    return -y.max().item() - function.optimal_value, *seconds
 
 
 def compare(function):
     fits = {"torchgp": ours, "SingleTaskGP": theirs}
     runs = np.array([[optimise(function, fit, seed) for fit in fits.values()] for seed in range(SEEDS)])
-    for name, (regrets, fitting, choosing) in zip(fits, runs.transpose(1, 2, 0), strict=True):
-        medians = map(np.median, (regrets, fitting + choosing, fitting, choosing))
-        figures = dict(zip(("regret", "seconds", "fitting", "choosing"), medians, strict=True))
-        show(f"{type(function).__name__}, {name}, medians", **figures, **{"worst regret": regrets.max()})
+    goal = np.median(runs[:, 1, -1, 0])
+    for name, (regrets, fitting, choosing) in zip(fits, runs.transpose(1, 3, 2, 0), strict=True):
+        medians = np.median([regrets, fitting + choosing, fitting, choosing], -1)
+        figures = dict(zip(("regret", "seconds", "fitting", "choosing"), medians[:, -1], strict=True))
+        figures["seconds to the peer's regret"] = medians[1, medians[0] <= goal].min(initial=np.inf)
+        show(f"{type(function).__name__}, {name}, medians", **figures, **{"worst regret": regrets[-1].max()})
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from tests.reference import Dense, close, matern
 from torchgp import kernels as K
 from torchgp.posterior.settings import SolveSettings
 from torchgp.training.objectives import FullLikelihood
-from torchgp.training.tying import TiedLikelihood
+from torchgp.training.tying import FixedDraws, TiedLikelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgp.TorchGPWarning")
 
@@ -67,16 +67,21 @@ def test_it_lasts_through_the_minibatch_stages():
     assert history.objective == "neighbours then groups then exact" and history.tying
 
 
-def test_the_bound_and_its_gradient_equal_their_definition():
-    x, gp = X[:20, :3], tg.GP(K.Matern([1.0, 2.0, 4.0]), noise_variance=0.1)
+@pytest.mark.parametrize(("kind", "replicated"), [(TiedLikelihood, False), (FixedDraws, False), (FixedDraws, True)])
+def test_the_bound_and_its_gradient_equal_their_definition(kind, replicated):
+    x, gp = X[np.arange(20) % (13 if replicated else 20), :3], tg.GP(K.Matern([1.0, 2.0, 4.0]), noise_variance=0.1)
     lengthscale = gp.kernel.hyperparameters["lengthscale"]
-    objective = TiedLikelihood(FullLikelihood(gp, [gp._observe(x, Y[:20], None, None)], SolveSettings()), [lengthscale])
+    objective = kind(FullLikelihood(gp, [gp._observe(x, Y[:20], None, None)], SolveSettings()), [lengthscale])
     with objective._drawn(4) as (move,):
-        normal = (move / objective.own_tensors[0].exp()).detach().numpy()
+        normals = (move / objective.own_tensors[0].exp()).detach().numpy()[None]
+    if kind is FixedDraws:
+        normals = objective.normals.numpy()
+        close(normals.T @ normals / len(normals), np.eye(3), atol=1e-12)
 
     def bound(point):
-        means, deviations = point[:3], np.exp(point[3:])
-        misfit = -Dense(matern(2.5, np.exp(means + deviations * normal)), x, Y[:20], 0.1).likelihood
+        means, deviations = point[:3], np.exp(point[3:6])
+        draws = (matern(2.5, np.exp(means + deviations * normal)) for normal in normals)
+        misfit = -np.mean([Dense(draw, x, Y[:20], np.exp(point[6])).likelihood for draw in draws])
 
         def divergence(tau):  # Of each column from N(μ, τ²), and of the one imagined column.
             own = np.log(tau / deviations) + (deviations**2 + (means - means.mean()) ** 2) / (2 * tau**2) - 0.5
@@ -84,7 +89,19 @@ def test_the_bound_and_its_gradient_equal_their_definition():
 
         return (misfit + optimize.minimize_scalar(divergence, bounds=(0.1, 10), options={"xatol": 1e-10}).fun) / 20
 
-    point, loss = np.log([1, 2, 4, 0.2, 0.2, 0.2]), objective.loss(0)
+    point, loss = np.log([1, 2, 4, 0.2, 0.2, 0.2, 0.1]), objective.loss(0)
     close(loss, bound(point), atol=1e-9)
-    gradient = torch.cat(torch.autograd.grad(loss, [lengthscale.raw, *objective.own_tensors]))
+    leaves = [lengthscale.raw, *objective.own_tensors, gp.hyperparameters["noise_variance"].raw]
+    gradient = torch.hstack(torch.autograd.grad(loss, leaves))
     close(gradient, optimize.approx_fprime(point, bound, 1e-6), atol=1e-5)
+
+
+def test_fixed_draws_end_where_fresh_ones_do_in_far_fewer_steps(monkeypatch):
+    x, model = X[:40, :5], lambda: tg.GP(transform=tg.transforms.SinhArcsinh())
+    fixed = model().fit(x, Y[:40])
+    monkeypatch.setattr(FixedDraws, "suits", lambda *_: False)
+    fresh = model().fit(x, Y[:40])
+    assert 3 * len(fixed.history.losses) < len(fresh.history.losses)
+    ours, theirs = (posterior.predict(X[40:, :5]) for posterior in (fixed, fresh))
+    assert ((ours.mean - theirs.mean).abs() < 0.25 * theirs.observed_variance.sqrt()).all()
+    close(ours.observed_variance.sqrt(), theirs.observed_variance.sqrt().numpy(), rtol=0.15)

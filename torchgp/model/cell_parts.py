@@ -5,7 +5,6 @@ They share the user's hyperparameters. `outputs` are the numbers of the columns 
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any, cast
 
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from torchgp.hyperparameter import Hyperparameter
 from torchgp.kernels import Constant, Kernel, Product, Sum
+from torchgp.kernels.combinators.algebra import combined_like, terms_of
 from torchgp.kernels.formula import Formula
 from torchgp.kernels.structure import operator_for, set_features_apart
 from torchgp.model.mean import as_mean
@@ -25,13 +25,6 @@ from torchgp.operators.distances import Index, take
 from torchgp.operators.fused.symbols import Symbol, Tape
 from torchgp.operators.tiled import KernelOperator
 from torchgp.parameters import Parametrized
-
-
-def _like(kernel: Formula, parts: Sequence[Formula]) -> Sum:
-    """A sum that sees the columns which `kernel` sees."""
-    total = Sum(parts, columns=kernel.columns)
-    total.input_names = kernel.input_names
-    return total
 
 
 class BetweenOutputs(Kernel):
@@ -139,7 +132,7 @@ class CellKernel(Sum, OnCells):
 
     def __init__(self, model: Model, noise: CellNoise, factors: Tensor) -> None:
         kernel, matrix = model.kernel, cast(OutputMatrix, model.hyperparameters["output_covariance"])
-        terms = [_like(kernel, [term]) for term in kernel.parts()] if type(kernel) is Sum else [kernel]
+        terms = [combined_like(kernel, Sum, [term]) for term in kernel.parts()] if type(kernel) is Sum else [kernel]
         between = [BetweenOutputs(matrix, term, noise.outputs, factors, noise.dimensions) for term in range(len(terms))]
         inputs = [Sum([term], columns=range(noise.dimensions)) for term in terms]
         signal = [Product(pair) for pair in zip(inputs, between, strict=True)]
@@ -164,8 +157,8 @@ class CellKernel(Sum, OnCells):
     def component(self, x: Tensor, scale: float, noise: Tensor, trains: bool) -> Component:
         """The factor goes on each term, so that the terms keep their numbers."""
         kernel, factor = self._pairs[0][0], Constant(scale).to(x.device).requires_grad_(trains)
-        terms = [Product([factor, term]) for term in (kernel.parts() if type(kernel) is Sum else [kernel])]
-        scaled = _like(kernel, terms) if type(kernel) is Sum else terms[0]
+        terms = [Product([factor, term]) for term in terms_of(kernel)]
+        scaled = combined_like(kernel, Sum, terms) if type(kernel) is Sum else terms[0]
         operator = operator_for(scaled, x, private=False)
         return Component(operator, set_features_apart(operator, noise), factor.hyperparameters["variance"].raw)
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchgp.errors import InputError
 from torchgp.hyperparameter import Value
 from torchgp.inputs import as_numbers, check_count
-from torchgp.kernels import Kernel, Matern, Sum
+from torchgp.kernels import Kernel, Matern
+from torchgp.kernels.combinators.algebra import terms_of
 from torchgp.model.encoding import Encoding
 from torchgp.model.mean import Mean, as_mean
 from torchgp.model.noise import NoisePart
@@ -150,7 +151,7 @@ class Model(Parametrized):
             if (one := self._declared(name)) is not None and one.start.shape[-1:] not in ((), data.y.shape[1:]):
                 raise InputError(f"{name} is for {one.start.shape[-1]} outputs, but y has {data.y.shape[1]} column(s).")
         matrices = self.hyperparameters["output_covariance"].start
-        terms = len(self.kernel.parts()) if type(self.kernel) is Sum else 1
+        terms = len(terms_of(self.kernel))
         if matrices.ndim == 3 and len(matrices) != terms:
             raise InputError(f"output_covariance has {len(matrices)} matrices, but the kernel has {terms} term(s).")
 

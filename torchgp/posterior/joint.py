@@ -9,8 +9,11 @@ from torch import Tensor
 from torchgp.errors import InputError
 from torchgp.inputs import Data
 from torchgp.posterior.parts import GRAPH_COPIES, Parts
-from torchgp.runtime.autograd import is_followed, recomputed
+from torchgp.runtime.autograd import is_followed, is_plainly_followed, recomputed
 from torchgp.runtime.memory import chunks, surviving_oom
+
+# A graph this small is kept, which spares an optimiser a second pass at each step.
+_KEPT_NUMBERS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +74,9 @@ def joint_of(parts: Parts, x: Data, observed: bool) -> Joint:
         return surviving_oom(device, lambda: on_some(some.to(device)))
 
     flat = sets.reshape(-1, *sets.shape[-2:])
-    if followed:
+    if is_plainly_followed(flat) and len(flat) * width <= _KEPT_NUMBERS:
+        mean, covariance = on_all(flat)
+    elif followed:
         mean, covariance = recomputed(on_all, flat, spans)
     else:
         with torch.no_grad():

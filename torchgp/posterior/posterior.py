@@ -5,20 +5,20 @@ import secrets
 from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from torchgp.errors import InputError, unknown_name
-from torchgp.inputs import Data, as_noise, check_count, in_order, join_rows
+from torchgp.inputs import Data, as_noise, check_count
 from torchgp.means import Basis
 from torchgp.model.description import to_spec
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.operators.functionals import Functionals
 from torchgp.parameters import snapshot
-from torchgp.posterior.correlated_block import Block, CorrelatedBlock
+from torchgp.posterior.correlated_block import Block
 from torchgp.posterior.export.predictor import build_predictor
 from torchgp.posterior.functionals import Slopes
 from torchgp.posterior.history import Choice, History
@@ -26,13 +26,12 @@ from torchgp.posterior.joint import Joint, joint_of
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.parts import Parts
 from torchgp.posterior.prediction import Coefficients, Prediction
-from torchgp.posterior.robust import as_modelled
 from torchgp.posterior.sampling import SampleFunctions, joint_samples
 from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.stored import save_parts
+from torchgp.posterior.training_rows import each_left_out, extended, with_gaps_filled, with_rows
 from torchgp.runtime.autograd import is_followed
 from torchgp.runtime.devices import ordinary_tensors
-from torchgp.runtime.memory import chunks
 from torchgp.runtime.randomness import Random
 from torchgp.solvers.base import Report
 
@@ -288,18 +287,7 @@ class Posterior:
         `observed_variance` includes the row's known noise. A row whose target is NaN gets the usual prediction.
         Correlated outputs leave out all of a row's targets together.
         """
-
-        def moments(block: Block) -> Tensor:
-            present = block.rows_among(self._data)
-            result = self._data.y.new_empty(len(present), 2, block.count)
-            result[present] = block.leave_one_out()
-            if not present.all():
-                result[~present] = block.marginals(Functionals(self._data.x[~present]))
-            return result
-
-        mean, variance = self._parts.guarded(moments).unbind(1)
-        known = None if self._data.known_noise is None else self._data.known_noise.nan_to_num(0.0, 0.0)
-        return Prediction._of(self._parts.distribution(mean, variance, self._data.x, known))
+        return Prediction._of(each_left_out(self._parts))
 
     @torch.no_grad()
     def impute(self) -> Prediction:
@@ -308,19 +296,7 @@ class Posterior:
         A gap's variances are both those of the missing observation. It differs from `predict` at that row if the noise
         is correlated, since the row's other outputs then tell of its noise.
         """
-        data, parts = self._data, self._parts
-        if self._models[0].noise_part.heavy:
-            raise InputError("Under StudentT noise, use predict at the rows with gaps.")
-        y = data.y[:, 0] if data.flat else data.y
-        rows = data.y.isnan().any(1).nonzero()[:, 0]
-        known = None if data.known_noise is None else data.known_noise[rows].nan_to_num(0.0, 0.0)
-        spans = chunks(len(rows), 32 * len(data.outputs), y.device)
-        both = parts.guarded(lambda block: torch.cat([block.at_gaps(data, rows[span]) for span in spans]))
-        found = parts.distribution(both[:, 0], both[:, 1], data.x[rows], known)
-        given = y if parts.transform is None else parts.transform(y)
-        mean = given.index_copy(0, rows, found.mean).where(y.isnan(), given)
-        variance = torch.zeros_like(y).index_copy(0, rows, found.observed.clamp(min=0)) * y.isnan()
-        return Prediction._of(replace(found, mean=mean, variance=variance, observed=variance))
+        return Prediction._of(with_gaps_filled(self._parts))
 
     def weight_function(self, x: Data) -> Tensor:
         """h, rows x training rows: how much each target counts in each mean (book, section 2.6)."""
@@ -351,43 +327,8 @@ class Posterior:
 
         A Cholesky factor is extended, unless outputs are correlated.
         """
-        old, kernel = self._data, self._models[0].kernel
-        y = in_order(y, old.target_names, "y")
-        new = Observations.read(
-            self._parts.read(x), y, known_noise_variance, old.x.device, kernel.takes_text
-        ).detached()
-        if new.y.shape[1] != old.y.shape[1]:
-            raise InputError(f"y has {new.y.shape[1]} column(s), but the training targets have {old.y.shape[1]}.")
-        if old.known_noise is not None and new.known_noise is None:
-            raise InputError("The training rows have known noise. Give known_noise_variance for the new rows, or 0.")
-        if self._parts.transform is not None:
-            self._parts.transform.check(new.y)
-        known = new.known_noise
-        if known is not None:
-            known = torch.cat([known.new_zeros(len(old.x)) if old.known_noise is None else old.known_noise, known])
-        data = replace(old, x=join_rows(old.x, new.x), y=torch.cat([old.y, new.y]), known_noise=known)
-        if isinstance(first := self._blocks[0], CorrelatedBlock):
-            first.require_whole("An update")
-            whole = CorrelatedBlock.condition(snapshot(self._models[0]), data, self._parts.settings)
-            return Posterior(self._models, data, [whole], self._parts.settings, self._histories)
-        transformed, heavy = self._parts.transform is not None, self._models[0].noise_part.heavy
-        groups = [
-            (block, group)
-            for block in cast(list[OutputBlock], self._blocks)
-            for group in data.columns(block.data.outputs).groups(len(block.scales.unique()) > 1 or transformed)
-        ]
-        blocks: list[Block] = [
-            OutputBlock.condition(
-                block.model,
-                as_modelled(self._parts.model_of(block), group, self._parts.settings).detached(),
-                block.scales[block.data.places(group.outputs)],
-                self._parts.settings,
-                1 / len(groups),
-                None if heavy else block,  # New rows change the old ones' stretches.
-            )
-            for block, group in groups
-        ]
-        return Posterior(self._models, data, blocks, self._parts.settings, self._histories)
+        data = with_rows(self._parts, x, y, known_noise_variance)
+        return Posterior(self._models, data, extended(self._parts, data), self._parts.settings, self._histories)
 
     def save(self, path: str | PathLike[str], **options: Any) -> None:
         """Write one self-contained model file, which `torchgp.load` opens. `factor=True` stores the factor too."""

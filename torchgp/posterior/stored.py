@@ -27,6 +27,7 @@ from torchgp.solvers.base import Storable
 from torchgp.solvers.rotation import suited
 from torchgp.storage.atomic import PathLike
 from torchgp.storage.container import write_container
+from torchgp.storage.sections import under
 from torchgp.version import VERSION
 
 Tensors = dict[str, Tensor]
@@ -41,10 +42,6 @@ def _prefixed(prefix: str, tensors: Tensors) -> Tensors:
     return {f"{prefix}.{name}": tensor.detach() for name, tensor in tensors.items()}
 
 
-def _under(prefix: str, tensors: Tensors) -> Tensors:
-    return {name.removeprefix(f"{prefix}."): t for name, t in tensors.items() if name.startswith(f"{prefix}.")}
-
-
 def _describe(solver: Solver, key: str, tensors: Tensors) -> dict[str, Any]:
     options = {field.name: getattr(solver, field.name) for field in fields(solver)}  # type: ignore[arg-type]
     tensors |= _prefixed(key, {name: value for name, value in options.items() if isinstance(value, Tensor)})
@@ -56,7 +53,7 @@ def _solver(description: dict[str, Any], key: str, tensors: Tensors) -> Solver:
     kind = (SOLVERS | APPROXIMATIONS).get(description["name"])
     if kind is None:
         raise InputError(f"The model was made with the solver {description['name']!r}, which torchgp does not have.")
-    return kind(**description["options"], **_under(key, tensors))
+    return kind(**description["options"], **under(key, tensors))
 
 
 def _state(model: Model) -> Tensors:
@@ -169,14 +166,14 @@ def restore_parts(
     def model(key: str, number: int, latent: bool = False) -> Model:
         copy = snapshot(gps[number], place)
         copy.transform = None if latent else copy.transform
-        copy.load_state_dict(_under(key, tensors))
+        copy.load_state_dict(under(key, tensors))
         copy.meet(data.x, names)
         copy.output_names = target_names
         return copy
 
     def block(number: int, stored: dict[str, Any]) -> Block:
         key, which = f"block.{number}", number if len(gps) > 1 else 0
-        frozen, own = model(f"{key}.prior", which, not gps[0].correlated).requires_grad_(False), _under(key, tensors)
+        frozen, own = model(f"{key}.prior", which, not gps[0].correlated).requires_grad_(False), under(key, tensors)
         if frozen.correlated:
             stacked = stack(frozen, data, own["units"])
             return CorrelatedBlock(
@@ -199,14 +196,14 @@ def restore_parts(
             group,
             merged,
             own["scales"],
-            Trend(frozen.mean_part, group.outputs, **_under("trend", own)),
+            Trend(frozen.mean_part, group.outputs, **under("trend", own)),
             system,
             solver,
             own["weights"],
             own["products"],
-            suited(solver, system).smoother(system, _under("mean", own)),
+            suited(solver, system).smoother(system, under("mean", own)),
             replace(report, residuals=tuple(report.residuals)),
-            _under("factor", own),
+            under("factor", own),
             report.residual,
             (known["log_determinant"], known["log_determinant_error"]) if "log_determinant" in known else None,
         )

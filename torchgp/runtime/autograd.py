@@ -17,6 +17,11 @@ def is_followed(x: Tensor) -> bool:
     return (x.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(x).tangent is not None
 
 
+def is_plainly_followed(x: Tensor) -> bool:
+    """Whether reverse mode alone follows `x`, outside any transform of `torch.func`."""
+    return is_followed(x) and forward_ad.unpack_dual(x).tangent is None and torch.func.debug_unwrap(x) is x
+
+
 def recomputed(function: Function, x: Tensor, spans: Callable[[], list[slice]] | None = None) -> tuple[Tensor, ...]:
     """`function(x)`, worked out with autograd off, and again with it on for each derivative.
 

@@ -19,22 +19,16 @@ from torchgp.solvers.base import Cost, Moments, Prepared, Report, Solution, Solv
 from torchgp.solvers.smoothers import Smoother
 from torchgp.solvers.split import around_features
 from torchgp.solvers.system import Carryover, System
+from torchgp.storage.sections import Tensors, under
 
 # Up to this many cells, one matrix is quicker than T.
 _FEW_CELLS = 500
 # A λ of 0 would have no gradient, since it is reached through its logarithm.
 _LEAST_SIGNAL = 1e-30
 
-Tensors = dict[str, Tensor]
-
 
 def _numbered(each: list[Tensors]) -> Tensors:
     return {f"output.{place}.{name}": tensor for place, own in enumerate(each) for name, tensor in own.items()}
-
-
-def _own(place: int, tensors: Tensors) -> Tensors:
-    prefix = f"output.{place}."
-    return {name.removeprefix(prefix): tensor for name, tensor in tensors.items() if name.startswith(prefix)}
 
 
 @dataclass
@@ -170,14 +164,16 @@ class ByOutputs(Solver):
     def restore(self, system: System, report: Report, tensors: Tensors) -> "Rotated":
         rotation, parts = self.rotation.as_saved(tensors), []
         for place, solver, own in self._each(system, rotation):
-            saved = _own(place, tensors)
+            saved = under(f"output.{place}", tensors)
             jitter = saved.pop("jitter").item() if "jitter" in saved else 0.0
             parts.append(solver.restore(own, replace(report, jitter=jitter), saved))
         return Rotated(system, rotation, parts)
 
     def smoother(self, system: System, tensors: Tensors) -> RotatedSmoother:
         each = self._each(system, rotation := self.rotation.as_saved(tensors))
-        return RotatedSmoother(rotation, [solver.smoother(own, _own(place, tensors)) for place, solver, own in each])
+        return RotatedSmoother(
+            rotation, [solver.smoother(own, under(f"output.{place}", tensors)) for place, solver, own in each]
+        )
 
 
 class Rotated(Prepared):

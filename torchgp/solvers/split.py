@@ -32,6 +32,7 @@ from torchgp.solvers.base import (
 )
 from torchgp.solvers.smoothers import Expansion, FeatureSmoother, Smoother
 from torchgp.solvers.system import System
+from torchgp.storage.sections import under
 
 
 @dataclass(frozen=True)
@@ -89,8 +90,7 @@ class AroundFeatures(Solver):
         return WithFeatures(system, self, self.inner.prepare(self.rest(system)))
 
     def restore(self, system: System, report: Report, tensors: dict[str, Tensor]) -> "WithFeatures":
-        own = {name.removeprefix("rest."): tensor for name, tensor in tensors.items() if name.startswith("rest.")}
-        return WithFeatures(system, self, self.inner.restore(self.rest(system), report, own))
+        return WithFeatures(system, self, self.inner.restore(self.rest(system), report, under("rest", tensors)))
 
     def smoother(self, system: System, tensors: dict[str, Tensor]) -> SplitSmoother:
         features, coefficients = self.split.features, tensors.get("coefficients")

@@ -14,7 +14,7 @@ from torchgp.runtime.progress import bar
 from torchgp.training.descent import Descent
 from torchgp.training.loop import OUT_OF_TIME
 from torchgp.training.objectives import Objective
-from torchgp.training.tying import TiedLikelihood
+from torchgp.training.tying import TiedLikelihood, tie
 from torchgp.training.variables import Variables
 
 _WARMING_STEPS, _MOST_FAILURES = 5, 8
@@ -42,7 +42,7 @@ def anneal(
     for stage in stages:
         if reached() >= (end := end + stage.steps):
             continue
-        objective = TiedLikelihood(stage.objective(), tied, own) if tied else stage.objective()
+        objective = tie(stage.objective(), tied, own)
         own, names[objective.name] = objective.own_tensors, None
         variables = Variables(objective.model, noise_floor, own)
         descent = descent or Descent.at(variables.read().clamp(variables.low, variables.high), rate)

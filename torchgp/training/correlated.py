@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchgp.hyperparameter import Hyperparameter
-from torchgp.kernels import Constant, Product, Sum
+from torchgp.kernels import Constant, Product
+from torchgp.kernels.combinators.algebra import terms_of
 from torchgp.kernels.starting import amplitudes
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
@@ -109,9 +110,7 @@ def _start(model: Model, plain: Model, size: float, data: Observations, options:
         first = identity.clone()
         if len(outputs):
             first[outputs[:, None], outputs] = _first_correlations(residuals[:, outputs])
-        terms = [len(model.kernel.parts()) if type(model.kernel) is Sum else 1] * (
-            matrix.request == EACH_TERM or matrix.start.ndim == 3
-        )
+        terms = [len(terms_of(model.kernel))] * (matrix.request == EACH_TERM or matrix.start.ndim == 3)
         _begin(matrix, (size * first * scales.outer(scales)).expand(*terms, -1, -1).clone())
     if model.output_rank is not None and matrix.trainable and len(outputs):
         lower = matrix.value.detach().clone()

@@ -12,6 +12,7 @@ from torchgp.errors import NumericalError
 from torchgp.runtime.devices import CPU
 from torchgp.runtime.progress import warn
 from torchgp.runtime.randomness import Random
+from torchgp.storage.sections import under
 from torchgp.training.descent import Descent
 from torchgp.training.loop import OUT_OF_TIME, minimise
 from torchgp.training.objectives import Objective
@@ -30,15 +31,13 @@ class Sections:
 
     def named(self, name: str) -> tuple[Checkpoint | None, dict[str, Tensor]]:
         """One training's `checkpoint` and `resume`."""
-        key = f"{name}."
 
         def save(tensors: dict[str, Tensor]) -> None:
-            self.state.update({key + own: tensor for own, tensor in tensors.items()})
+            self.state.update({f"{name}.{own}": tensor for own, tensor in tensors.items()})
             if self.checkpoint is not None:
                 self.checkpoint(dict(self.state))
 
-        resume = {own.removeprefix(key): tensor for own, tensor in self.state.items() if own.startswith(key)}
-        return self.checkpoint and save, resume
+        return self.checkpoint and save, under(name, self.state)
 
 
 class Run(NamedTuple):
@@ -74,8 +73,8 @@ class Runs:
         start = variables.read() + (
             0 if scatter is None else 1.4 * variables.rates * scatter.normal(len(variables.rates))
         )
-        key = f"run.{len(self.ended) + len(self.unusable)}."
-        stored = {name.removeprefix(key): tensor for name, tensor in self.state.items() if name.startswith(key)}
+        key = f"run.{len(self.ended) + len(self.unusable)}"
+        stored = under(key, self.state)
         descent = (
             Descent.restore(stored, start) if stored else Descent.at(start.clamp(variables.low, variables.high), rate)
         )
@@ -85,7 +84,7 @@ class Runs:
                 ending = (
                     {"reason": torch.tensor(list(reason.encode()), dtype=torch.uint8, device=CPU)} if reason else {}
                 )
-                self.state |= {key + name: tensor for name, tensor in (descent.tensors() | ending).items()}
+                self.state |= {f"{key}.{name}": tensor for name, tensor in (descent.tensors() | ending).items()}
                 self.checkpoint(dict(self.state))
 
         if "reason" in stored:

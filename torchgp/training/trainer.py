@@ -29,7 +29,7 @@ from torchgp.training.sample import SAMPLE_ROWS, Sample
 from torchgp.training.search import Candidate, overlooked, search
 from torchgp.training.stages import first_objective, later_stages, robust_rounds
 from torchgp.training.start import Setting, Start, forget_hints, start_afresh, start_from_data
-from torchgp.training.tying import TiedLikelihood, tied_lengthscales
+from torchgp.training.tying import TiedLikelihood, tie, tied_lengthscales
 from torchgp.training.variables import Variables
 
 NOISE_FLOOR = 1e-8
@@ -92,13 +92,11 @@ def train(
         if runs.stopped:
             break
         groups, rate = stage.groups, options.learning_rate / 2
-        best = last = runs.descend(
-            TiedLikelihood(stage, tied, last.objective.own_tensors) if tied else stage, rate, options.steps
-        )
+        best = last = runs.descend(tie(stage, tied, last.objective.own_tensors), rate, options.steps)
         losses = losses + last.descent.losses
     for stage, rate, steps in later_stages(objective, groups, settings, options):
         if not runs.stopped:
-            last = runs.descend(TiedLikelihood(stage, tied, last.objective.own_tensors) if tied else stage, rate, steps)
+            last = runs.descend(tie(stage, tied, last.objective.own_tensors), rate, steps)
             name, losses = f"{name} then {stage.name}", losses + last.descent.losses
     reason = "interrupted" if runs.interrupted else last.reason
     well = bool(options.steps) and warn_of_poor_run(best, reason)
@@ -162,7 +160,7 @@ class _Descents:
                 break
 
     def _attempt(self, setting: Setting, scatter: Random | None = None) -> None:
-        self.runs.attempt(TiedLikelihood(self.objective, self.tied) if self.tied else self.objective, setting, scatter)
+        self.runs.attempt(tie(self.objective, self.tied), setting, scatter)
 
     def _attempt_basins(self, lists: list[list[Candidate]]) -> Setting:
         """Descend the best of each list, and those that are close to it. Few rows have more basins, and cost less."""

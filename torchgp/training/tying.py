@@ -6,6 +6,7 @@ the variational bound. μ and τ have closed forms. The model keeps the mean of 
 """
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,15 +15,21 @@ import torch
 from torch import Tensor
 
 from torchgp.hyperparameter import Hyperparameter
+from torchgp.kernels.stationary.radial import is_radial
+from torchgp.model.merged import merge
 from torchgp.model.model import Model
+from torchgp.operators import neighbourhoods
+from torchgp.operators.distances import ALL
 from torchgp.parameters import hyperparameters_of
 from torchgp.runtime.randomness import Random
-from torchgp.training.objectives import Objective
+from torchgp.training.objectives import FullLikelihood, Objective
+from torchgp.user_code import is_built_in
 
 ROWS_A_LENGTHSCALE = 20
 """From this many rows for each, the prior changes next to nothing, and is left out."""
 _FIRST_DEVIATION = 0.2
 _ASSESSED_DRAWS = 4
+_MOST_FIXED_COLUMNS, _MOST_FIXED_ENTRIES = 10, 2**17
 
 
 def tied_lengthscales(model: Model, rows: int) -> list[Hyperparameter]:
@@ -35,6 +42,13 @@ def tied_lengthscales(model: Model, rows: int) -> list[Hyperparameter]:
 def _imagined(columns: Tensor) -> float:
     """A few columns say little of τ, so they are pooled with up to one imagined column that has τ = 1."""
     return min(1.0, 3 / len(columns))
+
+
+def tie(inner: Objective, tied: list[Hyperparameter], log_deviations: list[Tensor] | None = None) -> Objective:
+    """The objective that trains `inner`'s model under the prior."""
+    if not tied:
+        return inner
+    return (FixedDraws if FixedDraws.suits(inner, tied) else TiedLikelihood)(inner, tied, log_deviations)
 
 
 class TiedLikelihood(Objective):
@@ -111,3 +125,69 @@ class TiedLikelihood(Objective):
             with self._drawn(number):
                 total += self.inner.assess()
         return total / _ASSESSED_DRAWS + self._divergence().item()
+
+
+class FixedDraws(TiedLikelihood):
+    """The bound as an average over the same few draws at every step, for one radial kernel on a small table.
+
+    A draw then only stretches the columns, so all are factorised in one batch. And the loss is smooth, so BFGS takes
+    a few dozen steps where Adam takes hundreds.
+    """
+
+    interval, patience, slack = Objective.interval, Objective.patience, Objective.slack
+
+    @staticmethod
+    def suits(inner: Objective, tied: list[Hyperparameter]) -> bool:
+        kernel, columns = inner.model.kernel, tied[0].raw.numel()
+        plain = is_radial(kernel) and is_built_in(type(kernel)) and kernel.axis_aligned and not kernel.compact
+        entries = sum(group.site_count**2 for group in inner.groups) * 2 * (columns + 2)
+        small = columns <= _MOST_FIXED_COLUMNS and entries <= _MOST_FIXED_ENTRIES
+        linear = not any(len(trend.precision) for trend in inner.trends)  # In the gram, which can then be averaged.
+        return plain and small and linear and isinstance(inner, FullLikelihood) and inner.exact
+
+    @property
+    def exact(self) -> bool:
+        return True
+
+    @functools.cached_property
+    def normals(self) -> Tensor:
+        """(draws, D) in mirrored pairs, with a covariance of exactly I. So a quadratic's average is exact."""
+        columns = self.tied[0].raw.numel()
+        half = Random(self.settings.seed, self.groups[0].x.device).normal(columns + 2, columns)
+        half = torch.linalg.qr(half).Q * math.sqrt(len(half))
+        return torch.cat([half, -half])
+
+    def loss(self, step: int) -> Tensor:
+        model, stretches = self.model, (-self.own_tensors[0].exp() * self.normals).exp()
+        total = sum(map(model.remainder, self.groups))
+        for group, trend in zip(*self.latent(), strict=True):
+            scales = model.outputs_part.scales(group.outputs)
+            sites = merge(model, group, scales[0], group.replicates)
+            x = model.kernel.select(sites.x)
+            x = (x - x.mean(0)) * stretches[:, None]
+            blocks = model.kernel.unit_against(x, x.dtype)(x)(ALL, ALL) * model.kernel.variance
+            quadratic, log_determinant = _averages(blocks, sites.noise, trend.right_hand_side(sites.x, sites.y))
+            total = total + trend.log_likelihood(
+                *sites.complete(quadratic[None], log_determinant), len(group.x), scales
+            )
+        return self._divergence() - total / self.targets
+
+    @torch.no_grad()
+    def assess(self) -> float:
+        return self.loss(0).item()
+
+
+def _averages(blocks: Tensor, noise: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The averages of each yᵀA⁻¹y and of log |A|, for A = block + diag(noise). Autograd never sees a factorisation."""
+    with torch.no_grad():
+        members = torch.arange(len(y), device=y.device).expand(blocks.shape[:2])
+        factors = neighbourhoods.factorise(
+            lambda rows, columns: blocks[:, rows, columns].clone(), members, noise.expand(members.shape)
+        )
+        roots = torch.linalg.solve_triangular(factors, torch.eye(len(y)).to(y), upper=False)
+        whitened = roots @ y
+        inverses, weights = roots.mT @ roots, roots.mT @ whitened
+    moved = (moved := blocks + noise.diag()) - moved.detach()
+    quadratic = whitened.square() + weights * (2 * (y - y.detach()) - moved @ weights)
+    log_determinant = 2 * factors.diagonal(dim1=-2, dim2=-1).log().sum() + (inverses * moved).sum()
+    return quadratic.sum(1).mean(0), log_determinant / len(blocks)

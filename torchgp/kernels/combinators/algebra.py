@@ -108,7 +108,7 @@ class Sum(_Combination):
         return self._half(rests), self._half(finite)
 
     def _half(self, halves: Sequence[Formula | None]) -> "Sum | None":
-        half = _like(self, Sum, halves)
+        half = combined_like(self, Sum, halves)
         if half is not None:
             half.numbers = [number for number, part in zip(self.numbers, halves, strict=True) if part]
         return half
@@ -122,7 +122,9 @@ class Sum(_Combination):
         """One term alone. The others stay, times 0, so that its features keep their places."""
         nothing = Constant(0.0, fixed=["variance"])
         terms = zip(self.numbers, self.parts(), strict=True)
-        return _like(self, Sum, [part if place == number else Product([nothing, part]) for place, part in terms])
+        return combined_like(
+            self, Sum, [part if place == number else Product([nothing, part]) for place, part in terms]
+        )
 
     def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
         twins: dict[tuple[Any, ...], int] = {}
@@ -198,7 +200,7 @@ class Product(_Combination):
         if not all(finite):
             return self, None
         terms = [rest and Product([*finite[:place], rest, *parts[place + 1 :]]) for place, rest in enumerate(rests)]
-        return _like(self, Sum, terms), _like(self, Product, finite)
+        return combined_like(self, Sum, terms), combined_like(self, Product, finite)
 
     def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
         free = [part for part in self.parts() if amplitudes(part)]
@@ -319,7 +321,12 @@ def _is_constant(kernel: Formula) -> bool:
     return isinstance(kernel, Constant)
 
 
-def _like(model: Kernel, kind: type[_Combination], parts: Iterable[Any]) -> Any:
+def terms_of(kernel: Formula) -> list[Formula]:
+    """Those of a plain sum, which are given its columns; any other kernel is its own one term."""
+    return kernel.parts() if type(kernel) is Sum else [kernel]
+
+
+def combined_like(model: Formula, kind: type[_Combination], parts: Iterable[Any]) -> Any:
     """A combination of the `parts` that are not None, which sees the columns that `model` sees; None if all are."""
     if not (present := [part for part in parts if part is not None]):
         return None
