@@ -140,3 +140,27 @@ def test_torchgp_does_not_import_it():
         "import sys; from torchgp import *; GP(noise_variance=1).condition([1], [1]); print('botorch' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
+
+
+def test_jitter_and_known_noise_ignore_trends_and_rows_that_do_not_count():
+    x, twice = np.linspace(0, 10, 40), torch.linspace(0, 10, 30).double().view(-1, 1, 1).expand(-1, 2, -1)
+    y, known = 1e6 * x + np.sin(x), np.full(40, 0.01)
+    y[3], known[3], y[7], known[7] = -9e12, 1e28, np.nan, np.inf
+    posterior = tg.GP(mean=tg.means.Polynomial(1)).condition(x, y, known_noise_variance=known)
+    expected = posterior.predict(twice.flatten()).variance.numpy()
+    close(Model(posterior).posterior(twice).variance.flatten(), expected, rtol=1e-6)
+    close(Model(posterior).posterior(twice, observation_noise=True).variance.flatten(), expected + 0.01, rtol=1e-6)
+
+
+def test_wrong_shapes_and_masks_are_refused():
+    x = torch.linspace(0, 1, 3).double()[:, None]
+    model = Model(tg.GP(noise_variance=0.1).condition(x, x.repeat(1, 2)))
+    for wrong in (
+        lambda: model.posterior(x[0]),
+        lambda: model.posterior(x, observation_noise=x[:, 0]),
+        lambda: model.condition_on_observations(x, x.repeat(1, 2), noise=-x),
+        lambda: model.condition_on_observations(x, x.repeat(1, 2), evaluation_mask=x.repeat(1, 2) > 0),
+    ):
+        with pytest.raises(tg.InputError):
+            wrong()
+    assert model.condition_on_observations(x, x.repeat(1, 2), noise=torch.ones(5, 3, 2)).batch_shape == (5,)

@@ -41,12 +41,18 @@ def _joined(first: Tensor, second: Tensor, dimension: int, own: int) -> Tensor:
     return torch.cat([one.expand(*batch, *one.shape[-own:]) for one in (first, second)], dimension)
 
 
+def _check_sets(x: Tensor) -> None:
+    if x.ndim < 2:
+        raise InputError(f"X must be (..., rows, columns), but it is {tuple(x.shape)}.")
+
+
 def _definite(covariance: Tensor, sizes: Tensor) -> Tensor:
-    """Each matrix with the least jitter that makes it positive definite, as a share of `sizes`.
+    """Each matrix with the least jitter that makes it definite, as a share of its own and the prior's `sizes`.
 
     GPyTorch's own jitter is in absolute units, so it is too little for large targets and too much for small ones.
     """
     with torch.no_grad():
+        sizes = (sizes + covariance.diagonal(dim1=-2, dim2=-1).abs()).clamp(min=1e-280)
         shares = covariance.new_zeros(covariance.shape[:-2])
         failed = torch.ones_like(shares, dtype=torch.bool)
         for jitter in jitters("The joint covariance"):
@@ -61,7 +67,7 @@ class Model(BoTorchModel, FantasizeMixin):
     """A `Posterior` for BoTorch's acquisition functions, in the units of its own x and y.
 
     Results are float64. A covariance that is singular to rounding, as at duplicate candidates, gets the least jitter
-    that lets it be sampled, from 1e-12 of the targets' variance.
+    that lets it be sampled, from 1e-12 of the prior variance.
     """
 
     likelihood = None  # `fantasize` looks at it.
@@ -76,9 +82,9 @@ class Model(BoTorchModel, FantasizeMixin):
             raise InputError("BoTorch's inputs are numbers, but this posterior's are strings.")
         self._posterior, self._count = posterior, data.y.shape[1]
         self._outputs, self._seen = list(range(self._count)), list[_Seen]()
-        variances = (data.y - data.y.nanmean(0)).square().nanmean(0)
-        self._variances = variances.where(variances > 0, 1.0)
-        self._known_noise = 0.0 if data.known_noise is None else data.known_noise.nanmean().item()
+        self._variances = posterior._parts.gather(lambda block: block.prior_variances).reshape(-1)
+        counted = ~data.counted().y.isnan().all(1)
+        self._known_noise = 0.0 if data.known_noise is None else data.known_noise[counted].mean().item()
 
     @property
     def num_outputs(self) -> int:
@@ -104,6 +110,10 @@ class Model(BoTorchModel, FantasizeMixin):
     def _noise(self, x: Tensor, outputs: list[int], given: Tensor | None) -> Tensor:
         """The model's own, with the training rows' average known noise; or the variances that are `given`."""
         if given is not None:
+            rows, count = (1, 1, *given.shape)[-2:]
+            if rows not in (1, x.shape[-2]) or count not in (1, len(outputs)) or not (given >= 0).all():
+                shape = f"(..., {x.shape[-2]}, {len(outputs)})"
+                raise InputError(f"Noise variances must be at least 0, and {shape}; these are {tuple(given.shape)}.")
             given = torch.broadcast_tensors(given.double(), x.new_zeros(x.shape[-2], len(outputs)))[0]
             return given.flatten(-2).diag_embed()
         parts, cells = self._posterior._parts, self._cells(x, outputs)
@@ -135,6 +145,7 @@ class Model(BoTorchModel, FantasizeMixin):
         Args:
             observation_noise: True adds the model's noise. A tensor (..., q, outputs) adds those variances instead.
         """
+        _check_sets(X)
         outputs = self._chosen(output_indices)
         mean, covariance = self._moments(X, cells := self._cells(X, outputs))
         if isinstance(observation_noise, Tensor):
@@ -159,11 +170,14 @@ class Model(BoTorchModel, FantasizeMixin):
         Args:
             noise: Their variances, in the shape of Y. By default they have the model's noise.
         """
+        _check_sets(X)
+        if (mask := kwargs.get("evaluation_mask")) is not None and not mask.all():
+            raise InputError("Every output is observed at each new row, so evaluation_mask cannot leave one out.")
         if Y.shape[-2:] != (X.shape[-2], self.num_outputs) or not Y.isfinite().all():
             raise InputError(f"Y must be finite, and (..., {X.shape[-2]}, {self.num_outputs}); it is {tuple(Y.shape)}.")
-        values = Y.double().flatten(-2)
-        values = values.expand(*torch.broadcast_shapes(values.shape[:-1], X.shape[:-2], self.batch_shape), -1)
-        new = _Seen(X.double(), self._cells(X, self._outputs), values, self._noise(X, self._outputs, noise))
+        values, noise = Y.double().flatten(-2), self._noise(X, self._outputs, noise)
+        batch = torch.broadcast_shapes(values.shape[:-1], X.shape[:-2], noise.shape[:-2], self.batch_shape)
+        new = _Seen(X.double(), self._cells(X, self._outputs), values.expand(*batch, -1), noise)
         for old in self._seen:
             pad, before, after = torch.nn.functional.pad, len(old.cells), len(new.cells)
             new = _Seen(

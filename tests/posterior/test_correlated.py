@@ -324,3 +324,21 @@ def test_an_output_that_is_never_seen_is_named():
     x, y, _ = problem(False)
     with pytest.raises(tg.InputError, match="output 'Cd'"):
         tg.GP().fit(x, pd.DataFrame(y, columns=["Ni", "Cd", "Zn"]).assign(Cd=np.nan), outputs="correlated")
+
+
+def test_units_follow_each_terms_own_variance():
+    x, kernel = np.linspace(0, 10, 30), K.Matern(1.0) + K.Matern(4.0, variance=1e18)
+    gp = tg.GP(kernel, mean=0, output_covariance=[np.diag([1, 0]), np.diag([0, 1])], noise_variance=[0.01, 1e16])
+    posterior, twice = gp.condition(x, np.outer(np.sin(x), [1, 1e9])), np.tile(x[:5] + 0.1, 2)
+    expected = tg.GP(K.Matern(1.0), mean=0, noise_variance=0.01).condition(x, np.sin(x)).predict(twice).variance
+    close(posterior.sample(twice, 8000, seed=0)[..., 0].var(0), expected.numpy(), rtol=0.07)
+
+
+def test_an_update_with_a_gap_leaves_a_solver_that_cannot_take_one():
+    x, gp = np.linspace(0, 10, 31), tg.GP(output_covariance=[[1, 0.5], [0.5, 1]], noise_variance=0.01)
+    y = np.stack([np.sin(x), np.where(x < 10, np.cos(x), np.nan)], 1)
+    updated = gp.condition(x[:30], y[:30], solver="state-space").update(x[30:], y[30:])
+    assert "does not apply with the new rows" in updated.report.reason
+    close(updated.predict(x).variance, gp.condition(x, y).predict(x).variance.numpy(), rtol=1e-9)
+    with pytest.raises(tg.InputError, match="no gaps"):
+        gp.condition(x, y, solver="state-space")

@@ -92,3 +92,18 @@ def test_minibatches_of_neighbours_learn_it_too():
     history = gp.fit(x, y, training=tg.Training("neighbours", steps=45, group_neighbours=0)).history
     assert history.objective == "neighbours then correlated neighbours"
     assert correlations(gp.output_covariance)[0, 1] < -0.75
+
+
+@pytest.mark.parametrize(("sign", "kept"), [(1, True), (-1, False)])
+def test_the_given_correlations_of_a_rare_output_stay_while_there_is_room(sign, kept):
+    x, errors = np.linspace(0, 10, 40), np.random.default_rng(0).normal(0, 0.1, (40, 3))
+    y = np.stack([np.sin(x), sign * np.sin(x) + 0.3 * np.cos(1.5 * x), np.where(x < 0.6, x, np.nan)], 1) + errors
+    gp = tg.GP(output_covariance=[[1, 0, 0.5], [0, 1, 0.5], [0.5, 0.5, 1]])
+    with pytest.warns(tg.TorchGPWarning, match="do not train"):
+        gp.fit(x, y)
+    matrix = gp.output_covariance.detach().numpy()
+    found = matrix / np.sqrt(np.outer(*[matrix.diagonal()] * 2))
+    assert sign * found[0, 1] > 0.7 and np.linalg.eigvalsh(found)[0] > -1e-10
+    assert (
+        np.allclose(found[2, :2], 0.5) if kept else 0 < found[2, 0] == pytest.approx(found[2, 1]) and found[2, 0] < 0.5
+    )

@@ -62,9 +62,10 @@ def _cells(x: Tensor, noise: CellNoise, numbers: Tensor) -> Tensor:
 def _units(model: Model, data: Observations) -> Tensor:
     """Near each output's prior deviation."""
     home, level = model.noise_variance.device, model.noise_part.level
-    signal = model.kernel.diagonal(data.x[:: -(-len(data.x) // _SAMPLE)].to(home)).mean()
-    variances = model.output_covariance.diagonal(dim1=-2, dim2=-1)
-    variances = signal * variances.reshape(-1, variances.shape[-1]).mean(0) + level.value * (not level.unset)
+    x, kernel = data.x[:: -(-len(data.x) // _SAMPLE)].to(home), model.kernel
+    variances = model.output_covariance.diagonal(dim1=-2, dim2=-1).reshape(-1, model.output_covariance.shape[-1])
+    each = [term.diagonal(kernel.select(x)) for term in kernel.parts()] if len(variances) > 1 else [kernel.diagonal(x)]
+    variances = torch.stack(each).mean(1) @ variances + level.value * (not level.unset)
     deviations = variances[data.outputs].sqrt() * model.outputs_part.scales(data.outputs)
     return deviations.where(deviations > 0, 1.0).log2().round().exp2().to(data.x.device)
 

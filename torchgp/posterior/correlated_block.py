@@ -39,10 +39,14 @@ class CorrelatedBlock:
 
     @classmethod
     @torch.no_grad()
-    def condition(cls, model: Model, data: Observations, settings: SolveSettings) -> "CorrelatedBlock":
+    def condition(
+        cls, model: Model, data: Observations, settings: SolveSettings, updating: bool = False
+    ) -> "CorrelatedBlock":
         require_exact(settings)
         stacked = stack(model.requires_grad_(False), data)
-        inner = OutputBlock.condition(stacked.model, stacked.data, stacked.units.new_ones(1), settings, 1)
+        inner = OutputBlock.condition(
+            stacked.model, stacked.data, stacked.units.new_ones(1), settings, 1, None, updating
+        )
         return cls(model, data, stacked, inner, data.outputs)
 
     def only(self, output: int) -> "CorrelatedBlock":
@@ -85,6 +89,10 @@ class CorrelatedBlock:
     @property
     def variance_seconds(self) -> float:
         return len(self.stack.units) * self.inner.variance_seconds
+
+    @property
+    def prior_variances(self) -> Tensor:
+        return self.stack.units[self.shown].square()
 
     def report(self) -> Report:
         return self.inner.report()

@@ -81,8 +81,12 @@ class OutputBlock:
         settings: SolveSettings,
         share: float,
         earlier: "OutputBlock | None" = None,
+        updating: bool = False,
     ) -> "OutputBlock":
-        """Solve for the weights; with an `earlier` block, whose rows come first, by extending what it has."""
+        """Solve for the weights; with an `earlier` block, whose rows come first, by extending what it has.
+
+        When `updating`, a named solver that no longer applies gives way to the automatic choice.
+        """
         began, merged = time.perf_counter(), merge(model, data, scales[0], data.replicates)
         system = settings.system(model, merged, share)
         trend, asked, note = Trend.of(model.mean_part, data), settings.solver, ""
@@ -94,7 +98,7 @@ class OutputBlock:
 
         prepared = None
         with engines.recording() as ran:
-            if earlier is not None and asked is not None and cost_of(asked, system) is None:
+            if updating and asked is not None and cost_of(asked, system) is None:
                 note, asked = f"{asked.name} does not apply with the new rows; ", None
             elif earlier is not None and (earlier.ready or earlier.stored):
                 merged, system, prepared = earlier._extended(data, merged, system, settings, share, asked is None)
@@ -156,6 +160,12 @@ class OutputBlock:
     def width(self) -> int:
         """The numbers that one functional takes."""
         return self.smoother.width
+
+    @property
+    @torch.no_grad()
+    def prior_variances(self) -> Tensor:
+        """(T,), at a typical training row. Rounding errors go with them."""
+        return self.system.kernel.diagonal(self.system.x).median() * self.scales.square()
 
     def release(self) -> None:
         """Let go of the factor. Means do not need it, and variances make it again."""

@@ -72,7 +72,7 @@ def extended(parts: Parts, data: Observations) -> list[Block]:
     """The blocks for `data`, which starts with the training rows."""
     if isinstance(first := parts.blocks[0], CorrelatedBlock):
         first.require_whole("An update")
-        return [CorrelatedBlock.condition(snapshot(parts.models[0]), data, parts.settings)]
+        return [CorrelatedBlock.condition(snapshot(parts.models[0]), data, parts.settings, updating=True)]
     transformed, heavy = parts.transform is not None, parts.models[0].noise_part.heavy
     groups = [
         (block, group)
@@ -87,6 +87,7 @@ def extended(parts: Parts, data: Observations) -> list[Block]:
             parts.settings,
             1 / len(groups),
             None if heavy else block,  # New rows change the old ones' stretches.
+            updating=True,
         )
         for block, group in groups
     ]

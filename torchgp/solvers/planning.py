@@ -8,6 +8,7 @@ from typing import TypeVar
 from torch import Tensor
 
 from torchgp.errors import ConvergenceError, InputError, MemoryLimitError, unknown_name
+from torchgp.operators.cells import CellsOperator
 from torchgp.operators.structured import StructuredOperator
 from torchgp.runtime.devices import expected_seconds
 from torchgp.runtime.memory import format_bytes, surviving_oom
@@ -18,6 +19,7 @@ from torchgp.solvers.split import AroundFeatures, WithFeatures
 from torchgp.solvers.system import System
 
 Result = TypeVar("Result")
+_NEEDS_OF_OUTPUTS = "Correlated outputs may need one output_covariance, and no gaps, too. "
 
 
 @dataclass(frozen=True)
@@ -69,8 +71,9 @@ def plans(system: System, solver: Solver | None) -> list[Plan]:
     if solver is not None:
         cost = cost_of(solver, system)
         if cost is None:
+            needs = solver.needs + _NEEDS_OF_OUTPUTS * isinstance(system.operator, CellsOperator)
             raise InputError(
-                f"The {solver.name!r} solver does not apply to this kernel and these inputs. {solver.needs}Use 'auto'."
+                f"The {solver.name!r} solver does not apply to this kernel and these inputs. {needs}Use 'auto'."
             )
         return [Plan(solver.name, "asked for by name", seconds(cost), cost.memory, solver)]
     costs = [(options, cost) for kind in SOLVERS.values() if (cost := cost_of(options := kind(), system))]

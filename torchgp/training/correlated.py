@@ -133,8 +133,24 @@ def _start(model: Model, plain: Model, size: float, data: Observations, options:
     if matrix.trainable and not live.all():
         names = ", ".join(data.label(output) for output in (~live).nonzero()[:, 0].tolist())
         message = f"Output {names}: too few targets, or none that differ, to learn how it goes with the others."
-        warn_once(model, "few targets", f"{message} Its covariances {'are 0' if fresh else 'do not train'}.")
+        warn_once(model, "few targets", f"{message} Its correlations {'are 0' if fresh else 'do not train'}.")
     return outputs.tolist() if matrix.trainable else data.outputs
+
+
+def _with_given_correlations(trained: Tensor, start: Tensor, live: list[int]) -> Tensor:
+    """Steps among the `live` outputs drag the others' correlations along, so those are put back.
+
+    They are weakened as far as the matrix needs to stay valid.
+    """
+    if len(live) == trained.shape[-1]:
+        return trained
+    moved = torch.isin(torch.arange(trained.shape[-1], device=trained.device), trained.new_tensor(live))
+    (before, given), (after, learnt) = correlations_of(start), correlations_of(trained)
+    deviations, across = after.where(moved, before), moved[:, None] != moved
+    within = learnt.where(moved[:, None] & moved, given * ~across)
+    tries = (within + given * across * (1 - step / 100) for step in range(100))
+    correlations = next((one for one in tries if torch.linalg.eigvalsh(one).min() > -1e-12), within)
+    return correlations * deviations[..., None] * deviations[..., None, :]
 
 
 def _train_together(
@@ -199,6 +215,6 @@ def train_correlated(
             one.hold(False)
         forget_hints(model)
     for one in filter(None, map(model._declared, ("output_covariance", "noise_correlation"))):
-        one.restart(one.value.detach())
+        one.restart(_with_given_correlations(one.value.detach(), one.start, outputs))
         one.unit = one.unit.new_ones(())
     return replace(history, seconds=time.perf_counter() - began)
