@@ -19,6 +19,7 @@ from torchgp.errors import InputError
 from torchgp.operators.jitter import jitters
 from torchgp.posterior.joint import row_noise
 from torchgp.posterior.posterior import Posterior
+from torchgp.runtime.memory import in_batches
 
 __all__ = ["Model"]
 
@@ -57,7 +58,8 @@ def _definite(covariance: Tensor, sizes: Tensor) -> Tensor:
         failed = torch.ones_like(shares, dtype=torch.bool)
         for jitter in jitters("The joint covariance"):
             shares = shares.masked_fill(failed, jitter)
-            failed = torch.linalg.cholesky_ex(covariance + (shares[..., None] * sizes).diag_embed()).info > 0
+            tried = covariance + (shares[..., None] * sizes).diag_embed()
+            failed = in_batches(lambda some: torch.linalg.cholesky_ex(some).info, tried) > 0
             if not failed.any():
                 break
     return covariance + (shares[..., None] * sizes).diag_embed()

@@ -20,7 +20,7 @@ from torchgp.model.merged import merge
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.model.stacking import as_solved, stack
-from torchgp.parameters import snapshot
+from torchgp.parameters import followed_to, meeting, snapshot, visiting
 from torchgp.posterior.correlated_block import Block, CorrelatedBlock, require_exact
 from torchgp.posterior.history import History
 from torchgp.posterior.likelihood import log_likelihood
@@ -103,7 +103,8 @@ class GP(Model):
         settings = solve_settings(solver, approximation, memory_limit, seed, progress, group)
         data = self._observe(x, y, known_noise_variance, device).detached()
         self.noise_part.check(data)
-        blocks = self._blocks(data, settings)
+        with settings.team.together(data.x.device):
+            blocks = self._blocks(data, settings)
         return Posterior([self._copy_for(data)], data, blocks, settings)
 
     @ordinary_tensors()
@@ -161,9 +162,8 @@ class GP(Model):
         sections = Sections(checkpoint if checkpoint is None or not settings.team.rank else lambda _: None, resume)
         models, blocks, histories = list[Model](), list[Block](), list[History]()
         for number, (trainee, part) in enumerate(zip(trainees, parts, strict=True)):
-            home, modes = trainee.noise_variance.device, [(one, one.training) for one in trainee.modules()]
-            try:
-                trainee.to(data.x.device).eval().meet(trainee._rows_to_meet(part), part.names)
+            with settings.team.together(data.x.device), visiting(trainee, data.x.device):
+                trainee.meet(trainee._rows_to_meet(part), part.names)
                 condition: Any = functools.partial(trainee._blocks, part, settings, 1 / len(parts))
                 saving = sections.named(f"output.{number}")
                 if trainee.correlated:
@@ -173,10 +173,6 @@ class GP(Model):
                     solved, history = train(trainee, part, settings, options, condition, *saving)
                     blocks += solved
                 models.append(snapshot(trainee))
-            finally:
-                trainee.to(home)
-                for module, mode in modes:
-                    module.training = mode
             histories.append(history)
         return Posterior(models, data, blocks, settings, histories)
 
@@ -200,8 +196,14 @@ class GP(Model):
         gradients it is an estimate, the same for one seed. The keywords are those of `condition`.
         """
         settings = solve_settings(solver, approximation, memory_limit, seed, progress, group)
-        data, mean = self._observe(x, y, known_noise_variance, device), self.mean_part
-        self.meet(self._rows_to_meet(data).detach(), data.names, widen=True)
+        data = self._observe(x, y, known_noise_variance, device)
+        with meeting(self, data.x.device):
+            self.meet(self._rows_to_meet(data).detach(), data.names, widen=True)
+        with settings.team.together(data.x.device):
+            return followed_to(self, data.x.device)._log_likelihood(data, settings)
+
+    def _log_likelihood(self, data: Observations, settings: SolveSettings) -> Tensor:
+        mean = self.mean_part
         if data.x.requires_grad and torch.is_grad_enabled():
             mean.require_slope(data.x)
         if self.correlated:

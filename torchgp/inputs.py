@@ -13,14 +13,15 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import InputError
-from torchgp.runtime.devices import CPU
+from torchgp.runtime.devices import CPU, workable
 
 Data = Any
 PADDING = -1
 
 
 def device_of(data: Data) -> torch.device:
-    return data.device if isinstance(data, Tensor) else CPU
+    """Where the work on `data` is done, unless a device is named."""
+    return workable(data.device) if isinstance(data, Tensor) else CPU
 
 
 def column_names(data: Data) -> tuple[str, ...] | None:
@@ -52,6 +53,7 @@ def as_numbers(data: Data, label: str, device: torch.device | None = None) -> Te
     if isinstance(data, Tensor):
         if data.is_complex() or data.layout != torch.strided:
             raise InputError(f"{label} must be a dense tensor of real numbers, not {data.dtype}, {data.layout}.")
+        data = data.to(workable(data.device))  # Before the cast, which its own device may not have.
         return data.to(device or data.device, torch.float64, copy=True, memory_format=torch.contiguous_format)
     if data is None or hasattr(data, "toarray"):
         raise InputError(f"{label} must be a dense array of numbers, not {type(data).__name__}.")

@@ -1,5 +1,6 @@
 """Modules whose hyperparameters are attributes, and copies of them."""
 
+import contextlib
 import copy
 import functools
 import inspect
@@ -242,3 +243,43 @@ def snapshot(module: AnyModule, device: torch.device | None = None) -> AnyModule
     copies = {own: nn.Parameter(own.detach().clone(), own.requires_grad) for own in module.parameters()}
     duplicate = with_tensors(module, copies)  # type: ignore[arg-type]
     return duplicate if device is None else duplicate.to(device)
+
+
+def is_on(module: nn.Module, device: torch.device) -> bool:
+    return all(tensor.device == device for tensor in (*module.parameters(), *module.buffers()))
+
+
+def followed_to(module: AnyModule, device: torch.device) -> AnyModule:
+    """`module` on `device`: itself, or else a copy whose gradients reach it."""
+    if is_on(module, device):
+        return module
+    return with_tensors(module, {own: own.to(device) for own in (*module.parameters(), *module.buffers())})
+
+
+def meeting(module: nn.Module, device: torch.device) -> contextlib.AbstractContextManager[None]:
+    """For checks on rows that are on `device`, which may settle parts of `module`."""
+    return contextlib.nullcontext() if is_on(module, device) else visiting(module, device)
+
+
+@contextlib.contextmanager
+def visiting(module: nn.Module, device: torch.device) -> Iterator[None]:
+    """Inside the block `module` is on `device`, in evaluation mode. Then each of its parts is put back as it was."""
+
+    def own(part: nn.Module) -> dict[str, Tensor]:
+        return dict([*part.named_parameters(recurse=False), *part.named_buffers(recurse=False)])
+
+    modes = {part: part.training for part in module.modules()}
+    homes = {(part, name): tensor.device for part in modes for name, tensor in own(part).items()}
+    try:
+        module.to(device).eval()
+        yield
+    finally:
+        for part in module.modules():
+            part.training = modes.get(part, part.training)
+            for name, tensor in own(part).items():
+                home = homes.get((part, name), next(iter(homes.values())))
+                if isinstance(tensor, nn.Parameter):
+                    tensor.data = tensor.data.to(home)
+                    tensor.grad = None if tensor.grad is None else tensor.grad.to(home)
+                else:
+                    part._buffers[name] = tensor.to(home)

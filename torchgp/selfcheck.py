@@ -1,8 +1,10 @@
 """Runs each solver on a device and compares it with float64 Cholesky on the CPU."""
 
+import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,13 +15,18 @@ from torchgp.approximations import Inducing, Vecchia
 from torchgp.errors import TorchGPError
 from torchgp.gp import GP
 from torchgp.inputs import check_count
-from torchgp.runtime.devices import CPU, Device, full_precision, resolve_device
+from torchgp.operators.fused.choice import repeated
+from torchgp.runtime import engines
+from torchgp.runtime.devices import CPU, Device, resolve_device
+from torchgp.runtime.precision import full_precision
 from torchgp.runtime.randomness import Random
 from torchgp.solvers import Cholesky
 from torchgp.training.options import Training
 
 LIMITS = {"mean": 1e-4, "variance": 1e-2, "likelihood": 1e-2, "gradient": 1e-1}
 """Of the target's spread; relative; in nats a row; and relative to the gradient's length."""
+_PRECISIONS = {"float32": torch.float32, "float64": torch.float64}
+_PATH_LIMITS = {"float32": 1e-5, "float64": 1e-11}
 
 
 @dataclass(frozen=True)
@@ -100,24 +107,66 @@ def check_solvers(device: Device, rows: int = 2500) -> Iterator[Check]:
         yield Check(name, errors, time.perf_counter() - began, failure)
 
 
+def _least_seconds(work: Callable[[], Tensor]) -> tuple[float, Tensor]:
+    timings = []
+    for _ in range(3):
+        began = time.perf_counter()
+        (result := work()).flatten()[0].item()  # Reading a value waits for a GPU to finish.
+        timings.append(time.perf_counter() - began)
+    return min(timings), result
+
+
 @torch.no_grad()
 def throughput(device: Device, rows: int = 2048) -> dict[str, float]:
-    """In each precision, 10⁹ flops a second in a matrix multiply, and 10⁹ kernel entries a second in a product."""
+    """In each precision, 10⁹ flops a second in a matrix multiply."""
     place, rates = resolve_device(device), {}
-    random = Random(0, place)
-    square, x = random.normal(rows, rows), random.uniform(4 * rows, 8)
-    operator = kernels.Matern(1.0)(x)
-
-    def seconds(work: Any, *arguments: Tensor) -> float:
-        timings = []
-        for _ in range(3):
-            began = time.perf_counter()
-            work(*arguments)[0, 0].item()  # Reading a value waits for a GPU to finish.
-            timings.append(time.perf_counter() - began)
-        return min(timings)
-
     with full_precision(place):
-        for name, dtype in (("float32", torch.float32), ("float64", torch.float64)):
-            rates[f"{name} multiply, GFLOP/s"] = 2e-9 * rows**3 / seconds(torch.mm, *[square.to(dtype)] * 2)
-            rates[f"{name} kernel product, G entries/s"] = 1e-9 * len(x) ** 2 / seconds(operator.product, x.to(dtype))
+        for name, dtype in _PRECISIONS.items():
+            square = Random(0, place).normal(rows, rows).to(dtype)
+            rates[f"{name} multiply, GFLOP/s"] = 2e-9 * rows**3 / _least_seconds(partial(torch.mm, square, square))[0]
     return rates
+
+
+@dataclass(frozen=True)
+class PathCheck:
+    """One way to form a kernel's entries: each job's relative error and 10⁹ entries a second; or why it did not run."""
+
+    precision: str
+    loops: str
+    errors: dict[str, float]
+    rates: dict[str, float]
+    absence: str = ""
+
+    @property
+    def passed(self) -> bool:
+        return all(error <= _PATH_LIMITS[self.precision] for error in self.errors.values())
+
+
+def _jobs(x: Tensor, dtype: torch.dtype) -> dict[str, Callable[[], Tensor]]:
+    """Solvers fill, and take gradients, in float64 alone."""
+    with torch.enable_grad():
+        operator, vector = kernels.Matern([1.0] * x.shape[1])(x), x[:, :1].to(dtype)
+
+    def gradient() -> Tensor:
+        return torch.hstack([one for one in operator.outer_gradient(vector, vector) if one is not None])
+
+    return {"product": lambda: operator.product(vector)} | (
+        {"tile": operator.to_dense, "gradient": gradient} if dtype == torch.float64 else {}
+    )
+
+
+@torch.no_grad()
+def check_paths(device: Device, rows: int = 4000) -> Iterator[PathCheck]:
+    """torch's operations and the fused loops, in each precision, against torch's in float64 on the CPU."""
+    place, x = resolve_device(device), Random(0, CPU).uniform(rows, 8)
+    with repeated(0):
+        expected = {name: job() for name, job in _jobs(x, torch.float64).items()}
+    for (precision, dtype), repeats in itertools.product(_PRECISIONS.items(), (0, 10**9)):
+        errors, rates = {}, {}
+        with full_precision(place), repeated(repeats), engines.recording() as ran:
+            for name, job in _jobs(x.to(place), dtype).items():
+                seconds, found = _least_seconds(job)
+                errors[name] = ((found.cpu() - expected[name]).norm() / expected[name].norm()).item()
+                rates[name] = 1e-9 * rows**2 / seconds
+        absent = PathCheck(precision, "fused", {}, {}, ran.unfused)
+        yield absent if ran.unfused else PathCheck(precision, ran.loops, errors, rates)

@@ -1,5 +1,7 @@
 import itertools
 import json
+import sys
+import types
 import zlib
 from pathlib import Path
 
@@ -159,3 +161,14 @@ def test_files_of_every_format_still_open(name):
     prediction = tg.load(FIXTURES / name).predict(expected["x"])
     np.testing.assert_allclose(prediction.mean, expected["mean"], rtol=1e-6)
     np.testing.assert_allclose(prediction.observed_variance, expected["observed_variance"], rtol=1e-4)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's list of mapped files")
+@pytest.mark.parametrize(("platform", "mapped"), [("linux", True), ("win32", False)])
+def test_on_windows_no_file_stays_mapped_so_it_can_be_saved_over(platform, mapped, tmp_path, monkeypatch):
+    tg.GP(noise_variance=0.01).condition(X, Y).save(path := tmp_path / "mapped.tgp", factor=True)
+    monkeypatch.setattr("torchgp.io.model_file.sys", types.SimpleNamespace(platform=platform))
+    loaded = tg.load(path)
+    assert (str(path) in Path("/proc/self/maps").read_text()) == mapped
+    loaded.save(path, factor=True)
+    assert_identical(tg.load(path), loaded)

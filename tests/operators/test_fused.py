@@ -12,8 +12,9 @@ from tests.kernels.catalogue import NUMERIC
 from tests.reference import Dense, close, linear, matern, se, surface
 from torchgp import kernels as K
 from torchgp.operators.distances import ALL
-from torchgp.operators.fused import choice, compilation
+from torchgp.operators.fused import choice
 from torchgp.operators.fused.choice import fuse
+from torchgp.operators.fused.cpu import compilation
 from torchgp.runtime.ranks import Team
 from torchgp.solvers import CG, Cholesky
 

@@ -13,7 +13,7 @@ import torch
 
 import torchgp as tg
 from torchgp import kernels as K
-from torchgp.operators.fused.job import Job
+from torchgp.operators.fused.cpu.job import Job
 from torchgp.runtime import threads
 
 LARGE = """
@@ -121,7 +121,7 @@ def test_as_many_threads_run_as_torch_allows(count, thread_count, monkeypatch, r
         started.append(ctypes.c_int64.from_address(argument + 8 * Job._fields.index("claimed_scratch")).value)
 
     started = []
-    monkeypatch.setattr("torchgp.operators.fused.tiles.run_on_threads", counted)
+    monkeypatch.setattr("torchgp.operators.fused.cpu.tiles.run_on_threads", counted)
     thread_count(count)
     K.Matern(1.0)(random.normal(size=(3200, 2))) @ torch.ones(3200).double()
     assert started == [count]

@@ -1,5 +1,8 @@
 """Device faults that can be caught without a GPU."""
 
+import contextlib
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
@@ -12,7 +15,8 @@ from torchgp import kernels as K, selfcheck
 from torchgp.operators.covariance import Source
 from torchgp.operators.tiled import KernelOperator, fill
 from torchgp.runtime import devices
-from torchgp.runtime.memory import allocate, memory_budget
+from torchgp.runtime.memory import allocate, memory_budget, surviving_oom
+from torchgp.runtime.precision import full_precision
 from torchgp.solvers import CG, Cholesky
 from torchgp.solvers.cg.products import Product
 from torchgp.solvers.system import System
@@ -119,7 +123,9 @@ def test_selfcheck_notices_a_wrong_solver(monkeypatch):
         lambda: K.RationalQuadratic(1.0) * K.Periodic(1.0),
     ],
 )
-def test_tile_loops_run_on_fake_cuda_tensors_without_waiting(make, columns):
+def test_tile_loops_run_on_fake_cuda_tensors_without_waiting(make, columns, monkeypatch):
+    monkeypatch.setattr("torchgp.operators.fused.choice.FEWEST_ENTRIES", np.inf)
+
     def waits(rows):
         kernel = make().requires_grad_(False)
         with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad(), WithoutDeviceGuards():
@@ -188,17 +194,63 @@ def test_out_of_memory_is_survived_with_smaller_tiles(solver):
         gp.condition(x, y, solver=solver)
 
 
-@pytest.mark.parametrize(("switch", "on"), [("fp32_precision", "tf32"), ("allow_tf32", True)])
-def test_tf32_is_kept_out_and_restored(switch, on):
-    matmul = torch.backends.cuda.matmul
-    setattr(matmul, switch, on)
+SWITCHES = {
+    "new": lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32"),
+    "old": lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True),
+    "medium": lambda: torch.set_float32_matmul_precision("medium"),
+    "cuda": lambda: setattr(torch.backends.cudnn, "fp32_precision", "tf32"),
+    "global": lambda: setattr(torch.backends, "fp32_precision", "tf32"),
+}
+CUDA, MATMULS = torch.device("cuda"), (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+
+
+def reset_switches():
+    torch.set_float32_matmul_precision("highest")
+    for switch in (*MATMULS, torch.backends.cudnn, torch.backends):
+        switch.fp32_precision = "none"
+
+
+def switch_readings():
+    """Now, and as the switches above are turned off, which shows what follows them."""
+    readings = []
+    for above in (None, torch.backends, torch.backends.cudnn):
+        if above:
+            above.fp32_precision = "ieee"
+        readings += [one.fp32_precision for one in (*MATMULS, torch.backends.cudnn, torch.backends)]
+        with contextlib.suppress(RuntimeError):
+            readings.append(torch.get_float32_matmul_precision())
+    reset_switches()
+    return readings
+
+
+@pytest.mark.parametrize("names", [*([name] for name in SWITCHES), ["global", "new"], ["global", "old"]], ids=str)
+def test_tf32_is_kept_out_and_restored_when_nested_and_across_threads(names):
+    def turn_on():
+        reset_switches()
+        for name in names:
+            SWITCHES[name]()
+
+    def off():
+        return (MATMULS[0].fp32_precision, MATMULS[0].allow_tf32) == ("ieee", False)
+
+    turn_on()
+    expected, other = switch_readings(), contextlib.ExitStack()
+    turn_on()
     try:
-        with pytest.raises(KeyError), devices.full_precision(torch.device("cuda")):
-            assert (matmul.fp32_precision, matmul.allow_tf32) == ("ieee", False)
-            raise KeyError
-        assert getattr(matmul, switch) == on
+        with ThreadPoolExecutor(1) as thread, pytest.raises(KeyError):
+            thread.submit(other.enter_context, full_precision(CUDA)).result()
+
+            def work():
+                with full_precision(CUDA):
+                    assert off()
+                thread.submit(other.close).result()  # The first one in is not the last one out.
+                assert off()
+                raise KeyError
+
+            surviving_oom(CUDA, work)
     finally:
-        matmul.allow_tf32 = False
+        found = switch_readings()
+    assert found == expected
 
 
 def test_autocast_does_not_reach_the_solver():
@@ -212,7 +264,7 @@ def test_gpu_budget_comes_from_the_devices_free_memory(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (900, 4000))
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 300)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 200)
-    assert [memory_budget(torch.device("cuda:0"), limit) for limit in (None, 500, 5000)] == [800, 500, 800]
+    assert [memory_budget(torch.device("cuda:0"), limit) for limit in (None, 500, 5000)] == [640, 400, 640]
 
 
 def test_expected_time_follows_the_pace_of_this_cpu_and_leaves_short_jobs_and_gpus_alone(monkeypatch):

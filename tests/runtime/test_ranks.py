@@ -38,8 +38,9 @@ def answers(group):
     }
 
 
-def test_three_ranks_agree_with_one_and_stop_when_one_dies(tmp_path):
-    command = [sys.executable, __file__, str(tmp_path)]
+def run_ranks(program, folder):
+    """Three ranks' exit codes and error output."""
+    command = [sys.executable, program, str(folder)]
     ranks = [
         subprocess.Popen([*command, str(rank)], env=ENVIRONMENT, stderr=subprocess.PIPE, text=True) for rank in range(3)
     ]
@@ -48,7 +49,12 @@ def test_three_ranks_agree_with_one_and_stop_when_one_dies(tmp_path):
     finally:
         for rank in ranks:
             rank.kill()
-    assert [rank.returncode for rank in ranks] == [1, 1, -9], errors
+    return [rank.returncode for rank in ranks], errors
+
+
+def test_three_ranks_agree_with_one_and_stop_when_one_dies(tmp_path):
+    codes, errors = run_ranks(__file__, tmp_path)
+    assert codes == [1, 1, -9], errors
     assert all("lost contact with another rank" in error for error in errors[:2])
 
     alone, shared = answers(None), [torch.load(tmp_path / f"{rank}.pt") for rank in range(3)]

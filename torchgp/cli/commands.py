@@ -135,7 +135,7 @@ def inspect(arguments: Namespace) -> None:
 def selfcheck(arguments: Namespace) -> int:
     from torchgp.inputs import check_count
     from torchgp.runtime.devices import resolve_device
-    from torchgp.selfcheck import LIMITS, check_solvers, throughput
+    from torchgp.selfcheck import LIMITS, check_paths, check_solvers, throughput
 
     def print_row(name: str, errors: Mapping[str, float], ending: str) -> None:
         cells = "".join(f"{errors[key]:<12.1e}" if key in errors else f"{'-':12}" for key in LIMITS)
@@ -151,6 +151,15 @@ def selfcheck(arguments: Namespace) -> int:
             check.name, check.errors, f"{check.seconds:<9.1f}{'ok' if check.passed else 'FAILED'} {check.failure}"
         )
         failures += not check.passed
+    print(f"\n{'A Matern matrix':30}{'error':12}G entries/s")
+    for path in check_paths(device, 2 * arguments.rows):
+        for job, error in path.errors.items():
+            name = f"{job}, {path.precision}, {path.loops}"
+            print(f"{name:30}{error:<12.1e}{path.rates[job]:<13.3g}{'ok' if path.passed else 'FAILED'}", flush=True)
+        if path.absence:
+            print(f"No fused loops in {path.precision}, since {path.absence}.")
+        failures += not path.passed
+    print()
     print_table(list(throughput(device, min(arguments.rows, 2048)).items()))
     print(f"{failures} check(s) failed." if failures else "All checks passed.")
     return int(failures > 0)

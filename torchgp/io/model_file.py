@@ -1,5 +1,7 @@
 """Loading a posterior. docs/model-files.md describes the format; nothing in it is pickled or run."""
 
+import sys
+
 from torchgp.errors import InputError, TorchGPError
 from torchgp.io.spec import Classes, from_spec
 from torchgp.io.tables.schema import Schema
@@ -34,8 +36,10 @@ def load_with_schema(
     """`load`, and how to read a table for the model."""
     place, limit = resolve_device(device), None if memory_limit is None else parse_bytes(memory_limit)
     description, tensors = read_container(path)
-    # Only the factor stays mapped; the rest must not depend on the file staying as it is.
-    tensors = {name: tensor if ".factor." in name else tensor.clone() for name, tensor in tensors.items()}
+    # Only the factor stays mapped; the rest must not depend on the file staying as it is. Windows would not let a
+    # mapped file be replaced, so there nothing stays.
+    mapped = sys.platform != "win32"
+    tensors = {name: tensor if mapped and ".factor." in name else tensor.clone() for name, tensor in tensors.items()}
     try:
         models = [from_spec(spec, classes=classes) for spec in description["models"]]
         parts = restore_parts(models, description["posterior"], tensors, place, limit)

@@ -13,6 +13,7 @@ from torchgp.kernels import abilities, starting
 from torchgp.kernels.formula import Formula, check_shapes, known_order
 from torchgp.kernels.structure import operator_for
 from torchgp.operators.tiled import KernelOperator
+from torchgp.parameters import meeting
 
 ALGEBRA: dict[str, Callable[[Any, Any], "Kernel"]] = {}
 """What `+`, `*` and `**` build. Those kernels extend `Kernel`, so their own module enters them."""
@@ -55,9 +56,10 @@ class Kernel(Formula):
         second = None if x2 is None else as_inputs(x2, device_of(x1), text=self.takes_text, names=names)
         if second is not None and not self.takes_text and second.shape[1] != first.shape[1]:
             raise InputError(f"x1 has {first.shape[1]} column(s) but x2 has {second.shape[1]}.")
-        self.adapt(first)
-        for x in (first,) if second is None else (first, second):
-            self.validate(x)
+        with meeting(self, first.device):
+            self.adapt(first)
+            for x in (first,) if second is None else (first, second):
+                self.validate(x)
         return operator_for(self, first, second)
 
     def features(self, x: Tensor) -> Tensor:

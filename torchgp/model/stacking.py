@@ -105,7 +105,9 @@ def stack(model: Model, data: Observations, units: Tensor | None = None) -> Stac
     x = _cells(data.x, noise, torch.arange(len(data.x), device=data.x.device))[present.flatten()]
     cells = Observations(x, y[:, None], by_rows(known) if known else None, [0], numbers=present.nonzero()[:, 0])
     remainder = sum(map(model.remainder, given)) - present.sum(0).double() @ units.log()
-    return Stack(one.to(home), cells, present, units, centres, remainder)
+    for own in one.hyperparameters.values():
+        own.to(home)
+    return Stack(one, cells, present, units, centres, remainder)
 
 
 def as_solved(model: Model, data: Observations) -> tuple[Model, list[Observations]]:

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from torchgp.operators.covariance import Tiles
 from torchgp.operators.jitter import JITTERS, SMALLEST_PIVOT, jitters
+from torchgp.runtime import memory
 from torchgp.runtime.devices import tile_size
 from torchgp.runtime.memory import allocate, chunk_rows, spans
 
 
 def batches(count: int, members: int, device: torch.device, width: float = 0) -> list[slice]:
     """Spans of `count` neighbourhoods, in which each member carries `width` numbers beside its row of the block."""
-    return list(spans(count, chunk_rows(members * (members + width), device)))
+    return list(spans(count, min(memory.MOST_MATRICES, chunk_rows(members * (members + width), device))))
 
 
 def among(tiles: Tiles, members: Tensor) -> Tiles:

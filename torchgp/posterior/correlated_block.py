@@ -15,6 +15,7 @@ from torchgp.operators.functionals import Functionals
 from torchgp.posterior.functionals import Term, terms_of
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.settings import SolveSettings
+from torchgp.runtime.memory import in_batches
 from torchgp.solvers.base import Report, Solver
 from torchgp.solvers.system import System
 
@@ -210,14 +211,14 @@ class CorrelatedBlock:
         """(n, 2, T): at each row, given the others, with all of its own targets left out. Gaps are as in `predict`."""
         inner, present, (shares, on_centres) = self.inner, self.stack.present, self._centres()
         y, precisions = self._table(inner.data.y[:, 0]), self._precisions + (~present).double().diag_embed()
-        root, failures = torch.linalg.cholesky_ex(precisions)
+        failures = in_batches(lambda some: torch.linalg.cholesky_ex(some).info, precisions)
         leverages = inner.trend.evaluate(inner.data.x)[:, 1:].square().sum(1)
         vague = inner.trend.freedom(len(y)) < len(y)
         if failures.any() or (shares == 1).any() or (vague and (leverages > 1 - 1e-9).any()):
             raise InputError("With a row left out, too few remain to settle the mean function.")
         shift = (y - self.stack.centres / self.stack.units) * shares / (1 - shares)
         pull = self._table(self.merged.row_pulls(inner.pull())) + on_centres @ shift[..., None]
-        covariance = torch.cholesky_inverse(root)
+        covariance = in_batches(lambda some: torch.cholesky_inverse(torch.linalg.cholesky(some)), precisions)
         latent = (covariance - self._noises).diagonal(dim1=1, dim2=2).clamp(min=0)
         result = self._on_rows(torch.stack([y - (covariance @ pull)[..., 0], latent], 2))
         if (rows := ~present.all(1)).any():

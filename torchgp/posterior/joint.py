@@ -10,7 +10,7 @@ from torchgp.errors import InputError
 from torchgp.inputs import Data
 from torchgp.posterior.parts import GRAPH_COPIES, Parts
 from torchgp.runtime.autograd import is_followed, is_plainly_followed, recomputed
-from torchgp.runtime.memory import chunks, surviving_oom
+from torchgp.runtime.memory import chunks
 
 # A graph this small is kept, which spares an optimiser a second pass at each step.
 _KEPT_NUMBERS = 2**16
@@ -56,7 +56,7 @@ def joint_of(parts: Parts, x: Data, observed: bool) -> Joint:
         empty = sets.new_zeros(*batch, size, size, dtype=torch.float64)
         return Joint(empty.sum(-1), empty)
     system, followed = parts.blocks[0].system, is_followed(sets)
-    budget = sum(block.system.budget for block in parts.blocks)
+    budget = parts.budget
     width = rows * sum(max(block.width, block.system.rows * block.count**2) for block in parts.blocks) + 4 * size**2
     needed = 8 * (3 * math.prod(batch) * size**2 + width * (1 + 3 * followed))
     job = f"The joint covariance of {math.prod(batch):,} set(s) of {rows:,} rows"
@@ -71,7 +71,7 @@ def joint_of(parts: Parts, x: Data, observed: bool) -> Joint:
         return chunks(math.prod(batch), GRAPH_COPIES * width, device, budget)
 
     def on_all(some: Tensor) -> tuple[Tensor, ...]:
-        return surviving_oom(device, lambda: on_some(some.to(device)))
+        return parts.surviving_oom(lambda: on_some(some.to(device)))
 
     flat = sets.reshape(-1, *sets.shape[-2:])
     if is_plainly_followed(flat) and len(flat) * width <= _KEPT_NUMBERS:

@@ -17,7 +17,6 @@ from torchgp.posterior.checks import check_basis, check_jitter
 from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.trend import Trend
 from torchgp.runtime.autograd import first_order_only, traced_gradients
-from torchgp.runtime.memory import surviving_oom
 from torchgp.solvers.base import Prepared, Solution, Solver
 from torchgp.solvers.planning import cost_of, with_solver
 from torchgp.solvers.system import Carryover, System
@@ -86,7 +85,7 @@ class _Solve(torch.autograd.Function):
             elif ctx.prepared is None:
                 on_operator, on_noise = with_solver(system, ctx.solver, work)[2]
             else:
-                on_operator, on_noise = surviving_oom(system.device, lambda: work(ctx.prepared), system.budget)
+                on_operator, on_noise = system.surviving_oom(lambda: work(ctx.prepared))
         what = "The likelihood of an approximation, of a kernel with very large features, or of this many rows"
         return *settings, *first_order_only(
             [2 * pulled, on_noise, *on_operator], [*ctx.inputs, on_gram, on_log_determinant], what

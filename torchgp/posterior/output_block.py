@@ -19,7 +19,6 @@ from torchgp.posterior.functionals import Term, terms_of
 from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.trend import Trend
 from torchgp.runtime import engines
-from torchgp.runtime.memory import surviving_oom
 from torchgp.runtime.progress import warn
 from torchgp.solvers.base import Extendable, Prepared, Report, Solution, Solver, Spread, Summarises, inner_products
 from torchgp.solvers.fast_variance import bound_seconds, variance_bound
@@ -105,7 +104,7 @@ class OutputBlock:
             if earlier is None or prepared is None:
                 solver, prepared, solution = with_solver(system, asked, solve)
             else:
-                solver, solution = earlier.solver, surviving_oom(system.device, lambda: solve(prepared))
+                solver, solution = earlier.solver, system.surviving_oom(lambda: solve(prepared))
         history, reason = solution.residuals, note + (prepared.report.reason or "rows were added")
         reason += f"; no fused loops, since {ran.unfused}" if ran.unfused and ran.loops == "torch" else ""
         report = replace(prepared.report, reason=reason, iterations=len(history), residuals=history)
@@ -215,13 +214,13 @@ class OutputBlock:
     def report(self) -> Report:
         if self.residual is None:  # It costs a pass over the matrix, which a direct solver does not need.
             rhs = self.trend.right_hand_side(self.merged.x, self.merged.y)
-            self.residual = self.prepared.residual(self.weights, self.smoother, rhs)
+            self.residual = self.system.surviving_oom(lambda: self.prepared.residual(self.weights, self.smoother, rhs))
         return replace(self.first_report, residual=self.residual, details=dict(self.first_report.details))
 
     @torch.no_grad()
     def log_likelihood(self) -> tuple[Tensor, float]:
         """The log marginal likelihood and its standard error."""
-        self.log_determinant = self.log_determinant or surviving_oom(self.system.device, self.prepared.log_determinant)
+        self.log_determinant = self.log_determinant or self.system.surviving_oom(self.prepared.log_determinant)
         whole = self.merged.complete(self.gram, self.log_determinant[0])[1]
         value = self.trend.log_likelihood(self.gram, whole, len(self.data.x), self.scales)
         value = value + self.model.remainder(self.data)

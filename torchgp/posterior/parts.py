@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -23,10 +24,10 @@ from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.streaming import stream
 from torchgp.runtime.autograd import is_followed, recomputed
 from torchgp.runtime.memory import chunks, surviving_oom
-from torchgp.runtime.ranks import ALONE
 
 # A chunk gets a tenth of the budget, and autograd holds about ten numbers for each of the forward pass's.
 GRAPH_COPIES = 8
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -123,8 +124,15 @@ class Parts:
             (kernel if inputs.device == self.data.x.device else snapshot(kernel, inputs.device)).validate(inputs)
         return inputs
 
+    @cached_property
+    def budget(self) -> int:
+        return sum(block.system.budget for block in self.blocks)
+
+    def surviving_oom(self, work: Callable[[], Result]) -> Result:
+        return surviving_oom(self.data.x.device, work, self.budget, self.settings.team)
+
     def guarded(self, function: Callable[[Block], Tensor]) -> Tensor:
-        return surviving_oom(self.data.x.device, lambda: self.gather(function))
+        return self.surviving_oom(lambda: self.gather(function))
 
     def by_rows(
         self,
@@ -138,19 +146,19 @@ class Parts:
 
         For autograd's sake it says how many functionals `each` row has, and how many `more` numbers it takes.
         """
-        device, team = self.data.x.device, self.settings.team if divide else ALONE
+        device, team = self.data.x.device, self.settings.team
 
         def on_rows(rows: Tensor) -> Tensor:
             return self.gather(lambda block: function(block, rows))
 
         def on_all(rows: Tensor) -> tuple[Tensor]:
             if rows.requires_grad and torch.is_grad_enabled():
-                return (surviving_oom(device, lambda: on_rows(rows.to(device))).to(rows.device),)
-            return (stream(on_rows, rows, device, team, self.settings.progress),)
+                return (self.surviving_oom(lambda: on_rows(rows.to(device))).to(rows.device),)
+            return (stream(on_rows, rows, device, self.budget, team, divide, self.settings.progress),)
 
         def graph_spans() -> list[slice]:
             width = each * sum(block.width for block in self.blocks) + more
-            return chunks(len(x), GRAPH_COPIES * width, device, sum(block.system.budget for block in self.blocks))
+            return chunks(len(x), GRAPH_COPIES * width, device, self.budget)
 
         return (recomputed(on_all, x, graph_spans) if is_followed(x) else on_all(x))[0]
 
@@ -160,7 +168,7 @@ class Parts:
 
         def on_block(block: Block) -> Tensor:
             def joint(rows: Tensor) -> tuple[Tensor, Tensor]:
-                return surviving_oom(rows.device, lambda: block.joint(rows))
+                return self.surviving_oom(lambda: block.joint(rows))
 
             if is_followed(rows):
                 return function(block, *recomputed(joint, rows))

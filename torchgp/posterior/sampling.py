@@ -17,8 +17,9 @@ from torchgp.posterior.correlated_block import Block, CorrelatedBlock
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.parts import Parts
 from torchgp.runtime.autograd import without_derivative
-from torchgp.runtime.devices import full_precision, ordinary_tensors
+from torchgp.runtime.devices import ordinary_tensors
 from torchgp.runtime.memory import chunks
+from torchgp.runtime.precision import full_precision
 from torchgp.runtime.randomness import Random
 from torchgp.solvers.base import Prepared, Summarises
 

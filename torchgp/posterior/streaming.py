@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchgp.runtime.memory import chunks, surviving_oom
+from torchgp.runtime.memory import chunk_rows, spans, surviving_oom
 from torchgp.runtime.progress import bar
-from torchgp.runtime.ranks import Team
+from torchgp.runtime.ranks import ALONE, Team
 
 
 def uploads(x: Tensor, batches: list[slice], device: torch.device) -> Iterator[Tensor]:
@@ -33,30 +33,47 @@ def uploads(x: Tensor, batches: list[slice], device: torch.device) -> Iterator[T
 
 
 def stream(
-    function: Callable[[Tensor], Tensor], x: Tensor, device: torch.device, team: Team, progress: bool | None
+    function: Callable[[Tensor], Tensor],
+    x: Tensor,
+    device: torch.device,
+    budget: int,
+    team: Team,
+    divide: bool,
+    progress: bool | None,
 ) -> Tensor:
-    """`function`, which maps rows to rows, on all of `x`. The result is where `x` is. Each rank takes a share."""
-
-    def apply(batch: Tensor) -> Tensor:
-        return surviving_oom(device, lambda: function(batch))
-
+    """`function`, which maps rows to rows, on all of `x`. The result is where `x` is. Ranks may `divide` the rows."""
+    x = x.detach()
     with torch.no_grad():
-        own = x.detach() if team.size == 1 else x.detach()[team.share(len(x))]
-        batches = chunks(len(own), 32, device)
-        if len(batches) == 1:
-            result = apply(own.to(device))
-        else:
-            pinned = device.type == "cuda" and x.device.type == "cpu"
-            with bar("Predicting", len(own), progress, "row") as shown:
-                for rows, batch in zip(batches, uploads(own, batches, device), strict=True):
-                    part = apply(batch)
-                    if rows.start == 0:
-                        shape = len(own), *part.shape[1:]
-                        result = torch.empty(shape, dtype=part.dtype, device=x.device, pin_memory=pinned)
-                    result[rows].copy_(part, non_blocking=pinned)
-                    shown.update(len(part))
-            if pinned:
-                torch.cuda.current_stream(device).synchronize()
-        if team.size > 1:
-            result = team.assemble(result.to(device), team.share(len(x)), len(x))
-        return result.to(x.device)
+        if team.size == 1 or not divide:
+            return _in_batches(function, x, device, budget, team, progress).to(x.device)
+        with team.together(device):
+            own = _in_batches(function, x[team.share(len(x))], device, budget, ALONE, progress)
+            return team.assemble(own.to(device), team.share(len(x)), len(x)).to(x.device)
+
+
+def _in_batches(
+    function: Callable[[Tensor], Tensor],
+    x: Tensor,
+    device: torch.device,
+    budget: int,
+    team: Team,
+    progress: bool | None,
+) -> Tensor:
+    def apply(batch: Tensor) -> Tensor:
+        return surviving_oom(device, lambda: function(batch), budget, team)
+
+    size = chunk_rows(32, device)
+    batches = list(spans(len(x), size if device.type == "cpu" else max(1, min(size, budget // (80 * 32)))))
+    if len(batches) <= 1:
+        return apply(x.to(device))
+    pinned = device.type == "cuda" and x.device.type == "cpu"
+    with bar("Predicting", len(x), progress, "row") as shown:
+        for rows, batch in zip(batches, uploads(x, batches, device), strict=True):
+            part = apply(batch)
+            if rows.start == 0:
+                result = torch.empty((len(x), *part.shape[1:]), dtype=part.dtype, device=x.device, pin_memory=pinned)
+            result[rows].copy_(part, non_blocking=pinned)
+            shown.update(len(part))
+    if pinned:
+        torch.cuda.current_stream(device).synchronize()
+    return result

@@ -1,4 +1,4 @@
-"""numba, imported only when a large problem needs it, with its machine code cached on disk."""
+"""Compilers, imported only when a large problem needs them. numba's machine code is cached on disk."""
 
 import contextlib
 import functools
@@ -7,20 +7,20 @@ from collections.abc import Callable
 from typing import Any
 
 
-def compiler_is_installed() -> bool:
+def compiler_is_installed(package: str = "numba") -> bool:
     """For plans, which should not wait for the import."""
     with contextlib.suppress(ImportError, ValueError):
-        return importlib.util.find_spec("numba") is not None
+        return importlib.util.find_spec(package) is not None
     return False
 
 
 @functools.cache
-def missing_compiler() -> str:
-    """Why numba cannot be used; empty if it can. The first call imports it."""
+def missing_compiler(package: str = "numba") -> str:
+    """Why it cannot be used; empty if it can. The first call imports it."""
     try:
-        importlib.import_module("numba")
-    except Exception as error:  # A numba that does not suit this NumPy or LLVM fails in many ways.
-        return f"numba cannot be imported ({error})"
+        importlib.import_module(package)
+    except Exception as error:  # A compiler that does not suit its NumPy, LLVM or torch fails in many ways.
+        return f"{package} cannot be imported ({error})"
     return ""
 
 

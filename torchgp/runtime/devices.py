@@ -1,4 +1,4 @@
-"""Devices: which one to use, how large a tile it likes, and how precisely it multiplies."""
+"""Devices: which one to use, how large a tile it likes, and how fast it multiplies."""
 
 import contextlib
 import functools
@@ -7,7 +7,6 @@ import re
 import time
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any
 
 import torch
 
@@ -15,6 +14,10 @@ from torchgp.errors import InputError
 
 Device = torch.device | str | None
 CPU = torch.device("cpu")
+
+SMALLEST_TILE = 64
+# The compute capabilities of P100, V100, A100, H100 and B200. Other GPUs run float64 at 1/32 or less of float32.
+_QUICK_IN_FLOAT64 = (6, 0), (7, 0), (8, 0), (9, 0), (10, 0)
 
 _halvings = ContextVar("halvings", default=0)
 
@@ -37,10 +40,15 @@ def resolve_device(device: Device, default: torch.device = CPU) -> torch.device:
     return torch.device("cuda", torch.cuda.current_device() if chosen.index is None else chosen.index)
 
 
+def workable(device: torch.device) -> torch.device:
+    """`device`, if torchgp can work there. Tensors from any other, such as MPS, go to the host."""
+    return device if device.type in ("cpu", "cuda", "meta") else CPU
+
+
 def tile_size(device: torch.device, dtype: torch.dtype = torch.float64) -> int:
     """Rows on a tile's side: few enough to stay in a CPU's cache, or enough to hide a GPU's launch times."""
     size = 4096 if device.type == "cuda" else 768 if dtype == torch.float32 else 512
-    return size >> _halvings.get()
+    return max(size >> _halvings.get(), SMALLEST_TILE)
 
 
 @contextlib.contextmanager
@@ -63,34 +71,6 @@ def release_cache(device: torch.device) -> None:
         torch.cuda.empty_cache()
 
 
-_BACKENDS: dict[str, Any] = {"cuda": torch.backends.cuda.matmul, "cpu": torch.backends.mkldnn.matmul}  # type: ignore[attr-defined]
-
-
-def _multiplies_exactly(device: torch.device) -> bool:
-    return _BACKENDS[device.type].fp32_precision in ("ieee", "none")
-
-
-def in_full_precision(device: torch.device) -> bool:
-    return _multiplies_exactly(device) and not torch.is_autocast_enabled(device.type)
-
-
-@contextlib.contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Keep TF32, bfloat16 and autocast out of float32 products inside the block, then restore the user's choice."""
-    with contextlib.ExitStack() as restore:
-        if not _multiplies_exactly(device):
-            for backend in _BACKENDS.values():
-                restore.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-            # torch has an older switch too, and raises when it is read while the two disagree.
-            with contextlib.suppress(RuntimeError):
-                restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-                torch.set_float32_matmul_precision("highest")
-            _BACKENDS[device.type].fp32_precision = "ieee"
-        if torch.is_autocast_enabled(device.type):
-            restore.enter_context(torch.autocast(device.type, enabled=False))
-        yield
-
-
 @contextlib.contextmanager
 def ordinary_tensors() -> Iterator[None]:
     """Treat `torch.inference_mode` as `no_grad`. Its own tensors can never be differentiated, and some of ours are."""
@@ -102,10 +82,10 @@ def ordinary_tensors() -> Iterator[None]:
 
 
 def multiply_rate(device: torch.device, dtype: torch.dtype) -> float:
-    """Nominal flops a second. They are constants, not timings, so that the same call always gets the same solver."""
+    """Nominal flops a second. They are constants, so that the choice of solver depends on no timing."""
     if device.type == "cuda":
-        # Most GPUs outside data centres run float64 at 1/32 or 1/64 of their float32 rate.
-        return 1e13 if dtype == torch.float32 else 3e11
+        slower = 2 if torch.cuda.get_device_capability(device) in _QUICK_IN_FLOAT64 else 32
+        return 1e13 if dtype == torch.float32 else 1e13 / slower
     return 2e11 if dtype == torch.float32 else 1e11
 
 

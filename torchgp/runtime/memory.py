@@ -14,15 +14,12 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import InputError, MemoryLimitError
-from torchgp.runtime.devices import (
-    full_precision,
-    in_full_precision,
-    ordinary_tensors,
-    release_cache,
-    shrunken_tiles,
-    tile_size,
-)
+from torchgp.runtime.devices import SMALLEST_TILE, ordinary_tensors, release_cache, shrunken_tiles, tile_size
+from torchgp.runtime.precision import full_precision, in_full_precision
+from torchgp.runtime.ranks import ALONE, Team
 
+MOST_MATRICES = 65_535
+"""In one batched solve on a GPU, whose grids are no longer than this along their batch axis."""
 # The rest is left to the caller's own arrays and to the allocator's slack.
 _USABLE_SHARE = 0.8
 Result = TypeVar("Result")
@@ -78,9 +75,18 @@ def available_memory(device: torch.device) -> int:
 
 
 def memory_budget(device: torch.device, limit: float | str | None = None, sharers: int = 1) -> int:
-    """The bytes that a solver may plan with: `limit`, but never more than a safe share of what is free."""
+    """The bytes that a solver may plan with: `limit`, but never more than a safe share of what is free.
+
+    A GPU's tiles are large, so a part is set aside for their temporaries.
+    """
     usable = int(_USABLE_SHARE * available_memory(device) / sharers)
-    return usable if limit is None else min(usable, parse_bytes(limit))
+    usable = usable if limit is None else min(usable, parse_bytes(limit))
+    return usable if device.type == "cpu" else usable - min(usable // 5, _tile_bytes(tile_size(device)))
+
+
+def _tile_bytes(size: int) -> int:
+    """A backward pass holds about sixteen tiles."""
+    return 16 * 8 * size**2
 
 
 def peak_memory() -> int:
@@ -124,17 +130,31 @@ def chunks(count: int, width: float, device: torch.device, budget: int | None = 
     return list(spans(count, chunk_rows(width, device, budget))) or [slice(0, 0)]
 
 
-def surviving_oom(device: torch.device, work: Callable[[], Result], budget: float = math.inf) -> Result:
+def in_batches(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
+    """`function` of batches (..., n, m) of one shape, of which a GPU's solvers take only so many in one call."""
+    batch = matrices[0].shape[:-2]
+    if matrices[0].is_cpu or batch.numel() <= MOST_MATRICES:
+        return function(*matrices)
+    return torch.cat(list(map(function, *(one.flatten(0, -3).split(MOST_MATRICES) for one in matrices)))).unflatten(
+        0, batch
+    )
+
+
+def surviving_oom(
+    device: torch.device, work: Callable[[], Result], budget: float = math.inf, team: Team = ALONE
+) -> Result:
     """Run `work` in full precision; whenever the device runs out of memory, run it again with smaller tiles.
 
-    A backward pass holds about sixteen tiles, so they start smaller if those would take a quarter of the `budget`.
+    Tiles start small enough for their temporaries to take a quarter of the `budget`. All of a `team` start again.
     """
-    size = tile_size(device)
-    for halvings in range((64 * 8 * size**2 > budget) + (16 * 8 * size**2 > budget), 4):
+    size, first = tile_size(device), 0
+    while 4 * _tile_bytes(size >> first) > budget and size >> first > 2 * SMALLEST_TILE:
+        first += 1
+    for halvings in range(first, max(4, first + 2)):
         try:
-            if not halvings and in_full_precision(device) and not torch.is_inference_mode_enabled():
+            if not halvings and team.size == 1 and in_full_precision(device) and not torch.is_inference_mode_enabled():
                 return work()  # The guards would be a tenth of the time of a prediction at one row.
-            with shrunken_tiles(halvings), full_precision(device), ordinary_tensors():
+            with team.together(device), shrunken_tiles(halvings), full_precision(device), ordinary_tensors():
                 return work()
         except torch.OutOfMemoryError:
             pass  # Leaving the handler frees what the failed attempt held.

@@ -11,7 +11,7 @@ from torchgp.errors import ConvergenceError, InputError, MemoryLimitError, unkno
 from torchgp.operators.cells import CellsOperator
 from torchgp.operators.structured import StructuredOperator
 from torchgp.runtime.devices import expected_seconds
-from torchgp.runtime.memory import format_bytes, surviving_oom
+from torchgp.runtime.memory import format_bytes
 from torchgp.runtime.progress import format_seconds
 from torchgp.solvers.base import SOLVERS, Cost, Extendable, Prepared, Report, Solver
 from torchgp.solvers.rotation import suited
@@ -102,7 +102,7 @@ def with_more_rows(
         best = cost_of(plans(system, None)[0].options, system) if may_change else None
         if best and whole and done and best.seconds < (whole.seconds - done.seconds) / 2:
             return None
-    return surviving_oom(system.device, lambda: earlier.extend(system, weights))
+    return system.surviving_oom(lambda: earlier.extend(system, weights))
 
 
 def with_solver(
@@ -115,7 +115,7 @@ def with_solver(
 
     `saved` are a model file's report and tensors, for `Solver.restore`.
     """
-    failures, candidates = "", surviving_oom(system.device, lambda: plans(system, solver))
+    failures, candidates = "", system.surviving_oom(lambda: plans(system, solver))
     for plan in candidates:
         if system.carryover is None and system.team.rank == 0:
             bare = cost_of(plan.options, replace(system, variances=0)) if plan.seconds > 10 else None
@@ -129,7 +129,7 @@ def with_solver(
             return prepared, work(prepared)
 
         try:
-            prepared, result = surviving_oom(system.device, attempt, system.budget)
+            prepared, result = system.surviving_oom(attempt)
         except (MemoryLimitError, ConvergenceError) as failure:
             if plan is candidates[-1]:
                 raise

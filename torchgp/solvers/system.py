@@ -1,5 +1,6 @@
 """What every solver is given."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
@@ -16,7 +17,7 @@ from torchgp.operators.low_rank import Split
 from torchgp.operators.structured import ENTRY_FLOPS
 from torchgp.operators.tiled import KernelOperator, fill
 from torchgp.runtime.devices import expected_seconds, multiply_rate, tile_size
-from torchgp.runtime.memory import allocate, chunk_rows, format_bytes
+from torchgp.runtime.memory import allocate, chunk_rows, format_bytes, surviving_oom
 from torchgp.runtime.progress import LONG_JOB_SECONDS, announce
 from torchgp.runtime.ranks import ALONE, Team
 
@@ -121,6 +122,10 @@ class System:
     def chunk_rows(self, width: float) -> int:
         """How many rows to take for one pass over a factor, if each holds `width` numbers for each training row."""
         return chunk_rows(width * self.rows, self.device, self.budget)
+
+    def surviving_oom(self, work: Callable[[], Kept]) -> Kept:
+        """For work that all the ranks do."""
+        return surviving_oom(self.device, work, self.budget, self.team)
 
     def may_grow(self, earlier: "System", added: float, whole: float) -> bool:
         """Whether a factor may grow by these bytes. This budget leaves out what is held; the earlier one did not."""

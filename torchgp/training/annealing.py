@@ -12,7 +12,7 @@ from torchgp.hyperparameter import Hyperparameter
 from torchgp.posterior.history import History
 from torchgp.runtime.progress import bar
 from torchgp.training.descent import Descent
-from torchgp.training.loop import OUT_OF_TIME
+from torchgp.training.loop import OUT_OF_TIME, differentiate
 from torchgp.training.objectives import Objective
 from torchgp.training.tying import TiedLikelihood, tie
 from torchgp.training.variables import Variables
@@ -61,22 +61,17 @@ def anneal(
     return History(" then ".join(names), tuple(descent.losses), reason, time.monotonic() - began, descent.failures)
 
 
-@torch.enable_grad()
 def _step(objective: Objective, variables: Variables, descent: Descent) -> None:
     """`best` is the last point at which the loss was finite."""
-    team = objective.settings.team
     try:
-        loss = objective.loss(len(descent.losses)) - variables.log_prior() / objective.targets
-        gradient = team.sum(variables.gradient(loss)) / team.size
-        if not (loss.isfinite() & gradient.isfinite().all()):
-            raise NumericalError("The likelihood or its gradient is not finite.")
+        loss, gradient = differentiate(objective, variables, len(descent.losses))
     except (NumericalError, ConvergenceError, torch.linalg.LinAlgError) as failure:
         descent.failures += 1
         if not descent.losses or descent.failures >= _MOST_FAILURES:
             raise NumericalError(f"Training failed. {failure}") from failure
         descent.go_back(1)
     else:
-        descent.losses.append(loss.item())
+        descent.losses.append(loss)
         descent.best = descent.point
         descent.step(gradient, variables)
     variables.write(descent.point)

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import ConvergenceError, NumericalError
-from torchgp.runtime.memory import surviving_oom
 from torchgp.runtime.progress import bar
 from torchgp.training.descent import Descent
 from torchgp.training.objectives import Objective
@@ -20,6 +19,20 @@ _CALM_STEPS = 4
 _MOST_FINISHED = 500
 _CHECKPOINT_SECONDS = 5.0
 AT_LIMIT, OUT_OF_TIME = "reached the limit", "ran out of time"
+
+
+def differentiate(objective: Objective, variables: Variables, step: int) -> tuple[float, Tensor]:
+    """This step's loss, with the prior, and its gradient."""
+
+    @torch.enable_grad()
+    def work() -> tuple[float, Tensor]:
+        loss, team = objective.loss(step) - variables.log_prior() / objective.targets, objective.settings.team
+        gradient = team.sum(variables.gradient(loss)) / team.size
+        if not (loss.isfinite() & gradient.isfinite().all()):
+            raise NumericalError("The likelihood or its gradient is not finite.")
+        return loss.item(), gradient
+
+    return objective.guarded(work)
 
 
 def minimise(
@@ -35,17 +48,6 @@ def minimise(
     team, tolerance = objective.settings.team, tolerance * (10 if objective.slack else 1) * objective.site_share
     may_finish = variables.only_hyperparameters and len(descent.point) <= _MOST_FINISHED
 
-    def penalty() -> Tensor:
-        return -variables.log_prior() / objective.targets
-
-    def differentiate() -> tuple[float, Tensor]:
-        with torch.enable_grad():
-            loss = objective.loss(len(descent.losses)) + penalty()
-            gradient = team.sum(variables.gradient(loss)) / team.size
-        if not (loss.isfinite() & gradient.isfinite().all()):
-            raise NumericalError("The likelihood or its gradient is not finite.")
-        return loss.item(), gradient
-
     def judge(point: Tensor, loss: float) -> None:
         if loss < descent.best_loss + objective.slack * objective.site_share:
             descent.best, descent.best_loss = point, min(loss, descent.best_loss)
@@ -54,13 +56,13 @@ def minimise(
 
     def assess(point: Tensor) -> None:
         variables.write(point)
-        judge(point, objective.assess() + penalty().item())
+        judge(point, objective.guarded(objective.assess) - variables.log_prior().item() / objective.targets)
 
     def advance() -> None:
         if objective.interval > 1 and not descent.losses:
             assess(descent.point)
         variables.write(descent.point)
-        loss, gradient = surviving_oom(variables.device, differentiate)
+        loss, gradient = differentiate(objective, variables, len(descent.losses))
         descent.losses.append(loss)
         if descent.finishing:
             descent.learn(loss, gradient, variables, tolerance / 10)

@@ -2,7 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -13,7 +16,10 @@ from torchgp.operators.distances import ALL
 from torchgp.posterior.likelihood import log_likelihood
 from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.trend import Trend
+from torchgp.runtime.memory import surviving_oom
 from torchgp.solvers.system import Carryover
+
+Result = TypeVar("Result")
 
 
 class Objective(ABC):
@@ -35,6 +41,16 @@ class Objective(ABC):
         self.targets = sum(group.y.numel() for group in groups)
         # Only the sites tell of the kernel, so gains in nats a row are smaller by this share.
         self.site_share = sum(group.site_count * len(group.outputs) for group in groups) / self.targets
+
+    @cached_property
+    def _budget(self) -> float:
+        """Only a GPU's tiles are large enough to matter."""
+        device = self.groups[0].x.device
+        return math.inf if device.type == "cpu" else self.settings.budget(device)
+
+    def guarded(self, work: Callable[[], Result]) -> Result:
+        """`work` on this objective, with tiles that fit, and with any failure shared among the ranks."""
+        return surviving_oom(self.groups[0].x.device, work, self._budget, self.settings.team)
 
     def latent(self) -> tuple[list[Observations], list[Trend]]:
         """The groups as the Gaussian model sees them now, and their trends."""

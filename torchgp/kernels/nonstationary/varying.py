@@ -1,5 +1,6 @@
 """Kernels whose lengthscales vary with the input (book, 4.32 to 4.34)."""
 
+import functools
 import math
 from typing import Any
 
@@ -17,6 +18,7 @@ from torchgp.kernels.stationary.radial import Radial, is_radial
 from torchgp.kernels.stationary.scale_mixtures import ScaleMixture, SquaredExponential
 from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import NEGLIGIBLE_EXPONENT, SMALLEST, Index, take
+from torchgp.runtime.memory import in_batches
 from torchgp.runtime.randomness import Random
 
 # Above this fourth moment of their weights, few random features would carry a whole sample.
@@ -174,10 +176,10 @@ def _full_form(x1: Tensor, x2: Tensor, left: Tensor, right: Tensor) -> tuple[Ten
     """Q and the prefactor of 4.34, from flattened matrices."""
     left, right = (each.unflatten(-1, (x1.shape[-1], x1.shape[-1])) for each in (left, right))
     left, right = left.unsqueeze(-3), right.unsqueeze(-4)
-    roots = [torch.linalg.cholesky(matrix) for matrix in (left, right, (left + right) / 2)]
+    roots = [in_batches(torch.linalg.cholesky, matrix) for matrix in (left, right, (left + right) / 2)]
     first, second, mean = (root.diagonal(dim1=-2, dim2=-1).log().sum(-1) for root in roots)
     lags = (x1.unsqueeze(-2) - x2.unsqueeze(-3))[..., None]
-    q = torch.linalg.solve_triangular(roots[2], lags, upper=False).square().sum((-2, -1))
+    q = in_batches(functools.partial(torch.linalg.solve_triangular, upper=False), roots[2], lags).square().sum((-2, -1))
     return q, ((first + second) / 2 - mean).exp()
 
 
@@ -186,5 +188,5 @@ def _check_positive(scales: Tensor) -> None:
         raise InputError(f"The lengthscale function must be positive, but it returned {scales.min().item():g}.")
     if scales.ndim == 3:
         symmetric = (scales - scales.mT).abs() <= 1e-10 * scales.abs().amax((1, 2), keepdim=True)
-        if not symmetric.all() or torch.linalg.cholesky_ex(scales).info.any():
+        if not symmetric.all() or in_batches(lambda some: torch.linalg.cholesky_ex(some).info, scales).any():
             raise InputError("The lengthscale function's matrices must be symmetric and positive definite.")

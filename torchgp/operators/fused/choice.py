@@ -10,6 +10,9 @@ from torch import Tensor
 
 from torchgp.operators.covariance import Covariance, Tiles
 from torchgp.operators.distances import LARGEST_SQUARED_NORM
+from torchgp.operators.fused.cpu.tiles import NumbaTiles
+from torchgp.operators.fused.gpu.tiles import TritonTiles
+from torchgp.operators.fused.gpu.trial import fault_at_first_use
 from torchgp.operators.fused.symbols import Symbol, Tape
 from torchgp.operators.fused.tiles import FusedTiles
 from torchgp.runtime import engines
@@ -17,7 +20,7 @@ from torchgp.runtime.compiler import compiler_is_installed, missing_compiler
 from torchgp.user_code import is_built_in
 
 FEWEST_ENTRIES = 10**7
-"""A smaller job is done before numba has been imported."""
+"""A smaller job is done before the compiler has been imported."""
 _MOST_STEPS = 1500
 # The loops do not pass on NaN, and their products of a few numbers must stay in range.
 _LARGEST = {torch.float32: 1e10, torch.float64: 1e100}
@@ -73,7 +76,7 @@ def _entry(kernel: Covariance, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Sy
 
 @contextlib.contextmanager
 def repeated(times: int) -> Iterator[None]:
-    """Inside the block each matrix counts as so many, since it will be formed that often."""
+    """Inside the block each matrix counts as so many, since it will be formed that often. With 0, none is fused."""
     token = _repeats.set(times)
     try:
         yield
@@ -82,7 +85,12 @@ def repeated(times: int) -> Iterator[None]:
 
 
 def _worth_it(x: Tensor, entries: float) -> bool:
-    return entries * _repeats.get() >= FEWEST_ENTRIES and x.is_cpu and x.is_floating_point()
+    return bool(times := _repeats.get()) and entries * times >= FEWEST_ENTRIES and x.is_floating_point()
+
+
+def _engine(device: torch.device) -> tuple[type[FusedTiles], str]:
+    """And the package that compiles for it."""
+    return (NumbaTiles, "numba") if device.type == "cpu" else (TritonTiles, "triton")
 
 
 def fuse(
@@ -91,20 +99,24 @@ def fuse(
     """The fused k(x1, x2), if there is one. `entries` are those of the whole job, if that is more than this matrix."""
     if not _worth_it(x2, x1.shape[:-1].numel() * x2.shape[-2] if entries is None else entries):
         return None
-    entry = _entry(kernel, x1, x2, dtype)
-    if isinstance(entry, Symbol) and not missing_compiler():
-        return FusedTiles(entry, dtype)
-    engines.current().unfused = entry if isinstance(entry, str) else missing_compiler()
+    entry, (kind, compiler) = _entry(kernel, x1, x2, dtype), _engine(x2.device)
+    fault = entry if isinstance(entry, str) else missing_compiler(compiler)
+    if isinstance(entry, Symbol) and not fault:
+        tiles = kind(entry, dtype)
+        if not (fault := fault_at_first_use(tiles) if isinstance(tiles, TritonTiles) else ""):
+            return tiles
+    engines.current().unfused = fault
     return None
 
 
 @torch.no_grad()
 def fused_flops(kernel: Covariance, x: Tensor) -> float | None:
     """The multiply flops that take as long as one fused entry of k(x, x); None if it would not be fused."""
-    if not _worth_it(x, len(x) ** 2) or not compiler_is_installed():
+    kind, compiler = _engine(x.device)
+    if not _worth_it(x, len(x) ** 2) or not compiler_is_installed(compiler):
         return None
     entry = _entry(kernel, x[:1], x[:1], torch.float64)
-    return FusedTiles(entry, torch.float64).flops if isinstance(entry, Symbol) else None
+    return kind(entry, torch.float64).flops if isinstance(entry, Symbol) else None
 
 
 @torch.no_grad()

@@ -10,9 +10,9 @@ import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from torchgp.operators.fused import elementary
-from torchgp.operators.fused.emitter import INTEGER, Emitter, InStep, Pointer, Value
-from torchgp.operators.fused.job import STRIP, Job
+from torchgp.operators.fused.cpu import elementary
+from torchgp.operators.fused.cpu.emitter import INTEGER, Emitter, InStep, Pointer, Value
+from torchgp.operators.fused.cpu.job import STRIP, Job
 from torchgp.operators.fused.program import Program
 
 PANEL = 2

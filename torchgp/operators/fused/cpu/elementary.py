@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from torchgp.operators.fused.emitter import Value
+from torchgp.operators.fused.cpu.emitter import Value
 
 _FORMATS: dict[int, np.finfo] = {32: np.finfo(np.float32), 64: np.finfo(np.float64)}
 _EXP2_TERMS = {32: 6, 64: 11}

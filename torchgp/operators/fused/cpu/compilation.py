@@ -10,15 +10,15 @@ import torch
 from numba import types
 from numba.extending import intrinsic
 
-from torchgp.operators.fused import loops
-from torchgp.operators.fused.emitter import INTEGER, Emitter, Pointer
+from torchgp.operators.fused.cpu import loops
+from torchgp.operators.fused.cpu.emitter import INTEGER, Emitter, Pointer
 from torchgp.operators.fused.program import Program
 from torchgp.runtime.compiler import compile_callback
 
 VECTOR_BITS = {"AVX512": 512, "AVX2": 256}.get(torch.backends.cpu.get_cpu_capability(), 128)
 
 # numba would notice a change to this file alone, so the names of the cached files stand for all of them.
-_SOURCE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_SOURCE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 _BODIES: dict[int, Callable[[Any, Any], None]] = {}
 
 

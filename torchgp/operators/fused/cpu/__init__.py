@@ -1,0 +1,1 @@
+"""The fused loops for a CPU, as LLVM code that numba compiles."""

@@ -1,0 +1,82 @@
+"""A kernel matrix in the hands of the loops that numba compiles."""
+
+import importlib
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgp.operators.fused.cpu.job import STRIP, Job, scratch_size
+from torchgp.operators.fused.tiles import FusedTiles
+from torchgp.runtime import engines
+from torchgp.runtime.devices import CPU
+from torchgp.runtime.memory import chunks
+from torchgp.runtime.threads import run_on_threads
+
+# Waking the other threads takes as long as this many entries.
+_ENTRIES_FOR_THREADS = 20_000
+
+
+def _count(size: int, step: int) -> int:
+    return -(-size // step)
+
+
+class NumbaTiles(FusedTiles):
+    def _fill(self, a: Tensor, b: Tensor, out: Tensor) -> None:
+        self._run("fill", a, b, *self._grid(out), **self._matrix(out))
+
+    def _multiply(self, vectors: Tensor, symmetric: bool, tiles: np.ndarray, size: int) -> Tensor:
+        tasks, outputs = np.pad(tiles, ((0, 0), (1, 0))), vectors.shape[1]
+        product = vectors.new_zeros(_count(len(self.a), size), size, outputs)
+        for span in chunks(len(tasks), size * max(outputs, 4), CPU):  # Between two calls, Ctrl-C is heard.
+            own = tasks[span]
+            on_rows, on_columns = vectors.new_zeros(2, len(own), size, outputs)
+            fields = {"vectors": vectors, "outputs": outputs, "on_rows": on_rows, "on_columns": on_columns}
+            self._run("product", self.a, self.b, own, size, size, symmetric=symmetric, **fields)
+            product.index_add_(0, torch.from_numpy(own[:, 1]), on_rows)
+            if symmetric:
+                product.index_add_(0, torch.from_numpy(own[:, 2]), on_columns)
+        return product.flatten(0, 1)[: len(self.a)]
+
+    def _gradient(self, a: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        (tasks, height, width), depth = self._grid(weights), a.shape[-1]
+        shape = (tasks[-1] + 1).tolist()
+        on_rows, on_columns = a.new_empty(*shape, height, depth), a.new_empty(*shape, width, depth)
+        on_parameters = a.new_empty(len(tasks), len(self.parameters))
+        fields = {"outputs": depth, "on_rows": on_rows, "on_columns": on_columns, "on_parameters": on_parameters}
+        self._run("gradient", a, b, tasks, height, width, **self._matrix(weights), **fields)
+        on_a = on_rows.sum(2).flatten(1, 2)[:, : a.shape[-2]].reshape(a.shape)
+        return on_a, on_columns.sum(1).flatten(1, 2)[:, : b.shape[-2]].reshape(b.shape), on_parameters.sum(0)
+
+    @staticmethod
+    def _grid(matrix: Tensor) -> tuple[np.ndarray, int, int]:
+        """Tasks that cover a batch of matrices, and their height and width."""
+        rows, columns = matrix.shape[-2:]
+        height, width = min(256, STRIP * _count(rows, STRIP)), min(256, columns)
+        shape = matrix.shape[:-2].numel(), _count(rows, height), _count(columns, width)
+        return np.argwhere(np.ones(shape, dtype=bool)), height, width
+
+    @staticmethod
+    def _matrix(matrix: Tensor) -> dict[str, Any]:
+        return {"matrix": matrix, "row_stride": matrix.stride(-2), "batch_stride": matrix.shape[-2:].numel()}
+
+    def _run(self, loop: str, a: Tensor, b: Tensor, tasks: np.ndarray, height: int, width: int, **fields: Any) -> None:
+        compilation = importlib.import_module("torchgp.operators.fused.cpu.compilation")
+        code = compilation.compiled(loop, self.program, 8 * a.dtype.itemsize)
+        threads = (
+            torch.get_num_threads() if len(tasks) > 1 and len(tasks) * height * width > _ENTRIES_FOR_THREADS else 1
+        )
+        tasks = np.ascontiguousarray(tasks, dtype=np.int64)
+        size = scratch_size(width, a.shape[-1], fields.get("outputs", 0), len(self.parameters))
+        sizes, scratch = (a.shape[-2], b.shape[-2], height, width), a.new_empty(threads, size)
+        job = Job(a, b, a.shape[-1], self.edges, self.parameters, *sizes, tasks, len(tasks), scratch, size, **fields)
+        words = np.array([_word(field) for field in job], dtype=np.int64)
+        engines.current().loops = "numba"
+        run_on_threads(code.address, words.ctypes.data, threads)
+
+
+def _word(field: Tensor | np.ndarray | int) -> int:
+    return (
+        field.data_ptr() if isinstance(field, Tensor) else field.ctypes.data if isinstance(field, np.ndarray) else field
+    )

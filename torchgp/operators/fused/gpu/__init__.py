@@ -1,0 +1,1 @@
+"""The fused loops for a GPU, in Triton."""
