@@ -16,6 +16,7 @@ except ModuleNotFoundError as error:
 from linear_operator.operators import DenseLinearOperator
 
 from torchgp.errors import InputError
+from torchgp.inputs import device_of
 from torchgp.operators.jitter import jitters
 from torchgp.posterior.joint import row_noise
 from torchgp.posterior.posterior import Posterior
@@ -42,9 +43,10 @@ def _joined(first: Tensor, second: Tensor, dimension: int, own: int) -> Tensor:
     return torch.cat([one.expand(*batch, *one.shape[-own:]) for one in (first, second)], dimension)
 
 
-def _check_sets(x: Tensor) -> None:
+def _checked_sets(x: Tensor) -> Tensor:
     if x.ndim < 2:
         raise InputError(f"X must be (..., rows, columns), but it is {tuple(x.shape)}.")
+    return x.to(device_of(x))
 
 
 def _definite(covariance: Tensor, sizes: Tensor) -> Tensor:
@@ -116,7 +118,7 @@ class Model(BoTorchModel, FantasizeMixin):
             if rows not in (1, x.shape[-2]) or count not in (1, len(outputs)) or not (given >= 0).all():
                 shape = f"(..., {x.shape[-2]}, {len(outputs)})"
                 raise InputError(f"Noise variances must be at least 0, and {shape}; these are {tuple(given.shape)}.")
-            given = torch.broadcast_tensors(given.double(), x.new_zeros(x.shape[-2], len(outputs)))[0]
+            given = torch.broadcast_tensors(given.to(x.device).double(), x.new_zeros(x.shape[-2], len(outputs)))[0]
             return given.flatten(-2).diag_embed()
         parts, cells = self._posterior._parts, self._cells(x, outputs)
         noise = row_noise(parts, parts.read_sets(x))[..., cells[:, None], cells]
@@ -147,7 +149,7 @@ class Model(BoTorchModel, FantasizeMixin):
         Args:
             observation_noise: True adds the model's noise. A tensor (..., q, outputs) adds those variances instead.
         """
-        _check_sets(X)
+        X = _checked_sets(X)
         outputs = self._chosen(output_indices)
         mean, covariance = self._moments(X, cells := self._cells(X, outputs))
         if isinstance(observation_noise, Tensor):
@@ -172,7 +174,7 @@ class Model(BoTorchModel, FantasizeMixin):
         Args:
             noise: Their variances, in the shape of Y. By default they have the model's noise.
         """
-        _check_sets(X)
+        X, Y = _checked_sets(X), Y.to(device_of(Y))
         if (mask := kwargs.get("evaluation_mask")) is not None and not mask.all():
             raise InputError("Every output is observed at each new row, so evaluation_mask cannot leave one out.")
         if Y.shape[-2:] != (X.shape[-2], self.num_outputs) or not Y.isfinite().all():

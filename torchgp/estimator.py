@@ -11,6 +11,7 @@ from torchgp.errors import InputError, unknown_name
 from torchgp.gp import GP
 from torchgp.io.spec import from_spec
 from torchgp.kernels import Kernel
+from torchgp.model.columns import needs_encoding
 from torchgp.parameters import constructor_keywords
 from torchgp.training.options import Training
 
@@ -20,6 +21,8 @@ try:
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("GPRegressor needs scikit-learn 1.6 or later: pip install scikit-learn") from error
+
+_OF_OUTPUTS = "output_covariance", "output_rank", "noise_correlation"
 
 
 class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -86,16 +89,19 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, known_noise_variance: Any = None) -> Self:
         """Train on X (rows x columns, or strings for a string kernel) and y (rows, or rows x targets)."""
-        parts = copy.deepcopy({"mean": self.mean, "noise": self.noise, "transform": self.target_transform})
-        parts |= {name: getattr(self, name) for name in ("output_covariance", "output_rank", "noise_correlation")}
-        gp = GP(self._own_kernel(), noise_variance=self.noise_variance, fixed=self.fixed, **parts)
+        gp = self._gp()
         if self.outputs == "correlated":
             gp._correlate()
         self._takes_text = gp.kernel.takes_text
         if self.auto:
-            given = self.kernel, *parts.values(), self.noise_variance
+            given = (
+                getattr(self, name)
+                for name in ("kernel", "mean", "noise", "target_transform", "noise_variance", *_OF_OUTPUTS)
+            )
             if any(part is not None for part in given) or self.training is not True or self.outputs != "shared":
                 raise InputError("auto=True chooses and trains the whole model, so leave its parts at their defaults.")
+            X = self._raw(X, y=y, reset=True)
+        elif not self._takes_text and hasattr(X, "columns") and needs_encoding(X):
             X = self._raw(X, y=y, reset=True)
         elif not self._takes_text:
             # Among several targets, NaN marks one that is missing from a row.
@@ -133,10 +139,7 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self, "posterior_")
         if return_std and return_cov:
             raise InputError("Ask for either return_std or return_cov, not both.")
-        if self.auto:
-            X = self._raw(X, reset=False)
-        elif not self._takes_text:
-            X = validate_data(self, X, reset=False, dtype=np.float64)
+        X = self._new_rows(X)
         if not return_std and not return_cov:
             return _array(self.posterior_.mean(X))
         prediction = self.posterior_.predict(X)
@@ -146,6 +149,27 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if include_noise:
             covariance[np.diag_indices(len(covariance))] = _array(prediction.observed_variance)
         return _array(prediction.mean), covariance
+
+    def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
+        """Joint samples of f at the rows, as rows x samples, or rows x targets x samples, as in scikit-learn's own GP.
+
+        Before `fit` they are from the prior.
+        """
+        seed = int(check_random_state(random_state).randint(2**31 - 1))
+        if not hasattr(self, "posterior_") and not self.auto:
+            return np.moveaxis(_array(self._gp().sample(X, n_samples, seed=seed)), 0, -1)
+        check_is_fitted(self, "posterior_")
+        return np.moveaxis(_array(self.posterior_.sample(self._new_rows(X), n_samples, seed=seed)), 0, -1)
+
+    def _gp(self) -> GP:
+        parts = copy.deepcopy({"mean": self.mean, "noise": self.noise, "transform": self.target_transform})
+        parts |= {name: getattr(self, name) for name in _OF_OUTPUTS}
+        return GP(self._own_kernel(), noise_variance=self.noise_variance, fixed=self.fixed, **parts)
+
+    def _new_rows(self, X: Any) -> Any:
+        if self.posterior_._models[0].encoding is not None:
+            return self._raw(X, reset=False)
+        return X if self._takes_text else validate_data(self, X, reset=False, dtype=np.float64)
 
     def set_params(self, **params: Any) -> Self:
         """As in scikit-learn. `kernel__nu` and the like replace one keyword of the kernel, for parameter searches."""

@@ -16,6 +16,8 @@ from torchgp.inputs import Data, as_inputs, check_count, device_of
 from torchgp.kernels import Constant
 from torchgp.kernels.formula import known_order
 from torchgp.means import Basis, Polynomial
+from torchgp.model.columns import needs_encoding
+from torchgp.model.encoding import Encoding
 from torchgp.model.merged import merge
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
@@ -64,7 +66,7 @@ class GP(Model):
         noise: `noise.Varying()` or `noise.StudentT()`. None is Gaussian noise of one size.
         transform: One of `torchgp.transforms`. The GP then models g(y), so the kernel, the mean and `noise_variance`
             are in g's units. Predictions, and known noise, are in y's.
-        encoding: From a model that `auto` chose. It turns a raw table into the kernel's columns.
+        encoding: From a model that `auto` chose, or one fitted to dates or text. It makes the kernel's columns.
         output_covariance: B, outputs x outputs, with cov(f_s(x), f_t(x′)) = B[s, t] k(x, x′); or a list of them, one
             for each term of a sum of kernels. True leaves B to `fit`, and "each-term" such a list.
         output_rank: The rank at which `fit` learns each B. By default it is full.
@@ -89,8 +91,9 @@ class GP(Model):
         """The posterior at the present hyperparameters (book, 2.22 to 2.24).
 
         Args:
-            x: Rows x columns: a tensor, array, list or data frame. A 1-D `x` is one column.
-            y: One target a row, or rows x outputs. NaN targets are dropped, output by output, and counted.
+            x: Rows x columns: a tensor, array, list or data frame. A 1-D `x` is one column. In a data frame, dates
+                become days since 1970, and text an indicator for each label.
+            y: One target a row, or rows x outputs. NaN targets are dropped, output by output; whole rows warn.
             known_noise_variance: A number or one a row, in y's units squared. It adds to `noise_variance`.
             solver: "auto", a solver's name, or an options object from `torchgp.solvers`.
             approximation: A name or an object from `torchgp.approximations`. Without it the posterior is exact.
@@ -101,11 +104,12 @@ class GP(Model):
             group: A `torch.distributed` process group, all of whose ranks make the same calls on the same data.
         """
         settings = solve_settings(solver, approximation, memory_limit, seed, progress, group)
-        data = self._observe(x, y, known_noise_variance, device).detached()
-        self.noise_part.check(data)
-        with settings.team.together(data.x.device):
-            blocks = self._blocks(data, settings)
-        return Posterior([self._copy_for(data)], data, blocks, settings)
+        with settings.team.together(resolve_device(device, device_of(x))):
+            model = self._reading(x)
+            data = model._observe(x, y, known_noise_variance, device).detached()
+            model.noise_part.check(data)
+            data.warn_of_dropped_rows()
+            return Posterior([model._copy_for(data)], data, model._blocks(data, settings), settings)
 
     @ordinary_tensors()
     def fit(
@@ -150,13 +154,15 @@ class GP(Model):
         )
         if outputs == "correlated" or self.correlated:
             require_exact(settings)
-        if outputs == "correlated" and not self.correlated:
-            trial = snapshot(self)  # A refusal leaves this model as it was.
-            trial._correlate()
-            trial._observe(x, y, known_noise_variance, device)
+        with settings.team.together(resolve_device(device, device_of(x))):
+            trial = self._reading(x)  # A refusal leaves this model as it was.
+            if outputs == "correlated" and not self.correlated:
+                (trial := snapshot(trial))._correlate()
+            data = trial._observe(x, y, known_noise_variance, device).detached()
+        data.warn_of_dropped_rows()
+        self.encoding, self.output_names = trial.encoding, data.target_names
+        if trial.correlated:
             self._correlate()
-        data = self._observe(x, y, known_noise_variance, device).detached()
-        self.output_names = data.target_names
         parts = [data.columns([output]) for output in data.outputs] if outputs == "independent" else [data]
         trainees = [self, *(snapshot(self) for _ in parts[1:])]
         sections = Sections(checkpoint if checkpoint is None or not settings.team.rank else lambda _: None, resume)
@@ -196,10 +202,11 @@ class GP(Model):
         gradients it is an estimate, the same for one seed. The keywords are those of `condition`.
         """
         settings = solve_settings(solver, approximation, memory_limit, seed, progress, group)
-        data = self._observe(x, y, known_noise_variance, device)
-        with meeting(self, data.x.device):
-            self.meet(self._rows_to_meet(data).detach(), data.names, widen=True)
-        with settings.team.together(data.x.device):
+        with settings.team.together(resolve_device(device, device_of(x))):
+            self.encoding = self._reading(x).encoding
+            data = self._observe(x, y, known_noise_variance, device)
+            with meeting(self, data.x.device):
+                self.meet(self._rows_to_meet(data).detach(), data.names, widen=True)
             return followed_to(self, data.x.device)._log_likelihood(data, settings)
 
     def _log_likelihood(self, data: Observations, settings: SolveSettings) -> Tensor:
@@ -237,7 +244,7 @@ class GP(Model):
         Args:
             variances: How many exact variances to allow for. By default, as in `condition`, a tenth of the rows.
         """
-        x, names = self._features(x)
+        x, names = self._reading(x)._features(x)
         inputs = as_inputs(x, resolve_device(device, device_of(x)), text=self.kernel.takes_text, names=names)
         data = self._without_targets(inputs, names)
         check_count("variances", 0 if variances is None else variances, 0)
@@ -254,7 +261,7 @@ class GP(Model):
         Correlated outputs add a last dimension.
         """
         check_count("count", count, 0)
-        x, names = self._features(x)
+        x, names = self._reading(x)._features(x)
         inputs = as_inputs(x, text=self.kernel.takes_text, names=names)
         data = self._without_targets(inputs, names)
         if (needed := 32 * data.y.numel() ** 2) > memory_budget(inputs.device):
@@ -279,6 +286,14 @@ class GP(Model):
 
     def _rows_to_meet(self, data: Observations) -> Tensor:
         return data.x if self.correlated else data.select(data.outputs[:1]).x
+
+    def _reading(self, x: Data) -> "GP":
+        """This model; or if `x` has dates or text that it has no way to read, a copy that has one."""
+        if self.encoding is not None or self.kernel.takes_text or not needs_encoding(x):
+            return self
+        model = snapshot(self)
+        model.encoding = Encoding.of(x, plainly=True)
+        return model
 
     def _features(self, x: Data) -> tuple[Data, tuple[str, ...] | None]:
         """What the kernel is given, and the names of its columns."""

@@ -99,9 +99,11 @@ def test_parquet_ids_keep_their_type(fitted):
 
 @pytest.mark.parametrize("rows", [5_000, 10], ids=["leave-one-out", "held out"])
 def test_fit_scores_rows_that_the_model_has_not_seen(fitted, monkeypatch, rows):
-    monkeypatch.setattr("torchgp.experiment.assessment._LEAVE_ONE_OUT_ROWS", rows)
+    monkeypatch.setattr("torchgp.experiment.validation._LEAVE_ONE_OUT_ROWS", rows)
     rmse = float(fitted(f"fit train.csv --target y --out m.tgp {FIXED}").out.split("GP")[1].split()[2])
-    held_out = np.eye(60, dtype=bool) if rows > 60 else [np.random.default_rng(0).permutation(60) < 6]
+    held_out = (
+        np.eye(60, dtype=bool) if rows > 60 else [np.isin(range(60), np.random.default_rng(0).permutation(60)[:12])]
+    )
     errors = np.concatenate([reference(X[~out]).predict(X[out]) - target(X[out]) for out in held_out])
     assert rmse == pytest.approx(np.sqrt(np.mean(errors**2)), rel=1e-3)
 
@@ -202,6 +204,10 @@ def test_degenerate_tables_give_a_model(torchgp, rows):
         ("fit train.csv --target y --out m.tgp --kernel Matren", "Did you mean 'Matern'"),
         ("fit train.csv --target y --out m.tgp --memory-limit lots", "lots"),
         ("fit train.csv --target y --inputs a,y --out m.tgp", "named twice"),
+        ("fit train.csv --target y --out new.csv", "not a model file"),
+        ("fit train.csv --target y --out m.tgp --report new.csv", "not a report"),
+        ("fit train.csv --target y --out m.tgp --no-training", "Give --noise-variance"),
+        ("fit train.csv --target y --out m.tgp --memory-limit 10", "Raise --memory-limit"),
         ("inspect .", "folder"),
     ],
 )

@@ -4,8 +4,10 @@ import bz2
 import codecs
 import gzip
 import lzma
+import re
 import subprocess
 import sys
+import warnings
 import zipfile
 
 import numpy as np
@@ -72,6 +74,21 @@ SAME = {
     "group names": "Inputs,,Output\n" + CLEAN,
     "comments": '# an "unclosed quote, a, b\n' + CLEAN.replace("\n3,", "\n# checked\n3,") + "# end\n",
     "commented header": "# made by numpy\n# " + CLEAN.replace(",", " "),
+    "units": CLEAN.replace("y\n", "y\nm,m/s,kg\n", 1),
+    "logger": '"TOA5","Site","CR300","1","OS"\n' + CLEAN.replace("y\n", 'y\n"m","m/s","kg"\n"","","Avg"\n', 1),
+    "rule": CLEAN.replace("y\n", "y\n-----,-----,-----\n", 1),
+    "keys and values": "Station,Ash,north\nLatitude,52.1,N\nHeight,30,m\n" + CLEAN,
+    "long preamble": "".join(f"Setting {line}: on, as always\n" for line in range(80)) + "[Data]\n" + CLEAN,
+    "percent comments": "% made by hand, today\n%\n% " + CLEAN.replace(",", " "),
+    "slash comments": "// one, two, three\n// four\n" + CLEAN,
+    "semicolon comments": "; one\n; two\n" + CLEAN,
+    "dollars": "".join(line.replace(",", ",$", 1) + "\n" if at else line + "\n" for at, line in enumerate(LINES)),
+    "accounts": CLEAN.replace(",-2,", ",($2),")
+    .replace(",4,", ",$4,")
+    .replace(",6.75", ",$6.75")
+    .replace(",8,", ",$ 8,"),
+    "euros": LINES[0].replace(",", ";") + "\n" + "".join(line + " €\n" for line in SEMICOLONS.splitlines()[1:]),
+    "kilograms": "".join(line.replace(",", "kg,", 1) + "\n" if at else line + "\n" for at, line in enumerate(LINES)),
     "blank rows": CLEAN.replace("\n3,", "\n\n  \n,,\n3,") + ",,\n\n",
     "minus sign": CLEAN.replace("-7", "−7"),
     "pandas index": "".join(f"{index or ''},{line}\n" for index, line in enumerate(LINES)),
@@ -141,7 +158,6 @@ def test_bad_cell_is_named_by_file_line_and_column(write, cell):
         ('x,y\n"1,234",1\n"2,500",2\n', "--decimal", {"decimal": "."}, [1234, 2500]),
         ("x,y\n01/02/1970,1\n03/01/1970,2\n", "--date-order", {"date_order": "dmy"}, [31, 2]),
         ("x,y\n01/02/1970,1\n03/01/1970,2\n", "--date-order", {"date_order": "mdy"}, [1, 59]),
-        ("x,y\nm,kg\n1,2\n3,4\n", "--skip-lines 2", {"skip_lines": 2}, [1, 3]),
         ("x,y\n1,2\n3,4\nTotal,6\n", "totals.*--skip-lines 4", {"skip_lines": "4-9"}, [1, 3]),
         ("x,y\n1,2\n3,4\n5,6\n7\n", "line 5: 1 cells", {"skip_lines": 5}, [1, 3, 5]),
         ("скорость,y\n1,2\n".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, [1]),
@@ -189,6 +205,13 @@ def test_the_targets_name_tells_the_code_page(write, name, page):
         ("1/2/1970", "1/31/1970"),
         ("02.01.1970", "31.01.1970"),
         ("2 Jan 1970", "31-Jan-70"),
+        ("19700102", "19700131"),
+        ("19700102T0000", "19700131T000000Z"),
+        ("2. Januar 1970", "31 janv. 1970"),
+        ("2 de enero de 1970", "31JAN1970"),
+        ('"Fri, 2nd January 1970"', "1970-Jan-31"),
+        ("1970年1月2日", "1970-01-30 24:00"),
+        ("1970-W01-5", "31.01.1970 00.00.00"),
         ('"January 2, 1970"', "Jan 31 1970 12:00 AM"),
         ("1970-01-02T05:30:00+05:30", "1970-01-30 19:00:00.000-0500"),
     ],
@@ -215,7 +238,7 @@ def test_dates_are_days_since_1970(write, dates):
         ("x,yy\n1,2\n", "Did you mean 'yy'"),
         ("x,z,y\n1,,2\n3,,4\n", "'z' has no values.*--ignore"),
         ("x,y\n2024-01-31,1\n2024-02-30,2\n", "line 3.*not a date"),
-        ("x,y\n5 kg,1\n5 kg,2\n6 kg,3\n6 kg,4\n", "line 2.*not a number"),
+        ("x,y\n5 kg,1\n5 g,2\n6 kg,3\n6 kg,4\n", "line 2.*not a number"),
         ("name,y\nann,1\nbob,2\ncy,3\ndi,4\n", "'name' has 4 different texts.*--ignore"),
         ("c,y\n" + "red,1\nblue,2\n" * 3 + "Red,3\n", "line 8.*'Red' the same as 'red'"),
     ],
@@ -256,3 +279,95 @@ def test_readers_and_help_load_no_torch():
     modules = "torchgp.io.tables.examples, torchgp.experiment.config, torchgp.cli.commands, sys"
     code = f"import {modules}; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    "months", [("1970-Q2", "Q4 1970"), ("1970M04", "Okt 1970"), ("Apr-70", "1970 oct"), ("197004", "197010")]
+)
+def test_months_and_quarters_are_their_first_day(write, months):
+    assert read(write("month,y\n{},1\n{},2\n".format(*months)))[1].x[:, 0].tolist() == [90, 273]
+
+
+@pytest.mark.parametrize(
+    "times", [("06:00", "18:00:00"), ("06.00.00", "18.00.00"), ("6 AM", "6:00 p.m."), ("6h00", "18:00 Uhr")]
+)
+def test_times_of_day_are_shares_of_a_day(write, times):
+    schema, rows = read(write("at;y\n{};1\n{};2\n".format(*times)))
+    assert (schema.inputs[0].kind, rows.x[:, 0].tolist()) == ("time", [0.25, 0.75])
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (['"$100,946"', '"$7,262"'], [100946, 7262]),
+        (["5.5%", "0", "-6 %"], [5.5, 0, -6]),
+        (['"₹1,00,946"', "Rs. 7"], [100946, 7]),
+        (["CHF 1'200.50", "-CHF 3"], [1200.5, -3]),
+        (["1 200 zł", "3 zł"], [1200, 3]),
+        (["12 m2", "13 m2", "14 m2"], [12, 13, 14]),
+    ],
+)
+def test_a_unit_that_the_column_shares_is_dropped(write, cells, values):
+    assert read(write("x,y\n" + "".join(f"{cell},1\n" for cell in cells)))[1].x[:, 0].tolist() == values
+
+
+def test_codes_stay_categories_and_numbers_can_be_insisted_on(write):
+    path = write("flat,serial,y\n" + "1A,20231101,1\n2B,20231102,2\n3A,20231103,3\n" * 2)
+    assert [column.kind for column in read(path)[0].inputs] == ["category", "date"]
+    assert read(path, keywords={"numeric": ["serial"]})[1].x[0, -1] == 20231101
+
+
+@pytest.mark.parametrize("header", ["land,2000,2010,2020", "land,400,410,420", "land,1/22/20,1/23/20,1/24/20"])
+def test_years_wavelengths_and_dates_can_be_names(write, header):
+    path = write(header + "\n" + "".join(f"L{at},{50 + at}.5,{49 + 2 * at}.1,{at * at}.7\n" for at in range(6)))
+    schema, rows = read(path, "-1", {"ignore": ["1"]})
+    assert (schema.layout, len(rows)) == (tuple(header.split(",")), 6)
+
+
+def test_years_above_numbers_like_them_are_a_question(write):
+    path = write("land,2000,2010\n" + "".join(f"L{at},{900 * at + 0.5},{5000 - 700 * at}\n" for at in range(6)))
+    with pytest.raises(InputError, match="--header"):
+        read(path, "-1")
+
+
+@pytest.mark.parametrize(
+    "top", ["", "% Station series\n% Columns are year month anomaly\n%\n", "Means of the station by year\n"]
+)
+@pytest.mark.parametrize("mark", ["***", "bad"])
+def test_the_users_marks_count_when_the_header_is_sought(write, mark, top):
+    schema, rows = read(
+        write(f"{top}1990 {mark} 0.5\n1991 0.1 0.3\n1992 0.2 0.7\n1993 0.4 0.9\n"), "3", missing=(mark,)
+    )
+    assert not schema.named and rows.x[:, 0].tolist() == [1991, 1992, 1993]
+
+
+def test_a_header_may_start_with_a_percent_sign(write):
+    assert read(write("% fat,y\n1,2\n3,4\n"))[0].features == ["% fat"]
+
+
+def test_a_gap_is_a_category_and_na_is_one_beside_other_codes(write):
+    schema, rows = read(write("note,region,y\n" + "check,EU,1\n,NA,2\nNA,,3\n" * 2))
+    assert schema.features == ["note=", "note=check", "region=", "region=EU", "region=NA"]
+    assert rows.x[:3].tolist() == [[0, 1, 0, 1, 0], [1, 0, 0, 0, 1], [1, 0, 1, 0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "keywords", "warning"),
+    [
+        ("x", [320, 330, -99.99, 800, 500], {}, "--missing=-99.99"),
+        ("x", [-3, 2, 9999, 1, 5], {}, "--missing=9999"),
+        ("x", [-3, 2, 1e30, 1, 5], {}, r"--missing=1e\+30"),
+        ("x", [20, 60, 99, 80, 95], {}, None),
+        ("x", [2001, 2002, 2003, 2004, 2005], {}, None),
+        ("Passenger", [3, 1, 2, 5, 4], {}, "--ignore Passenger"),
+        ("order id", [30, 17, 28, 59, 41], {}, "--ignore 'order id'"),
+        ("flux_err", [0.1] * 5, {"noise_column": "flux_err"}, "--noise-std-column flux_err"),
+        ("flux_var", [0.1] * 5, {"noise_std_column": "flux_var"}, "--noise-column flux_var"),
+        ("err_var", [0.1] * 5, {"noise_column": "err_var"}, None),
+    ],
+)
+def test_what_is_probably_a_mistake_is_named(write, name, values, keywords, warning):
+    path = write(f"{name},z,y\n" + "".join(f"{value},{at / 3},{at}\n" for at, value in enumerate(values)))
+    with warnings.catch_warnings(record=True, action="always") as told:
+        read(path, keywords=keywords)
+    assert [bool(re.search(warning, str(one.message))) for one in told] == [True] * bool(warning)

@@ -54,7 +54,7 @@ def test_dates_are_days_since_1970_with_their_phase_in_the_week(spell):
 
 @pytest.mark.parametrize(
     ("cells", "message"),
-    [(["1", "many"], "'many' at row 1, column 'a'"), ([1.0, np.inf], "infinite at row 1")],
+    [(["1", "many"], "row 1, column 'a': 'many'"), ([1.0, np.inf], "infinite at row 1")],
 )
 def test_a_cell_that_is_no_number_is_named(cells, message):
     with pytest.raises(tg.InputError, match=message):
@@ -99,7 +99,7 @@ def test_a_mark_among_written_numbers_or_dates_is_a_gap():
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
-        (["<5", *map(str, range(5, 24))], "text, because of cells such as '<5'"),
+        (["<5", *map(str, range(5, 24))], "text.*'<5' is not a number"),
         (list("abcdefghijklmnopqrst"), "left out"),
     ],
 )

@@ -1,7 +1,10 @@
 """One of three ranks fails alone. The file is also the program that the ranks run."""
 
+import contextlib
 import datetime
+import itertools
 import json
+import pkgutil
 import sys
 from pathlib import Path
 from unittest import mock
@@ -79,6 +82,32 @@ def on_other_loops(group):
         return team.sum(multiply(tiles, len(x), torch.ones(len(x), 1), True, team))[:, 0].tolist()
 
 
+def failing_once(target, work):
+    """On rank 1, the first call of `target` runs out of memory."""
+
+    def run(group):
+        module, name = target.rsplit(".", 1)
+        real, calls = getattr(pkgutil.resolve_name(module), name), itertools.count()
+
+        def failing(*arguments, **options):
+            if dist.get_rank() == 1 and not next(calls):
+                raise torch.OutOfMemoryError("injected")
+            return real(*arguments, **options)
+
+        gp = tg.GP(K.SquaredExponential(0.5), noise_variance=0.01)
+        posterior = gp.condition(X[:200], Y[:200], solver=tg.solvers.CG(rank=20, neighbours=20), group=group)
+        with mock.patch(target, failing):
+            return work(posterior)
+
+    return run
+
+
+def second_batch(posterior):
+    with contextlib.suppress(torch.OutOfMemoryError):
+        posterior.mean(Z[:3])
+    return posterior.mean(Z[3:]).tolist()
+
+
 def other_rows(group):
     rows = 690 if dist.get_rank() == 1 else 700
     return model().condition(X[:rows], Y[:rows], solver="cg", group=group).mean(Z).tolist()
@@ -93,6 +122,17 @@ CASES = {
     "numbers in a minibatch": (trained, at_minibatch(2, tg.NumericalError("injected"))),
     "a bug in a minibatch": (trained, at_minibatch(2, KeyError("injected"))),
     "a bug in a prediction": (predicted, lambda r2: r2.shape == (2, 50) and KeyError("injected")),
+    "reading": (failing_once("torchgp.posterior.parts.as_inputs", second_batch), Faulty.fails),
+    "after the last sum": (
+        failing_once("torchgp.solvers.cg.iteration.Run.log_quadrature", lambda one: one.log_marginal_likelihood.item()),
+        Faulty.fails,
+    ),
+    "unseeded paths": (
+        failing_once(
+            "torchgp.posterior.sampling.sample_paths", lambda one: one.sample_functions(features=8)(Z).tolist()
+        ),
+        Faulty.fails,
+    ),
     "other loops": (on_other_loops, Faulty.fails),
     "other rows": (other_rows, Faulty.fails),
     "afterwards": (solved, Faulty.fails),
@@ -122,6 +162,12 @@ def test_ranks_end_in_the_right_answer_or_all_in_an_error(outcomes):
     assert alone[0] == 1
     close(outcomes["numbers in a minibatch"], np.tile(alone, (3, 1)), rtol=1e-9)
     close(outcomes["other loops"], np.tile(se(1.0)(far, far).sum(1), (3, 1)), rtol=1e-5)
+    fewer = Dense(se(0.5), X[:200], Y[:200], 0.01)
+    close(outcomes["reading"], np.tile(fewer.mean(Z[3:]), (3, 1)), atol=1e-4)
+    close(outcomes["after the last sum"], [fewer.likelihood] * 3, atol=4)
+    assert (
+        outcomes["unseeded paths"][1:] == outcomes["unseeded paths"][:2] and np.size(outcomes["unseeded paths"]) == 18
+    )
     assert all(own.startswith("MemoryLimitError") for own in outcomes["memory throughout"])
     assert all("out of step" in own for own in outcomes["other rows"])
     for name in ("a bug in a minibatch", "a bug in a prediction"):

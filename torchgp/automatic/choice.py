@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchgp.approximations import Vecchia
 from torchgp.automatic.judging import Errors, with_doubts
@@ -25,6 +26,7 @@ from torchgp.operators.fused.choice import repeated
 from torchgp.posterior.correlated_block import require_exact
 from torchgp.posterior.history import Candidate, Choice
 from torchgp.posterior.posterior import Posterior
+from torchgp.posterior.prediction import Prediction
 from torchgp.posterior.settings import SolveSettings
 from torchgp.runtime.devices import Device, ordinary_tensors, resolve_device
 from torchgp.runtime.progress import bar, format_seconds, warn
@@ -90,6 +92,7 @@ def auto(
     history = replace(history, seconds=time.monotonic() - began, choice=choice)
     data = replace(data, names=encoding.features)
     posterior = Posterior([gp._copy_for(data)], data, gp._blocks(data, settings), settings, [history])
+    posterior._held_out = [(a.cpu().numpy(), b.cpu().numpy(), one._widened(factor)) for a, b, one in best.held_out]
     if time_limit is not None and (taken := time.monotonic() - began) > 1.2 * time_limit + 1:
         warn(
             f"auto took {format_seconds(taken)}, over its time_limit: it cannot do less than to try the default model "
@@ -100,9 +103,10 @@ def auto(
 
 def _read(x: Data, y: Data, noise: Data, device: torch.device, seed: int) -> tuple[Encoding, Observations, Search]:
     encoding = Encoding.of(x)
-    encoding.warn_of_losses(x)
+    encoding.warn_of_losses()
     features = encoding(x).x
     data = Observations.read(features, y, noise, device, False).detached()
+    data.warn_of_dropped_rows()
     counted = data.counted()
     if (rows := int((~counted.y.isnan()).sum(0).min())) < _FEWEST_ROWS:
         raise InputError(f"auto needs at least {_FEWEST_ROWS} targets, to hold some out; it has {rows}. Use GP().fit.")
@@ -119,6 +123,7 @@ class _Entry:
     recipe: Recipe
     trained: Trained
     errors: list[Errors] = field(default_factory=list)
+    held_out: list[tuple[Tensor, Tensor, Prediction]] = field(default_factory=list)
     seconds: float = 0.0
 
     def candidate(self) -> Candidate:
@@ -172,8 +177,10 @@ class _Contest:
             if trained is None:
                 entries.pop(recipe.name, None)
                 return
+            if trained.history.stop_reason == "interrupted":  # Half a model must not lose the contest.
+                raise KeyboardInterrupt
             self._plan(trained.gp)
-            errors = self._score(trained.gp, fold)
+            errors, predictions = self._score(trained.gp, fold)
         except TorchGPError as error:
             self.failures.append(error)
             self.left_out.append(f"{recipe.name}, which failed: {str(error).rstrip('.')}")
@@ -182,6 +189,7 @@ class _Contest:
         entry = entries.setdefault(recipe.name, _Entry(recipe, trained))
         entry.trained = job.earlier[recipe.name] = trained
         entry.errors += errors
+        entry.held_out += [(*trial, one) for trial, one in zip(fold.trials, predictions, strict=True)]
         entry.seconds += time.monotonic() - began
 
     @torch.no_grad()
@@ -194,14 +202,15 @@ class _Contest:
         seconds = sum(plans(system, self.settings.solver)[0].seconds for system in systems)
         self.reserve = max(self.reserve, 1.2 * seconds)
 
-    def _score(self, gp: GP, fold: Fold) -> list[Errors]:
-        began, errors = time.monotonic(), []
+    def _score(self, gp: GP, fold: Fold) -> tuple[list[Errors], list[Prediction]]:
+        began, errors, predictions = time.monotonic(), [], []
         for given, held in ((self.data.take(given), self.data.take(held)) for given, held in fold.trials):
             with torch.no_grad():
                 prediction = self.condition(gp, given).predict(held.x, known_noise_variance=held.known_noise)
                 errors.append(Errors.of(prediction, held.y))
+                predictions.append(prediction)
         self.scoring = max(self.scoring, time.monotonic() - began)
-        return errors
+        return errors, predictions
 
     def condition(self, gp: GP, data: Observations, cheap: bool = False) -> Posterior:
         """For a trial. With many rows, each prediction comes from its neighbours; a `cheap` one has few rows."""

@@ -63,6 +63,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _add_columns(columns, "--inputs", "the columns to predict from (default: all the others)")
     _add_columns(columns, "--ignore", "columns to leave out, such as IDs and notes")
     _add_columns(columns, "--categorical", "columns to read as categories, even if they look like numbers")
+    _add_columns(columns, "--numeric", "columns to read as numbers, even if they look like dates")
     columns.add_argument("--noise-column", metavar="COLUMN", help="each row's known noise variance")
     columns.add_argument("--noise-std-column", metavar="COLUMN", help="the same, as a standard deviation")
 
@@ -85,7 +86,10 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--save-factor", action="store_true", help="a large file, whose variances start at once")
 
     report = parser.add_argument_group("report")
-    report.add_argument("--test", metavar="DATA", help="a table to score on (default: rows left out in turn)")
+    report.add_argument("--test", metavar="DATA", help="a table to score on (default: rows held out from further fits)")
+    report.add_argument(
+        "--leave-one-out", action="store_true", help="score without training again: quick, but optimistic"
+    )
     choice = report.add_mutually_exclusive_group()
     choice.add_argument("--report", metavar="FILE", help="the HTML report (default: MODEL with .report.html)")
     choice.add_argument("--no-report", action="store_true", help="neither score the model nor write a report")
@@ -163,6 +167,9 @@ def _add_columns(parser: Any, flag: str, text: str, required: bool = False) -> N
 
 
 def _add_computing(parser: argparse.ArgumentParser, variances: list[str]) -> None:
+    parser.add_argument(
+        "--allow-unseen", action="store_true", help="predict rows with categories that training never saw"
+    )
     group = parser.add_argument_group("computing")
     group.add_argument("--variance", choices=variances, default="exact", help="fast is an upper bound (default: exact)")
     group.add_argument("--device", default="cpu", help="cpu (default), cuda, cuda:N or auto")
@@ -173,7 +180,9 @@ def _add_computing(parser: argparse.ArgumentParser, variances: list[str]) -> Non
 
 
 def _add_table_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("reading tables", "These are detected; a message says when one is needed.")
+    group = parser.add_argument_group(
+        "reading tables", "These are detected, or kept by the model; a message asks if in doubt."
+    )
     group.add_argument("--encoding", metavar="NAME", help="such as cp1250 or cp932")
     group.add_argument("--delimiter", metavar="CHARACTER", help="a character, tab or whitespace")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")

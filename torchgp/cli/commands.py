@@ -1,6 +1,7 @@
 """What each command does with its arguments. Each checks what it can before it imports torch."""
 
 import os
+import sys
 from argparse import Namespace
 from collections.abc import Mapping
 from dataclasses import fields
@@ -17,8 +18,11 @@ from torchgp.io.tables.writer import writer_for
 from torchgp.storage.atomic import check_destination, to_json
 from torchgp.storage.container import is_container, read_description
 
+INTERRUPTED = 130
+_COLUMN_OPTIONS = "target", "inputs", "ignore", "categorical", "numeric"
 
-def run(arguments: Namespace) -> None:
+
+def run(arguments: Namespace) -> int:
     from torchgp.experiment.config import load_config
 
     config = load_config(arguments.config, arguments.overrides)
@@ -32,7 +36,7 @@ def run(arguments: Namespace) -> None:
     with process_group(config.device) as group:
         metrics = run_experiment(config, out, resume=arguments.resume, source=arguments.config, group=group)
         if group is not None and group.rank() != 0:
-            return
+            return 0
     if "models" in metrics:
         print_table(comparison_rows(metrics["models"]))
     else:
@@ -40,21 +44,25 @@ def run(arguments: Namespace) -> None:
     stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in metrics["seconds"].items() if seconds >= 0.05)
     print(f"Seconds: {stages}. Peak memory: {format_bytes(metrics['peak_memory_bytes'])}.")
     print(f"Wrote {out}; open {out / 'report.html'}.")
+    return INTERRUPTED * metrics["interrupted"]
 
 
-def fit(arguments: Namespace) -> None:
+def fit(arguments: Namespace) -> int:
     out, sources = Path(arguments.out), [path for path in (arguments.data, arguments.test) if path]
     check_destination(out, sources)
+    if _has_content(out) and not is_container(out):
+        raise InputError(f"{out} is not a model file, and would be lost. Give --out a name such as {out.stem}.tgp.")
     report = None if arguments.no_report else Path(arguments.report or out.with_suffix(".report.html"))
     if report is not None:
-        check_destination(report, sources)
+        _check_report(report, sources)
         if os.path.realpath(report) == os.path.realpath(out):
             raise InputError(f"The model and the report would both be {out}.")
+    words = [*arguments.target, *(arguments.inputs or ())]
     with collected_warnings() as warned:
-        table = _open(arguments.data, arguments, [*arguments.target, *(arguments.inputs or ())])
-        named = {key: _columns(table, getattr(arguments, key)) for key in ("target", "inputs", "ignore", "categorical")}
+        table = _open(arguments.data, arguments, [name for word in words for name in word.split(",")])
+        named = {key: _columns(table, getattr(arguments, key)) for key in _COLUMN_OPTIONS}
 
-        from torchgp.experiment.assessment import fit_table
+        from torchgp.experiment.assessment import assess_fit, assess_saved, save_fitted
 
         model = _model(arguments)
         schema, rows = learn_examples(
@@ -63,27 +71,52 @@ def fit(arguments: Namespace) -> None:
             inputs=named["inputs"],
             ignore=named["ignore"] or (),
             categorical=named["categorical"] or (),
+            numeric=named["numeric"] or (),
             noise_column=arguments.noise_column,
             noise_std_column=arguments.noise_std_column,
             takes_text=model.takes_text,
             raw=model.raw,
         )
-        test = read_examples(_open(arguments.test, arguments, schema.layout), schema) if arguments.test else None
-        print(f"Predicting {', '.join(schema.targets)} from {schema.summary()}; {len(rows):,} rows.", flush=True)
+        test = None
+        if arguments.test:
+            test = read_examples(
+                _open(arguments.test, arguments, schema.layout), schema, allow_unseen=arguments.allow_unseen
+            )
+        print(
+            f"Predicting {', '.join(map(schema.label, schema.targets))} from {schema.summary()}; {len(rows):,} rows.",
+            flush=True,
+        )
         computing = {key: getattr(arguments, key) for key in ("device", "memory_limit", "progress")}
-        options = {"seed": arguments.seed, "factor": arguments.save_factor, "assess": report is not None}
-        assessment = fit_table(model, schema, rows, out, computing=computing, test=test, **options)
+        posterior, assessment = model.fit(schema, rows, arguments.seed, {}, **computing), None
+        saved = save_fitted(posterior, out, factor=arguments.save_factor, schema=schema)
+        if posterior._interrupted:
+            print(
+                f"Interrupted. The unfinished model is {saved}" + f", and {out} is as it was" * (saved != out) + ".",
+                file=sys.stderr,
+            )
+            return INTERRUPTED
+        if posterior.choice is not None:
+            print(posterior.choice, file=sys.stderr)
+        if test is not None:
+            assessment = assess_saved(posterior, schema, test, arguments.variance, draw=report is not None)
+        elif report is not None:
+            assessment = assess_fit(
+                model, posterior, schema, rows, arguments.seed, computing, not arguments.leave_one_out
+            )
     if assessment is not None:
         if report is not None:
             assessment.write(report, f"{', '.join(schema.targets)} from {table.path.name}", warned)
         print(assessment.note)
         print_metrics(assessment.metrics)
     print(f"Wrote {out}" + (f"; open {report}." if report and assessment else "."))
+    return 0
 
 
 def predict(arguments: Namespace) -> None:
     check_destination(arguments.out, [arguments.model, arguments.data])
-    writer_for(Path(arguments.out))
+    writer_for(out := Path(arguments.out))
+    if _has_content(out) and is_container(out):
+        raise InputError(f"{out} is a model file, and would be lost. Give --out another name.")
     table = _open_for_model(arguments)
 
     from torchgp.io.batch import predict_file
@@ -98,6 +131,7 @@ def predict(arguments: Namespace) -> None:
         inputs=_columns(table, arguments.inputs),
         variance=arguments.variance,
         progress=arguments.progress,
+        allow_unseen=arguments.allow_unseen,
     )
     empty = f" {incomplete:,} of them had a missing input, and so have empty predictions." if incomplete else ""
     print(f"Wrote {rows:,} rows to {arguments.out}.{empty}")
@@ -105,14 +139,15 @@ def predict(arguments: Namespace) -> None:
 
 def evaluate(arguments: Namespace) -> None:
     if arguments.report:
-        check_destination(arguments.report, [arguments.model, arguments.data])
+        _check_report(Path(arguments.report), [arguments.model, arguments.data])
     with collected_warnings() as warned:
         table = _open_for_model(arguments)
 
         from torchgp.experiment.assessment import assess_saved
 
         posterior, schema = _load(arguments)
-        test = read_examples(table, schema, _columns(table, arguments.inputs), _columns(table, arguments.target))
+        inputs, targets = _columns(table, arguments.inputs), _columns(table, arguments.target)
+        test = read_examples(table, schema, inputs, targets, arguments.allow_unseen)
         assessment = assess_saved(posterior, schema, test, arguments.variance, draw=bool(arguments.report))
     if arguments.report:
         assessment.write(arguments.report, f"{Path(arguments.model).name} on {table.path.name}", warned)
@@ -165,10 +200,22 @@ def selfcheck(arguments: Namespace) -> int:
     return int(failures > 0)
 
 
+def _has_content(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size > 0
+
+
+def _check_report(path: Path, sources: list[str]) -> None:
+    check_destination(path, sources)
+    if _has_content(path) and path.suffix.lower() not in (".html", ".htm"):
+        with path.open("rb") as file:
+            if file.read(9) != b"<!doctype":
+                raise InputError(f"{path} is not a report, and would be lost. Give --report a name that ends in .html.")
+
+
 def _model(arguments: Namespace) -> Any:
+    from torchgp.cells.numbers import parse_number
     from torchgp.experiment.config import ModelConfig, validate
     from torchgp.experiment.model import Model
-    from torchgp.io.tables.numbers import parse_number
 
     keys = {key: value for key, value in vars(arguments).items() if key in ModelConfig.model_fields}
     if arguments.mean and (constant := parse_number(arguments.mean, ".")) is not None:
@@ -185,14 +232,16 @@ def _load(arguments: Namespace) -> Any:
     return load_with_schema(arguments.model, device=arguments.device, memory_limit=arguments.memory_limit)
 
 
-def _open(path: str, arguments: Namespace, expected: Any) -> Table:
+def _open(path: str, arguments: Namespace, expected: Any, missing: Any = ()) -> Table:
     options = {field.name: getattr(arguments, field.name) for field in fields(TableOptions)}
+    options["missing"] = *missing, *arguments.missing
     return open_table(path, TableOptions(**options), expected)
 
 
 def _open_for_model(arguments: Namespace) -> Table:
     columns = read_description(arguments.model).get("columns") or {}
-    return _open(arguments.data, arguments, [column["name"] for column in columns.get("inputs", ())])
+    names = [column["name"] for column in columns.get("inputs", ())]
+    return _open(arguments.data, arguments, names, () if "" in arguments.missing else columns.get("missing", ()))
 
 
 def _columns(table: Table, words: list[str] | None) -> list[str] | None:

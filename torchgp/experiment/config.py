@@ -90,6 +90,8 @@ class TableData(DataConfig):
     inputs: Names | None = None
     ignore: Names = []
     categorical: Names = []
+    numeric: Names = []
+    allow_unseen: bool = False
     noise_column: str | None = None
     noise_std_column: str | None = None
     format: Annotated[TableOptions, BeforeValidator(_known_options)] = TableOptions()

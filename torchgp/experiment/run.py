@@ -62,6 +62,7 @@ def run_experiment(
     warned = list(dict.fromkeys([*warned, *(text for r in _flat(results) for text in r["metrics"]["warnings"])]))
     metrics["seconds"]["total"] = time.perf_counter() - started
     metrics |= {"peak_memory_bytes": peak_memory(), "warnings": warned}
+    metrics["interrupted"] = any(result["interrupted"] for result in _flat(results))
     if writes:
         write_text(out / "config.yaml", resolved)
         write_json(out / "versions.json", versions())
@@ -69,7 +70,7 @@ def run_experiment(
             write_comparison(out / "comparison.csv", metrics["models"])
         page.write_report(out / "report.html", config.name, sections, warned, versions(), resolved)
         write_json(out / "metrics.json", metrics)
-        if not any(result["interrupted"] for result in _flat(results)):
+        if not metrics["interrupted"]:
             clear_checkpoints(out)
     return metrics
 

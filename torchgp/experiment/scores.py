@@ -10,7 +10,7 @@ from torchgp import metrics
 from torchgp.errors import InputError
 from torchgp.experiment.baseline import linear_regression
 from torchgp.experiment.report.page import METRICS
-from torchgp.io.batch import Predicted
+from torchgp.io.predicted import Predicted
 from torchgp.io.tables.examples import Examples
 from torchgp.model.encoding import Encoding
 from torchgp.posterior.prediction import Prediction
@@ -40,12 +40,16 @@ def score(targets: Sequence[str], y: np.ndarray, predicted: Predicted, y_train: 
 
 def score_baseline(targets: Sequence[str], train: Examples, test: Examples) -> dict[str, Any]:
     """The metrics of linear regression on the same rows."""
+    return score(targets, test.y, predict_baseline(train, test), train.y)
+
+
+def predict_baseline(train: Examples, test: Examples) -> Predicted:
     known, x, x_test = ~np.isnan(train.y), train.x, test.x
     if x.dtype == object or np.isnan(x).any() or np.isnan(x_test).any():
         x, x_test = (encoded.x.numpy() for encoded in map(Encoding.of(x), (x, x_test)))
     fits = [linear_regression(x[rows], y[rows], x_test) for y, rows in zip(train.y.T, known.T, strict=True)]
     mean, variance = (torch.as_tensor(np.stack(part, axis=1)) for part in zip(*fits, strict=True))
-    return score(targets, test.y, Predicted((Prediction(mean, variance, variance),)), train.y)
+    return Predicted((Prediction(mean, variance, variance),))
 
 
 def summarise(results: Sequence[Mapping[str, Any]]) -> dict[str, dict[str, float]]:

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from torchgp.dates import format_days, to_days
+from torchgp.cells.dates import format_days, to_days
 from torchgp.errors import InputError
+from torchgp.experiment.assessment import save_fitted
 from torchgp.experiment.checkpoint import Checkpoint
 from torchgp.experiment.config import Config
 from torchgp.experiment.data.splits import Dataset, Split
@@ -18,7 +19,7 @@ from torchgp.experiment.model import Model
 from torchgp.experiment.record import Stopwatch, collected_warnings
 from torchgp.experiment.report import describe, figures
 from torchgp.experiment.scores import score, score_baseline
-from torchgp.io.batch import Predicted, column_names, predict_rows
+from torchgp.io.predicted import Predicted, column_names, predict_rows
 from torchgp.io.tables.writer import write_table
 from torchgp.posterior.posterior import Posterior
 from torchgp.storage.atomic import write_text
@@ -55,7 +56,9 @@ class Trial:
                 if writes:
                     write_text(folder / "chosen.yaml", describe.pasteable(posterior))
             with watch.stage("prediction"):
-                predicted = predict_rows(posterior, test.x, self.model.config.variance, test.known_noise_variance)
+                predicted = predict_rows(
+                    posterior, test.x, self.model.config.variance, test.known_noise_variance, schema.indicators
+                )
             with watch.stage("checks"):
                 facts = {"data": self._data_facts(), **describe.posterior_facts(posterior)}
                 facts |= {"variance": self.model.config.variance, "variance_gap": predicted.parts[0].variance_gap}
@@ -68,7 +71,7 @@ class Trial:
                 if writes:
                     self._write_tables(folder, predicted, forecast, ahead)
                 if self.config.save_model:  # Every rank takes part, and the first writes.
-                    posterior.save(folder / "model.tgp", factor=self.config.save_factor, schema=schema)
+                    save_fitted(posterior, folder / "model.tgp", factor=self.config.save_factor, schema=schema)
             with watch.stage("report"):
                 until = None if forecast is None else float(forecast[-1, 0])
                 panels = figures.model_figures(posterior, schema, train, test, until)
@@ -77,7 +80,7 @@ class Trial:
         note += f" ({self.split.description}; seed {self.seed})."
         title = self.name if self.config.models else "Results"
         section = describe.results_section(title, note, posterior, schema, metrics, test.y, predicted, panels)
-        return {"metrics": metrics, "section": section, "interrupted": describe.was_interrupted(posterior)}
+        return {"metrics": metrics, "section": section, "interrupted": posterior._interrupted}
 
     def _fit(self, training: dict[str, Any]) -> Posterior:
         computing = {"device": self.config.device, "memory_limit": self.config.memory_limit, "group": self.group}

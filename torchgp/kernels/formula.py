@@ -200,8 +200,12 @@ class Formula(Parametrized):
             if isinstance(column, str):
                 if self.input_names is None:
                     raise InputError(f"columns names {column!r}, but x has no names. Pass a data frame, or positions.")
-                if column not in self.input_names:
-                    raise unknown_name("column", column, self.input_names)
+                if column not in self.input_names:  # A category stands for all its indicators.
+                    own = [place for place, name in enumerate(self.input_names) if name.startswith(f"{column}=")]
+                    if not own:
+                        raise unknown_name("column", column, self.input_names)
+                    positions += own
+                    continue
                 column = self.input_names.index(column)
             if not -dimensions <= column < dimensions:
                 raise InputError(f"{type(self).__name__} uses column {column}, but x has {dimensions} column(s).")

@@ -3,19 +3,32 @@
 import datetime
 import re
 from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgp import dates
+from torchgp.cells import dates
+from torchgp.cells.column import CellError, ColumnReader
+from torchgp.cells.kinds import Kind, are_compact_dates
+from torchgp.cells.numbers import StoredNumber
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_numbers
-from torchgp.marks import MISSING_NUMBER_MARKS, label_of
 
 Cells = Any
 """One column: a float64 tensor, or a pandas series."""
+_LAST_DAY = 180_000  # Larger numbers among dates are like 202311.
+
+
+class UnreadableCell(InputError):
+    """`odd` says that the fault is the cell's own, and no doubt about how the whole column is written."""
+
+    def __init__(self, message: str, cause: CellError | None = None) -> None:
+        super().__init__(message)
+        self.odd = cause is not None and "--date-order" not in cause.remedy
 
 
 def split_columns(x: Data) -> list[Cells]:
@@ -41,100 +54,83 @@ def split_columns(x: Data) -> list[Cells]:
     return list(values.unbind(1)) if isinstance(values, Tensor) else [pandas.Series(own) for own in values.T]
 
 
-def _present(cells: Cells) -> list[Any]:
-    """The distinct values that would not be gaps among numbers or dates."""
+def needs_encoding(x: Data) -> bool:
+    """Whether a data frame, or a vector of times, has a column that is not plain numbers."""
+    if not (hasattr(x, "to_pandas") or (hasattr(x, "to_numpy") and hasattr(x, "nunique"))):
+        return isinstance(x, np.ndarray) and x.dtype.kind in "mM"
     try:
-        distinct = cells.dropna().unique().tolist()
-    except TypeError as error:
-        raise InputError(f"Each cell of x must be one number, date or text ({error}). Give a data frame.") from None
-    return [one for one in distinct if not (isinstance(one, str) and one.strip().casefold() in MISSING_NUMBER_MARKS)]
+        for cells in split_columns(x):
+            if cells.dtype.kind not in "biufc":
+                as_numbers(cells, "x")
+    except InputError:
+        return True
+    return False
 
 
-def _number(cell: Any) -> float | None:
-    try:
-        return None if isinstance(cell, str) and "_" in cell else float(cell)
-    except (TypeError, ValueError):
-        return None
+def _texts(cells: Cells) -> list[str]:
+    """As a file would have them."""
+    values, gaps = cells.tolist(), (cells.isnan() if isinstance(cells, Tensor) else cells.isna()).tolist()
+    for value in (value for value in values if isinstance(value, list | tuple | dict | set | np.ndarray)):
+        raise InputError(f"Each cell of x must be one number, date or text, not {value!r:.80}. Give a data frame.")
+    return ["" if gap else _text(value) for value, gap in zip(values, gaps, strict=True)]
 
 
-def _is_date(cell: Any) -> bool:
-    return isinstance(cell, datetime.date | np.datetime64) or (isinstance(cell, str) and bool(dates.date_parts(cell)))
+def _text(value: Any) -> str:
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return StoredNumber(np.timedelta64(value, "us") / np.timedelta64(1, "D"))
+    return StoredNumber(value) if isinstance(value, Real | Decimal) and not isinstance(value, bool) else str(value)
 
 
-def kind_of(cells: Cells) -> str:
-    """ "number", "date" or "text". Text that spells only numbers, or only dates, counts as those."""
-    if isinstance(cells, Tensor) or cells.dtype.kind in "biufcm":
+def kind_of(cells: Cells, name: str) -> Kind:
+    """As for a file, but a column of the type `category` is words, whatever it spells."""
+    if isinstance(cells, Tensor):
+        return "number"
+    cells = cells.infer_objects()
+    if cells.dtype.kind in "iu" and len(present := cells.dropna()) and dates.compact_days(str(present.iloc[0])):
+        return "date" if are_compact_dates(_texts(present), name) else "number"
+    if cells.dtype.kind in "biufcm":
         return "number"
     if cells.dtype.kind == "M" or str(cells.dtype).startswith("period"):
         return "date"
-    if str(cells.dtype) == "category":
-        return "text"
-    present = _present(cells)
-    if present and all(map(_is_date, present)):
-        return "date"
-    return "number" if all(_number(cell) is not None for cell in present) else "text"
+    return "words" if str(cells.dtype) == "category" else ColumnReader(name).kind(_texts(cells))
 
 
-def stray_text(cells: Cells) -> str | None:
-    """A cell that makes text of a column that is nearly all numbers, or nearly all dates."""
-    present = _present(cells) if str(cells.dtype) != "category" else []
-    for strays in [one for one in present if _number(one) is None], [one for one in present if not _is_date(one)]:
-        if 0 < len(strays) <= 0.1 * len(present):
-            return str(strays[0])
-    return None
-
-
-def date_order(cells: Cells, name: str) -> str | None:
-    """The one order of day, month and year in which all of a column's written dates exist, if it matters."""
-    written = [] if cells.dtype.kind == "M" else [one for one in _present(cells) if isinstance(one, str)]
-    unordered = [parts for one in written if (parts := dates.date_parts(one)) and "first" in parts]
-    orders = set.intersection(*map(dates.possible_orders, unordered)) if unordered else {None}
-    if len(orders) != 1:
-        raise InputError(f"The dates in column {name!r} do not show which is the day. Use pandas.to_datetime on them.")
-    return orders.pop()
-
-
-def _days(cell: Any, order: str | None) -> float | None:
-    if isinstance(cell, str) and (parts := dates.date_parts(cell)):
-        settled = order or "first" not in parts or len(possible := dates.possible_orders(parts)) == 1
-        return dates.parts_to_days(parts, order or ("first" in parts and possible.pop()) or None) if settled else None
-    if isinstance(cell, datetime.datetime):
-        return dates.to_days(cell)
-    if isinstance(cell, datetime.date | np.datetime64):
-        return float((np.array(cell, "datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D"))
-    return None if isinstance(cell, str) else _number(cell)
-
-
-def numbers_of(cells: Cells, name: str, dated: bool = False, order: str | None = None) -> Tensor:
-    """With NaN for a gap. Dates are days since 1970, in UTC, and a number among them is taken as that."""
+def numbers_of(cells: Cells, kind: str, reader: ColumnReader) -> Tensor:
+    """With NaN for a gap. Dates are days since 1970, in UTC, and a number among dates or times is taken as days."""
     if not isinstance(cells, Tensor):
-        cells = cells.dt.to_timestamp() if str(cells.dtype).startswith("period") else cells
-        if cells.dtype.kind == "M" and dated:
+        cells = cells.dt.to_timestamp() if str(cells.dtype).startswith("period") else cells.infer_objects()
+        if cells.dtype.kind == "M" and kind == "date":
             cells = cells.astype("datetime64[us]") if str(cells.dtype).startswith(("date32", "date64")) else cells
             cells = cells if cells.dt.tz is None else cells.dt.tz_convert(None)
             cells = (cells.to_numpy().astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
         elif cells.dtype.kind == "m":
             cells = cells / np.timedelta64(1, "D")
-        elif cells.dtype.kind not in "biufc":
-            found = {one: _days(one, order) if dated else _number(one) for one in _present(cells)}
-            for cell in (cell for cell, value in found.items() if value is None):
-                wanted = "a date such as 2024-01-31" if dated else "a number"
-                row = cells.tolist().index(cell)
-                raise InputError(f"x is {cell!r:.80} at row {row}, column {name!r}, where {wanted} is expected.")
-            cells = [found.get(cell, np.nan) for cell in cells.tolist()]
-        cells = as_numbers(cells, f"Column {name!r} of x")
+        elif cells.dtype.kind not in "biufcM" or (kind == "date" and (cells > _LAST_DAY).any()):
+            cells = _parsed(_texts(cells), kind, reader)
+        cells = as_numbers(cells, f"Column {reader.name!r} of x")
     if cells.isinf().any():
-        raise InputError(f"x is infinite at row {cells.isinf().nonzero()[0, 0]}, column {name!r}. Use NaN for a gap.")
+        row = cells.isinf().nonzero()[0, 0]
+        raise InputError(f"x is infinite at row {row}, column {reader.name!r}. Use NaN for a gap.")
     return cells
 
 
-def labels_of(cells: Cells) -> list[str]:
+def _parsed(texts: list[str], kind: str, reader: ColumnReader) -> np.ndarray:
+    try:
+        if kind == "number":
+            return reader.numbers(texts)
+        days = np.array([float(one) if isinstance(one, StoredNumber) else np.inf for one in texts])
+        written = [text if value > _LAST_DAY else "" for text, value in zip(texts, days, strict=True)]
+        return np.where(days > _LAST_DAY, (reader.dates if kind == "date" else reader.times)(written), days)
+    except CellError as error:
+        remedy = f"Correct it, or convert the column with pandas.to_{'numeric' if kind == 'number' else 'datetime'}."
+        raise UnreadableCell(
+            f"x, at row {error.row}, column {reader.name!r}: {error.problem} {remedy}", error
+        ) from None
+
+
+def labels_of(cells: Cells, known: Sequence[str] | None = None) -> list[str]:
     """As text, with "" for a gap. The labels 4, 4.0 and "4" are one."""
-    values = cells.tolist()
-    gaps = cells.isnan().tolist() if isinstance(cells, Tensor) else cells.isna().tolist()
-    texts = ["" if gap else str(value) for value, gap in zip(values, gaps, strict=True)]
-    tidy = {text: label_of(text) or "" for text in set(texts)}
-    return [tidy[text] for text in texts]
+    return ColumnReader("").labels(_texts(cells), known and set(known))
 
 
 def words_in(label: str) -> set[str]:

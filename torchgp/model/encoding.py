@@ -5,31 +5,32 @@ import math
 import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchgp.cells.column import ColumnReader, Spelling
+from torchgp.cells.kinds import most_categories
 from torchgp.errors import InputError, unknown_name
 from torchgp.inputs import Data, column_names, device_of, in_order
 from torchgp.model.columns import (
     Cells,
-    date_order,
+    UnreadableCell,
     kind_of,
     labels_of,
     numbers_of,
     places_among,
     split_columns,
-    stray_text,
     words_in,
 )
 from torchgp.runtime.progress import warn
 
 __all__ = ["Encoding"]
 
-Kind = Literal["number", "date", "category", "code", "words"]
+Kind = Literal["number", "date", "time", "indicators", "category", "code", "words"]
 _KINDS = get_args(Kind)
 _MOST_LEVELS, _MOST_WORDS, _FEWEST_USES = 48, 32, 5
 CYCLES = {1.0: "day", 7.0: "week", 365.2425: "year"}
@@ -46,6 +47,7 @@ class Column:
         reach: The lowest and highest value that the kernel sees; beyond them it sees the edge.
         doubt: The variance of f that comes from not knowing this input, in the kernel's units.
         cycles: In days, the periods whose phase is a pair of features.
+        date_order, decimal, unit: How the training rows wrote it, if as text.
     """
 
     name: str
@@ -57,6 +59,8 @@ class Column:
     doubt: float = 0.0
     cycles: tuple[float, ...] = ()
     date_order: str | None = None
+    decimal: str | None = None
+    unit: str = ""
 
     def __post_init__(self) -> None:
         if self.kind not in _KINDS:
@@ -69,24 +73,48 @@ class Column:
             raise InputError(f"The fill, doubt and cycles of {self.name!r} must be finite, and the last two positive.")
 
     @classmethod
+    def plainly(cls, cells: Cells, name: str) -> "Column":
+        """As the command line reads it: its own value, or an indicator for each label."""
+        if (kind := kind_of(cells, name)) != "words":
+            return cls._of_values(cells, name, kind)[0]
+        levels = sorted(set(labels := labels_of(cells)))
+        if len(levels) - ("" in levels) > most_categories(len(labels), str(cells.dtype) == "category"):
+            raise InputError(
+                f"Column {name!r} of x has {len(levels):,} different texts in {len(labels):,} rows, too many to be "
+                "categories. Drop it, give it the type 'category', or use auto or a string kernel."
+            )
+        return cls(name, "indicators", tuple(levels))
+
+    @classmethod
+    def _of_values(cls, cells: Cells, name: str, found: str) -> tuple["Column", Tensor]:
+        kind: Any = "number" if found == "empty" else found
+        values = numbers_of(cells, kind, reader := ColumnReader(name, tell=warn)).detach()
+        spelt = reader.found
+        return cls(name, kind, date_order=spelt.date_order, decimal=spelt.decimal, unit=spelt.unit), values
+
+    @classmethod
     def of(cls, cells: Cells, name: str, series: bool) -> "Column":
-        if (found := kind_of(cells)) == "text":
+        if (kind := kind_of(cells, name)) == "words":
             return cls._of_text(labels_of(cells), name)
-        kind: Kind = "date" if found == "date" else "number"
-        order = date_order(cells, name) if kind == "date" else None
-        values = numbers_of(cells, name, kind == "date", order).detach()
+        try:
+            plain, values = cls._of_values(cells, name, kind)
+        except UnreadableCell as error:
+            if not error.odd:
+                raise
+            warn(f"Column {name!r} is read as text. If it holds {kind}s: {error}")
+            return cls._of_text(labels_of(cells), name)
         present = values[~values.isnan()]
         if len(values) and not len(present):  # Nothing shows its kind, so any later value is a new label.
             return cls(name, "category", tuple(sorted(set(labels_of(cells)))))
         if series or not len(values):
-            return cls(name, kind, gaps=not len(values), date_order=order)
+            return replace(plain, gaps=not len(values))
         distinct = present.unique()
         low, high = distinct[0].item(), distinct[-1].item()
         margin, cycles = _MARGIN * (high - low or abs(high) or 1), list[float]()
         if kind == "date" and len(distinct) > 1:
             cycles = [days for days in CYCLES if 2.5 * distinct.diff().median() < days < (high - low) / 1.5]
         fill, gaps = present.median().item(), len(present) < len(values)
-        return cls(name, kind, (), fill, gaps, (low - margin, high + margin), 0.0, tuple(cycles), order)
+        return replace(plain, fill=fill, gaps=gaps, reach=(low - margin, high + margin), cycles=tuple(cycles))
 
     @classmethod
     def _of_text(cls, labels: list[str], name: str) -> "Column":
@@ -99,7 +127,7 @@ class Column:
 
     @property
     def numeric(self) -> bool:
-        return self.kind in ("number", "date")
+        return self.kind in ("number", "date", "time")
 
     @property
     def plain(self) -> bool:
@@ -107,9 +135,14 @@ class Column:
         return self.numeric and not self.cycles and not self.gaps
 
     @property
+    def _implied(self) -> int:
+        """Of a category's two levels, the first needs no feature."""
+        return int(self.kind == "category" and len(self.levels) == 2)
+
+    @property
     def features(self) -> list[str]:
-        if self.kind == "category":
-            return [f"{self.name}={level}" for level in self.levels[len(self.levels) == 2 :]]
+        if self.kind in ("category", "indicators"):
+            return [f"{self.name}={level}" for level in self.levels[self._implied :]]
         if self.kind == "words":
             return [f"{self.name} has {word}" for word in self.levels]
         phases = [f"{self.name} {wave} {CYCLES.get(days, days)}" for days in self.cycles for wave in ("cos", "sin")]
@@ -118,8 +151,14 @@ class Column:
     def encode(self, cells: Cells) -> tuple[Tensor, Tensor, Tensor]:
         """Its features (n, k); how many times its `doubt` each row has; and the rows unlike any in training."""
         if self.numeric:
-            return self._encode_numbers(numbers_of(cells, self.name, self.kind == "date", self.date_order))
-        labels = labels_of(cells)
+            reader = ColumnReader(self.name, kept=Spelling(self.decimal, self.date_order, unit=self.unit), tell=warn)
+            return self._encode_numbers(numbers_of(cells, self.kind, reader))
+        labels = labels_of(cells, self.levels)
+        if self.kind == "indicators" and (new := sorted(set(labels) - set(self.levels))):
+            raise InputError(
+                f"Column {self.name!r} of x has {', '.join(repr(one) if one else 'a gap' for one in new[:20])}, which "
+                "training never saw. Leave those rows out, or use auto, whose models predict them."
+            )
         places = places_among(labels, self.levels)[:, None]
         features, unseen = places.double(), torch.zeros_like(places, dtype=torch.bool)
         if self.kind == "words":
@@ -131,7 +170,7 @@ class Column:
             features = features.where(places >= 0, own[:, None])
         else:
             count, unseen = len(self.levels), places < 0
-            features = (places == torch.arange(int(count == 2), count, device=places.device)).double()
+            features = (places == torch.arange(self._implied, count, device=places.device)).double()
             features = features.masked_fill(unseen, 1 / count)
         # A new level may lie further from the known ones than they do from their mean.
         return features, 2 * unseen[:, 0].double(), unseen[:, 0]
@@ -180,7 +219,9 @@ class Encoded(NamedTuple):
 
 
 class Encoding:
-    """The reading of a table that `auto` chose. A `GP` that has one takes the raw table wherever it takes `x`.
+    """The reading of a table, which `auto` chose or a data frame needed.
+
+    A `GP` that has one takes the raw table wherever it takes `x`.
 
     Args:
         inputs: For each column, the keywords of a `Column`.
@@ -201,23 +242,21 @@ class Encoding:
             raise InputError(f"Two of the inputs' features would both be called {clash!r}. Rename a column.")
 
     @classmethod
-    def of(cls, x: Data, series: bool = False) -> "Encoding":
+    def of(cls, x: Data, series: bool = False, plainly: bool = False) -> "Encoding":
         """From the training inputs. The times of a `series` are kept as they are, so that it can forecast."""
         given, columns = column_names(x), split_columns(x)
         if not columns:
             raise InputError("x has no columns.")
         names = given or [f"column{number + 1}" for number in range(len(columns))]
-        return cls([Column.of(*pair, series) for pair in zip(columns, names, strict=True)], given is not None)
+        pairs = zip(columns, names, strict=True)
+        return cls(
+            [Column.plainly(*pair) if plainly else Column.of(*pair, series) for pair in pairs], given is not None
+        )
 
-    def warn_of_losses(self, x: Data) -> None:
-        """Name the columns of the training inputs whose content the features lose."""
-        for column, cells in zip(self.columns, split_columns(x), strict=True):
-            if column.kind in ("words", "code") and (stray := stray_text(cells)) is not None:
-                warn(
-                    f"Column {column.name!r} is read as text, because of cells such as {stray!r:.80}. If it holds "
-                    "numbers or dates, correct those cells or make them NaN."
-                )
-            elif not column.features:
+    def warn_of_losses(self) -> None:
+        """Name the columns that have no features."""
+        for column in self.columns:
+            if not column.features:
                 warn(f"Column {column.name!r} is left out: its text differs in nearly every row, with no common word.")
 
     def settings(self) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_inputs, as_noise, as_targets, column_names
 from torchgp.model.replicates import Replicates, sites_of
+from torchgp.runtime.progress import warn
 
 
 def _strays(y: Tensor, errors: Tensor, known: Tensor, among: Tensor) -> Tensor:
@@ -53,6 +54,11 @@ class Observations:
         known = None if noise is None else as_noise(noise, len(inputs), device, ~columns.isnan().all(1))
         outputs, flat = list(range(columns.shape[1])), targets.ndim == 1
         return cls(inputs, columns, known, outputs, flat, names or column_names(x), column_names(y))
+
+    def warn_of_dropped_rows(self) -> None:
+        dropped = self.y.isnan().all(1).nonzero()[:, 0]
+        if 0 < len(dropped) < len(self.y):
+            warn(f"{len(dropped):,} of {len(self.y):,} rows are left out for a NaN target, such as row {dropped[0]}.")
 
     def detached(self) -> "Observations":
         known = None if self.known_noise is None else self.known_noise.detach()

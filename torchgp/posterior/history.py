@@ -78,6 +78,7 @@ class History:
             column's spread; None if there was no such prior. The losses then include that prior's cost.
         starts: How many starting points were descended. The losses are those of the best.
         choice: How `auto` chose the model, if it did.
+        stages: For each stage after the first, its objective and how many steps came before it.
     """
 
     objective: str
@@ -89,6 +90,7 @@ class History:
     tying: float | None = None
     starts: int = 1
     choice: Choice | None = field(default=None, repr=False)
+    stages: tuple[tuple[str, int], ...] = field(default=(), repr=False)
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "History":
@@ -96,4 +98,5 @@ class History:
         if choice := values.get("choice"):
             candidates = tuple(Candidate(**one) for one in choice["candidates"])
             choice = Choice(**choice | {"candidates": candidates, "left_out": tuple(choice["left_out"])})
-        return replace(cls(**values), losses=tuple(values["losses"]), choice=choice)
+        stages = tuple((name, steps) for name, steps in values.get("stages", ()))
+        return replace(cls(**values), losses=tuple(values["losses"]), choice=choice, stages=stages)

@@ -77,7 +77,7 @@ def joint_of(parts: Parts, x: Data, observed: bool) -> Joint:
     if is_plainly_followed(flat) and len(flat) * width <= _KEPT_NUMBERS:
         mean, covariance = on_all(flat)
     elif followed:
-        mean, covariance = recomputed(on_all, flat, spans)
+        mean, covariance = recomputed(on_all, flat, parts.surviving_oom, spans)
     else:
         with torch.no_grad():
             mean, covariance = on_all(flat.detach())

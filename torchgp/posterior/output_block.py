@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,7 +20,9 @@ from torchgp.posterior.functionals import Term, terms_of
 from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.trend import Trend
 from torchgp.runtime import engines
+from torchgp.runtime.memory import surviving_oom
 from torchgp.runtime.progress import warn
+from torchgp.runtime.ranks import ALONE
 from torchgp.solvers.base import Extendable, Prepared, Report, Solution, Solver, Spread, Summarises, inner_products
 from torchgp.solvers.fast_variance import bound_seconds, variance_bound
 from torchgp.solvers.planning import cost_of, with_more_rows, with_solver
@@ -166,6 +169,10 @@ class OutputBlock:
         """(T,), at a typical training row. Rounding errors go with them."""
         return self.system.kernel.diagonal(self.system.x).median() * self.scales.square()
 
+    def _surviving_oom(self, work: Callable[[], Any]) -> Any:
+        system = self.system
+        return surviving_oom(system.device, work, system.budget, system.team if self.solver.collective else ALONE)
+
     def release(self) -> None:
         """Let go of the factor. Means do not need it, and variances make it again."""
         self.report()
@@ -214,13 +221,13 @@ class OutputBlock:
     def report(self) -> Report:
         if self.residual is None:  # It costs a pass over the matrix, which a direct solver does not need.
             rhs = self.trend.right_hand_side(self.merged.x, self.merged.y)
-            self.residual = self.system.surviving_oom(lambda: self.prepared.residual(self.weights, self.smoother, rhs))
+            self.residual = self._surviving_oom(lambda: self.prepared.residual(self.weights, self.smoother, rhs))
         return replace(self.first_report, residual=self.residual, details=dict(self.first_report.details))
 
     @torch.no_grad()
     def log_likelihood(self) -> tuple[Tensor, float]:
         """The log marginal likelihood and its standard error."""
-        self.log_determinant = self.log_determinant or self.system.surviving_oom(self.prepared.log_determinant)
+        self.log_determinant = self.log_determinant or self._surviving_oom(self.prepared.log_determinant)
         whole = self.merged.complete(self.gram, self.log_determinant[0])[1]
         value = self.trend.log_likelihood(self.gram, whole, len(self.data.x), self.scales)
         value = value + self.model.remainder(self.data)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,6 +25,7 @@ from torchgp.posterior.settings import SolveSettings
 from torchgp.posterior.streaming import stream
 from torchgp.runtime.autograd import is_followed, recomputed
 from torchgp.runtime.memory import chunks, surviving_oom
+from torchgp.runtime.ranks import ALONE, Team
 
 # A chunk gets a tenth of the budget, and autograd holds about ten numbers for each of the forward pass's.
 GRAPH_COPIES = 8
@@ -49,6 +51,22 @@ class Parts:
     @cached_property
     def checks_rows(self) -> bool:
         return checks_rows(self.blocks[0].model.kernel)
+
+    @property
+    def feature_names(self) -> list[str]:
+        """Those of the columns that the kernel is given."""
+        count = 1 if self.models[0].kernel.takes_text else self.data.x.shape[1]
+        return list(self.data.names or (f"column{number + 1}" for number in range(count)))
+
+    @property
+    def input_names(self) -> list[str]:
+        encoding = self.models[0].encoding
+        return self.feature_names if encoding is None else [column.name for column in encoding.columns]
+
+    @property
+    def target_names(self) -> list[str]:
+        count = self.data.y.shape[1]
+        return list(self.data.target_names or (["y"] if count == 1 else [f"y{number + 1}" for number in range(count)]))
 
     def model_of(self, block: Block) -> Model:
         """The user's model for a block's outputs. The block's own has no transform."""
@@ -128,8 +146,17 @@ class Parts:
     def budget(self) -> int:
         return sum(block.system.budget for block in self.blocks)
 
+    @cached_property
+    def solving_team(self) -> Team:
+        """The ranks that take part in a solve."""
+        return self.settings.team if any(block.solver.collective for block in self.blocks) else ALONE
+
     def surviving_oom(self, work: Callable[[], Result]) -> Result:
-        return surviving_oom(self.data.x.device, work, self.budget, self.settings.team)
+        return surviving_oom(self.data.x.device, work, self.budget, self.solving_team)
+
+    def seed(self, given: int | None) -> int:
+        """Ranks that solve together must draw the same numbers."""
+        return int(self.solving_team.least(secrets.randbits(52), self.data.x.device)) if given is None else given
 
     def guarded(self, function: Callable[[Block], Tensor]) -> Tensor:
         return self.surviving_oom(lambda: self.gather(function))
@@ -146,21 +173,21 @@ class Parts:
 
         For autograd's sake it says how many functionals `each` row has, and how many `more` numbers it takes.
         """
-        device, team = self.data.x.device, self.settings.team
+        device, team = self.data.x.device, self.settings.team if divide else self.solving_team
 
         def on_rows(rows: Tensor) -> Tensor:
             return self.gather(lambda block: function(block, rows))
 
         def on_all(rows: Tensor) -> tuple[Tensor]:
             if rows.requires_grad and torch.is_grad_enabled():
-                return (self.surviving_oom(lambda: on_rows(rows.to(device))).to(rows.device),)
+                return (on_rows(rows.to(device)).to(rows.device),)
             return (stream(on_rows, rows, device, self.budget, team, divide, self.settings.progress),)
 
         def graph_spans() -> list[slice]:
             width = each * sum(block.width for block in self.blocks) + more
             return chunks(len(x), GRAPH_COPIES * width, device, self.budget)
 
-        return (recomputed(on_all, x, graph_spans) if is_followed(x) else on_all(x))[0]
+        return (recomputed(on_all, x, self.surviving_oom, graph_spans) if is_followed(x) else on_all(x))[0]
 
     def jointly(self, function: Callable[[Block, Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
         """A function of each block's joint mean and covariance at the rows."""
@@ -171,7 +198,7 @@ class Parts:
                 return self.surviving_oom(lambda: block.joint(rows))
 
             if is_followed(rows):
-                return function(block, *recomputed(joint, rows))
+                return function(block, *recomputed(joint, rows, self.surviving_oom))
             with torch.no_grad():
                 return function(block, *joint(rows.detach()))
 

@@ -1,11 +1,10 @@
 """The posterior that users hold."""
 
 import functools
-import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -19,12 +18,14 @@ from torchgp.model.observations import Observations
 from torchgp.operators.functionals import Functionals
 from torchgp.parameters import snapshot
 from torchgp.posterior.correlated_block import Block
+from torchgp.posterior.display import as_html
 from torchgp.posterior.export.predictor import build_predictor
 from torchgp.posterior.functionals import Slopes
 from torchgp.posterior.history import Choice, History
 from torchgp.posterior.joint import Joint, joint_of
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.parts import Parts
+from torchgp.posterior.plotting import plot
 from torchgp.posterior.prediction import Coefficients, Prediction
 from torchgp.posterior.sampling import SampleFunctions, joint_samples
 from torchgp.posterior.settings import SolveSettings
@@ -36,6 +37,24 @@ from torchgp.runtime.randomness import Random
 from torchgp.solvers.base import Report
 
 _GAP_SAMPLE = 16
+
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _on_all_ranks(method: Method) -> Method:
+    """A rank that failed alone anywhere in the call would join the others' sums one call late."""
+
+    @functools.wraps(method)
+    def together(self: "Posterior", *arguments: Any, **options: Any) -> Any:
+        parts = self._parts
+        team = parts.settings.team if method.__name__ in ("mean", "predict", "update") else parts.solving_team
+        if team.size == 1:
+            return method(self, *arguments, **options)
+        with team.together(parts.data.x.device):
+            return method(self, *arguments, **options)
+
+    return cast(Method, together)
 
 
 class Posterior:
@@ -59,6 +78,9 @@ class Posterior:
         """Made by `GP.condition` and `GP.fit`."""
         self._models, self._data, self._blocks, self._histories = models, data, blocks, histories or []
         self._parts = Parts(models, data, blocks, settings, self._histories)
+
+    _held_out: Sequence[tuple[Any, Any, Prediction]] = ()
+    """From `auto`: the rows that were given and held out in each trial of the chosen model, and its predictions."""
 
     # What it is.
 
@@ -161,14 +183,36 @@ class Posterior:
         solver = self._blocks[0].first_report.solver
         return f"Posterior({self._models[0]!r}, rows={len(self._data.x)}, solver={solver!r})"
 
+    def _repr_html_(self) -> str:
+        return as_html(self._parts)
+
+    @property
+    def _interrupted(self) -> bool:
+        return any("interrupted" in history.stop_reason for history in self._histories)
+
+    def plot(self, inputs: Any = None, outputs: Any = None, *, beyond: float = 0.0) -> Any:
+        """A matplotlib figure of the mean and its 95% bands. It needs the `plot` extra.
+
+        One input gives a curve over the training rows, and two give maps of the mean and the standard deviation. More
+        give a slice along each, with the others at their median or commonest value.
+
+        Args:
+            inputs: The names or positions of those to draw along. By default all, or the 12 that matter most.
+            outputs: Likewise. By default the first 8.
+            beyond: How far to draw past each input's highest value, as a share of its range: a forecast, for a series.
+        """
+        return plot(self._parts, self.predict, inputs, outputs, beyond)
+
     # Predictions.
 
+    @_on_all_ranks
     def mean(self, x: Data) -> Tensor:
         """The predictive mean (book, 2.25), at no cost for variances, unless there is a transform."""
         if self._parts.transform is not None:
             return self.predict(x).mean
         return self._parts.by_rows(lambda block, rows: block.mean(rows), self._parts.read_with_doubt(x)[0], divide=True)
 
+    @_on_all_ranks
     def predict(
         self, x: Data, *, variance: Literal["exact", "fast"] = "exact", known_noise_variance: Data = None
     ) -> Prediction:
@@ -210,11 +254,13 @@ class Posterior:
 
         return Prediction._of(distribution, measure_gap)
 
+    @_on_all_ranks
     def covariance(self, x: Data) -> Tensor:
         """The joint covariance of f at the rows, (m, m) (book, 2.24). That between outputs is in `joint`."""
         self._require_linear("the joint covariance")
         return self._parts.jointly(lambda block, _, joint: block.within_outputs(joint), self._parts.read(x))
 
+    @_on_all_ranks
     def joint(self, x: Data, observed: bool = False) -> Joint:
         """The joint Gaussian of f within each set of q rows (book, 2.23 and 2.24), for x of shape (..., q, D).
 
@@ -227,13 +273,15 @@ class Posterior:
         self._require_linear("the joint distribution")
         return joint_of(self._parts, x, observed)
 
+    @_on_all_ranks
     def sample(self, x: Data, count: int = 1, *, seed: int | None = None) -> Tensor:
         """`count` x rows joint samples of f. The cost is cubic in the rows; see `sample_functions` for many."""
         check_count("count", count, 0)
-        random = Random(seed, self._data.x.device)
+        random = Random(self._parts.seed(seed), self._data.x.device)
         draws = self._parts.jointly(functools.partial(joint_samples, count=count, random=random), self._parts.read(x))
         return self._parts.in_own_units(draws)
 
+    @_on_all_ranks
     def sample_functions(
         self, count: int = 1, *, seed: int | None = None, features: int = 1024
     ) -> Callable[[Data], Tensor]:
@@ -244,8 +292,9 @@ class Posterior:
         """
         check_count("count", count)
         check_count("features", features)
-        return SampleFunctions(self._parts, count, secrets.randbits(64) if seed is None else seed, features)
+        return SampleFunctions(self._parts, count, self._parts.seed(seed), features)
 
+    @_on_all_ranks
     def terms(self, x: Data) -> list[Prediction]:
         """The posterior of each term of a sum of kernels, in order, and last of the mean function.
 
@@ -261,6 +310,7 @@ class Posterior:
         each = self._parts.by_rows(moments, self._parts.read(x), each=len(self._blocks[0].terms) ** 2).unbind(1)
         return [Prediction(both[:, 0], both[:, 1], both[:, 1]) for both in each]
 
+    @_on_all_ranks
     def gradient(self, x: Data) -> Prediction:
         """The posterior of ∂f/∂x, rows x columns, in y's units over each column's. The kernel must be smooth enough."""
         self._require_linear("the gradient's posterior")
@@ -281,6 +331,7 @@ class Posterior:
         return Prediction(both[:, 0], both[:, 1], both[:, 1])
 
     @torch.no_grad()
+    @_on_all_ranks
     def leave_one_out(self) -> Prediction:
         """At each training row, the prediction from all the others, in closed form (book, 5.12).
 
@@ -290,6 +341,7 @@ class Posterior:
         return Prediction._of(each_left_out(self._parts))
 
     @torch.no_grad()
+    @_on_all_ranks
     def impute(self) -> Prediction:
         """The training targets, with each gap predicted. A target that was given has itself as mean, and no variance.
 
@@ -298,6 +350,7 @@ class Posterior:
         """
         return Prediction._of(with_gaps_filled(self._parts))
 
+    @_on_all_ranks
     def weight_function(self, x: Data) -> Tensor:
         """h, rows x training rows: how much each target counts in each mean (book, section 2.6)."""
 
@@ -322,6 +375,7 @@ class Posterior:
     # New posteriors and files.
 
     @ordinary_tensors()
+    @_on_all_ranks
     def update(self, x: Data, y: Data, *, known_noise_variance: Data = None) -> "Posterior":
         """The posterior given these rows too, at the same hyperparameters.
 
@@ -330,6 +384,7 @@ class Posterior:
         data = with_rows(self._parts, x, y, known_noise_variance)
         return Posterior(self._models, data, extended(self._parts, data), self._parts.settings, self._histories)
 
+    @_on_all_ranks
     def save(self, path: str | PathLike[str], **options: Any) -> None:
         """Write one self-contained model file, which `torchgp.load` opens. `factor=True` stores the factor too."""
         save_parts(self._parts, path, **options)
@@ -338,5 +393,5 @@ class Posterior:
         """A module of plain tensors that predicts like this posterior, and that `torch.export` accepts."""
         self._require_linear("an exported predictor")
         if self._models[0].encoding is not None:
-            raise InputError("A model that reads a raw table, as those of auto do, cannot be exported. Use save.")
+            raise InputError("A model that reads a raw table, with dates or text, cannot be exported. Use save.")
         return build_predictor(self._parts, variance)

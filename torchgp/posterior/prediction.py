@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -39,6 +39,17 @@ class Prediction:
     @classmethod
     def _of(cls, distribution: Gaussian, measure_gap: Callable[[], float] = float) -> "Prediction":
         return cls(*distribution.moments(), measure_gap, None if type(distribution) is Gaussian else distribution)
+
+    def _of_rows(self, rows: Any) -> "Prediction":
+        tensors: Any = {name: one[rows] for name, one in vars(self._distribution).items() if isinstance(one, Tensor)}
+        return Prediction._of(replace(self._distribution, **tensors))
+
+    def _widened(self, factor: float) -> "Prediction":
+        """With this factor on the deviations of the GP itself."""
+        names = {"variance", "observed", "noise"} & {field.name for field in fields(self._distribution)}
+        return Prediction._of(
+            replace(self._distribution, **{n: factor**2 * getattr(self._distribution, n) for n in names})
+        )
 
     @property
     def _distribution(self) -> Gaussian:

@@ -17,9 +17,7 @@ from torchgp.posterior.correlated_block import Block, CorrelatedBlock
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.parts import Parts
 from torchgp.runtime.autograd import without_derivative
-from torchgp.runtime.devices import ordinary_tensors
 from torchgp.runtime.memory import chunks
-from torchgp.runtime.precision import full_precision
 from torchgp.runtime.randomness import Random
 from torchgp.solvers.base import Prepared, Summarises
 
@@ -120,13 +118,19 @@ class SampleFunctions:
     """What `Posterior.sample_functions` returns. A pickle holds the posterior and the seed, and solves again."""
 
     def __init__(self, parts: Parts, count: int, seed: int, features: int) -> None:
-        self._arguments, self._parts, random = (parts, count, seed, features), parts, Random(seed, parts.data.x.device)
+        self._arguments, self._parts = (parts, count, seed, features), parts
         self._terms = count * len(parts.data.outputs) * features
-        with torch.no_grad(), ordinary_tensors(), full_precision(random.device):
-            self._paths = {block: sample_paths(block, count, features, random) for block in parts.blocks}
+
+        def solve() -> dict[Any, Paths]:
+            random = Random(seed, parts.data.x.device)
+            return {block: sample_paths(block, count, features, random) for block in parts.blocks}
+
+        with torch.no_grad():
+            self._paths = parts.surviving_oom(solve)
 
     def __call__(self, x: Data) -> Tensor:
-        rows = self._parts.read(x)
+        with self._parts.solving_team.together(self._parts.data.x.device):
+            rows = self._parts.read(x)
         paths = self._parts.by_rows(lambda block, some: self._paths[block](some), rows, more=self._terms)
         return self._parts.in_own_units(paths.movedim(0, 1))
 

@@ -81,17 +81,21 @@ def save_parts(parts: Parts, path: PathLike, *, factor: bool = False, schema: An
 
 def _plain_columns(parts: Parts) -> dict[str, Any]:
     """The schema of a model that was fitted in Python: numbers or one text, under a data frame's names if any."""
-    data, takes_text = parts.data, parts.models[0].kernel.takes_text
-    names = data.names or [f"column{number + 1}" for number in range(1 if takes_text else data.x.shape[1])]
-    inputs = [{"name": name, "kind": "text" if takes_text else "number", "categories": ()} for name in names]
-    targets = ["y"] if data.y.shape[1] == 1 else [f"y{number + 1}" for number in range(data.y.shape[1])]
-    schema = {"inputs": inputs, "targets": targets, "named": data.names is not None, "layout": [], "noise_column": None}
+    kind = "text" if parts.models[0].kernel.takes_text else "number"
+    inputs = [{"name": name, "kind": kind, "categories": ()} for name in parts.feature_names]
+    count = parts.data.y.shape[1]
+    targets = ["y"] if count == 1 else [f"y{number + 1}" for number in range(count)]
+    named = parts.data.names is not None
+    schema = {"inputs": inputs, "targets": targets, "named": named, "layout": [], "noise_column": None}
     if (encoding := parts.models[0].encoding) is None:
         return schema
     inputs = [
         {"name": one.name, "kind": one.kind if one.numeric else "text", "categories": ()} for one in encoding.columns
     ]
-    return schema | {"inputs": inputs, "named": encoding.named, "raw": True}
+    spellings = {
+        one.name: {key: getattr(one, key) for key in ("decimal", "date_order", "unit")} for one in encoding.columns
+    }
+    return schema | {"inputs": inputs, "named": encoding.named, "raw": True, "spellings": spellings}
 
 
 @torch.no_grad()

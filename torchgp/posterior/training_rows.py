@@ -61,6 +61,7 @@ def with_rows(parts: Parts, x: Data, y: Data, known_noise: Data) -> Observations
         raise InputError(f"y has {new.y.shape[1]} column(s), but the training targets have {old.y.shape[1]}.")
     if old.known_noise is not None and new.known_noise is None:
         raise InputError("The training rows have known noise. Give known_noise_variance for the new rows, or 0.")
+    new.warn_of_dropped_rows()
     if parts.transform is not None:
         parts.transform.check(new.y)
     if (known := new.known_noise) is not None:

@@ -1,6 +1,7 @@
 """Autograd for work whose graph is too large to keep, and refusals where a derivative would be wrong."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,6 +11,13 @@ from torch.autograd import forward_ad
 from torchgp.errors import InputError
 
 Function = Callable[..., tuple[Tensor, ...]]
+Guard = Callable[[Callable[[], Any]], Any]
+
+
+@dataclass(frozen=True)
+class _Plan:
+    guard: Guard
+    spans: Callable[[], list[slice]] | None = None
 
 
 def is_followed(x: Tensor) -> bool:
@@ -22,13 +30,16 @@ def is_plainly_followed(x: Tensor) -> bool:
     return is_followed(x) and forward_ad.unpack_dual(x).tangent is None and torch.func.debug_unwrap(x) is x
 
 
-def recomputed(function: Function, x: Tensor, spans: Callable[[], list[slice]] | None = None) -> tuple[Tensor, ...]:
+def recomputed(
+    function: Function, x: Tensor, guard: Guard, spans: Callable[[], list[slice]] | None = None
+) -> tuple[Tensor, ...]:
     """`function(x)`, worked out with autograd off, and again with it on for each derivative.
 
     So the values are those of a plain call, and no graph is kept. If the function maps rows to rows, the graph is built
     for one of the `spans` of rows at a time. It serves derivatives of any order, and `torch.func`.
+    Each derivative's work is run by the `guard`.
     """
-    return _Recomputed.apply(function, spans, x)
+    return _Recomputed.apply(function, _Plan(guard, spans), x)
 
 
 def traced_gradients(
@@ -61,21 +72,25 @@ def _pulled_back(function: Function, count: int) -> Function:
 
 class _Recomputed(torch.autograd.Function):
     @staticmethod
-    def forward(function: Function, spans: Any, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(function: Function, plan: _Plan, *inputs: Tensor) -> tuple[Tensor, ...]:
         return tuple(result.clone() for result in function(*(x.detach() if x.requires_grad else x for x in inputs)))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.function, ctx.spans, *tensors = inputs
+        ctx.function, ctx.plan, *tensors = inputs
         ctx.shapes = [result.shape for result in output]
         ctx.save_for_backward(*tensors)
         ctx.save_for_forward(*tensors)
 
     @staticmethod
     def _by_spans(ctx: Any, function: Function, *arguments: Tensor) -> tuple[Tensor, ...]:
-        if ctx.spans is None or len(spans := ctx.spans()) < 2:
-            return _Recomputed.apply(function, None, *arguments)
-        parts = [_Recomputed.apply(function, None, *(each[span] for each in arguments)) for span in spans]
+        def guarded(*some: Tensor) -> tuple[Tensor, ...]:
+            return ctx.plan.guard(lambda: function(*some))
+
+        whole = _Plan(ctx.plan.guard)
+        if ctx.plan.spans is None or len(spans := ctx.plan.spans()) < 2:
+            return _Recomputed.apply(guarded, whole, *arguments)
+        parts = [_Recomputed.apply(guarded, whole, *(each[span] for each in arguments)) for span in spans]
         return tuple(map(torch.cat, zip(*parts, strict=True)))
 
     @staticmethod
@@ -84,7 +99,7 @@ class _Recomputed(torch.autograd.Function):
         return None, None, *_Recomputed._by_spans(ctx, _pulled_back(ctx.function, len(inputs)), *inputs, *weights)
 
     @staticmethod
-    def jvp(ctx: Any, _function: None, _spans: None, *tangents: Tensor) -> tuple[Tensor, ...]:
+    def jvp(ctx: Any, _function: None, _plan: None, *tangents: Tensor) -> tuple[Tensor, ...]:
         """The pull-back is linear in its weights, so its own pull-back in them pushes tangents forward."""
         inputs, count = ctx.saved_tensors, len(tangents)
         zeros = [inputs[0].new_zeros(shape) for shape in ctx.shapes]

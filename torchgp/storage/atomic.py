@@ -1,5 +1,6 @@
 """Writing a file so that it is either whole or as it was before, whenever the process dies."""
 
+import errno
 import glob
 import json
 import math
@@ -49,6 +50,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
             os.fsync(file.fileno())
         partial.chmod(mode)
         partial.replace(path)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
 

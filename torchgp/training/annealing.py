@@ -32,7 +32,7 @@ def anneal(
 ) -> History:
     """The rate holds for the first half, and then falls to 0. A `deadline` on the monotonic clock hurries that."""
     began, total = time.monotonic(), sum(stage.steps for stage in stages)
-    descent, own, names, end = None, None, dict[str, None](), 0
+    descent, own, names, end = None, None, dict[str, int](), 0
 
     def reached() -> float:
         """In steps, or in what time has made of them."""
@@ -43,7 +43,8 @@ def anneal(
         if reached() >= (end := end + stage.steps):
             continue
         objective = tie(stage.objective(), tied, own)
-        own, names[objective.name] = objective.own_tensors, None
+        own = objective.own_tensors
+        names.setdefault(objective.name, 0 if descent is None else len(descent.losses))
         variables = Variables(objective.model, noise_floor, own)
         descent = descent or Descent.at(variables.read().clamp(variables.low, variables.high), rate)
         with bar("Training", total, objective.progress, "step") as shown:
@@ -58,7 +59,8 @@ def anneal(
     for one in variables.named.values():
         one.trained = True
     reason = f"took its {total} steps" if len(descent.losses) == total else OUT_OF_TIME
-    return History(" then ".join(names), tuple(descent.losses), reason, time.monotonic() - began, descent.failures)
+    seconds, later = time.monotonic() - began, tuple(names.items())[1:]
+    return History(" then ".join(names), tuple(descent.losses), reason, seconds, descent.failures, stages=later)
 
 
 def _step(objective: Objective, variables: Variables, descent: Descent) -> None:

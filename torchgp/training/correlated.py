@@ -1,5 +1,6 @@
 """Training correlated outputs: first as independent ones with a shared kernel, and then all together."""
 
+import itertools
 import time
 from dataclasses import replace
 from typing import cast
@@ -169,8 +170,10 @@ def _train_together(
     warn_of_limit(model, runs.ended[0].reason, options)
     warn_if_cut_short(last.reason)
     offset = stacked.remainder.item() / first.targets
+    counts = itertools.accumulate((len(run.descent.losses) for run in runs.ended), initial=len(before.losses))
     history = replace(
         before,
+        stages=before.stages + tuple(zip((f"correlated {name}" for name in names), counts, strict=False)),
         objective=f"{before.objective} then correlated {' then '.join(names)}",
         losses=before.losses + tuple(loss - offset for run in runs.ended for loss in run.descent.losses),
         stop_reason=last.reason,

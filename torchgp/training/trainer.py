@@ -87,16 +87,18 @@ def train(
         counted, start, searched=options.search and not (old_format and resume)
     )
     starts, last, name, losses = len(runs.ended), best, objective.name, best.descent.losses
+    stages = list[tuple[str, int]]()
     warn_of_limit(model, best.reason, options)
     for stage in robust_rounds(objective, settings, options):
         if runs.stopped:
             break
         groups, rate = stage.groups, options.learning_rate / 2
         best = last = runs.descend(tie(stage, tied, last.objective.own_tensors), rate, options.steps)
-        losses = losses + last.descent.losses
+        stages, losses = stages or [("reweighted", len(losses))], losses + last.descent.losses
     for stage, rate, steps in later_stages(objective, groups, settings, options):
         if not runs.stopped:
             last = runs.descend(tie(stage, tied, last.objective.own_tensors), rate, steps)
+            stages.append((stage.name, len(losses)))
             name, losses = f"{name} then {stage.name}", losses + last.descent.losses
     reason = "interrupted" if runs.interrupted else last.reason
     well = bool(options.steps) and warn_of_poor_run(best, reason)
@@ -109,6 +111,7 @@ def train(
         last.objective.settle()
     history = History(name, tuple(losses), reason, time.perf_counter() - began, failures, tying=tying, starts=starts)
 
+    history = replace(history, stages=tuple(stages))
     forget_hints(model)
     blocks = condition()
     # Under the tying prior, the scale that is best at the mean lengthscales would bring the overconfidence back.

@@ -162,6 +162,7 @@ def _load_table(config: TableData, takes_text: bool, raw: bool) -> Dataset:
         inputs=config.inputs,
         ignore=config.ignore,
         categorical=config.categorical,
+        numeric=config.numeric,
         noise_column=config.noise_column,
         noise_std_column=config.noise_std_column,
         takes_text=takes_text,
@@ -169,7 +170,9 @@ def _load_table(config: TableData, takes_text: bool, raw: bool) -> Dataset:
     )
     test = None
     if config.test_path and not config.folds:
-        test = read_examples(open_table(config.test_path, config.format, schema.layout), schema)
+        test = read_examples(
+            open_table(config.test_path, config.format, schema.layout), schema, allow_unseen=config.allow_unseen
+        )
     return Dataset(table.path.name, schema, rows, test)
 
 

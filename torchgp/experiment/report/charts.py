@@ -10,7 +10,7 @@ from html import escape
 
 import numpy as np
 
-from torchgp.dates import format_days
+from torchgp.cells.dates import format_days
 
 _HEIGHT, _LEFT, _TOP, _BOTTOM = 320, 72, 14, 46
 # Dark blue through teal to yellow: lightness rises steadily, so the scale also reads in grey.
@@ -73,6 +73,13 @@ class Chart:
 
     def line(self, x: np.ndarray, y: np.ndarray, style: str = "line") -> "Chart":
         self._marks.append(f'<polyline class="{style}" points="{" ".join(self._points(x, y))}"/>')
+        return self
+
+    def mark(self, x: float, label: str, line: int = 0) -> "Chart":
+        """A dashed upright line, with a label on the roomier side, on this `line` from the top."""
+        at, right = _LEFT + self._size[0] * float(self._x.share(x)), self._x.share(x) < 0.75
+        self._marks.append(f'<path class="guide" d="M{at:.1f},{_TOP}v{self._size[1]}"/>')
+        self._marks.append(_text(at + (5 if right else -5), _TOP + 13 + 14 * line, label, "start" if right else "end"))
         return self
 
     def band(self, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> "Chart":

@@ -9,18 +9,13 @@ from typing import Any
 import numpy as np
 
 from torchgp.experiment.report import figures, learnt, page
-from torchgp.io.batch import Predicted
+from torchgp.io.predicted import Predicted
 from torchgp.io.tables.schema import Schema
-from torchgp.kernels import Kernel
 from torchgp.model.description import to_spec
-from torchgp.parameters import hyperparameters_of
+from torchgp.model.summary import labelled_values, outline
 from torchgp.posterior.posterior import Posterior
 
-_TABLES = (
-    *("knots", "slopes", "rises", "levels", "weights", "loadings", "straight_below", "straight_above"),
-    *("output_covariance", "noise_correlation"),
-)
-"""Hyperparameters that mean nothing as a list of numbers."""
+_MOST_SHOWN = 24
 
 
 def posterior_facts(posterior: Posterior) -> dict[str, Any]:
@@ -37,10 +32,6 @@ def pasteable(posterior: Posterior) -> str:
 def _as_yaml(value: Any) -> str:
     """JSON, but for its pairs of escapes for one character, such as an emoji, which YAML would read as two."""
     return re.sub(r"[\x7f-\uffff]", lambda one: f"\\u{ord(one[0]):04x}", json.dumps(value, ensure_ascii=False))
-
-
-def was_interrupted(posterior: Posterior) -> bool:
-    return any("interrupted" in history.stop_reason for history in posterior._histories)
 
 
 def results_section(
@@ -63,18 +54,17 @@ def results_section(
         body += page.subsection("The choice of model", choice.summary(), page.table(rows, header))
         body += page.folded("The chosen model, to paste into a config", pasteable(posterior))
     if history and history.losses:
-        panels.append(figures.training_curve(history.losses, history.objective, history.stop_reason))
+        panels.append(figures.training_curve(history))
 
     gp, solver = posterior.gp, asdict(posterior.report)
-    values = {
-        path.removeprefix("kernel.").replace("kernels.", "part "): parameter.value.tolist()
-        for path, parameter in hyperparameters_of(gp).items()
-        if (path != "output_scale" or parameter.value.ndim) and parameter.name not in _TABLES
-    }
-    model = {"inputs": schema.summary(), "kernel": _outline(gp.kernel), **values}
+    values = labelled_values(gp, posterior._data.names or schema.features, schema.targets)
+    by_column = {label: own for label, own in values.items() if isinstance(own, dict) and len(own) > 1}
+    model = {"inputs": schema.summary(), "kernel": outline(gp.kernel)}
+    model |= {label: own for label, own in values.items() if label not in by_column}
     model["mean"] = "the training targets' mean" if gp.mean is None else repr(gp.mean)
-    model |= {name: repr(part) for name in ("noise", "transform") if (part := getattr(gp, name)) is not None}
+    model |= {name: type(part).__name__ for name in ("noise", "transform") if (part := getattr(gp, name)) is not None}
     panels.append(page.facts("Model" + f" of {schema.targets[0]}" * (len(posterior._models) > 1), model))
+    panels += _by_column(by_column)
     details = solver.pop("details")
     del solver["residuals"]
     if metrics.get("variance_gap"):
@@ -85,10 +75,16 @@ def results_section(
     return page.section(title, note, body, panels)
 
 
-def _outline(kernel: Any) -> str:
-    """The kernel's structure, without its numbers."""
-    inner = [part for part in kernel.children() if isinstance(part, Kernel)]
-    name, parts = type(kernel).__name__, [_outline(part) for part in inner or kernel.parts()]
-    if name in ("Sum", "Product"):
-        return " + ".join(parts) if name == "Sum" else " × ".join(f"({p})" if " + " in p else p for p in parts)
-    return f"{name}({', '.join(parts)})" if parts else name
+def _by_column(values: dict[str, dict[str, float]]) -> list[str]:
+    """A panel for each set of hyperparameters that have a value for the same columns."""
+    sets: dict[tuple[str, ...], dict[str, dict[str, float]]] = {}
+    for label, named in values.items():
+        sets.setdefault(tuple(named), {})[label] = named
+    panels = []
+    for names, own in sets.items():
+        rows = [[name, *(each[name] for each in own.values())] for name in names]
+        body = page.table(rows[:_MOST_SHOWN], ["", *own])
+        if more := rows[_MOST_SHOWN:]:
+            body += page.folded_table(f"{len(more):,} more", more, ["", *own])
+        panels.append(page.panel("By column", body))
+    return panels

@@ -1,15 +1,16 @@
 """The figures of a report, from a posterior and the rows that it was scored on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from torchgp.errors import TorchGPError
 from torchgp.experiment.report.charts import Axis, Chart, bars
 from torchgp.experiment.report.page import figure
-from torchgp.io.batch import Predicted, predict_means, predict_rows
+from torchgp.io.predicted import Predicted, predict_means, predict_rows
 from torchgp.io.tables.examples import Examples
 from torchgp.io.tables.schema import Schema
+from torchgp.posterior.history import History
 from torchgp.posterior.posterior import Posterior
 
 _MOST_DOTS = 2_000
@@ -17,15 +18,19 @@ _MOST_BARS = 25
 _MOST_TARGETS = 8
 _CURVE_POINTS = 900
 _MAP_SIDE = 72
+_RECENT_ROWS, _FEWEST_TIMES = 200, 8
 # Above this many training rows, exact variances for a picture would cost more than the picture is worth.
 _EXACT_VARIANCE_ROWS = 5_000
 
 
-def training_curve(losses: Sequence[float], objective: str, stop_reason: str) -> str:
-    steps, values = np.arange(1, len(losses) + 1), np.asarray(losses, dtype=float)
+def training_curve(history: History) -> str:
+    steps, values, reason = np.arange(1, len(history.losses) + 1), np.array(history.losses), history.stop_reason
     shown = _some(len(steps))
-    chart = Chart(Axis.around("step", steps), Axis.around("loss, in nats a row", values))
-    caption = f"Objective: {objective}. {stop_reason[:1].upper()}{stop_reason[1:].rstrip('.')}."
+    chart = Chart(Axis.around("step", steps), Axis.around("negative log likelihood, per row", values))
+    for line, (name, before) in enumerate(history.stages):
+        chart.mark(before + 0.5, name, line)
+    caption = f"Objective: {history.objective}. {reason[:1].upper()}{reason[1:].rstrip('.')}."
+    caption += " At a dashed line the objective changes, so the curve may jump." * bool(history.stages)
     return figure("Training", chart.line(steps[shown], values[shown]).svg(), caption)
 
 
@@ -73,12 +78,12 @@ def model_figures(
     posterior: Posterior, schema: Schema, train: Examples, test: Examples | None = None, until: float | None = None
 ) -> list[str]:
     """The fit with its band for one input, up to `until`; a map for two; and the relevance of two or more."""
-    figures = []
+    figures = list[str]()
     try:
-        if len(schema.inputs) <= 2 and all(column.kind in ("number", "date") for column in schema.inputs):
+        if len(schema.inputs) <= 2 and all(column.kind in ("number", "date", "time") for column in schema.inputs):
             variance = "exact" if len(train) <= _EXACT_VARIANCE_ROWS else "fast"
             if len(schema.inputs) == 1:
-                figures += _curves(posterior, schema, train, test, until, variance)
+                figures.extend(_curves(posterior, schema, train, test, until, variance))
             else:
                 figures += _maps(posterior, schema, train, variance)
         if len(schema.inputs) > 1:
@@ -101,24 +106,47 @@ def _relevance_bars(schema: Schema, scores: np.ndarray) -> list[str]:
 
 def _curves(
     posterior: Posterior, schema: Schema, train: Examples, test: Examples | None, until: float | None, variance: str
-) -> list[str]:
+) -> Iterator[str]:
+    """The fit over all rows, and for a series its last stretch with a forecast."""
     parts = {"training": train} if test is None else {"training": train, "test": test}
-    reach = [*(rows.x for rows in parts.values()), np.array([] if until is None else [until])]
-    across = _input_axis(schema, 0, *reach)
+    times = np.concatenate([rows.x[:, 0].astype(float) for rows in parts.values()])
+    yield from _bands(posterior, schema, parts, _input_axis(schema, 0, times, np.array([until or times[0]])), variance)
+    own, recent = train.x[:, 0].astype(float), np.unique(times[np.isfinite(times)])[-_RECENT_ROWS:]
+    if len(recent) >= _FEWEST_TIMES and (schema.inputs[0].kind == "date" or (np.diff(own) > 0).all()):
+        first, last = min(recent[0], np.nanmax(own)), recent[-1]
+        ahead = _input_axis(schema, 0, np.array([first, until or last + (last - first) / 4]))
+        yield from _bands(posterior, schema, parts, ahead, variance, np.nanmax(own))
+
+
+def _bands(
+    posterior: Posterior,
+    schema: Schema,
+    parts: dict[str, Examples],
+    across: Axis,
+    variance: str,
+    end: float | None = None,
+) -> Iterator[str]:
+    """With the `end` of the training rows, it is a forecast."""
     grid = np.linspace(across.low, across.high, _CURVE_POINTS)
-    predicted, figures = predict_rows(posterior, grid[:, None], variance), []
+    predicted = predict_rows(posterior, grid[:, None], variance)
+    parts = {style: rows.take(rows.x[:, 0].astype(float) >= across.low) for style, rows in parts.items()}
     for target, suffix in _targets(schema):
         mean, low, high = (one[:, target] for one in (predicted.mean, *map(predicted.quantile, (0.025, 0.975))))
-        up = Axis.around(schema.targets[target], low, high, *(r.y[:, target] for r in parts.values()))
+        up = Axis.around(schema.label(schema.targets[target]), low, high, *(r.y[:, target] for r in parts.values()))
         chart = Chart(across, up, width=950).band(grid, low, high)
         for style, rows in parts.items():
             shown = _some(len(rows))
-            chart.dots(rows.x[shown, 0], rows.y[shown, target], style)
+            chart.dots(rows.x[shown, 0].astype(float), rows.y[shown, target], style)
         caption = f"The mean, and the 95% band for a new measurement{_bound_note(variance)}. "
-        caption += "Dots are training rows." if test is None else "Grey dots are training rows, orange ones test rows."
-        caption += f" At most {_MOST_DOTS:,} are drawn." if len(train) > _MOST_DOTS else ""
-        figures.append(figure(f"The fit{suffix}", chart.line(grid, mean).svg(), caption, wide=True))
-    return figures
+        caption += (
+            "Dots are training rows." if len(parts) == 1 else "Grey dots are training rows, orange ones test rows."
+        )
+        caption += f" At most {_MOST_DOTS:,} are drawn." if len(parts["training"]) > _MOST_DOTS else ""
+        if end is not None:
+            chart.mark(end, "last training row")
+            caption += " A forecast carries on only what the kernel has learnt, such as a trend or a season."
+        title = "The fit" if end is None else "Forecast"
+        yield figure(title + suffix, chart.line(grid, mean).svg(), caption, wide=True)
 
 
 def _maps(posterior: Posterior, schema: Schema, train: Examples, variance: str) -> list[str]:
@@ -141,7 +169,9 @@ def _maps(posterior: Posterior, schema: Schema, train: Examples, variance: str) 
 
 def _input_axis(schema: Schema, column: int, *values: np.ndarray) -> Axis:
     # No margin: some kernels are defined only on the data's own range.
-    return Axis.around(schema.inputs[column].name, *values, dates=schema.inputs[column].kind == "date", margin=0)
+    name, kind = schema.inputs[column].name, schema.inputs[column].kind
+    label = f"{name}, as a share of a day" if kind == "time" else schema.label(name)
+    return Axis.around(label, *(own.astype(float) for own in values), dates=kind == "date", margin=0)
 
 
 def _bound_note(variance: str) -> str:

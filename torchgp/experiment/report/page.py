@@ -42,13 +42,18 @@ def table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> str:
 
 def figure(title: str, svg: str, caption: str, wide: bool = False) -> str:
     heading = f"<h3>{escape(title)}</h3>"
-    return f'<figure class="{"wide" * wide}">{heading}{svg}<figcaption>{escape(caption)}</figcaption></figure>'
+    picture = f'<div class="scroll">{svg}</div>'
+    return f'<figure class="{"wide" * wide}">{heading}{picture}<figcaption>{escape(caption)}</figcaption></figure>'
 
 
 def facts(title: str, values: Mapping[str, Any]) -> str:
     """A panel of names and values."""
     rows = [(name.replace("_", " "), value) for name, value in values.items() if value not in (None, "", [], (), {})]
-    return f"<div><h3>{escape(title)}</h3>{table(rows)}</div>"
+    return panel(title, table(rows))
+
+
+def panel(title: str, body: str) -> str:
+    return f"<div><h3>{escape(title)}</h3>{body}</div>"
 
 
 def section(title: str, note: str, body: str, panels: Sequence[str] = ()) -> str:
@@ -61,6 +66,10 @@ def subsection(title: str, note: str, body: str) -> str:
 
 def folded(title: str, text: str) -> str:
     return f"<details><summary>{escape(title)}</summary><pre>{escape(text)}</pre></details>"
+
+
+def folded_table(title: str, rows: Iterable[Sequence[Any]], header: Sequence[str]) -> str:
+    return f"<details><summary>{escape(title)}</summary>{table(rows, header)}</details>"
 
 
 def metrics_table(columns: Mapping[str, Mapping[str, Any]]) -> str:

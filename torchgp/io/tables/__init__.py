@@ -22,7 +22,7 @@ _SUMMARY_ROW = re.compile(r"(grand )?(totals?|sum|average|mean):?", re.IGNORECAS
 
 
 def open_table(path: PathLike, options: TableOptions | None = None, expected: Sequence[str] = ()) -> Table:
-    """Open a table without reading all its rows. `expected` column names help to tell a legacy code page."""
+    """Open a table without reading all its rows. `expected` column names help to find its header and code page."""
     path, options = Path(path), options or TableOptions()
     require_file(path)
     try:
@@ -34,7 +34,7 @@ def open_table(path: PathLike, options: TableOptions | None = None, expected: Se
     if magic.startswith(b"\xd0\xcf\x11\xe0") or suffix == ".ods":
         raise InputError(f"{path} is an xls or ods workbook, or has a password. Save it as xlsx or CSV.")
     if magic.startswith(b"PK") and (suffix == ".xlsx" or workbook.is_workbook(path)):
-        return workbook.open_workbook(path, options)
+        return workbook.open_workbook(path, options, expected)
     if suffix == ".parquet" or magic.startswith(b"PAR1\x15"):
         return binary.open_parquet(path, options)
     if magic.startswith(b"\x93NUMPY"):
@@ -46,14 +46,14 @@ def open_table(path: PathLike, options: TableOptions | None = None, expected: Se
     return open_delimited(path, options, expected)
 
 
-def read_whole(table: Table) -> Block:
-    """All the rows in one block."""
+def read_whole(table: Table, totals: bool = False) -> Block:
+    """All the rows in one block. A last row of `totals` is refused, unless that is allowed."""
     blocks = list(table.blocks())
     if not blocks:
         raise InputError(f"{table.path} has no rows of data.")
     columns = [_joined(parts) for parts in zip(*(block.columns for block in blocks), strict=True)]
     whole = Block(columns, np.concatenate([block.lines for block in blocks]).tolist())
-    for column, cells in enumerate(whole.columns):
+    for column, cells in enumerate(() if totals else whole.columns):
         last = as_text(cells[-1:])[0].strip()
         if _SUMMARY_ROW.fullmatch(last) and sum(cell.strip() == last for cell in as_text(cells)) == 1:
             skip = f"--skip-lines {whole.lines[-1]}"

@@ -1,65 +1,79 @@
-"""From a table's cells to numbers, dates and text, with the conventions of each column settled once."""
+"""A table's columns as numbers, days and labels, with errors that name the file, the line and the column."""
 
-import math
-import re
+import contextlib
 import warnings
-from collections import Counter
-from collections.abc import Sequence
-from itertools import islice
-from typing import Literal
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from torchgp import dates
+from torchgp.cells import numbers, units
+from torchgp.cells.column import CellError, ColumnReader, Spelling, marked
+from torchgp.cells.dates import compact_days
+from torchgp.cells.kinds import Kind, are_compact_dates
+from torchgp.cells.numbers import StoredNumber
 from torchgp.errors import TorchGPWarning
-from torchgp.io.tables import numbers
-from torchgp.io.tables.table import Block, Cells, StoredNumber, Table
-from torchgp.marks import MISSING_MARKS, MISSING_NUMBER_MARKS, label_of
-
-_SAMPLE_CELLS = 2_000
-_WITH_UNIT = re.compile(r"[$€£¥] ?[-+]?\d[\d.,]*|[-+]?\d[\d.,]*( ?[%$€£°]\w?| [^\d\s]{1,6})|\(\d[\d.,]*\)|[\d.,]+-")
+from torchgp.io.tables.suspects import stand_in_among
+from torchgp.io.tables.table import Block, Cells, Table
 
 
 class CellReader:
-    """Reads the columns of one table, block after block. A missing number or date is NaN."""
+    """Reads the columns of one table, block after block. `kept` is how training's were written, by position here.
 
-    def __init__(self, table: Table) -> None:
-        self.table = table
-        own_marks = [str(mark).strip().casefold() for mark in table.options.missing]
-        self._missing_text = MISSING_MARKS.union(own_marks)
-        self._missing_number = MISSING_NUMBER_MARKS.union(own_marks)
-        self._missing_values = [value for mark in own_marks if (value := numbers.parse_number(mark, ".")) is not None]
-        self._decimals: dict[int, str] = {}
-        self._date_orders: dict[int, str] = {}
+    Attributes:
+        unseen: For each column of categories, the line on which each one that training never saw first occurs.
+    """
 
-    def kind(self, block: Block, column: int) -> Literal["number", "date", "words", "empty"]:
-        """What the column mostly holds. A quarter of numbers makes it numeric: typos are not categories."""
-        cells = _plain(block.columns[column])
-        if isinstance(cells, np.ndarray):
-            return "empty" if np.isnan(cells).all() else "date" if cells.dtype.kind == "M" else "number"
-        present = [cell.strip() for cell in cells if cell.strip().casefold() not in self._missing_number]
-        sample = present[:: max(1, len(present) // _SAMPLE_CELLS)]
-        if not sample:
+    def __init__(self, table: Table, kept: Mapping[int, Spelling] | None = None, missing: Sequence[str] = ()) -> None:
+        options, self.table, self.unseen = table.options, table, dict[int, dict[str, int]]()
+        self.missing = tuple(dict.fromkeys([*missing, *map(str, options.missing)]))
+        given = Spelling(options.decimal, options.date_order, delimiter=table.delimiter if table.width > 1 else None)
+        self._columns = [
+            ColumnReader(name, given, None if kept is None else kept.get(place, Spelling()), self.missing, self.warn)
+            for place, name in enumerate(table.names)
+        ]
+        self._told: set[str] = set()
+        self._shown: tuple[Block, set[str]] | None = None
+
+    def warn(self, message: str) -> None:
+        if message not in self._told:
+            self._told.add(message)
+            warnings.warn(f"{self.table.path}: {message}", TorchGPWarning, stacklevel=2)
+
+    @contextlib.contextmanager
+    def _located(self, block: Block, column: int, more: str = "") -> Iterator[ColumnReader]:
+        try:
+            yield self._columns[column]
+        except CellError as error:
+            remedy = error.remedy.format(line=block.lines[error.row]) + more * ("{line}" in error.remedy)
+            raise self.table.bad_cell(block, error.row, column, f"{error.problem} {remedy}".rstrip()) from None
+
+    def kind(self, block: Block, column: int) -> Kind:
+        """What the column mostly holds."""
+        cells, reader = _plain(block.columns[column]), self._columns[column]
+        if not isinstance(cells, np.ndarray):
+            return reader.kind(cells)
+        if not len(present := cells[~np.isnan(cells)]):
             return "empty"
-        if all(cell.casefold() in numbers.TRUTH_VALUES for cell in sample):
+        if cells.dtype.kind != "M" and compact_days(str(present[0])) is None:
             return "number"
-        if 2 * sum(dates.date_parts(cell) is not None for cell in sample) >= len(sample):
-            return "date"
-        numeric = sum(numbers.is_number(cell) or bool(_WITH_UNIT.fullmatch(cell)) for cell in sample)
-        return "number" if 4 * numeric >= len(sample) else "words"
+        return "date" if cells.dtype.kind == "M" or are_compact_dates(as_text(present), reader.name) else "number"
 
     def numbers(self, block: Block, column: int, remedy: str = "") -> np.ndarray:
         """The column as float64. `remedy` ends the message about a cell that is no number."""
         cells = _plain(block.columns[column])
-        if not isinstance(cells, np.ndarray):
-            values = self._parse_numbers(block, column, cells, remedy)
-        elif cells.dtype.kind == "M":
-            raise self.table.bad_cell(block, 0, column, "expected numbers, but it holds dates.")
-        else:
-            values = cells.astype(np.float64)
-        if np.isinf(values).any():
-            raise self.table.bad_cell(block, int(np.isinf(values).argmax()), column, "the value is infinite.")
-        values[np.isin(values, self._missing_values)] = np.nan
+        with self._located(block, column, remedy) as reader:
+            if not isinstance(cells, np.ndarray):
+                values = reader.numbers(cells, lambda: self._marks_shown(block))
+            elif cells.dtype.kind == "M":
+                raise CellError(0, "expected numbers, but it holds dates.")
+            else:
+                values = reader.checked(cells.astype(np.float64))
+        if len(present := values[~np.isnan(values)]):
+            reader.found = replace(reader.found, low=float(present.min()), high=float(present.max()))
+            if (value := stand_in_among(present, reader.kept)) is not None:
+                advice = f"If it stands for a missing value, pass --missing={value:.15g}."
+                self.warn(f"{reader.name!r} has the value {value:.15g}, far from its others. {advice}")
         return values
 
     def variances(self, block: Block, column: int, is_std: bool) -> np.ndarray:
@@ -75,88 +89,41 @@ class CellReader:
         cells = _plain(block.columns[column])
         if isinstance(cells, np.ndarray) and cells.dtype.kind == "M":
             return (cells.astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "D")
-        cells = as_text(cells)
-        distinct = [cell for cell in dict.fromkeys(cells) if cell.strip().casefold() not in self._missing_number]
-        parts = {cell: dates.date_parts(cell) for cell in distinct}
-        order = self._date_order(block, column, cells, parts)
-        days = {}
-        for cell, found in parts.items():
-            days[cell] = None if found is None else dates.parts_to_days(found, order)
-            if days[cell] is None:
-                expected = f" in the order {order}" if found and "first" in found else ", such as 2024-01-31"
-                raise self.table.bad_cell(block, cells.index(cell), column, f"{cell!r:.80} is not a date{expected}.")
-        if any(found and len(found["year"]) == 2 for found in parts.values()):
-            message = f"{self.table.path}: two-digit years in {self.table.names[column]!r} were read as 1969 to 2068."
-            warnings.warn(message, TorchGPWarning, stacklevel=2)
-        return np.array([days.get(cell, math.nan) for cell in cells], dtype=np.float64)
+        with self._located(block, column) as reader:
+            return reader.dates(as_text(cells))
 
-    def labels(self, block: Block, column: int) -> list[str | None]:
-        """The column as the names of categories, with None for a missing one."""
-        cells = as_text(block.columns[column])
-        labels = {cell: label_of(cell, self._missing_text) for cell in set(cells)}
-        return [labels[cell] for cell in cells]
+    def times(self, block: Block, column: int) -> np.ndarray:
+        """Times of day, in days."""
+        if getattr(cells := block.columns[column], "dtype", np.dtype("U")).kind == "m" or _has_type(cells, "duration"):
+            return self.numbers(block, column)
+        with self._located(block, column) as reader:
+            return reader.times(as_text(cells))
 
-    def _parse_numbers(self, block: Block, column: int, cells: Sequence[str], remedy: str) -> np.ndarray:
-        decimal = self._decimal(block, column, cells)
-        if decimal == "." and "_" not in "".join(cells):  # float() alone would take 1_2 for 12
-            try:
-                return np.fromiter(map(float, cells), np.float64, len(cells))
-            except ValueError:
-                pass
-        values = np.empty(len(cells))
-        for row, cell in enumerate(cells):
-            value = float(cell) if isinstance(cell, StoredNumber) else numbers.parse_number(cell, decimal)
-            if value is None:
-                word = cell.strip().casefold()
-                value = math.nan if word in self._missing_number else numbers.TRUTH_VALUES.get(word)
-            if value is None:
-                raise self.table.bad_cell(block, row, column, _not_a_number(cell, decimal, block.lines[row], remedy))
-            values[row] = value
-        return values
+    def labels(self, block: Block, column: int, known: Collection[str] | None = None) -> list[str]:
+        """The column as the names of categories, with "" for a missing one."""
+        return self._columns[column].labels(as_text(block.columns[column]), known)
 
-    def _decimal(self, block: Block, column: int, cells: Sequence[str]) -> str:
-        """The decimal mark: the user's, else the one that the column shows, else the one that the file shows."""
-        if known := self.table.options.decimal or self._decimals.get(column):
-            return known
-        votes, ambiguous = numbers.decimal_votes(_with_marks(cells))
-        if votes:
-            return self._decimals.setdefault(column, votes.most_common(1)[0][0])
-        if not ambiguous:
-            return "."
-        shown: Counter[str] = Counter()
-        for other in block.columns:
-            shown += numbers.decimal_votes(_with_marks(other) if isinstance(other, list | tuple) else ())[0]
-        semicolons, marks = self.table.delimiter == ";", {"," if "," in cell else "." for cell in ambiguous}
-        # Files have semicolons because commas are their decimal marks; elsewhere the point is the custom.
-        custom = "," if semicolons else "."
-        if marks == {custom} and set(shown) <= {custom}:
-            return self._decimals.setdefault(column, custom)
-        if len(marks) == 1 and len(shown) == 1 and (set(shown) == marks or custom in shown):
-            return self._decimals.setdefault(column, next(iter(shown)))
-        problem = (
-            f"{ambiguous[0].strip()!r} could have a decimal mark or a thousands mark. "
-            f"Pass --decimal '.' or --decimal ','."
-        )
-        raise self.table.bad_cell(block, cells.index(ambiguous[0]), column, problem)
+    def spelling(self, block: Block, column: int) -> Spelling:
+        """What a model keeps of a column that has been read. One of whole numbers takes the file's decimal mark."""
+        reader = self._columns[column]
+        found, given = reader.found, reader.given
+        shown = [] if found.decimal or given.decimal or found.low is None else list(self._marks_shown(block))
+        decimal = found.decimal or given.decimal or (shown[0] if len(shown) == 1 else None)
+        order = found.date_order or given.date_order
+        return replace(found, decimal=decimal, date_order=order, delimiter=given.delimiter)
 
-    def _date_order(
-        self, block: Block, column: int, cells: Sequence[str], parts: dict[str, dict[str, str] | None]
-    ) -> str | None:
-        """The user's order of day and month, else the only one in which all the column's dates exist."""
-        known = self.table.options.date_order or self._date_orders.get(column)
-        unordered = {cell: found for cell, found in parts.items() if found and "first" in found}
-        if known or not unordered:
-            return known
-        votes = Counter(order for found in unordered.values() for order in dates.possible_orders(found))
-        best = sorted(order for order, count in votes.items() if count == max(votes.values()))
-        if len(best) == 1:
-            return self._date_orders.setdefault(column, best[0])
-        for cell, found in unordered.items():
-            if len({dates.parts_to_days(found, order) for order in best}) > 1:
-                choices = " or ".join(f"--date-order {order}" for order in best)
-                problem = f"{cell.strip()!r} does not show which is the day and which the month. Pass {choices}."
-                raise self.table.bad_cell(block, cells.index(cell), column, problem)
-        return best[0] if best else None
+    def _marks_shown(self, block: Block) -> set[str]:
+        """The decimal marks that some cell could not do without."""
+        if self._shown is None or self._shown[0] is not block:
+            written = (marked(cells) for cells in block.columns if isinstance(cells, list | tuple))
+            bare = (
+                number if units.is_symbol(unit) else cell
+                for cells in written
+                for cell in cells[:300]
+                for number, unit in [units.split_unit(cell)]
+            )
+            self._shown = block, set(numbers.decimal_votes(bare)[0])
+        return self._shown[1]
 
 
 def as_text(cells: Cells) -> Sequence[str]:
@@ -178,22 +145,9 @@ def _plain(cells: Cells) -> Sequence[str] | np.ndarray:
         return values
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "D")
-    return [StoredNumber(cell) if cell else cell for cell in as_text(cells)] if _is_decimal(cells) else as_text(cells)
+    texts = as_text(cells)
+    return [StoredNumber(cell) if cell else cell for cell in texts] if _has_type(cells, "decimal") else texts
 
 
-def _is_decimal(cells: Cells) -> bool:
-    return str(getattr(cells, "type", "")).startswith("decimal")
-
-
-def _with_marks(cells: Sequence[str]) -> list[str]:
-    marked = (cell for cell in cells if ("." in cell or "," in cell) and not isinstance(cell, StoredNumber))
-    return list(islice(marked, _SAMPLE_CELLS))
-
-
-def _not_a_number(cell: str, decimal: str, line: int, remedy: str) -> str:
-    if numbers.is_number(cell):
-        return f"{cell.strip()!r} is not a number with the decimal mark {decimal!r}, which applies to this column."
-    return (
-        f"{cell.strip()!r:.80} is not a number. Correct it, declare it missing with --missing MARK, "
-        f"or leave the line out with --skip-lines {line}.{remedy}"
-    )
+def _has_type(cells: Cells, name: str) -> bool:
+    return str(getattr(cells, "type", "")).startswith(name)

@@ -8,20 +8,14 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 
+from torchgp.cells.dates import date_parts
+from torchgp.cells.kinds import is_value
 from torchgp.errors import InputError
-from torchgp.io.tables.layout import (
-    SAMPLE_ROWS,
-    Layout,
-    Row,
-    find_layout,
-    is_blank,
-    is_value,
-    line_skipper,
-    to_blocks,
-)
+from torchgp.io.tables.header import find_layout
+from torchgp.io.tables.layout import SAMPLE_ROWS, Layout, Row, is_blank, line_skipper, to_blocks
 from torchgp.io.tables.options import TableOptions
 from torchgp.io.tables.table import Block, Table
 from torchgp.io.text import detect_encoding, open_text
@@ -29,6 +23,7 @@ from torchgp.io.text import detect_encoding, open_text
 MAX_LINE_CHARACTERS = 10_000_000
 
 _ONE_COLUMN = "\x1f"
+_REMARK_MARKS = "%", "//", "!", ";", "*"
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
 
 Line = tuple[int, str]
@@ -38,7 +33,7 @@ def open_delimited(path: Path, options: TableOptions, expected: Sequence[str]) -
     """Work out a text table's encoding, separator and header from its first lines."""
     remedy = "Save it as UTF-8, or pass --encoding NAME, such as cp1250, cp1251 or cp932."
     encoding = detect_encoding(path, remedy, options.encoding, expected)
-    skips = line_skipper(options)
+    skips, remark = line_skipper(options), ""
 
     def lines() -> Iterator[Line]:
         with open_text(path, encoding) as file:
@@ -46,9 +41,14 @@ def open_delimited(path: Path, options: TableOptions, expected: Sequence[str]) -
                 if len(text) == MAX_LINE_CHARACTERS:
                     raise InputError(f"{path}, line {number}: longer than {MAX_LINE_CHARACTERS:,} characters.")
                 if not (skips and skips(number)) and not text.startswith("```"):
-                    yield number, text
+                    yield number, "# " + text.lstrip(remark) if remark and text.startswith(remark) else text
 
-    plain = list(islice((line for line in lines() if line[1].strip() and line[1][0] != "#"), SAMPLE_ROWS))
+    def first_lines() -> list[Line]:
+        return list(islice((line for line in lines() if line[1].strip() and line[1][0] != "#"), SAMPLE_ROWS))
+
+    plain = first_lines()
+    if remark := _remark_mark(plain, options):
+        plain = first_lines()
     hint = re.fullmatch(r'"?sep=(.)"?\s*', plain[0][1]) if plain else None
     hint_line = plain.pop(0)[0] if hint else 0
     delimiter = _given_delimiter(options) or (hint[1] if hint else _detect_delimiter(plain, options))
@@ -64,7 +64,7 @@ def open_delimited(path: Path, options: TableOptions, expected: Sequence[str]) -
     # R writes no name above its row names.
     if delimiter in " \t" and len(sample) > 1 and len(sample[0][1]) == fields - 1 and sample[1][1][0] == "1":
         sample[0][1].insert(0, "")
-    layout = _with_commented_header(find_layout(path, sample, options), comments, options)
+    layout = _with_commented_header(find_layout(path, sample, options, expected), comments, options)
 
     def blocks() -> Iterator[Block]:
         return to_blocks(path, rows(), layout)
@@ -119,6 +119,19 @@ def _split(
             raise InputError(f"{path}, line {start}: cannot be split into cells ({error}). Check its quotes.") from None
 
 
+def _remark_mark(lines: Sequence[Line], options: TableOptions) -> str:
+    """What starts the comments at a file's top, if not #. A header may start so too, as in "% fat,protein"."""
+    mark = next((mark for mark in _REMARK_MARKS if lines and lines[0][1].startswith(mark)), "")
+    count = len(list(takewhile(lambda line: line[1].startswith(mark), lines))) if mark else 0
+    if count >= SAMPLE_ROWS and mark != ";" and not any(character in lines[-1][1] for character in ",;\t"):
+        return mark
+    if not 0 < count < len(lines):
+        return ""
+    delimiter = _given_delimiter(options) or _detect_delimiter(lines[count:], options)
+    widths = [len(cells) for _, cells in _split(Path(), lines[: count + 1], delimiter, strict=False)]
+    return "" if len(set(widths)) == 1 and (count == 1 or mark == delimiter) else mark
+
+
 def _given_delimiter(options: TableOptions) -> str | None:
     delimiter = _NAMED_DELIMITERS.get(options.delimiter or "", options.delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
@@ -131,22 +144,32 @@ def _usual_width(rows: Sequence[list[str]]) -> int:
     return counts.most_common(1)[0][0] if counts else 0
 
 
+def _first_values(rows: Sequence[list[str]], width: int) -> int:
+    return next(
+        (place for place, cells in enumerate(rows) if len(cells) == width and all(map(is_value, cells[-2:]))), 0
+    )
+
+
 def _detect_delimiter(lines: Sequence[Line], options: TableOptions) -> str:
     """The separator that gives rows of equal width, a header to match, and the largest share of numbers."""
     scores: dict[str, tuple[bool, bool, float]] = {}
     for delimiter in ("\t", ";", "|", ",", _ONE_COLUMN, " "):
-        rows = [cells for _, cells in _split(Path(), lines[:100], delimiter, strict=False)]
+        rows = [cells for _, cells in _split(Path(), lines, delimiter, strict=False)]
         rows = [cells for cells in rows if not is_blank(cells)]
-        width, body = _usual_width(rows), rows[len(rows) // 2 :]
+        body = rows[len(rows) // 2 :][-50:]
+        width = _usual_width(rows if len(rows) < 8 else body)
         regular = [cells for cells in body if len(cells) == width]
         if delimiter == options.decimal or not regular or len(regular) < 0.5 * len(body):
             continue
-        if delimiter == _ONE_COLUMN and scores:
+        if (delimiter == _ONE_COLUMN and scores) or (delimiter == " " and date_parts(" ".join(regular[0]))):
             continue
         if width > 1 or delimiter == _ONE_COLUMN:
             values = [is_value(cell) for cells in regular for cell in cells if cell.strip()]
             share = sum(values) / len(values)
-            named = any(len(cells) == width > 1 and not any(map(is_value, cells)) for cells in rows[:20])
+            named = any(
+                len(cells) == width > 1 and not any(map(is_value, cells))
+                for cells in rows[: max(20, _first_values(rows, width))]
+            )
             scores[delimiter] = (share > 0, named and (delimiter != " " or share > 0.5), share)
     # Spaces also occur inside cells, so they separate only numbers, and only if no other mark explains the header.
     if " " in scores and (not scores[" "][0] or any(all(scores[other][:2]) for other in scores if other != " ")):

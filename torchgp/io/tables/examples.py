@@ -1,17 +1,21 @@
 """A whole table as examples to train or score on: inputs, targets and known noise."""
 
 import re
+import shlex
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from torchgp.errors import InputError, TorchGPWarning
 from torchgp.io.tables import read_whole
 from torchgp.io.tables.cells import CellReader
-from torchgp.io.tables.schema import Input, Schema, infer_input
-from torchgp.io.tables.table import Block, Table, name_key
+from torchgp.io.tables.schema import Input, Schema, infer_input, report_unseen
+from torchgp.io.tables.suspects import labels_rows, names_a_deviation, names_a_variance
+from torchgp.io.tables.table import Block, Table
+
+_NOISE_OPTIONS = ("variances", "--noise-column"), ("standard deviations", "--noise-std-column")
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,7 @@ def learn_examples(
     inputs: Sequence[str] | None = None,
     ignore: Sequence[str] = (),
     categorical: Sequence[str] = (),
+    numeric: Sequence[str] = (),
     noise_column: str | None = None,
     noise_std_column: str | None = None,
     takes_text: bool = False,
@@ -53,7 +58,7 @@ def learn_examples(
         raise InputError("Name one column of known noise: either variances or standard deviations.")
     noise = [name for name in (noise_column, noise_std_column) if name]
     target_positions, noise_positions = find(targets), find(noise)
-    ignored, declared, chosen = find(ignore), find(categorical), find(inputs or ())
+    ignored, declared, plain, chosen = find(ignore), find(categorical), find(numeric), find(inputs or ())
     block, reader, names = read_whole(table), CellReader(table), table.names
     if inputs is None:
         taken = {*target_positions, *noise_positions, *ignored}
@@ -69,7 +74,9 @@ def learn_examples(
     if takes_text and len(chosen) > 1:
         raise InputError("A string kernel takes one column of text. Name it with --inputs COLUMN.")
     columns = [
-        Input(names[at], "text") if takes_text else infer_input(reader, block, at, categorical=at in declared, raw=raw)
+        Input(names[at], "text")
+        if takes_text
+        else infer_input(reader, block, at, categorical=at in declared, numeric=at in plain, raw=raw)
         for at in chosen
     ]
     schema = Schema(
@@ -81,11 +88,25 @@ def learn_examples(
         noise_is_std=bool(noise_std_column),
         raw=raw,
     )
-    return schema, _complete_rows(schema, reader, block, chosen, target_positions, noise_positions)
+    rows = _complete_rows(schema, reader, block, chosen, target_positions, noise_positions)
+    for column, position in zip(columns, chosen, strict=True) if inputs is None else ():
+        if column.kind == "number" and labels_rows(column.name, reader.numbers(block, position), len(columns) == 1):
+            advice = f"If it only labels rows, pass --ignore {shlex.quote(column.name)}."
+            reader.warn(f"{column.name!r} is used as an input. {advice}")
+    if schema.noise_column and (names_a_variance if noise_std_column else names_a_deviation)(schema.noise_column):
+        (read_as, _), (meant, option) = _NOISE_OPTIONS[::-1] if noise_std_column else _NOISE_OPTIONS
+        advice = f"If it holds {meant}, as its name suggests, pass {option} {shlex.quote(schema.noise_column)}."
+        reader.warn(f"{schema.noise_column!r} is read as {read_as}. {advice}")
+    spellings = {names[position]: reader.spelling(block, position) for position in used}
+    return replace(schema, spellings=spellings, missing=reader.missing), rows
 
 
 def read_examples(
-    table: Table, schema: Schema, inputs: Sequence[str] | None = None, targets: Sequence[str] | None = None
+    table: Table,
+    schema: Schema,
+    inputs: Sequence[str] | None = None,
+    targets: Sequence[str] | None = None,
+    allow_unseen: bool = False,
 ) -> Examples:
     """Read test data as `schema`'s training data was read. `inputs` and `targets` are this table's own names."""
     if targets is not None and len(targets) != len(schema.targets):
@@ -106,23 +127,23 @@ def read_examples(
     if set(target_positions) & set(positions):
         raise InputError(f"{table.path} has no column for the target beside the model's inputs.")
     noise = [schema.locate_other(table, schema.noise_column)] if schema.noise_column else []
-    return _complete_rows(schema, CellReader(table), read_whole(table), positions, target_positions, noise)
+    others = zip([*schema.targets, schema.noise_column or ""], [*target_positions, *noise], strict=False)
+    reader = schema.reader(table, positions, dict(others))
+    rows = _complete_rows(schema, reader, read_whole(table), positions, target_positions, noise)
+    report_unseen(reader, schema, positions, allow_unseen)
+    return rows
 
 
 def _is_row_label(reader: CellReader, block: Block, position: int) -> bool:
-    """Whether a column is empty padding or the unnamed index of pandas or R. A named index is only warned of."""
+    """Whether a column is empty padding or the unnamed index of pandas or R."""
     table = reader.table
     name = table.header[position] if table.header else ""
-    kind = reader.kind(block, position) if not name or name_key(name) in ("id", "index", "row", "no") else None
-    if not name and kind == "empty":
+    if not name and reader.kind(block, position) == "empty":
         return True
     if table.header is not None and re.fullmatch(r"(Unnamed: \d+)?", name):
         message = f"{table.path}: column {position + 1} has no name, and was left out. To use it, list it in"
         warnings.warn(f"{message} --inputs.", TorchGPWarning, stacklevel=2)
         return True
-    if name and kind == "number":
-        message = f"{table.path}: {name!r} is used as an input. If it only labels rows, pass"
-        warnings.warn(f"{message} --ignore {name}.", TorchGPWarning, stacklevel=2)
     return False
 
 

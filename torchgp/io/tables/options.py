@@ -26,6 +26,8 @@ def in_config_terms(message: str) -> str:
         name = match["name"].replace("-", "_")
         if name in ("header", "no_header"):
             return f"data.format.header={str(name == 'header').lower()}{match['value'] or ''}"
+        if name == "allow_unseen":
+            return f"data.{name}=true{match['value'] or ''}"
         key = f"data.format.{name}" if name in TableOptions.__dataclass_fields__ else f"data.{name}"
         return key + (match["value"] or "").replace(" ", "=", 1)
 

@@ -1,29 +1,32 @@
 """How a table's columns become a model's inputs. A model file keeps this, so that new tables are read the same way."""
 
+import itertools
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
+from torchgp.cells.column import Spelling
+from torchgp.cells.kinds import most_categories
 from torchgp.errors import InputError, TorchGPWarning, unknown_name
 from torchgp.io.tables.cells import CellReader, as_text
 from torchgp.io.tables.table import Block, Table, name_key
 
-MAX_CATEGORIES = 50
-MAX_DECLARED_CATEGORIES = 2_000
+_MOST_NOTED = 1_000
 
 
 @dataclass(frozen=True)
 class Input:
-    """One column. A date becomes days since 1970, and a category one indicator for each of its values.
+    """One column. A date becomes days since 1970, and a time of day a share of a day. Text stays as it is.
 
-    Text stays as it is.
+    A category becomes one indicator for each of its values, of which "" is the missing one.
     """
 
     name: str
-    kind: Literal["number", "date", "category", "text"] = "number"
+    kind: Literal["number", "date", "time", "category", "text"] = "number"
     categories: tuple[str, ...] = ()
 
     @property
@@ -37,7 +40,8 @@ class Schema:
 
     `named` is False if the names were made up for columns that had none. `layout` lists every column of the training
     file, so that a later file without a header can be read by position. A `raw` table goes to a model that has an
-    encoding of its own, so it keeps its gaps and its text.
+    encoding of its own, so it keeps its gaps and its text. `spellings`, by column, and the user's marks for `missing`
+    values say how the training table was written.
     """
 
     inputs: tuple[Input, ...]
@@ -47,13 +51,17 @@ class Schema:
     noise_column: str | None = None
     noise_is_std: bool = False
     raw: bool = False
+    spellings: dict[str, Spelling] = field(default_factory=dict)
+    missing: tuple[str, ...] = ()
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> "Schema":
         """The inverse of `dataclasses.asdict`."""
         inputs = tuple(Input(each["name"], each["kind"], tuple(each["categories"])) for each in values["inputs"])
         later = values["noise_column"], values.get("noise_is_std", False), values.get("raw", False)
-        return cls(inputs, tuple(values["targets"]), values["named"], tuple(values["layout"]), *later)
+        spellings = {name: Spelling(**own) for name, own in values.get("spellings", {}).items()}
+        written = spellings, tuple(values.get("missing", ()))
+        return cls(inputs, tuple(values["targets"]), values["named"], tuple(values["layout"]), *later, *written)
 
     @property
     def features(self) -> list[str]:
@@ -64,10 +72,37 @@ class Schema:
     def takes_text(self) -> bool:
         return self.inputs[0].kind == "text" and not self.raw
 
+    @property
+    def indicators(self) -> list[slice]:
+        """Where each category's features stand. They are all 0 for a value that training never saw."""
+        ends = itertools.accumulate(len(column.features) for column in self.inputs)
+        return [
+            slice(end - len(one.features), end)
+            for one, end in zip(self.inputs, ends, strict=True)
+            if one.kind == "category"
+        ]
+
+    def label(self, name: str) -> str:
+        """A column's name, with any unit that was dropped from its numbers."""
+        unit = self.spellings[name].unit if name in self.spellings else ""
+        return f"{name} ({unit})" if unit else name
+
+    def reader(self, table: Table, inputs: Sequence[int], others: Mapping[str, int]) -> CellReader:
+        """For a later table, which has the inputs, and any targets and noise, at these positions."""
+        positions = dict(zip((column.name for column in self.inputs), inputs, strict=True)) | dict(others)
+        kept = {position: self.spellings[name] for name, position in positions.items() if name in self.spellings}
+        return CellReader(table, kept, () if "" in table.options.missing else self.missing)
+
     def summary(self) -> str:
         """The inputs, for a person to check."""
-        notes = {"number": "", "date": " (date)", "text": " (text)", "category": " ({} categories)"}
-        shown = [column.name + notes[column.kind].format(len(column.categories)) for column in self.inputs[:30]]
+        notes = {
+            "number": "",
+            "date": " (date)",
+            "time": " (time of day)",
+            "text": " (text)",
+            "category": " ({} categories)",
+        }
+        shown = [self.label(one.name) + notes[one.kind].format(len(one.categories)) for one in self.inputs[:30]]
         return ", ".join(shown) + (f" and {len(self.inputs) - 30} more" if len(self.inputs) > 30 else "")
 
     def locate(self, table: Table, given: Sequence[str] | None = None) -> list[int]:
@@ -108,18 +143,26 @@ class Schema:
         parts = []
         for column, position in zip(self.inputs, positions, strict=True):
             if column.kind == "text":
-                parts.append(np.array(reader.labels(block, position), dtype=object)[:, None])
+                labels = reader.labels(block, position, known=["NA"])  # The model's encoding judges that one.
+                parts.append(np.array([label or None for label in labels], dtype=object)[:, None])
             elif column.kind == "category":
                 parts.append(_indicators(column, reader, block, position))
             else:
-                parts.append((reader.dates if column.kind == "date" else reader.numbers)(block, position)[:, None])
+                read: Any = {"date": reader.dates, "time": reader.times, "number": reader.numbers}[column.kind]
+                parts.append(read(block, position)[:, None])
         if self.raw:
             return np.hstack(parts), np.zeros((len(block.lines), len(parts)), dtype=bool)
         return np.hstack(parts), np.stack([np.isnan(part[:, 0]) for part in parts], axis=1)
 
 
 def infer_input(
-    reader: CellReader, block: Block, position: int, *, categorical: bool = False, raw: bool = False
+    reader: CellReader,
+    block: Block,
+    position: int,
+    *,
+    categorical: bool = False,
+    numeric: bool = False,
+    raw: bool = False,
 ) -> Input:
     """Decide what one column of training data is, or refuse it by name."""
     table = reader.table
@@ -128,24 +171,24 @@ def infer_input(
     as_categories = f"pass --categorical {name!r}"
     if kind == "empty":
         raise InputError(f"{table.path}: the column {name!r} has no values. {ignore}.")
-    if kind == "date" and not categorical:
-        return Input(name, "date")
-    if kind == "number" and not categorical:
+    if (kind == "date" or kind == "time") and not categorical and not numeric:
+        return Input(name, kind)
+    if numeric or (kind == "number" and not categorical):
         reader.numbers(block, position, f" If the column holds codes, {as_categories}.")
         return Input(name)
     if raw:
         return Input(name, "text")
     labels = reader.labels(block, position)
-    categories = sorted({label for label in labels if label is not None})
-    limit = MAX_DECLARED_CATEGORIES if categorical else min(MAX_CATEGORIES, max(2, len(labels) // 2))
-    if len(categories) > limit:
+    counts = Counter(labels)
+    categories = sorted(counts)
+    if len(categories) - ("" in counts) > most_categories(len(labels), categorical):
         remedy = "." if categorical else f", use it as the input of a string kernel, or {as_categories}."
         raise InputError(
             f"{table.path}: the column {name!r} has {len(categories):,} different texts in {len(labels):,} rows, "
             f"too many to be categories. {ignore}{remedy}"
         )
     spellings: dict[str, str] = {}
-    for label in () if categorical else sorted(categories, key=labels.count, reverse=True):
+    for label in () if categorical else sorted(filter(None, categories), key=counts.__getitem__, reverse=True):
         if (usual := spellings.setdefault(name_key(label).rstrip("."), label)) != label:
             problem = f"is {label!r} the same as {usual!r}? If so, spell them alike; if not, {as_categories}."
             raise table.bad_cell(block, labels.index(label), position, problem)
@@ -153,15 +196,31 @@ def infer_input(
 
 
 def _indicators(column: Input, reader: CellReader, block: Block, position: int) -> np.ndarray:
-    labels = reader.labels(block, position)
-    codes: dict[str | None, int] = {label: code for code, label in enumerate(column.categories)}
-    for label in dict.fromkeys(labels):
-        if label is not None and label not in codes:
-            alike = [code for code, known in enumerate(column.categories) if name_key(known) == name_key(label)]
-            if len(alike) != 1:
-                problem = f"{unknown_name('category', label, column.categories)} To leave such rows without a "
-                problem += f"prediction, pass --missing {label!r}."
-                raise reader.table.bad_cell(block, labels.index(label), position, problem)
-            codes[label] = alike[0]
-    rows = np.array([codes.get(label, -1) for label in labels])
-    return np.where(rows[:, None] < 0, np.nan, rows[:, None] == np.arange(len(column.categories)))
+    labels, count = reader.labels(block, position, column.categories), len(column.categories)
+    codes, alike = {"": -1} | {label: code for code, label in enumerate(column.categories)}, dict[str, list[int]]()
+    for code, label in enumerate(column.categories):
+        alike.setdefault(name_key(label), []).append(code)
+    for label, line in zip(labels, block.lines, strict=True):
+        if label not in codes:
+            found = alike.get(name_key(label), [])
+            codes[label] = found[0] if len(found) == 1 else count
+            if codes[label] == count and len(noted := reader.unseen.setdefault(position, {})) < _MOST_NOTED:
+                noted.setdefault(label, line)
+    rows = np.array([codes[label] for label in labels])
+    return np.where(rows[:, None] < 0, np.nan, rows[:, None] == np.arange(count))
+
+
+def report_unseen(reader: CellReader, schema: Schema, positions: Sequence[int], allowed: bool) -> None:
+    """Name all the categories that training never saw: in an error, or if they are `allowed` in a warning."""
+    table, parts = reader.table, []
+    for position, lines in reader.unseen.items():
+        first, *others = lines
+        more = f", and {len(others) - 19:,}{'+' * (len(lines) >= _MOST_NOTED)} more" if len(others) > 19 else ""
+        also = f" Also unknown: {', '.join(f'{label!r:.40}' for label in others[:19])}{more}." if others else ""
+        known = filter(None, schema.inputs[positions.index(position)].categories)
+        place = f"{table.line_word} {lines[first]}, column {table.names[position]!r}"
+        parts.append(f"{place}: {unknown_name('category', first, known)}{also}")
+    if parts and not allowed:
+        raise InputError(f"{table.path}, {' And '.join(parts)} To predict such rows too, pass --allow-unseen.")
+    if parts:
+        reader.warn(f"{' And '.join(parts)} Such rows were predicted from all the known ones, with wider intervals.")

@@ -14,8 +14,11 @@ from torchgp.io.tables.options import TableOptions
 Cells = Any
 
 
-class StoredNumber(str):
-    """A workbook's numeric cell among text cells. No decimal mark applies to it."""
+class BadCell(InputError):
+    """The fault is in this `row` of a block `alone`, or else is a doubt about its whole column."""
+
+    row: int
+    alone: bool
 
 
 @dataclass(frozen=True)
@@ -69,9 +72,11 @@ class Table:
             hint = " The file seems to have no header; if it has one, pass --header."
         raise InputError(f"{self.path}: {unknown_name('column', name, names)}{hint}")
 
-    def bad_cell(self, block: Block, row: int, column: int, problem: str) -> InputError:
+    def bad_cell(self, block: Block, row: int, column: int, problem: str) -> "BadCell":
         """The error for one cell, naming file, line and column."""
-        return InputError(f"{self.path}, {self.line_word} {block.lines[row]}, column {self.names[column]!r}: {problem}")
+        error = BadCell(f"{self.path}, {self.line_word} {block.lines[row]}, column {self.names[column]!r}: {problem}")
+        error.row, error.alone = row, "Pass --" not in problem
+        return error
 
 
 def name_key(name: str) -> str:

@@ -1,17 +1,23 @@
 """Excel workbooks. Formulas are read as the values that the spreadsheet last showed."""
 
+import datetime
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from torchgp.cells.clock import format_time
+from torchgp.cells.kinds import is_value
+from torchgp.cells.numbers import StoredNumber, StoredPercentage
 from torchgp.errors import InputError, TorchGPError, TorchGPWarning, unknown_name
-from torchgp.io.tables.layout import SAMPLE_ROWS, Row, find_layout, is_blank, is_value, line_skipper, to_blocks
+from torchgp.io.tables.header import find_layout
+from torchgp.io.tables.layout import SAMPLE_ROWS, Row, is_blank, line_skipper, to_blocks
 from torchgp.io.tables.options import TableOptions
-from torchgp.io.tables.table import Block, StoredNumber, Table, name_key
+from torchgp.io.tables.table import Block, Table, name_key
 
 
 def is_workbook(path: Path) -> bool:
@@ -22,15 +28,15 @@ def is_workbook(path: Path) -> bool:
         return False
 
 
-def open_workbook(path: Path, options: TableOptions) -> Table:
+def open_workbook(path: Path, options: TableOptions, expected: Sequence[str]) -> Table:
     """The sheet that the user names, or else the only visible one that holds numbers."""
     skips = line_skipper(options)
 
     def rows(sheet: Any) -> Iterator[Row]:
         sheet.reset_dimensions()  # some programs declare them wrongly, which would cut rows off
-        for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        for line, cells in enumerate(sheet.iter_rows(), 1):
             if not (skips and skips(line)):
-                yield line, [_cell(value) for value in values]
+                yield line, list(map(_text, cells))
 
     with _opened(path) as book:
         sheets = _candidates(path, book, options)
@@ -46,7 +52,9 @@ def open_workbook(path: Path, options: TableOptions) -> Table:
         warnings.warn(f"{path}: read the sheet {title!r}, the only one with a table.", TorchGPWarning, stacklevel=2)
     sample = samples.get(title, [])
     width = max((len(cells) for _, cells in sample), default=0)
-    layout = find_layout(path, [(line, cells + [""] * (width - len(cells))) for line, cells in sample], options)
+    layout = find_layout(
+        path, [(line, cells + [""] * (width - len(cells))) for line, cells in sample], options, expected
+    )
 
     def blocks() -> Iterator[Block]:
         with _opened(path) as book:
@@ -80,7 +88,11 @@ def _opened(path: Path) -> Iterator[Any]:
         raise InputError(f"Cannot read {path} as a workbook: {error}.") from error
 
 
-def _cell(value: Any) -> str:
-    if value is None or isinstance(value, str):
+def _text(cell: Any) -> str:
+    if (value := cell.value) is None or isinstance(value, str):
         return value or ""
-    return StoredNumber(value) if type(value) in (int, float) else str(value).removesuffix(" 00:00:00")
+    if type(value) in (int, float):
+        return StoredPercentage(value) if re.search(r'(?<!["\\])%', cell.number_format or "") else StoredNumber(value)
+    if isinstance(value, datetime.timedelta):
+        return format_time(value / datetime.timedelta(days=1))
+    return str(value).removesuffix(" 00:00:00")

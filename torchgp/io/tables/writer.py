@@ -1,21 +1,23 @@
 """Writing a table block by block, atomically, as CSV, TSV, Parquet or xlsx."""
 
 import bz2
+import contextlib
 import csv
 import gzip
 import lzma
 import re
 import warnings
+import zipfile
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torchgp.cells.numbers import StoredNumber, is_number
 from torchgp.errors import InputError, TorchGPWarning
 from torchgp.io.tables.cells import as_text
-from torchgp.io.tables.numbers import is_number
-from torchgp.io.tables.table import Cells, StoredNumber
+from torchgp.io.tables.table import Cells
 from torchgp.storage.atomic import PathLike, replacing
 
 _WORKSHEET_ROWS = 1_048_576
@@ -92,6 +94,7 @@ def _write_workbook(partial: Path, path: Path, names: Sequence[str], blocks: Blo
     import openpyxl
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+    from openpyxl.writer.excel import ExcelWriter
 
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("predictions")
@@ -122,7 +125,11 @@ def _write_workbook(partial: Path, path: Path, names: Sequence[str], blocks: Blo
                 )
             for row in zip(*map(typed, columns), strict=True):
                 sheet.append(row)
+        # `book.save` would leave a failed archive open, to fail again, with a traceback, when it is collected.
+        with zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED, allowZip64=True) as archive:
+            ExcelWriter(book, archive).write_data()
     except BaseException:
-        sheet.close()
+        for stream in (sheet._rows, sheet._writer):  # The sheet goes through a temporary file.
+            with contextlib.suppress(Exception):
+                stream.close()
         raise
-    book.save(partial)

@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
@@ -173,16 +174,21 @@ class Iterative(Prepared):
             self.kept.preconditioner = None
         self._precondition()
 
+    def _together(self) -> AbstractContextManager[None]:
+        """What outlasts a failed attempt is only set after such a block, so that all ranks keep the same."""
+        return self.system.team.together(self.system.device)
+
     def _precondition(self) -> Preconditioner:
         """Built anew whenever there is none: at first, when it is to grow, and after running out of memory."""
         if self.kept.preconditioner is None:
             try:
                 sizes = self.options.sizes(self.system, self.kept.level)
                 mixed = self.options.precision == "auto"
-                self.kept.preconditioner, self.kept.uses = Preconditioner(self.system, self.noise, *sizes, mixed), 1
+                with self._together():
+                    built = Preconditioner(self.system, self.noise, *sizes, mixed)
             except torch.linalg.LinAlgError:
                 raise NumericalError("The covariance matrix is not finite and positive definite.") from None
-            self._probed = None
+            self.kept.preconditioner, self.kept.uses, self._probed = built, 1, None
         return self.kept.preconditioner
 
     @property
@@ -216,7 +222,8 @@ class Iterative(Prepared):
                     shown,
                     history,
                 )
-                outcome = run.solve(start)
+                with self._together():
+                    outcome = run.solve(start)
                 # The tiles go now: a posterior should not sit on all the memory it was allowed.
                 run.rough, run.exact, run.precondition = None, torch.clone, torch.clone
                 if outcome == "converged":
@@ -275,7 +282,8 @@ class Iterative(Prepared):
             run = self._probe(rhs, start)
             solution, history = run.solution[:, : rhs.shape[1]], run.history
         else:
-            solution, history = self._solve(rhs, self.options.tolerance * _varying_share(rhs), start)
+            with self._together():
+                solution, history = self._solve(rhs, self.options.tolerance * _varying_share(rhs), start)
         self.kept.weights = None if self.system.carryover is None else solution
         return self._solution(rhs, solution, history)
 
@@ -295,9 +303,10 @@ class Iterative(Prepared):
             return columns, lambda *state: plain(*state).maximum((state[3] / allowed[state[0]]).abs().sqrt())
 
         run = self._converge(pose, None if start is None else torch.nn.functional.pad(start, (0, count)), lanczos=True)
-        whitened = self.preconditioner(run.rhs[:, first:])
-        lengths = (run.rhs[:, first:] * whitened).sum(0).tolist()
-        traces = np.array([length * run.log_quadrature(first + probe) for probe, length in enumerate(lengths)])
+        with self._together():
+            whitened = self.preconditioner(run.rhs[:, first:])
+            lengths = (run.rhs[:, first:] * whitened).sum(0).tolist()
+            traces = np.array([length * run.log_quadrature(first + probe) for probe, length in enumerate(lengths)])
         estimate = self.preconditioner.log_determinant + traces.mean(), traces.std(ddof=1) / math.sqrt(count)
         self._probed = whitened, run.solution[:, first:], (float(estimate[0]), float(estimate[1]))
         return run

@@ -17,6 +17,7 @@ BLOCKS = {torch.float32: 64, torch.float64: 32}
 WIDTH = 32
 """The vectors that one program multiplies by, unless there is only one."""
 _LONGEST_RUN, _WARPS = 512, 8
+_MOST_TILES = 2**20  # A grid has fewer than 2³¹ programs.
 
 
 @functools.lru_cache(64)
@@ -33,9 +34,10 @@ class TritonTiles(FusedTiles):
     def _multiply(self, vectors: Tensor, symmetric: bool, tiles: np.ndarray, size: int) -> Tensor:
         (rows, depth), (columns, outputs), run = self.a.shape, vectors.shape, min(size, _LONGEST_RUN)
         out, width = vectors.new_zeros(rows, outputs), 1 if outputs == 1 else WIDTH
-        if len(tiles) and outputs:
-            grid = len(tiles) * (size // BLOCKS[out.dtype]) * (size // run), -(-outputs // width)
-            places = _on_device(tiles.astype(np.int64).tobytes(), out.device)
+        for first in range(0, len(tiles) * bool(outputs), _MOST_TILES):
+            some = tiles[first : first + _MOST_TILES]
+            grid = len(some) * (size // BLOCKS[out.dtype]) * (size // run), -(-outputs // width)
+            places = _on_device(some.astype(np.int64).tobytes(), out.device)
             sizes = rows, columns, depth, outputs, size, run, int(symmetric)
             self._launch("product", grid, self.a, self.b, vectors, out, places, *sizes, width=width)
         return out

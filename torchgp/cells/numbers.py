@@ -8,10 +8,19 @@ TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 
 _TYPOGRAPHY = str.maketrans("−－．，\xa0\u202f\u2009’", "--.,   '")
 _WHOLE = r"(?:\d+|[1-9]\d{0,2}(?P<group>[%s '])\d{3}(?:(?P=group)\d{3})*)"
+_LAKHS = r"[1-9]\d?(?:,\d\d)+,\d{3}"
 _GRAMMARS = {
-    ".": re.compile(rf"[+-]?(?:{_WHOLE % ','}(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"),
+    ".": re.compile(rf"[+-]?(?:(?:{_WHOLE % ','}|{_LAKHS})(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"),
     ",": re.compile(rf"[+-]?{_WHOLE % '.'}(?:,\d+)?(?:[eE][+-]?\d+)?"),
 }
+
+
+class StoredNumber(str):
+    """A workbook's numeric cell among text cells. No decimal mark applies to it."""
+
+
+class StoredPercentage(StoredNumber):
+    """One that holds 0.05 and shows 5%."""
 
 
 def parse_number(cell: str, decimal: str) -> float | None:
@@ -20,8 +29,8 @@ def parse_number(cell: str, decimal: str) -> float | None:
     match = _GRAMMARS[decimal].fullmatch(text)
     if match is None:
         return None
-    if match["group"]:
-        text = text.replace(match["group"], "")
+    if group := match["group"] or "," * (decimal == "."):
+        text = text.replace(group, "")
     return float(text.replace(",", "."))
 
 

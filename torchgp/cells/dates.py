@@ -1,0 +1,129 @@
+"""Dates and times as people write them, as days since 1970-01-01 00:00 UTC. A time without a zone is taken as UTC."""
+
+import re
+import unicodedata
+from datetime import UTC, datetime, timedelta
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december",
+    "januar februar märz april mai juni juli august september oktober november dezember",
+    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+    "gennaio febbraio marzo aprile maggio giugno luglio agosto settembre ottobre novembre dicembre",
+    "janeiro fevereiro março abril maio junho julho agosto setembro outubro novembro dezembro",
+    "januari februari maart april mei juni juli augustus september oktober november december",
+)
+
+
+def _unaccented(text: str) -> str:
+    return text if text.isascii() else re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+
+
+_MONTHS = {"mrz": 3, "mrt": 3, "maj": 5} | {
+    name[:size]: number
+    for names in _MONTH_NAMES
+    for number, name in enumerate(_unaccented(names).split(), 1)
+    for size in (3, 4, 10)
+    if name[:size] != "jui"
+}
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?,? )?"
+_TIME = (
+    r"(?:(?:t|,? |[_:]| at )(?P<hour>\d\d?)[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?"
+    r" ?(?:(?P<half>[ap])\.?m\.?)? ?(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?"
+)
+_YEAR, _DAY, _NAME = r"(?P<year>\d{4})", r"(?P<day>\d\d?)(?:st|nd|rd|th|er|\.)?", r"(?P<month>[a-z]{3,10})\.?"
+_FORMS = [
+    re.compile(_WEEKDAY + form + _TIME)
+    for form in (
+        rf"{_YEAR}(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
+        rf"{_YEAR}(?:[-/]|-?m)(?P<month>\d\d)",
+        rf"(?P<month>\d\d?)/{_YEAR}",
+        rf"(?P<first>\d\d?)(?P<mark>[-/.]) ?(?P<middle>\d\d?)(?P=mark) ?{_YEAR}",
+        r"(?P<first>\d\d?)(?P<mark>[-/])(?P<middle>\d\d?)(?P=mark)(?P<year>\d\d)",
+        r"(?P<first>\d\d)(?P<mark>\.)(?P<middle>\d\d)\.(?P<year>\d\d)",
+        rf"{_DAY}(?:[-/ ]| de | of )?{_NAME},?(?:[-/ ]| de )?(?P<year>\d{{4}}|\d\d)",
+        rf"{_NAME}[- ]{_DAY},?[- ]{_YEAR}",
+        rf"{_NAME}(?:[-/ ]|, | de )?{_YEAR}",
+        rf"{_NAME}(?:-| ')(?P<year>\d\d)",
+        rf"{_YEAR}[-/ ]{_NAME}(?:[-/ ](?P<day>\d\d?))?",
+        rf"{_YEAR} ?年 ?(?P<month>\d\d?) ?月(?: ?(?P<day>\d\d?) ?日)?",
+        rf"{_YEAR}[- ]?q(?P<quarter>[1-4])",
+        rf"q(?P<quarter>[1-4])[-/ ]{_YEAR}",
+        rf"{_YEAR}[- ]?w(?P<week>\d\d)(?:-(?P<weekday>[1-7]))?",
+    )
+]
+_COMPACT = re.compile(
+    r"(?P<year>1[89]\d\d|2[01]\d\d)(?P<month>\d\d)"
+    r"(?:(?P<day>\d\d)(?:[t _]?(?P<hour>\d\d)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d))?)?z?)?)?(?:\.0+)?"
+)
+_LONGEST = 64
+
+
+def date_parts(cell: str) -> dict[str, str] | None:
+    """The named parts of `cell`, if it has the form of a date."""
+    text = _unaccented(" ".join(cell.lower().split()))
+    for form in _FORMS if len(text) <= _LONGEST else ():
+        if match := form.fullmatch(text):
+            parts = {name: part for name, part in match.groupdict().items() if part}
+            if (month := parts.get("month", "1")).isdigit() or month in _MONTHS:
+                return parts
+    return None
+
+
+def compact_days(cell: str) -> float | None:
+    """The days of digits such as 202311, 20231101 or 202311010830, if they are a date from 1800 to 2199."""
+    match = _COMPACT.fullmatch(cell.strip().lower())
+    return parts_to_days({name: part for name, part in match.groupdict().items() if part}, None) if match else None
+
+
+def possible_orders(parts: dict[str, str]) -> set[str]:
+    """The orders of day, month and year in which a date like 01/02/2024 exists."""
+    orders = {"dmy"} if parts["mark"] == "." else {"dmy", "mdy"}
+    if parts["mark"] == "-" and len(parts["year"]) == 2:
+        orders.add("ymd")
+    return {order for order in orders if parts_to_days(parts, order) is not None}
+
+
+def parts_to_days(parts: dict[str, str], order: str | None) -> float | None:
+    """The date's number, or None if there is no such date. `order` matters only where the form leaves it open."""
+    year, month, day = (
+        parts["year"],
+        parts.get("month", str(3 * int(parts.get("quarter", 1)) - 2)),
+        parts.get("day", "1"),
+    )
+    if "first" in parts:
+        written = dict(zip(order or "dmy", (parts["first"], parts["middle"], year), strict=True))
+        year, month, day = written["y"], written["m"], written["d"]
+    full_year = int(year) if len(year) > 2 else int(year) + (1900 if int(year) >= 69 else 2000)
+    hour, second = int(parts.get("hour", 0)), float(parts.get("second", "0").replace(",", "."))
+    if "half" in parts:
+        hour = hour % 12 + (12 if parts["half"] == "p" else 0)
+    zone = 60 * int(parts.get("zone_hour", 0)) + int(parts.get("zone_minute", 0))
+    try:
+        moment = datetime(full_year, _MONTHS.get(month) or int(month), int(day))
+        if "week" in parts:
+            moment = datetime.fromisocalendar(full_year, int(parts["week"]), int(parts.get("weekday", 1)))
+        minute = int(parts.get("minute", 0))
+        # Loggers end a day at 24:00.
+        moment = (
+            moment + timedelta(days=1)
+            if (hour, minute, second) == (24, 0, 0)
+            else moment.replace(hour=hour, minute=minute)
+        )
+        moment += timedelta(seconds=second, minutes=zone if parts.get("sign") == "-" else -zone)
+    except (ValueError, OverflowError):
+        return None
+    return to_days(moment) if second < 61 else None
+
+
+def to_days(moment: datetime) -> float:
+    """Days since 1970."""
+    return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - EPOCH) / timedelta(days=1)
+
+
+def format_days(days: float) -> str:
+    """The ISO form of days since 1970, to the second, and without a time of midnight."""
+    moment = EPOCH + timedelta(seconds=round(days * 86_400))
+    return moment.replace(tzinfo=None).isoformat(" ").removesuffix(" 00:00:00")

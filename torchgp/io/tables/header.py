@@ -1,0 +1,194 @@
+"""Where the table starts among a file's first rows: below titles, a preamble, the header and any rows of units."""
+
+import itertools
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from torchgp.cells.dates import date_parts
+from torchgp.cells.kinds import is_value
+from torchgp.cells.marks import MISSING_NUMBER_MARKS
+from torchgp.cells.numbers import parse_number
+from torchgp.errors import InputError, TorchGPWarning
+from torchgp.io.tables.layout import Layout, Row, is_blank
+from torchgp.io.tables.options import TableOptions
+from torchgp.io.tables.table import name_key
+
+_MOST_UNIT_ROWS, _BODY_ROWS = 3, 60
+
+
+def _cell(cells: Sequence[str], column: int) -> str:
+    return cells[column].strip() if column < len(cells) else ""
+
+
+class _Body:
+    """The later rows of the sample, which show what a row of data looks like."""
+
+    def __init__(self, rows: Sequence[Row], options: TableOptions) -> None:
+        self.rows = [cells for _, cells in rows[len(rows) // 2 :][-_BODY_ROWS:]]
+        self.marks = MISSING_NUMBER_MARKS | {str(mark).strip().casefold() for mark in options.missing}
+        self.width = Counter(len(cells) for cells in reversed(self.rows)).most_common(1)[0][0]
+        self.used = [column for column in range(self.width) if any(_cell(cells, column) for cells in self.rows)]
+        self.valued = [
+            at for at in self.used if 2 * sum(map(is_value, self.column(at))) >= max(len(self.column(at)), 1)
+        ]
+
+    def column(self, column: int) -> list[str]:
+        return [cell for cells in self.rows if (cell := _cell(cells, column)).casefold() not in self.marks]
+
+    def filled(self, cells: list[str]) -> int:
+        return sum(bool(_cell(cells, column)) for column in self.used)
+
+    def fits(self, cells: list[str]) -> bool:
+        return len(cells) > max(self.used, default=0) and is_blank(cells[self.width :])
+
+    def has_names(self, cells: list[str]) -> bool:
+        """Words, or dates, above numbers."""
+
+        def is_name(word: str, column: int) -> bool:
+            if date_parts(word):
+                return not any(map(date_parts, self.column(column))) and len(self.valued) > 1 and column > 0
+            return word.casefold() not in self.marks and any(map(str.isalnum, word)) and not is_value(word)
+
+        return any(is_name(_cell(cells, column), column) for column in self.valued)
+
+    def has_values(self, cells: list[str]) -> bool:
+        return any(is_value(_cell(cells, column)) for column in self.valued)
+
+    def is_data(self, cells: list[str]) -> bool:
+        return self.fits(cells) and self.has_values(cells) and not self.has_names(cells)
+
+    def is_title(self, cells: list[str]) -> bool:
+        if len(cells) == self.width and not self.has_names(cells) and any(map(is_value, cells)):
+            return False
+        # pandas leaves the name of its index empty.
+        unnamed_index = len(cells) > 1 and not cells[0].strip() and 0 in self.used
+        return 2 * (self.filled(cells) + unnamed_index) <= len(self.used)
+
+
+def find_layout(path: Path, sample: Sequence[Row], options: TableOptions, expected: Sequence[str] = ()) -> Layout:
+    """Find the header and the first row of data. A row that has the `expected` names is the header."""
+    rows = [row for row in sample if not is_blank(row[1])]
+    if not rows:
+        raise InputError(f"{path} holds no table.")
+
+    def tell(skipped: Sequence[Row], what: str) -> None:
+        if skipped:
+            lines = f"line {skipped[0][0]}" if len(skipped) == 1 else f"lines {skipped[0][0]} to {skipped[-1][0]}"
+            warnings.warn(f"{path}: skipped {lines} as {what}.", TorchGPWarning, stacklevel=2)
+
+    body = _Body(_without_long_preamble(rows), options)
+    start = _start(rows, body, options, {name_key(name) for name in expected if not is_value(name)})
+    tell(rows[:start], "a title above the table")
+    (line, cells), is_header = rows[start], options.header
+    if is_header is None:
+        is_header = body.has_names(cells) if body.valued else not any(map(is_value, cells))
+        is_header = is_header or _names_are_numbers(path, rows[start:], body)
+    if not is_header:
+        return Layout(None, _last_used(rows[start:], body.width), line)
+    below = rows[start + 1 : start + _MOST_UNIT_ROWS + 2]
+    units = list(itertools.takewhile(lambda row: _is_units(row[1], body), below))
+    units = units if len(units) < len(below) else []
+    tell(units, "units under the header")
+    width = _last_used(rows[start:], max(body.width, len(cells)))
+    return Layout(
+        [" ".join(_cell(cells, column).split()) for column in range(width)], width, [rows[start], *units][-1][0] + 1
+    )
+
+
+def _without_long_preamble(rows: Sequence[Row]) -> Sequence[Row]:
+    """If the last rows are alike and hold values, the run of them: a short table may have a longer preamble."""
+    last = rows[-1][1]
+    run = list(itertools.takewhile(lambda row: len(row[1]) == len(last) and any(map(is_value, row[1])), reversed(rows)))
+    return run[::-1] if len(last) > 1 and 3 <= len(run) <= len(rows) / 2 else rows
+
+
+def _is_units(cells: list[str], body: _Body) -> bool:
+    """Or any row without a value where the data have them, such as a rule of dashes. A row of gaps is data."""
+    words = [word for column in body.valued if (word := _cell(cells, column)).casefold() not in body.marks]
+    return (
+        bool(words)
+        and not any(map(is_value, words))
+        and (len(body.valued) > 1 or len(body.used) == 1 or not _is_like(cells, body))
+    )
+
+
+def _is_like(cells: list[str], body: _Body) -> bool:
+    """Whether its text is that of the data, so that its one odd cell is a typo."""
+    return any(_cell(cells, column) in body.column(column) for column in body.used if column not in body.valued)
+
+
+def _start(rows: Sequence[Row], body: _Body, options: TableOptions, expected: set[str]) -> int:
+    """The place of the header, or else of the first row of data."""
+    start = next((place for place, (_, cells) in enumerate(rows) if not body.is_title(cells)), 0)
+    if not body.valued:
+        return start
+    for place, (_, cells) in enumerate(rows[start:] if expected and options.header is not False else (), start):
+        if expected <= set(map(name_key, cells)) and (
+            place == start or (body.fits(cells) and not body.has_values(cells))
+        ):
+            return place
+    first = next((place for place, (_, cells) in enumerate(rows) if body.is_data(cells)), start)
+    names = first
+    while names > start and body.fits(cells := rows[names - 1][1]) and not body.has_values(cells):
+        if names < first and rows[names][0] > rows[names - 1][0] + 1 and body.has_names(rows[names][1]):
+            break  # A blank line ends the preamble.
+        names -= 1
+    above = rows[first - 1][1]
+    if (
+        names < first
+        or (first > start + 1 and not body.fits(above))
+        or (first > start and not is_blank(above[body.width :]))
+    ):
+        start = names
+    while options.header is not False and start + 2 < len(rows):
+        (line, cells), (next_line, below) = rows[start : start + 2]
+        # Under group names, or under a title as wide as the table, comes a full row of names.
+        below_is_names = (
+            body.filled(below) == len(body.used) and body.has_names(below) and not any(map(is_value, below))
+        )
+        grouped = body.filled(cells) < len(body.used) or len(set(cells)) < len(set(below)) == len(below)
+        if not (below_is_names and body.has_names(cells) and (grouped or next_line > line + 1)):
+            break
+        start += 1
+    return start
+
+
+def _names_are_numbers(path: Path, rows: Sequence[Row], body: _Body) -> bool:
+    """Whether the first row is years, or evenly spaced numbers such as wavelengths, and unlike the rows below."""
+    (line, cells), question = rows[0], "could be column names or data. Pass --no-header or --header."
+    if body.width > 1 and [cell.strip() for cell in cells] == [str(index) for index in range(body.width)]:
+        if all(any("." in cell for cell in body.column(column)) for column in body.used):
+            raise InputError(f"{path}, line {line}: 0, 1, ... {question}")
+        return False
+
+    def numbers(cells: list[str]) -> list[float]:
+        found = (parse_number(cell, "," if "," in cell else ".") for cell in (_cell(cells, at) for at in body.valued))
+        return [value for value in found if value is not None]
+
+    def is_series(values: list[float]) -> bool:
+        steps = {round(after - before, 6) for before, after in itertools.pairwise(values)}
+        if not values or len(values) < len(body.valued) or not all(step * max(steps) > 0 for step in steps):
+            return False
+        years = all(value % 1 == 0 and 1700 <= value <= 2200 for value in values)
+        return (years and len(body.used) > 1) or (len(values) > 2 and len(steps) == 1)
+
+    below = [values for _, own in rows[1:] if len(values := numbers(own)) == len(body.valued)]
+    if len(below) < 2 or not is_series(first := numbers(cells)) or any(map(is_series, below)):
+        return False
+    pairs = list(zip(first, zip(*below, strict=True), strict=True))
+    if not all(abs(value - (min(own) + max(own)) / 2) > 3 * (max(own) - min(own)) for value, own in pairs):
+        if len(first) > 1 and min(first) >= 1700 and len(below) >= 5:
+            raise InputError(f"{path}, line {line}: {first[0]:g}, {first[1]:g}, ... {question}")
+        return False
+    if not any(first[:1]):  # A simulation may well start from rest.
+        return False
+    message = f"{path}: line {line} was taken for the header, though it holds numbers. If it is data, pass --no-header."
+    warnings.warn(message, TorchGPWarning, stacklevel=2)
+    return True
+
+
+def _last_used(rows: Sequence[Row], width: int) -> int:
+    """The width without the empty columns that trailing separators leave."""
+    return max((column + 1 for column in range(width) if any(_cell(cells, column) for _, cells in rows)), default=1)
