@@ -87,7 +87,11 @@ def test_parquet_types(tmp_path):
         "y": [1, 2, 3, 4],
     }
     parquet.write_table(pyarrow.table(columns), tmp_path / "a.parquet")
-    assert read(tmp_path / "a.parquet")[1].x.tolist() == [[1, 0.5, 1.234, 1, 1, 0], [1, 0.5, 1.234, 0, 0, 1]]
+    assert read(tmp_path / "a.parquet")[1].x.tolist() == [
+        [1, 0.5, 1.234, 1, 0, 1, 0],
+        [1, 0.5, 1.234, 0, 0, 0, 1],
+        [1, 0.5, 1.234, 1, 1, 0, 0],
+    ]
 
 
 def test_pickled_arrays_are_refused(tmp_path):

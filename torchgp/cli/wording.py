@@ -5,6 +5,7 @@ import re
 _REWORDINGS = {
     r"noise_variance is not set\. .*": "--no-training needs the noise. Give --noise-variance, or a noise column.",
     r"(\w+) is not set\. Give a matrix.*": r"--no-training leaves no way to learn the \1. Leave that option out.",
+    r"noise=(Varying|StudentT)\(\)": r"--noise \1",
     r"Use GP\(\)\.fit": "Leave out --auto",
     r"Training\(restarts=\.\.\.\)": "--restarts",
     r"Training\(steps=\.\.\.\)": "training.steps, in a config for torchgp run",
