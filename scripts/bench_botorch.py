@@ -6,7 +6,6 @@ Both get the same Sobol starts, `LogExpectedImprovement` and `optimize_acqf`. Th
 """
 
 import functools
-import os
 import sys
 import warnings
 
@@ -23,7 +22,7 @@ from harness import run_parts, show, timed
 import torchgp as tg
 from torchgp.botorch import Model
 
-EVALUATIONS, SEEDS = 50, int(os.environ.get("SEEDS", 10))
+EVALUATIONS, SEEDS = 50, 10
 
 
 def ours(x, y):
@@ -60,9 +59,9 @@ def compare(function):
     goal = np.median(runs[:, 1, -1, 0])
     for name, (regrets, fitting, choosing) in zip(fits, runs.transpose(1, 3, 2, 0), strict=True):
         medians = np.median([regrets, fitting + choosing, fitting, choosing], -1)
-        figures = dict(zip(("regret", "seconds", "fitting", "choosing"), medians[:, -1], strict=True))
+        figures = dict(zip(("regret", "seconds", "of them fitting", "choosing"), medians[:, -1], strict=True))
         figures["seconds to the peer's regret"] = medians[1, medians[0] <= goal].min(initial=np.inf)
-        show(f"{type(function).__name__}, {name}, medians", **figures, **{"worst regret": regrets[-1].max()})
+        show(f"{type(function).__name__}, {name}", **figures, **{"worst regret": regrets[-1].max()})
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ def launches():
             count,
         ):
             multiply(tiles, ROWS, vector, mirror=True)
-        show(name, launches=count.launches, **{"GB moved": count.moved / 1e9})
+        show(f"By {name}", launches=count.launches, **{"GB moved": count.moved / 1e9})
 
 
 if __name__ == "__main__":

@@ -109,8 +109,8 @@ def _step(peer):
 
 
 def step():
-    ours, peer = isolated("7 x 4,000, torchgp", _step, False), isolated("7 x 4,000, GPyTorch", _step, True)
-    show("GPyTorch's time over ours", ratio=peer["seconds"] / ours["seconds"])
+    ours, peer = isolated("torchgp", _step, False), isolated("GPyTorch", _step, True)
+    show("GPyTorch / torchgp", **{key: peer[key] / ours[key] for key in ("seconds", "peak GB")})
 
 
 if __name__ == "__main__":

@@ -171,4 +171,4 @@ if __name__ == "__main__":
     for name in ("elevators",) if QUICK else ("sarcos", "kin40k", "elevators"):
         parts[name] = functools.partial(end_to_end, name)
     parts |= {} if QUICK else {"tables": tables}
-    run_parts(parts, [argument for argument in sys.argv[1:] if argument != "--quick"])
+    run_parts(parts, [argument for argument in sys.argv[1:] if argument != "--quick"], record=not QUICK)

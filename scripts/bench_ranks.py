@@ -4,16 +4,18 @@ python scripts/bench_ranks.py
 """
 
 import os
+import sys
 import tempfile
 from pathlib import Path
 
 import psutil
 import torch
 import torch.distributed as dist
-from harness import show, timed
+from harness import run_parts, show, timed
 
 import torchgp as tg
 from torchgp.experiment.data.arm import simulate
+from torchgp.operators.fused.tiles import FusedTiles
 from torchgp.runtime.ranks import Team
 from torchgp.solvers.cg.products import Product
 from torchgp.solvers.system import System
@@ -33,24 +35,32 @@ def rank_main(rank, size, store, results):
     dist.barrier()
     sent = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
     figures = {
-        "product s": timed(lambda: product(vectors), REPEATS)[0],
-        "preconditioner s": timed(lambda: preconditioner(vectors), REPEATS)[0],
-        "preconditioner MB a rank": (preconditioner.low_rank.nbytes + preconditioner.weights.nbytes) / 1e6,
+        "product, seconds": timed(lambda: product(vectors), REPEATS)[0],
+        "preconditioner, seconds": timed(lambda: preconditioner(vectors), REPEATS)[0],
+        "its MB on a rank": (preconditioner.low_rank.nbytes + preconditioner.weights.nbytes) / 1e6,
     }
     dist.barrier()
     figures["MB sent by a rank"] = (psutil.net_io_counters(pernic=True)["lo"].bytes_sent - sent) / REPEATS / size / 1e6
+    figures["both, seconds"] = figures["product, seconds"] + figures["preconditioner, seconds"]
+    assert isinstance(product.tiles, FusedTiles)
     if rank == 0:
         results.put(figures)
     dist.destroy_process_group()
 
 
-if __name__ == "__main__":
+def iteration():
+    """They take turns, and each counts its best."""
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
-    queue, seconds = torch.multiprocessing.get_context("spawn").SimpleQueue(), []
-    for ranks in (1, 2):
+    queue, runs = torch.multiprocessing.get_context("spawn").SimpleQueue(), {1: [], 2: []}
+    for ranks in (1, 2, 1, 2):
         with tempfile.TemporaryDirectory() as folder:
             torch.multiprocessing.spawn(rank_main, (ranks, Path(folder, "store").as_uri(), queue), ranks)
-        measured = queue.get()
-        seconds.append(measured["product s"])
-        show(f"{ranks} rank(s), {ROWS:,} rows, {COLUMNS} columns", **measured)
-    show("Two ranks over one", speed=seconds[0] / seconds[1])
+        runs[ranks].append(queue.get())
+    one, two = ({key: min(run[key] for run in own) for key in own[0]} for own in runs.values())
+    show("One rank", **one)
+    show("Two ranks", **two)
+    show("One / two", **{key: one[key] / two[key] for key in one if "sent" not in key})
+
+
+if __name__ == "__main__":
+    run_parts({"iteration": iteration}, sys.argv[1:])

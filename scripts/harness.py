@@ -1,4 +1,4 @@
-"""What the benchmarks share: the data, a fresh process for each measurement, and the machine's multiply rate."""
+"""What the benchmarks share: the data, a fresh process for each measurement, and the record of their figures."""
 
 import multiprocessing
 import os
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import results
 import torch
 from scipy.linalg import blas
 
@@ -18,6 +19,7 @@ from torchgp.experiment.data.splits import load_dataset, split_dataset
 from torchgp.runtime.memory import peak_memory
 
 CONFIGS = Path(__file__).parents[1] / "configs"
+_rows = {}
 
 
 def dataset(name):
@@ -84,16 +86,28 @@ def isolated(label, function, *arguments):
     return figures
 
 
+def _plain(value):
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    value = value.item() if hasattr(value, "item") else value
+    return (float(f"{value:.5g}") if np.isfinite(value) else None) if isinstance(value, float) else value
+
+
 def show(label, **figures):
-    cells = (
-        f"{name} {value:.4g}" if isinstance(value, float) else f"{name} {value}" for name, value in figures.items()
-    )
-    print(f"{label}: {', '.join(cells)}", flush=True)
+    """Print a row of figures, and keep it for the results file."""
+    _rows.setdefault(label.strip(), {}).update(figures := {name: _plain(value) for name, value in figures.items()})
+    print(f"{label}: {', '.join(f'{name} {value}' for name, value in figures.items())}", flush=True)
 
 
-def run_parts(parts, arguments):
-    """Run the functions in `parts` that the command line names, or all."""
+def run_parts(parts, arguments, record=True):
+    """Run the functions in `parts` that the command line names, or all. Each writes its own file in docs/results."""
     if unknown := set(arguments) - set(parts):
         sys.exit(f"Unknown part {sorted(unknown)}. Valid: {', '.join(parts)}.")
+    script, commit = Path(sys.argv[0]), results.commit()
     for name in arguments or parts:
+        _rows.clear()
         parts[name]()
+        if record:
+            results.write(
+                f"{script.stem.removeprefix('bench_')}.{name}", f"scripts/{script.name} {name}", commit, _rows
+            )

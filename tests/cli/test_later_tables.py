@@ -33,6 +33,9 @@ def test_the_decimal_mark_is_kept_overridden_or_contradicted(torchgp):
     values, told = predict(torchgp, "x\n950.5\n1.250\n")
     assert values == [950.5, 1.25] and "in training it was ','" in told
     assert "--decimal" in predict(torchgp, 'x,z\n"1,250",1\n', status=1)
+    assert predict(torchgp, "x\n1,5\n2,5\n") == ([1.5, 2.5], "")
+    fit(torchgp, "x;y\n0,5;0,5\n900;900\n2100;2100\n")
+    assert "--decimal" in predict(torchgp, "x\tz\n1.250\t1\n2.375\t2\n", status=1)
     fit(torchgp, "x,y\n0.5,0.5\n1.5,1.5\n2.25,2.25\n")
     assert predict(torchgp, "x;z\n1,250;1\n")[0] == [1.25]
 
@@ -62,6 +65,11 @@ def test_units_are_kept(torchgp):
     assert "in training the column was in '$'" in predict(torchgp, "x\n950 €\n", status=1)
     fit(torchgp, "x,y\n0.1,0.1\n0.2,0.2\n0.4,0.4\n")
     assert "had no unit" in predict(torchgp, "x\n30%\n", status=1)
+
+
+def test_no_row_of_data_is_taken_for_units(torchgp):
+    fit(torchgp, "x,y\n1 kg,1\n2 kg,2\n4 kg,4\n")
+    assert predict(torchgp, "shop,x,y\na,2 kg,tbd\nb,3,4\nb,5,4\n") == ([2, 3, 5], "")
 
 
 def test_a_workbooks_percentages_meet_written_ones(torchgp):
@@ -115,6 +123,7 @@ def test_training_and_later_tables_vary_independently_and_agree_with_python(torc
         write(TABLE, Path(f"train-{name}"))
         write(new, Path(f"new-{name}"))
         torchgp(f"fit train-{name} --target y --out {name}.tgp {model}")
+        np.testing.assert_allclose(tg.load(f"{name}.tgp").mean(new), expected)
     for trained, later in itertools.product(WAYS, repeat=2):
         torchgp(f"predict {trained}.tgp new-{later} --out out.csv")
         np.testing.assert_allclose(pandas.read_csv("out.csv")["mean"], expected, err_msg=f"{trained}, {later}")

@@ -76,6 +76,9 @@ SAME = {
     "commented header": "# made by numpy\n# " + CLEAN.replace(",", " "),
     "units": CLEAN.replace("y\n", "y\nm,m/s,kg\n", 1),
     "logger": '"TOA5","Site","CR300","1","OS"\n' + CLEAN.replace("y\n", 'y\n"m","m/s","kg"\n"","","Avg"\n', 1),
+    "units after a gap": CLEAN.replace("y\n", "y\n\n(m),(m/s),(kg)\n", 1),
+    "a unit of one": CLEAN.replace("y\n", "y\ns,1,hPa\n", 1),
+    "units in all cells": LINES[0] + "\n" + "".join(line.replace(",", " kg,") + " cm\n" for line in LINES[1:]),
     "rule": CLEAN.replace("y\n", "y\n-----,-----,-----\n", 1),
     "keys and values": "Station,Ash,north\nLatitude,52.1,N\nHeight,30,m\n" + CLEAN,
     "long preamble": "".join(f"Setting {line}: on, as always\n" for line in range(80)) + "[Data]\n" + CLEAN,
@@ -156,6 +159,7 @@ def test_bad_cell_is_named_by_file_line_and_column(write, cell):
     [
         ("x;y\n1.234;1\n2.500;2\n", "--decimal", {"decimal": ","}, [1234, 2500]),
         ('x,y\n"1,234",1\n"2,500",2\n', "--decimal", {"decimal": "."}, [1234, 2500]),
+        ("x\ty\n950 €\t1\n1.250 €\t2\n", "--decimal", {"decimal": ","}, [950, 1250]),
         ("x,y\n01/02/1970,1\n03/01/1970,2\n", "--date-order", {"date_order": "dmy"}, [31, 2]),
         ("x,y\n01/02/1970,1\n03/01/1970,2\n", "--date-order", {"date_order": "mdy"}, [1, 59]),
         ("x,y\n1,2\n3,4\nTotal,6\n", "totals.*--skip-lines 4", {"skip_lines": "4-9"}, [1, 3]),
@@ -206,6 +210,7 @@ def test_the_targets_name_tells_the_code_page(write, name, page):
         ("02.01.1970", "31.01.1970"),
         ("2 Jan 1970", "31-Jan-70"),
         ("19700102", "19700131"),
+        ("1970-01-02 01:00 CET", "1970-01-30 19:00 EST"),
         ("19700102T0000", "19700131T000000Z"),
         ("2. Januar 1970", "31 janv. 1970"),
         ("2 de enero de 1970", "31JAN1970"),
@@ -234,6 +239,10 @@ def test_dates_are_days_since_1970(write, dates):
         (CLEAN.encode() + b"# \xeb\n", "line 6.*not UTF-8"),
         ('x,y\n1,2\n3,"4\n5,6\n', "line 3.*quotes"),
         ("x,y\n1,2\n3,4\n5,6\n7,8,9\n", "line 5: 3 cells"),
+        ("site,x,y\nA,<0.5,n.d.\nB,1.2,0.3\nB,1.4,0.2\nB,1.1,0.2\n", "line 2.*'<0.5' is not a number"),
+        ("site,y\nA,lost\nB,1.2\nB,1.4\nB,1.1\n", "line 2.*'lost' is not a number"),
+        ("x,z,y\n1,2\n2,3\n" + "1,2,3\n" * 8, "line 2: 2 cells"),
+        ("x,y\n" + "1,2\n" * 20 + "1,2,3\n" * 4, "cells, where the table has"),
         ("x,x,y\n1,2,3\n", "columns 1 and 2"),
         ("x,yy\n1,2\n", "Did you mean 'yy'"),
         ("x,z,y\n1,,2\n3,,4\n", "'z' has no values.*--ignore"),
@@ -282,7 +291,14 @@ def test_readers_and_help_load_no_torch():
 
 
 @pytest.mark.parametrize(
-    "months", [("1970-Q2", "Q4 1970"), ("1970M04", "Okt 1970"), ("Apr-70", "1970 oct"), ("197004", "197010")]
+    "months",
+    [
+        ("1970-Q2", "Q4 1970"),
+        ("1970M04", "Okt 1970"),
+        ("Apr-70", "1970 oct"),
+        ("197004", "197010"),
+        ("04.1970", "10.1970"),
+    ],
 )
 def test_months_and_quarters_are_their_first_day(write, months):
     assert read(write("month,y\n{},1\n{},2\n".format(*months)))[1].x[:, 0].tolist() == [90, 273]
@@ -304,6 +320,7 @@ def test_times_of_day_are_shares_of_a_day(write, times):
         (['"₹1,00,946"', "Rs. 7"], [100946, 7]),
         (["CHF 1'200.50", "-CHF 3"], [1200.5, -3]),
         (["1 200 zł", "3 zł"], [1200, 3]),
+        (['"€1,200"', "€ -"], [1200, 0]),
         (["12 m2", "13 m2", "14 m2"], [12, 13, 14]),
     ],
 )
@@ -317,7 +334,10 @@ def test_codes_stay_categories_and_numbers_can_be_insisted_on(write):
     assert read(path, keywords={"numeric": ["serial"]})[1].x[0, -1] == 20231101
 
 
-@pytest.mark.parametrize("header", ["land,2000,2010,2020", "land,400,410,420", "land,1/22/20,1/23/20,1/24/20"])
+@pytest.mark.parametrize(
+    "header",
+    ["land,2000,2010,2020", "land,400,410,420", "land,1/22/20,1/23/20,1/24/20", "land,10%,50%,90%", "land,400,450,520"],
+)
 def test_years_wavelengths_and_dates_can_be_names(write, header):
     path = write(header + "\n" + "".join(f"L{at},{50 + at}.5,{49 + 2 * at}.1,{at * at}.7\n" for at in range(6)))
     schema, rows = read(path, "-1", {"ignore": ["1"]})
@@ -371,3 +391,18 @@ def test_what_is_probably_a_mistake_is_named(write, name, values, keywords, warn
     with warnings.catch_warnings(record=True, action="always") as told:
         read(path, keywords=keywords)
     assert [bool(re.search(warning, str(one.message))) for one in told] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "kind"),
+    [
+        ("Zeitraum", ["01.01.22", "01.02.22", "01.03.22"], "date"),
+        ("week", [f"2024{week:02}" for week in range(1, 13)], "number"),
+        ("period", [f"{year}{month:02}" for year in (2023, 2024) for month in range(1, 13)], "date"),
+        ("mix", ["50:50", "70:30", "80:20"], "category"),
+        ("flat", ["1A", "2A", "3A"], "category"),
+        ("lap", ["0 days 00:01:10", "1 days 02:00:00"], "time"),
+    ],
+)
+def test_columns_that_look_like_another_kind(write, name, cells, kind):
+    assert read(write(f"{name};y\n" + "".join(f"{cell};1\n" for cell in cells * 2)))[0].inputs[0].kind == kind

@@ -7,6 +7,7 @@ _HALF = r" ?(?P<half>[ap])\.? ?m\.?"
 _FORMS = [
     re.compile(form)
     for form in (
+        r"(?:(?P<days>\d{1,6}) days?,? )?"
         rf"(?P<hour>\d{{1,4}}):(?P<minute>[0-5]\d)(?::(?P<second>{_SECONDS}))?(?: ?(?:h|uhr|z|utc))?",
         rf"(?P<hour>1[0-2]|0?\d)(?:[:.](?P<minute>[0-5]\d)(?:[:.](?P<second>{_SECONDS}))?)?{_HALF}",
         rf"(?P<hour>[01]?\d|2[0-4])\.(?P<minute>[0-5]\d)(?:\.(?P<second>{_SECONDS})| ?uhr)",
@@ -22,6 +23,7 @@ def time_in_days(cell: str) -> float | None:
         if match := form.fullmatch(text):
             parts = {name: part for name, part in match.groupdict().items() if part}
             hour = int(parts["hour"]) % 12 + 12 * (parts["half"] == "p") if "half" in parts else int(parts["hour"])
+            hour += 24 * int(parts.get("days", 0))
             return (
                 3600 * hour + 60 * int(parts.get("minute", 0)) + float(parts.get("second", "0").replace(",", "."))
             ) / 86_400

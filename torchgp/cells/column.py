@@ -122,8 +122,11 @@ class ColumnReader:
         if self.found.date_order or not unordered:
             return self.found.date_order
         mark, kept = next(iter(unordered.values()))["mark"], self.kept or Spelling()
-        # Where dots are written, the day comes first; that says nothing of a file with slashes.
-        usual = kept.date_order if kept.date_mark is None or (kept.date_mark == ".") == (mark == ".") else None
+        # Where dots are written, the day comes first; that says nothing of slashes. Nor do they of 24-02-03.
+        alike = "." not in (mark, kept.date_mark) and all(
+            len(one["year"]) > 2 or mark == "/" for one in unordered.values()
+        )
+        usual = kept.date_order if kept.date_mark in (None, mark) or alike else None
         order = self.given.date_order
         if not order and usual and all(dates.parts_to_days(one, usual) is not None for one in unordered.values()):
             order = usual
@@ -182,7 +185,12 @@ class ColumnReader:
         split = {}
         if _BEYOND_NUMBERS.search("".join(cells)):
             split = {cell: pair for cell in self._present(cells) if (pair := units.split_unit(cell))[1]}
-        shared = units.shared_unit(self._present(cells)) if split else ""
+        counted = (
+            cell
+            for cell in self._present(cells if split else ())
+            if numbers.parse_number(cell, ".") not in self._missing_values
+        )
+        shared = units.shared_unit(counted)
         stored = StoredPercentage in set(map(type, cells))
         wanted = self.kept.unit if self.kept else _SHARE if stored else shared
         self.found = replace(self.found, unit=wanted)
@@ -232,13 +240,15 @@ class ColumnReader:
         custom, kept = "," if delimiter == ";" else ".", self.kept or Spelling()
         if len(marks) == 1 and len(shown) == 1 and (shown == marks or shown & {custom, kept.decimal}):
             return next(iter(shown))
-        customary = marks == {custom} or (custom == "." and self.found.unit in units.WITH_DECIMAL_POINT)
+        customary, unit = marks == {custom}, self.found.unit
+        if units.is_currency(unit):  # Few sums of money have three decimals.
+            customary = len(marks) == 1 and (not customary or custom == "," or unit in units.WITH_DECIMAL_POINT)
         if not kept.decimal:
             return custom if customary and shown <= {custom} else None
         values = {mark: np.array([numbers.parse_number(cell, mark) for cell in ambiguous]) for mark in ".,"}
         likely = {mark for mark, own in values.items() if kept.is_near(own).mean() > 0.5}
         # A file that is laid out unlike the training file may come from another program.
-        foreign = delimiter in (",", ";") and delimiter != kept.delimiter and custom != kept.decimal
+        foreign = delimiter not in (None, kept.delimiter) and custom != kept.decimal
         if likely == {".", ","} - {kept.decimal}:
             return custom if likely == {custom} and marks == {custom} else None
         return None if foreign and likely != {kept.decimal} else kept.decimal

@@ -31,7 +31,8 @@ _MONTHS = {"mrz": 3, "mrt": 3, "maj": 5} | {
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\.?,? )?"
 _TIME = (
     r"(?:(?:t|,? |[_:]| at )(?P<hour>\d\d?)[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?"
-    r" ?(?:(?P<half>[ap])\.?m\.?)? ?(?:z|utc|gmt)?(?:(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?"
+    r" ?(?:(?P<half>[ap])\.?m\.?)? ?(?P<zone>z|utc|gmt|[cew]es?t|[epm][sd]t|cdt|jst|ae[sd]t)?"
+    r"(?:(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?"
 )
 _YEAR, _DAY, _NAME = r"(?P<year>\d{4})", r"(?P<day>\d\d?)(?:st|nd|rd|th|er|\.)?", r"(?P<month>[a-z]{3,10})\.?"
 _FORMS = [
@@ -58,6 +59,10 @@ _COMPACT = re.compile(
     r"(?P<year>1[89]\d\d|2[01]\d\d)(?P<month>\d\d)"
     r"(?:(?P<day>\d\d)(?:[t _]?(?P<hour>\d\d)(?::?(?P<minute>\d\d)(?::?(?P<second>\d\d))?)?z?)?)?(?:\.0+)?"
 )
+_MONTH_AND_YEAR = re.compile(r"(?P<month>\d\d)\.(?P<year>19\d\d|20\d\d)")
+# Hours ahead of UTC. CST, IST and BST each name several zones.
+_ZONES = {"west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11}
+_ZONES |= {"edt": -4, "est": -5, "cdt": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
 _LONGEST = 64
 
 
@@ -73,8 +78,8 @@ def date_parts(cell: str) -> dict[str, str] | None:
 
 
 def compact_days(cell: str) -> float | None:
-    """The days of digits such as 202311, 20231101 or 202311010830, if they are a date from 1800 to 2199."""
-    match = _COMPACT.fullmatch(cell.strip().lower())
+    """The days of digits such as 11.2023, 202311, 20231101 or 202311010830, if they are a date from 1800 to 2199."""
+    match = _COMPACT.fullmatch(text := cell.strip().lower()) or _MONTH_AND_YEAR.fullmatch(text)
     return parts_to_days({name: part for name, part in match.groupdict().items() if part}, None) if match else None
 
 
@@ -101,6 +106,7 @@ def parts_to_days(parts: dict[str, str], order: str | None) -> float | None:
     if "half" in parts:
         hour = hour % 12 + (12 if parts["half"] == "p" else 0)
     zone = 60 * int(parts.get("zone_hour", 0)) + int(parts.get("zone_minute", 0))
+    zone = zone or 60 * _ZONES.get(parts.get("zone", ""), 0)
     try:
         moment = datetime(full_year, _MONTHS.get(month) or int(month), int(day))
         if "week" in parts:

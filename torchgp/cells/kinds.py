@@ -12,8 +12,7 @@ Kind = Literal["number", "date", "time", "words", "empty"]
 SAMPLE_CELLS = 2_000
 _MOST_CATEGORIES, _MOST_DECLARED_CATEGORIES = 50, 2_000
 _NEARLY_NUMBER = re.compile(r"[-+]?\d[\d.,]*( [^\d\s]{1,6})|\(\d[\d.,]*\)|[\d.,]+-")
-_NAMES_A_TIME = re.compile(r"time|clock|hour|zeit|heure|hora|^ora|tijd|^tid|czas", re.IGNORECASE)
-_NAMES_A_DATE = re.compile(r"dat[eua]|month|period|fecha|yyyy", re.IGNORECASE)
+_NAMES_A_DATE = re.compile(r"dat[eua]|month|monat|mois|fecha|yyyy", re.IGNORECASE)
 
 
 def is_value(cell: str) -> bool:
@@ -31,10 +30,24 @@ def most_categories(rows: int, declared: bool) -> int:
 
 
 def are_compact_dates(cells: Sequence[str], name: str) -> bool:
-    """Whether all are like 20231101. A few numbers like 202311 could be so by chance."""
+    """Whether all are like 20231101, 202311 or 11.2023. The short forms could be weeks, quarters or plain numbers."""
     distinct = set(cells)
-    enough = len(distinct) > (7 if len(cells[0]) < 8 else 1) or _NAMES_A_DATE.search(name)
-    return bool(enough) and all(dates.compact_days(cell) is not None for cell in distinct)
+    if not all(dates.compact_days(cell) is not None for cell in distinct):
+        return False
+    if cells[0][2:3] == ".":
+        return any(cell.startswith("0") for cell in distinct)
+    if len(cells[0].partition(".")[0]) > 6:
+        return len(distinct) > 1 or bool(_NAMES_A_DATE.search(name))
+    years, months = ({cell[part] for cell in distinct} for part in (slice(4), slice(4, 6)))
+    return bool(_NAMES_A_DATE.search(name)) or (len(years) > 1 and {"01", "12"} <= months and len(months) > 7)
+
+
+def _are_times(sample: Sequence[str], found: Sequence[dict[str, str] | None]) -> bool:
+    """10.05.12 could be a date, and a few values such as 70:30 are ratios."""
+    times = [days for cell in sample if (days := time_in_days(cell)) is not None]
+    dated = sum(bool(parts and ("first" not in parts or dates.possible_orders(parts))) for parts in found)
+    ratios = len(set(sample)) <= 12 and max(times, default=0) > 1 and all(cell.count(":") == 1 for cell in sample)
+    return len(times) >= 0.9 * len(sample) and len(times) > dated and not ratios
 
 
 def kind_of(present: Sequence[str], name: str) -> Kind:
@@ -46,14 +59,12 @@ def kind_of(present: Sequence[str], name: str) -> Kind:
         return "number"
     if are_compact_dates(present, name):
         return "date"
-    found, times = [dates.date_parts(cell) for cell in sample], [time_in_days(cell) is not None for cell in sample]
-    # 10.05.12 could be either.
-    real = sum(bool(parts and ("first" not in parts or dates.possible_orders(parts))) for parts in found)
-    if 2 * sum(times) >= len(sample) and (sum(times) > real or (sum(times) == real and _NAMES_A_TIME.search(name))):
+    if _are_times(sample, found := [dates.date_parts(cell) for cell in sample]):
         return "time"
     if 2 * sum(parts is not None for parts in found) >= len(sample):
         return "date"
-    unit = units.shared_unit(sample) if len(set(sample)) > 2 else ""
+    coded = len(set(sample)) < 3 or all(re.fullmatch(r"\d+[A-Z]", cell) for cell in sample)
+    unit = "" if coded else units.shared_unit(sample)
 
     def is_numeric(cell: str) -> bool:
         if numbers.is_number(cell) or (len(cell) < 50 and _NEARLY_NUMBER.fullmatch(cell)):

@@ -22,6 +22,8 @@ WITH_DECIMAL_POINT = frozenset("$£¥₹₩")
 def split_unit(cell: str) -> tuple[str, str]:
     """The number's text and its unit; or `cell` and "", if it has none. Accounts put a negative sum in brackets."""
     text = cell.strip()
+    if (sign := text.strip("-– ")) != text and is_currency(sign):  # Accounts write a dash for nothing.
+        return "0", _SPELLINGS.get(sign, sign)
     bracketed = text[:1] + text[-1:] == "()"
     match = _FORM.fullmatch(text[1:-1] if bracketed else text) if len(text) <= _LONGEST else None
     if match is None or not (match["before"] or match["after"]):
@@ -32,6 +34,10 @@ def split_unit(cell: str) -> tuple[str, str]:
     number = "-" * bracketed + match["sign"] + number
     unit = " ".join(_SPELLINGS.get(part.rstrip("."), part) for part in (match["before"], match["after"]) if part)
     return (number, unit) if is_number(number) else (cell, "")
+
+
+def is_currency(unit: str) -> bool:
+    return bool(re.fullmatch(_CURRENCY, unit))
 
 
 def is_symbol(unit: str) -> bool:

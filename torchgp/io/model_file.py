@@ -1,10 +1,13 @@
 """Loading a posterior. docs/model-files.md describes the format; nothing in it is pickled or run."""
 
 import sys
+from typing import Any
 
+from torchgp.cells.column import Spelling
 from torchgp.errors import InputError, TorchGPError
 from torchgp.io.spec import Classes, from_spec
-from torchgp.io.tables.schema import Schema
+from torchgp.io.tables.schema import Input, Schema
+from torchgp.model.encoding import Column, Encoding
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.stored import mended, probe, restore_parts
 from torchgp.runtime.devices import Device, resolve_device
@@ -28,6 +31,18 @@ def load(
             modules that get the saved weights. Give a list, or a mapping from each part's name or path.
     """
     return load_with_schema(path, device=device, memory_limit=memory_limit, classes=classes)[0]
+
+
+def _encoding_of(schema: Schema) -> Encoding | None:
+    def column(one: Input) -> Column:
+        kind: Any = "indicators" if one.kind == "category" else one.kind
+        spelt = schema.spellings.get(one.name, Spelling())
+        return Column(
+            one.name, kind, one.categories, date_order=spelt.date_order, decimal=spelt.decimal, unit=spelt.unit
+        )
+
+    distinct = len(set(schema.features)) == len(schema.features)
+    return Encoding(list(map(column, schema.inputs)), schema.named) if distinct else None
 
 
 def load_with_schema(
@@ -59,4 +74,6 @@ def load_with_schema(
     if not same and parts.blocks == stored.blocks:  # Means that had to be mended were rounding error.
         cause = "A supplied class or function differs from the one" if classes else "Try the version of torchgp"
         raise InputError(f"{path} does not predict as it did when it was saved. {cause} that it was saved with.")
+    if not (schema.raw or schema.takes_text):
+        parts.models[0]._table_encoding = _encoding_of(schema)
     return Posterior(parts.models, parts.data, parts.blocks, parts.settings, parts.histories), schema

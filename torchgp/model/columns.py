@@ -89,7 +89,7 @@ def kind_of(cells: Cells, name: str) -> Kind:
     if cells.dtype.kind in "iu" and len(present := cells.dropna()) and dates.compact_days(str(present.iloc[0])):
         return "date" if are_compact_dates(_texts(present), name) else "number"
     if cells.dtype.kind in "biufcm":
-        return "number"
+        return "time" if cells.dtype.kind == "m" else "number"
     if cells.dtype.kind == "M" or str(cells.dtype).startswith("period"):
         return "date"
     return "words" if str(cells.dtype) == "category" else ColumnReader(name).kind(_texts(cells))

@@ -31,6 +31,8 @@ class Model(Parametrized):
     _learnt = ("output_names",)
     output_covariance: Any
     noise_correlation: Any
+    _table_encoding: Encoding | None = None
+    """How the command line made the features of a loaded model, for a data frame that has the raw columns."""
 
     def __init__(
         self,

@@ -14,6 +14,8 @@ from torch import Tensor
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_inputs, as_numbers, device_of
 from torchgp.kernels.formula import checks_rows
+from torchgp.model.columns import needs_encoding
+from torchgp.model.encoding import Encoding
 from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.model.transforms import Transform
@@ -107,9 +109,13 @@ class Parts:
         joined = parts[0] if len(parts) == 1 else torch.cat(parts, -1)[..., self.order]
         return joined[..., 0] if self.data.flat else joined
 
+    def _encoding_for(self, x: Data) -> Encoding | None:
+        model = self.models[0]
+        return model._table_encoding if model._table_encoding and needs_encoding(x) else model.encoding
+
     def read(self, x: Data) -> Tensor:
         """New rows, checked against the model."""
-        encoding = self.models[0].encoding
+        encoding = self._encoding_for(x)
         return self._checked(x if encoding is None else encoding(x).taken_as_sure())
 
     def read_sets(self, x: Data) -> Tensor:
@@ -124,7 +130,7 @@ class Parts:
 
     def read_with_doubt(self, x: Data) -> tuple[Tensor, Tensor | None]:
         """`read`, and what the rows' missing or strange inputs add to the variance of f, in the shape of results."""
-        if (encoding := self.models[0].encoding) is None:
+        if (encoding := self._encoding_for(x)) is None:
             return self._checked(x), None
         rows, doubt, _ = encoding(x)
         scales = self.gather(lambda block: self.model_of(block).outputs_part.scales(block.data.outputs).detach())

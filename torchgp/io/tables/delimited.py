@@ -13,6 +13,8 @@ from pathlib import Path
 
 from torchgp.cells.dates import date_parts
 from torchgp.cells.kinds import is_value
+from torchgp.cells.numbers import is_number
+from torchgp.cells.units import split_unit
 from torchgp.errors import InputError
 from torchgp.io.tables.header import find_layout
 from torchgp.io.tables.layout import SAMPLE_ROWS, Layout, Row, is_blank, line_skipper, to_blocks
@@ -51,7 +53,10 @@ def open_delimited(path: Path, options: TableOptions, expected: Sequence[str]) -
         plain = first_lines()
     hint = re.fullmatch(r'"?sep=(.)"?\s*', plain[0][1]) if plain else None
     hint_line = plain.pop(0)[0] if hint else 0
-    delimiter = _given_delimiter(options) or (hint[1] if hint else _detect_delimiter(plain, options))
+    alone = len(plain) > 1 and plain[0][1].strip() in expected and all(is_number(text) for _, text in plain[1:])
+    delimiter = _given_delimiter(options) or (
+        hint[1] if hint else _ONE_COLUMN if alone else _detect_delimiter(plain, options)
+    )
     fields = _usual_width([cells for _, cells in _split(path, plain, delimiter, strict=False)])
 
     def rows(comments: list[Row] | None = None) -> Iterator[Row]:
@@ -164,7 +169,9 @@ def _detect_delimiter(lines: Sequence[Line], options: TableOptions) -> str:
         if (delimiter == _ONE_COLUMN and scores) or (delimiter == " " and date_parts(" ".join(regular[0]))):
             continue
         if width > 1 or delimiter == _ONE_COLUMN:
-            values = [is_value(cell) for cells in regular for cell in cells if cell.strip()]
+            values = [
+                is_value(cell) or bool(split_unit(cell)[1]) for cells in regular for cell in cells if cell.strip()
+            ]
             share = sum(values) / len(values)
             named = any(
                 len(cells) == width > 1 and not any(map(is_value, cells))

@@ -1,0 +1,87 @@
+"""The results files in docs/results, and the tables that docs/benchmarks.md makes of them.
+
+    python scripts/results.py
+
+A line such as `<!-- results: outputs.jura | MAE | seconds -->` names results files and, if not all, their figures. What
+stands between it and the next `<!-- end -->` is rewritten.
+"""
+
+import datetime
+import json
+import os
+import platform
+import re
+import subprocess
+from importlib import metadata
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+FOLDER, PAGE = ROOT / "docs" / "results", ROOT / "docs" / "benchmarks.md"
+LIBRARIES = "torch", "gpytorch", "botorch", "scikit-learn", "gpboost", "celerite2", "catboost"
+
+
+def commit():
+    """With a plus if the library's code has changed since."""
+
+    def git(*words):
+        return subprocess.run(["git", *words], cwd=ROOT, capture_output=True, text=True).stdout.strip()
+
+    return git("rev-parse", "--short", "HEAD") + "+" * bool(git("status", "--porcelain", "torchgp"))
+
+
+def machine():
+    import psutil
+    import torch
+
+    description = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", description.read_text()) if description.exists() else None
+    processor = f"{found[1] if found else platform.processor()} ({torch.backends.cpu.get_cpu_capability()})"
+    return f"{os.cpu_count()} cores of {processor}, {psutil.virtual_memory().total / 1e9:.0f} GB"
+
+
+def write(name, command, at_commit, rows):
+    installed = {one.name.lower(): one.version for one in metadata.distributions()}
+    facts = {"command": command, "commit": at_commit, "date": str(datetime.date.today()), "machine": machine()}
+    facts["versions"] = {library: installed[library] for library in LIBRARIES if library in installed}
+    lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in facts.items()]
+    body = ",\n".join(f"  {json.dumps(label)}: {json.dumps(figures)}" for label, figures in rows.items())
+    FOLDER.mkdir(exist_ok=True)
+    (FOLDER / f"{name}.json").write_text("{\n" + ",\n".join([*lines, f' "rows": {{\n{body}\n }}']) + "\n}\n")
+
+
+def read(name):
+    return json.loads((FOLDER / f"{name}.json").read_text())
+
+
+def spelt(value):
+    if isinstance(value, float):
+        value = f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:#.3g}".rstrip(".")
+        return re.sub(r"e([+-])0", r"e\1", value).replace("-", "−")
+    return "never" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def table(request):
+    names, *columns = (part.strip() for part in request.split("|"))
+    results = [read(name) for name in names.split()]
+    rows = {label: figures for result in results for label, figures in result["rows"].items()}
+    columns = columns or list(dict.fromkeys(key for figures in rows.values() for key in figures))
+    lines = [["", *(column[0].upper() + column[1:] for column in columns)], ["---"] * (1 + len(columns))]
+    lines += [
+        [label, *(spelt(figures.get(column, "")) for column in columns)]
+        for label, figures in rows.items()
+        if set(figures) & set(columns)
+    ]
+    sources = {}
+    for result in results:
+        sources.setdefault(f"at commit {result['commit']}, on {result['machine']}", []).append(f"`{result['command']}`")
+    notes = [f"By {', '.join(commands)}, {where}." for where, commands in sources.items()]
+    return "\n".join([*(f"| {' | '.join(line)} |" for line in lines), "", *notes])
+
+
+def rendered(text):
+    pattern = re.compile(r"^(<!-- results: (.*?) -->)\n(?s:.*?)^<!-- end -->", re.MULTILINE)
+    return pattern.sub(lambda found: f"{found[1]}\n\n{table(found[2])}\n\n<!-- end -->", text)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(rendered(PAGE.read_text(encoding="utf-8")), encoding="utf-8")
