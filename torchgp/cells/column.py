@@ -16,6 +16,7 @@ from torchgp.cells.marks import MISSING_MARKS, MISSING_NUMBER_MARKS, label_of
 from torchgp.cells.numbers import StoredNumber, StoredPercentage
 
 _BEYOND_NUMBERS = re.compile(r"[^\d.,+\-eE\s]")
+_NEGATIVE = re.compile(r"\((\d[\d.,]{0,30})\)|(\d[\d.,]{0,30})-")
 _SHARE = "share"
 """The unit of a workbook's cells that show 5% and hold 0.05."""
 
@@ -163,6 +164,7 @@ class ColumnReader:
     def numbers(self, cells: Sequence[str], shown: Callable[[], set[str]] = set) -> np.ndarray:
         """`shown` gives the decimal marks that the table's other columns show."""
         bare, factors = self._without_units(cells)
+        bare = self._with_minus_signs(bare)
         decimal = self._decimal(bare, shown)
         if decimal == "." and "_" not in "".join(bare):  # float() alone would take 1_2 for 12
             try:
@@ -179,6 +181,20 @@ class ColumnReader:
                 raise _not_a_number(row, cells[row].strip(), cell, decimal)
             values[row] = value
         return self.checked(values) * factors
+
+    def _with_minus_signs(self, cells: Sequence[str]) -> Sequence[str]:
+        """Accounts write (1.50) or 1.50- in place of -1.50. A lone (3) may as well point to a footnote."""
+        if "(" not in (text := "\n".join(cells) + "\n") and not re.search(r"\d- *\n", text):
+            return cells
+        found = {cell: "-" + (one[1] or one[2]) for cell in set(cells) if (one := _NEGATIVE.fullmatch(cell.strip()))}
+        if (
+            not found
+            or re.search(r"(?m)^ *-\d", text)
+            or (len(found) == 1 and next(iter(found.values()))[1:].isdigit())
+        ):
+            return cells
+        self.tell(f"in {self.name!r}, numbers in brackets or with a minus after them were read as negative.")
+        return [found.get(cell, cell) for cell in cells]
 
     def _without_units(self, cells: Sequence[str]) -> tuple[Sequence[str], np.ndarray | float]:
         """And the factors that take the numbers to the training table's unit."""

@@ -1,6 +1,7 @@
 """Loading a posterior. docs/model-files.md describes the format; nothing in it is pickled or run."""
 
 import sys
+from dataclasses import replace
 from typing import Any
 
 from torchgp.cells.column import Spelling
@@ -76,4 +77,6 @@ def load_with_schema(
         raise InputError(f"{path} does not predict as it did when it was saved. {cause} that it was saved with.")
     if not (schema.raw or schema.takes_text):
         parts.models[0]._table_encoding = _encoding_of(schema)
-    return Posterior(parts.models, parts.data, parts.blocks, parts.settings, parts.histories), schema
+    titled = schema.layout and parts.data.outputs == list(range(len(schema.targets)))
+    data = replace(parts.data, titles=schema.targets) if titled else parts.data
+    return Posterior(parts.models, data, parts.blocks, parts.settings, parts.histories), schema

@@ -31,7 +31,7 @@ class Observations:
     `flat` says that y was given as a vector. `outputs` are the numbers of y's columns in the y that was given.
     `names` and `target_names` are the columns' names, where x and y were data frames. `numbers` are the rows'
     places in the data that was given, if these are not all of it. Under heavy-tailed noise, each row's is multiplied
-    by its `stretch`.
+    by its `stretch`. `titles` name the outputs in pictures alone.
     """
 
     x: Tensor
@@ -43,6 +43,7 @@ class Observations:
     target_names: tuple[str, ...] | None = None
     numbers: Tensor | None = None
     stretch: Tensor | None = None
+    titles: tuple[str, ...] | None = None
 
     @classmethod
     def read(
@@ -53,7 +54,8 @@ class Observations:
         columns = targets[:, None] if targets.ndim == 1 else targets
         known = None if noise is None else as_noise(noise, len(inputs), device, ~columns.isnan().all(1))
         outputs, flat = list(range(columns.shape[1])), targets.ndim == 1
-        return cls(inputs, columns, known, outputs, flat, names or column_names(x), column_names(y))
+        titles = (y.name,) if flat and isinstance(getattr(y, "name", None), str) else column_names(y)
+        return cls(inputs, columns, known, outputs, flat, names or column_names(x), column_names(y), titles=titles)
 
     def warn_of_dropped_rows(self) -> None:
         dropped = self.y.isnan().all(1).nonzero()[:, 0]

@@ -42,5 +42,5 @@ def labelled_values(model: Model, inputs: Sequence[str], targets: Sequence[str])
             if name not in _TABLES and (name != "output_scale" or one.raw.ndim):
                 value, label = one.value.tolist(), f"{owner} {name.replace('_', ' ')}".lstrip()
                 named = one.raw.shape == (len(names),) and one.shape == "columns"
-                values[label] = dict(zip(names, value, strict=True)) if named else value
+                values[label] = dict(zip(names, value, strict=True)) if named and len(names) > 1 else value
     return values

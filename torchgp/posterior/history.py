@@ -69,7 +69,7 @@ class History:
         objective: "exact" for the marginal likelihood, "stochastic" for its estimate by conjugate gradients,
             "neighbours" or "groups" for minibatches of conditional likelihoods, or an approximation's name. Stages
             are joined by " then ".
-        losses: The negative log likelihood at each step, less any log prior, in nats a row.
+        losses: The negative log likelihood at each step, less any log prior, per row.
         stop_reason: Why it ended.
         seconds: The time that it took, without conditioning.
         failed_steps: Steps that reached invalid hyperparameters, and were taken back.

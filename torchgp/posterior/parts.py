@@ -67,8 +67,8 @@ class Parts:
 
     @property
     def target_names(self) -> list[str]:
-        count = self.data.y.shape[1]
-        return list(self.data.target_names or (["y"] if count == 1 else [f"y{number + 1}" for number in range(count)]))
+        titles, outputs = self.data.titles or self.data.target_names, self.data.outputs
+        return [titles[output] if titles else "y" + f"{output + 1}" * (outputs != [0]) for output in outputs]
 
     def model_of(self, block: Block) -> Model:
         """The user's model for a block's outputs. The block's own has no transform."""

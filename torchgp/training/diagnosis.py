@@ -62,7 +62,9 @@ def warn_of_poor_run(run: Run, reason: str) -> bool:
                 model, name + side, f"{name} ended on its {side} bound, {bound:.3g}. A wider bound may fit better."
             )
         elif run.objective.groups[0].known_noise is None:
-            message = "noise_variance ended on its floor: the targets look noise-free. If so, say noise_variance=0."
+            message = (
+                "noise_variance ended at its least value: the targets look noise-free. If so, say noise_variance=0."
+            )
             warn_once(model, "noise-free", message)
         else:
             well = True

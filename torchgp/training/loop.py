@@ -103,13 +103,13 @@ def minimise(
                     else:
                         descent.go_back(0.5)
                     continue
-                shown.set_postfix_str(f"{descent.best_loss:.4f} nats a row", refresh=False)
+                shown.set_postfix_str(f"loss {descent.best_loss:.4f}", refresh=False)
                 shown.update()
                 if descent.finishing and descent.waited >= _CALM_STEPS:
-                    return f"converged: {_CALM_STEPS} steps changed the loss by under {tolerance / 10:g} nats a row"
+                    return f"converged: {_CALM_STEPS} steps changed the loss by under {tolerance / 10:.2g} per row"
                 if descent.waited >= objective.patience:
                     if descent.cuts == _CUTS:
-                        return f"converged: the loss gained under {tolerance:g} nats a row at the smallest step size"
+                        return f"converged: the loss gained under {tolerance:.2g} per row at the smallest step size"
                     descent.cuts += 1
                     descent.go_back(_CUT)
                 if deadline < math.inf and team.least(time.monotonic() < deadline, variables.device) == 0:

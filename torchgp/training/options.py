@@ -19,7 +19,8 @@ class Training:
             small, which for a dense matrix is up to about 3,000 rows.
         steps: The most steps of Adam in a stage. It stops earlier once it has converged.
         learning_rate: At the start, on the logarithms of the hyperparameters. A module's weights get a tenth of it.
-        tolerance: A gain of less than this, in nats a row, counts as none. Minibatch stages take ten times as much.
+        tolerance: A gain of less than this, in log likelihood per row, counts as none. Minibatch stages take ten
+            times as much.
         neighbours: How many rows each one is conditioned on, for the "neighbours" objective.
         batch_size: Rows in one of its steps.
         group_neighbours: A second stage then conditions groups of nearby rows on this many others, which takes out most

@@ -58,7 +58,7 @@ def results_section(
 
     gp, solver = posterior.gp, asdict(posterior.report)
     values = labelled_values(gp, posterior._data.names or schema.features, schema.targets)
-    by_column = {label: own for label, own in values.items() if isinstance(own, dict) and len(own) > 1}
+    by_column = {label: own for label, own in values.items() if isinstance(own, dict)}
     model = {"inputs": schema.summary(), "kernel": outline(gp.kernel)}
     model |= {label: own for label, own in values.items() if label not in by_column}
     model["mean"] = "the training targets' mean" if gp.mean is None else repr(gp.mean)

@@ -12,7 +12,7 @@ METRICS = {
     "msll": ("MSLL", "Log loss, less that of guessing the mean: 0 is no better, and lower is better."),
     "rmse": ("RMSE", "The typical error, in the target's units."),
     "crps": ("CRPS", "The error of the whole predictive distribution, in the target's units."),
-    "log_density": ("Log density", "Of the true values, in nats a row: higher is better."),
+    "log_density": ("Log density", "Of the true values, as a mean natural logarithm: higher is better."),
     "coverage95": ("95% coverage", "The share of true values inside their 95% interval: near 0.95 is right."),
 }
 
@@ -42,8 +42,7 @@ def table(rows: Iterable[Sequence[Any]], header: Sequence[str] = ()) -> str:
 
 def figure(title: str, svg: str, caption: str, wide: bool = False) -> str:
     heading = f"<h3>{escape(title)}</h3>"
-    picture = f'<div class="scroll">{svg}</div>'
-    return f'<figure class="{"wide" * wide}">{heading}{picture}<figcaption>{escape(caption)}</figcaption></figure>'
+    return f'<figure class="{"wide" * wide}">{heading}{svg}<figcaption>{escape(caption)}</figcaption></figure>'
 
 
 def facts(title: str, values: Mapping[str, Any]) -> str:
@@ -75,7 +74,7 @@ def folded_table(title: str, rows: Iterable[Sequence[Any]], header: Sequence[str
 def metrics_table(columns: Mapping[str, Mapping[str, Any]]) -> str:
     """A row for each metric with its meaning, and a column for each entry of `columns`."""
     rows = [[name, *(scores[key] for scores in columns.values()), meaning] for key, (name, meaning) in METRICS.items()]
-    return table(rows, ["", *columns, ""])
+    return f'<div class="metrics">{table(rows, ["", *columns, ""])}</div>'
 
 
 def write_report(
