@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: run sarcos test lint bench bench-quick install install-dev clean
+.PHONY: run sarcos test lint docs bench bench-quick install install-dev clean
 
 run: install
 	$(BIN)/torchgp run configs/arm.yaml $(ARGS)
@@ -20,6 +20,9 @@ lint: install-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install-dev
+	$(BIN)/mkdocs build
 
 bench: .venv/.installed-bench
 	$(BIN)/python scripts/bench_peers.py $(ARGS)
@@ -42,4 +45,4 @@ $(BIN)/python:
 	touch .venv/.installed $@
 
 clean:
-	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache .import_linter_cache .hypothesis
+	rm -rf .venv build dist site *.egg-info .mypy_cache .pytest_cache .ruff_cache .import_linter_cache .hypothesis

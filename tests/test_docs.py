@@ -1,12 +1,17 @@
 """Runs the Python examples of the README and of each docs page, in order, and follows their links."""
 
+import inspect
 import re
+import runpy
 from pathlib import Path
 
+import matplotlib
 import pytest
 
+import torchgp as tg
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
@@ -15,7 +20,10 @@ def examples(page):
 
 @pytest.mark.filterwarnings("error::torchgp.TorchGPWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, request):
+    if page.name.startswith("example-"):
+        monkeypatch.setenv("TORCHGP_DATA", str(request.getfixturevalue("data_folder").resolve()))
+    matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for number, example in enumerate(examples(page), 1):
@@ -33,6 +41,18 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in headings]
 
 
-def test_readme_lists_every_page():
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+def test_the_first_page_leads_to_every_other():
+    index = (ROOT / "docs/index.md").read_text(encoding="utf-8")
+    assert [page.name for page in (ROOT / "docs").glob("*.md") if f"({page.name})" not in index] == ["index.md"]
+
+
+def test_every_public_module_is_in_the_reference():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    modules = [f"torchgp.{name}" for name in tg.__all__ if inspect.ismodule(getattr(tg, name))]
+    assert sorted(re.findall("<!-- reference: (.*) -->", text)) == sorted(["torchgp", "torchgp.botorch", *modules])
+
+
+def test_the_tables_of_benchmarks_are_those_of_the_results_files():
+    text = (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8")
+    assert "<!-- results:" in text
+    assert runpy.run_path(str(ROOT / "scripts/results.py"))["rendered"](text) == text

@@ -1,0 +1,78 @@
+site_name: torchgp
+site_description: Gaussian-process regression on PyTorch
+strict: true
+use_directory_urls: false  # So that site/index.html works straight from the disk.
+exclude_docs: results/
+hooks: [scripts/reference_pages.py]
+validation:
+  omitted_files: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+  palette:
+    - {media: "(prefers-color-scheme: light)", scheme: default}
+    - {media: "(prefers-color-scheme: dark)", scheme: slate}
+
+markdown_extensions:
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            members_order: source
+            merge_init_into_class: true
+            filters: ["!^_"]
+            docstring_section_style: list
+            # A class documents the keywords that it passes on to its base, which its own signature lacks.
+            docstring_options: {warnings: false, warn_unknown_params: false}
+
+nav:
+  - Start:
+      - index.md
+      - tutorial.md
+      - auto.md
+      - command-line.md
+      - migrating.md
+  - Guides:
+      - kernels.md
+      - training.md
+      - posterior.md
+      - noise-and-transforms.md
+      - time-series.md
+      - outputs.md
+      - botorch.md
+      - scikit-learn.md
+      - configs.md
+      - model-files.md
+      - analysis.md
+  - Large data:
+      - solvers.md
+      - structure.md
+      - approximations.md
+      - cpu.md
+      - scaling.md
+  - Worked examples:
+      - example-co2.md
+      - example-crash.md
+      - example-soil.md
+  - Reference:
+      - reference.md
+      - reference-kernels.md
+      - reference-parts.md
+      - tables.md
+      - book.md
+      - architecture.md
+  - benchmarks.md

@@ -1,0 +1,24 @@
+"""A MkDocs hook. `<!-- reference: torchgp.kernels -->` becomes an entry for each of that module's public names."""
+
+import importlib
+import inspect
+import re
+
+# The package leaves it out of `__all__`, so that `import *` works without scikit-learn.
+_BEYOND_ALL = {"torchgp": ["GPRegressor"]}
+# Elsewhere the methods are hooks, which the base class documents.
+_WITH_MEMBERS = {"GP", "Posterior", "Prediction", "GPRegressor", "Kernel", "Radial", "Model"}
+
+
+def entries(name):
+    module = importlib.import_module(name)
+    for key in sorted([*module.__all__, *_BEYOND_ALL.get(name, ())], key=lambda key: key not in _WITH_MEMBERS):
+        if not inspect.ismodule(member := getattr(module, key)):
+            home = f"{member.__module__}.{member.__name__}" if callable(member) else f"{name}.{key}"
+            options = [f"heading: {name}.{key}", f"toc_label: {key}", "show_root_full_path: false"]
+            options += [] if key in _WITH_MEMBERS else ["members: false"]
+            yield f"::: {home}\n    options:\n" + "".join(f"      {option}\n" for option in options)
+
+
+def on_page_markdown(markdown, **_):
+    return re.sub(r"<!-- reference: ([\w.]+) -->", lambda found: "\n".join(entries(found[1])), markdown)
