@@ -34,12 +34,12 @@ def agreement():
             {
                 "mean / spread": (found.mean - exact.mean).abs().max().item(),
                 "variance": (found.variance / exact.variance - 1).abs().max().item(),
-                "nats a row": abs(estimate - likelihood) / len(x),
+                "log likelihood per row": abs(estimate - likelihood) / len(x),
                 "standard errors": abs(estimate - likelihood) / posterior.log_marginal_likelihood_error,
                 "1 - cosine": 1 - torch.cosine_similarity(slope, estimated_slope, dim=0).item(),
             }
         )
-    show("worst", **{name: max(each[name] for each in errors) for name in errors[0]})
+    show("Worst difference", **{name: max(each[name] for each in errors) for name in errors[0]})
 
 
 def _to_residual(gp, x, y):
@@ -52,11 +52,10 @@ def iterations():
     for name, kernel in KERNELS.items():
         x, y, _, _ = standardised(name, 10_000)
         gp = tg.GP(kernel()).fit(x, y).gp
-        ours = isolated(f"{name}, torchgp", _to_residual, gp, x, y)
+        isolated(f"{name}, torchgp", _to_residual, gp, x, y)
         values = gp.kernel.lengthscale.tolist(), gp.kernel.variance.item(), gp.noise_variance.item()
         for rank in (15, 500):
-            peer = isolated(f"{name}, GPyTorch, rank {rank}", peer_gpytorch.to_residual, name, values, x, y, rank)
-            show("  GPyTorch / torchgp", time=peer["seconds"] / ours["seconds"])
+            isolated(f"{name}, GPyTorch, rank {rank}", peer_gpytorch.to_residual, name, values, x, y, rank)
 
 
 def _large():
@@ -77,7 +76,7 @@ def _large():
 
 def full_steps():
     """What three full-data steps gain. Every tenth training row is held out, so no test row takes part."""
-    for name, kernel in KERNELS.items():
+    for name, kernel in itertools.product(KERNELS, (K.Matern, K.SquaredExponential)):
         x, y, _, _ = dataset(name)
         held = torch.arange(len(x)).numpy() % 10 == 9
         for steps in (0, 3):
@@ -86,7 +85,12 @@ def full_steps():
             prediction = posterior.predict(x[held], variance="fast")
             figures = tg.metrics.summary(y[held], prediction.mean, prediction.observed_variance, y[~held])
             losses = posterior.history.losses[-steps:] if steps else ()
-            show(f"{name}, {steps} full steps", seconds=posterior.history.seconds, **figures, losses=losses)
+            show(
+                f"{name}, {kernel.__name__}, {steps} full steps",
+                seconds=posterior.history.seconds,
+                **figures,
+                losses=losses,
+            )
 
 
 if __name__ == "__main__":

@@ -3,7 +3,9 @@
 python scripts/bench_posterior.py
 """
 
-from harness import isolated, timed
+import sys
+
+from harness import isolated, run_parts, timed
 
 import torchgp as tg
 from torchgp.experiment.data.arm import simulate
@@ -19,7 +21,7 @@ def update():
     posterior = gp.condition(x[:10_000], torques[:10_000, 1])
     added = timed(lambda: posterior.update(x[10_000:], torques[10_000:, 1]), 3)[0]
     afresh = timed(lambda: gp.condition(x, torques[:, 1]), 2)[0]
-    return {"update s": added, "afresh s": afresh, "share": added / afresh}
+    return {"seconds": added, "beside": afresh}
 
 
 def outputs():
@@ -28,17 +30,20 @@ def outputs():
         timed(lambda y=y: gp.condition(x[:10_000], y[:10_000]).predict(x[10_000:]), 2)[0]
         for y in (torques[:, 1], torques)
     )
-    return {"one s": one, "seven s": seven, "ratio": seven / one}
+    return {"seconds": seven, "beside": one}
 
 
 def paths():
     gp, x, torques = setting(105_000)
     posterior = gp.condition(x[:5000], torques[:5000, 1])
-    seconds, samples = timed(lambda: posterior.sample_functions(16, seed=0)(x[5000:]))
-    return {"seconds": seconds, "shape": tuple(samples.shape)}
+    return {"seconds": timed(lambda: posterior.sample_functions(16, seed=0)(x[5000:]))[0]}
+
+
+def costs():
+    isolated("`update` with 10 rows on 10,000, beside conditioning afresh", update)
+    isolated("Seven outputs on 10,000 rows, with 1,000 predictions, beside one output", outputs)
+    isolated("16 sampled functions at 100,000 points, given 5,000 rows", paths)
 
 
 if __name__ == "__main__":
-    isolated("10 rows added to 10,000", update)
-    isolated("Seven outputs on 10,000 rows, with 1,000 predictions", outputs)
-    isolated("16 paths at 100,000 points, given 5,000 rows", paths)
+    run_parts({"costs": costs}, sys.argv[1:])

@@ -5,30 +5,22 @@
 Each case runs in a process of its own, so that its peak memory is its own.
 """
 
+import functools
 import math
-import subprocess
 import sys
-import time
 
 import numpy as np
 import scipy.sparse
 import torch
+from harness import isolated, run_parts, timed
 from scipy.sparse.linalg import splu
 from scipy.spatial import cKDTree
 
 import torchgp as tg
 from torchgp import kernels as K
-from torchgp.runtime.memory import format_bytes, peak_memory
 
-NOISE_STD = 0.1
-
-
-def timed(label, work):
-    began = time.perf_counter()
-    result = work()
-    seconds = time.perf_counter() - began
-    print(f"  {label}: {seconds:.2f} s", flush=True)
-    return result, seconds
+NOISE_STD, TEST_ROWS = 0.1, 100_000
+NOISE = NOISE_STD**2
 
 
 def radius_for(rows, neighbours=30):
@@ -52,10 +44,14 @@ def smooth_field(x):
 
 
 def score(posterior, x, y):
-    prediction, _ = timed(f"{len(x):,} means and variances", lambda: posterior.predict(x))
-    report, coverage = posterior.report, tg.metrics.coverage(y, prediction.mean, prediction.observed_variance)
-    print(f"  {report.solver}: residual {report.residual:.0e}, {report.iterations} iterations, {report.details}")
-    print(f"  RMSE {tg.metrics.rmse(y, prediction.mean):.4f}, 95% coverage {coverage:.3f}")
+    seconds, found = timed(lambda: posterior.predict(x))
+    return {
+        "predicting": seconds,
+        "RMSE": tg.metrics.rmse(y, found.mean),
+        "coverage": tg.metrics.coverage(y, found.mean, found.observed_variance),
+        "solver": posterior.report.solver,
+        "residual": posterior.report.residual,
+    }
 
 
 def scipy_factor(x, radius):
@@ -67,92 +63,83 @@ def scipy_factor(x, radius):
     return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
 
-def compact(rows, test_rows, against_scipy=False):
-    x, y, x_test, y_test = short_range_field(rows, test_rows)
-    gp = tg.GP(K.PiecewisePolynomial(radius_for(rows)), noise_variance=NOISE_STD**2)
-    posterior, ours = timed("condition at 30 neighbours a row", lambda: gp.condition(x, y))
-    score(posterior, x_test, y_test)
-    del posterior
-    if against_scipy:
-        timed("likelihood and gradient", lambda: gp.log_marginal_likelihood(x, y).backward())
-        print(f"  peak memory so far {format_bytes(peak_memory())}")
-        _, theirs = timed("SciPy's k-d tree and splu", lambda: scipy_factor(x, radius_for(rows)))
-        print(f"  ratio {ours / theirs:.2f}")
+def conditioned(gp, x, y, x_test, y_test, **options):
+    seconds, posterior = timed(lambda: gp.condition(x, y, **options))
+    return {"conditioning": seconds, **score(posterior, x_test, y_test)}
 
 
-def compact_fit(rows, test_rows):
-    x, y, x_test, y_test = short_range_field(rows, test_rows)
-    posterior, _ = timed("fit", lambda: tg.GP(K.PiecewisePolynomial()).fit(x, y, memory_limit="7GB"))
-    print(f"  training {posterior.history.seconds:.1f} s, conditioning {posterior.report.seconds:.1f} s")
-    print(f"  {posterior.gp}")
-    score(posterior, x_test, y_test)
+def fitted(gp, x, y, x_test, y_test):
+    posterior = gp.fit(x, y, memory_limit="7GB")
+    seconds = {"training": posterior.history.seconds, "conditioning": posterior.report.seconds}
+    return seconds | score(posterior, x_test, y_test)
 
 
-def split_and_score(gp, x, y, test_rows=100_000, **options):
-    posterior, seconds = timed("condition", lambda: gp.condition(x[:-test_rows], y[:-test_rows], **options))
-    score(posterior, x[-test_rows:], y[-test_rows:])
-    return seconds
+def gradient(gp, x, y):
+    return {"likelihood and gradient": timed(lambda: gp.log_marginal_likelihood(x, y).backward())[0]}
 
 
-def linear():
+def split(x, y):
+    return x[:-TEST_ROWS], y[:-TEST_ROWS], x[-TEST_ROWS:], y[-TEST_ROWS:]
+
+
+def compact(rows):
+    data, gp = short_range_field(rows, TEST_ROWS), tg.GP(K.PiecewisePolynomial(radius_for(rows)), noise_variance=NOISE)
+    return conditioned(gp, *data) | (gradient(gp, *data[:2]) if rows < 10**6 else {})
+
+
+def compact_by_scipy(rows):
+    x = short_range_field(rows, TEST_ROWS)[0]
+    return {"conditioning": timed(lambda: scipy_factor(x, radius_for(rows)))[0]}
+
+
+def compact_fit(rows):
+    return fitted(tg.GP(K.PiecewisePolynomial()), *short_range_field(rows, TEST_ROWS))
+
+
+def linear(rows):
     random = np.random.default_rng(0)
-    x = random.normal(size=(1_100_000, 20))
-    y = x @ random.normal(size=20) + NOISE_STD * random.normal(size=len(x))
-    split_and_score(tg.GP(K.Linear(), mean=0.0, noise_variance=NOISE_STD**2), x, y)
-    posterior, _ = timed("fit", lambda: tg.GP(K.Linear()).fit(x[:1_000_000], y[:1_000_000]))
-    print(f"  {posterior.gp}")
+    x = random.normal(size=(rows + TEST_ROWS, 20))
+    return fitted(tg.GP(K.Linear()), *split(x, x @ random.normal(size=20) + NOISE_STD * random.normal(size=len(x))))
 
 
-def grid():
+def grid(side):
     random = np.random.default_rng(0)
-    cells = np.stack(np.meshgrid(*[np.linspace(0, 1, 500)] * 2), -1).reshape(-1, 2)
-    x = np.r_[random.permutation(cells), random.random((100_000, 2))]
-    gp = tg.GP(K.Matern(0.1, columns=0) * K.Matern(0.1, columns=1), noise_variance=NOISE_STD**2)
-    split_and_score(gp, x, smooth_field(x))
-    timed("likelihood and gradient", lambda: gp.log_marginal_likelihood(cells, smooth_field(cells)).backward())
+    cells = np.stack(np.meshgrid(*[np.linspace(0, 1, side)] * 2), -1).reshape(-1, 2)
+    x = np.r_[random.permutation(cells), random.random((TEST_ROWS, 2))]
+    gp = tg.GP(K.Matern(0.1, columns=0) * K.Matern(0.1, columns=1), noise_variance=NOISE)
+    return conditioned(gp, *split(x, smooth_field(x))) | gradient(gp, cells, smooth_field(cells))
 
 
-def evenly_spaced():
-    x = np.arange(1_000_000.0)
+def evenly_spaced(rows):
+    """A kernel that the state-space solver cannot take. Each variance would cost a solve, so none is timed."""
+    x = np.arange(float(rows))
     y = np.sin(x / 30) + NOISE_STD * np.random.default_rng(0).normal(size=len(x))
-    posterior, _ = timed("condition", lambda: tg.GP(K.Matern(50.0), noise_variance=NOISE_STD**2).condition(x, y))
-    mean, _ = timed("1,000,000 means between the rows", lambda: posterior.mean(x + 0.5))
-    print(f"  {posterior.report}\n  RMSE against the function {tg.metrics.rmse(np.sin((x + 0.5) / 30), mean):.4f}")
+    seconds, posterior = timed(lambda: tg.GP(K.RationalQuadratic(50.0), noise_variance=NOISE).condition(x, y))
+    return {"conditioning": seconds, "iterations": posterior.report.iterations, "solver": posterior.report.solver}
 
 
-def vecchia():
-    seconds = []
-    for rows in (100_000, 1_000_000):
-        x = np.random.default_rng(0).random((rows + 10_000, 2))
-        gp = tg.GP(K.Matern(0.1), noise_variance=NOISE_STD**2)
-        seconds.append(split_and_score(gp, x, smooth_field(x), 10_000, approximation="vecchia"))
-        print(f"  peak memory after {rows:,} rows {format_bytes(peak_memory())}")
-    print(f"  ratio {seconds[1] / seconds[0]:.1f}")
+def vecchia(rows):
+    x = np.random.default_rng(0).random((rows + TEST_ROWS, 2))
+    return conditioned(tg.GP(K.Matern(0.1), noise_variance=NOISE), *split(x, smooth_field(x)), approximation="vecchia")
+
+
+def measure(case, size):
+    tg.GP(noise_variance=1.0).condition([0.0, 1.0], [0.0, 1.0])  # Loads the library outside the timings.
+    return case(size)
 
 
 CASES = {
-    "compact": lambda: compact(100_000, 100_000, against_scipy=True),
-    "compact-million": lambda: compact(1_000_000, 100_000),
-    "compact-million-fit": lambda: compact_fit(1_000_000, 100_000),
-    "linear": linear,
-    "grid": grid,
-    "evenly-spaced": evenly_spaced,
-    "vecchia": vecchia,
+    "compact": ("Compact support, 2-D, 30 neighbours a row, 100,000 rows", compact, 10**5),
+    "scipy": ("The same by SciPy's k-d tree and `splu`", compact_by_scipy, 10**5),
+    "compact-million": ("Compact support, 1,000,000 rows", compact, 10**6),
+    "compact-fit": ("The same by `fit`, which trains on minibatches of neighbours", compact_fit, 10**6),
+    "linear": ("`Linear`, 1,000,000 x 20", linear, 10**6),
+    "grid": ("A 500 x 500 grid", grid, 500),
+    "evenly-spaced": ("`RationalQuadratic` on 1,000,000 evenly spaced rows", evenly_spaced, 10**6),
+    "vecchia": ("Vecchia, 2-D, 100,000 rows", vecchia, 10**5),
+    "vecchia-million": ("Vecchia, 2-D, 1,000,000 rows", vecchia, 10**6),
 }
 
-
-def main(names):
-    if unknown := set(names) - set(CASES):
-        sys.exit(f"Unknown cases {sorted(unknown)}. Valid: {', '.join(CASES)}.")
-    if len(names) == 1:
-        print(names[0], flush=True)
-        tg.GP(noise_variance=1.0).condition([0.0, 1.0], [0.0, 1.0])  # Loads the library outside the timings.
-        CASES[names[0]]()
-        print(f"  peak memory {format_bytes(peak_memory())}")
-    else:
-        for name in names or CASES:
-            subprocess.run([sys.executable, __file__, name], check=True)
-
-
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    parts = {name: functools.partial(isolated, label, measure, *case) for name, (label, *case) in CASES.items()}
+    run_parts(parts, sys.argv[1:])

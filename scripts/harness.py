@@ -71,7 +71,7 @@ def multiply_rate():
 
 
 def scores(y, mean, variance):
-    return {"rmse": tg.metrics.rmse(y, mean), "log density": tg.metrics.log_predictive_density(y, mean, variance)}
+    return {"RMSE": tg.metrics.rmse(y, mean), "log density": tg.metrics.log_predictive_density(y, mean, variance)}
 
 
 def _with_memory(function, arguments):
@@ -87,6 +87,8 @@ def isolated(label, function, *arguments):
 
 
 def _plain(value):
+    if isinstance(value, dict):
+        return {name: _plain(one) for name, one in value.items()}
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
     value = value.item() if hasattr(value, "item") else value
