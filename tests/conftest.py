@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 import torch
 
+import torchgp.operators  # noqa: F401 - On the newest torch, tests can import linear_operator only after this.
+
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 

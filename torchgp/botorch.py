@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+import torchgp.operators  # noqa: F401 - Lets BoTorch's linear_operator load on the newest torch.
+
 try:
     from botorch.acquisition.objective import PosteriorTransform
     from botorch.models.model import FantasizeMixin, Model as BoTorchModel

@@ -108,7 +108,7 @@ def product(
         i, real_rows = _side(first_row, rows, block)
         k, real_vectors = _side(tl.program_id(1).to(tl.int64) * width, outputs, width)
         at_rows, in_rows = i[:, None] * outputs + k[None, :], real_rows[:, None] & real_vectors[None, :]
-        own = tl.load(vectors + at_rows, in_rows & (symmetric > 0), other=0)
+        own = tl.load(vectors + at_rows, in_rows & (i[:, None] < symmetric * rows), other=0)
         total = tl.zeros((block, width), a.dtype.element_ty)
         while first < stop:
             j, real_columns = _side(first, columns, block)
