@@ -3,8 +3,8 @@
     python scripts/bench_race.py [--quick] [DATA or DATA.METHOD ...]
 
 The data are sarcos, kin40k, elevators and modis; all take many hours. A curve is one training run for GPyTorch, and a
-series of whole fits, from cheap to dear, for the others. `--quick` takes 2,000 rows of elevators, cuts GPyTorch off
-after ten seconds, and records nothing.
+series of whole fits, from cheap to dear, for the others. `--quick` takes 2,000 rows and the cheapest fit, cuts GPyTorch
+off after ten seconds, and records nothing.
 """
 
 import functools
@@ -124,7 +124,10 @@ RACES = {"sarcos": TABLES, "kin40k": TABLES, "elevators": TABLES, "modis": SPATI
 
 def _run(name, method):
     warnings.simplefilter("ignore")
-    data = dataset(name) if name == "modis" else standardised(name, 2000 if QUICK else None)
+    if name == "modis":
+        data = [part[:: 50 if QUICK else 1].copy() for part in dataset(name)]
+    else:
+        data = standardised(name, 2000 if QUICK else None)
     points = RACES[name][method][1](*data)
     return {**{key: points[-1][key] for key in ("seconds", "RMSE", "log density")}, "curve": points}
 
@@ -135,6 +138,7 @@ if __name__ == "__main__":
         for name, methods in RACES.items()
         for method, (label, _) in methods.items()
     }
-    asked = ["elevators"] if sys.argv[1:] == ["--quick"] else [word for word in sys.argv[1:] if word != "--quick"]
+    asked = [word for word in sys.argv[1:] if word != "--quick"]
+    asked = asked or [f"elevators.{method}" for method in ("exact", "gpytorch", "catboost") if QUICK]
     names = [one for word in asked for one in ([f"{word}.{key}" for key in RACES[word]] if word in RACES else [word])]
     run_parts(parts, names, record=not QUICK)

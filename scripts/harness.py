@@ -98,7 +98,7 @@ def _plain(value):
 def show(label, **figures):
     """Print a row of figures, and keep it for the results file."""
     _rows.setdefault(label.strip(), {}).update(figures := {name: _plain(value) for name, value in figures.items()})
-    print(f"{label}: {', '.join(f'{name} {value}' for name, value in figures.items())}", flush=True)
+    print(f"{label}: {', '.join(f'{name} {value}' for name, value in figures.items() if name != 'curve')}", flush=True)
 
 
 def run_parts(parts, arguments, record=True):

@@ -21,15 +21,15 @@ def kernel(columns, nu):
 class Exact(gpytorch.models.ExactGP):
     def __init__(self, x, y, nu, inducing_points=0):
         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
-        self.mean, self.kernel = gpytorch.means.ConstantMean(), kernel(x.shape[1], nu)
+        self.mean_module, self.covar_module = gpytorch.means.ConstantMean(), kernel(x.shape[1], nu)
         if inducing_points:
-            self.kernel = gpytorch.kernels.InducingPointKernel(
-                self.kernel, x[:inducing_points].clone(), self.likelihood
+            self.covar_module = gpytorch.kernels.InducingPointKernel(
+                self.covar_module, x[:inducing_points].clone(), self.likelihood
             )
         self.to(x.dtype)
 
     def forward(self, x):
-        return gpytorch.distributions.MultivariateNormal(self.mean(x), self.kernel(x))
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
 def cholesky():
@@ -40,7 +40,7 @@ def step(x, y, solver, nu=2.5):
     """One likelihood and gradient, at the values of `bench_peers.step`."""
     x, y, baseline = torch.tensor(x), torch.tensor(y), peak_memory()
     model = Exact(x, y, nu)
-    model.kernel.outputscale, model.likelihood.noise = 1.0, 0.1
+    model.covar_module.outputscale, model.likelihood.noise = 1.0, 0.1
 
     def work():
         with cholesky() if solver == "cholesky" else gpytorch.settings.max_cholesky_size(800):
@@ -69,8 +69,10 @@ def to_residual(name, values, x, y, rank):
     """Its preconditioned CG in float64, until it reports a residual of 1e-4 or has taken 3,000 iterations."""
     x, y = torch.tensor(x), torch.tensor(y - y.mean())[:, None]
     model, count = Exact(x, y[:, 0], 1.5 if name == "sarcos" else None), itertools.count()
-    lengthscale, model.kernel.outputscale, model.likelihood.noise = (torch.tensor(v, dtype=x.dtype) for v in values)
-    model.kernel.base_kernel.lengthscale = lengthscale
+    lengthscale, model.covar_module.outputscale, model.likelihood.noise = (
+        torch.tensor(v, dtype=x.dtype) for v in values
+    )
+    model.covar_module.base_kernel.lengthscale = lengthscale
 
     def work():
         matrix = model.likelihood(model(x)).lazy_covariance_matrix.evaluate_kernel()

@@ -26,7 +26,7 @@ class Variational(gpytorch.models.ApproximateGP):
             values = variational.CholeskyVariationalDistribution(INDUCING_POINTS)
             strategy = variational.VariationalStrategy(self, x[:INDUCING_POINTS].clone(), values)
         super().__init__(strategy)
-        self.mean, self.kernel = gpytorch.means.ConstantMean(), kernel(x.shape[1], 2.5)
+        self.mean_module, self.covar_module = gpytorch.means.ConstantMean(), kernel(x.shape[1], 2.5)
         self.likelihood = gpytorch.likelihoods.GaussianLikelihood()
 
     forward = Exact.forward
