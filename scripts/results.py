@@ -73,8 +73,9 @@ def table(request):
     ]
     sources = {}
     for result in results:
-        sources.setdefault(f"at commit {result['commit']}, on {result['machine']}", []).append(f"`{result['command']}`")
-    notes = [f"By {', '.join(commands)}, {where}." for where, commands in sources.items()]
+        script, part = result["command"].split(maxsplit=1)
+        sources.setdefault((script, f"at commit {result['commit']}, on {result['machine']}"), []).append(part)
+    notes = [f"By `{script} {' '.join(parts)}`, {where}." for (script, where), parts in sources.items()]
     return "\n".join([*(f"| {' | '.join(line)} |" for line in lines), "", *notes])
 
 
