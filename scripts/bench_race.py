@@ -23,7 +23,7 @@ from torchgp.approximations import Inducing, Vecchia
 from torchgp.io.spec import from_spec
 
 QUICK = "--quick" in sys.argv
-# GPyTorch's exact gradient on more rows than this does not fit in 24 GB beside its test rows.
+# GPyTorch's exact gradient holds about eleven full matrices, so both exact models also run on this many rows.
 EXACT_ROWS = 10_000
 
 
