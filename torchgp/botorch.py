@@ -19,10 +19,9 @@ from linear_operator.operators import DenseLinearOperator
 
 from torchgp.errors import InputError
 from torchgp.inputs import device_of
-from torchgp.operators.jitter import jitters
+from torchgp.operators.jitter import is_indefinite, jitters
 from torchgp.posterior.joint import row_noise
 from torchgp.posterior.posterior import Posterior
-from torchgp.runtime.memory import in_batches
 
 __all__ = ["Model"]
 
@@ -63,7 +62,7 @@ def _definite(covariance: Tensor, sizes: Tensor) -> Tensor:
         for jitter in jitters("The joint covariance"):
             shares = shares.masked_fill(failed, jitter)
             tried = covariance + (shares[..., None] * sizes).diag_embed()
-            failed = in_batches(lambda some: torch.linalg.cholesky_ex(some).info, tried) > 0
+            failed = is_indefinite(tried)
             if not failed.any():
                 break
     return covariance + (shares[..., None] * sizes).diag_embed()

@@ -50,7 +50,9 @@ def validate(
     caveat = " The hyperparameters were trained on all rows, so this is optimistic." * (trained and not retrain)
     if not retrain and len(rows) <= _LEAVE_ONE_OUT_ROWS and model.approximation is None:
         note = f"Each of the {len(rows):,} rows was predicted from all the others.{caveat}"
-        return Validation(_folds(len(rows), seed, len(rows)), _in_folds(posterior, len(rows), seed), note)
+        folds = _folds(len(rows), seed, len(rows))  # The baseline is scored on these, so their order is kept.
+        order = np.concatenate([held for _, held in folds])
+        return Validation(folds, Predicted((posterior.leave_one_out()._of_rows(order),)), note)
     for block in posterior._blocks:  # Its factor may take most of the memory.
         block.release()
     folds, pieces = _folds(len(rows), seed, _ENOUGH_ROWS if retrain else 1), []
@@ -80,12 +82,6 @@ def _folds(count: int, seed: int, enough: int) -> list[tuple[np.ndarray, np.ndar
     parts = np.array_split(np.random.default_rng(seed).permutation(count), min(_FOLDS, count))
     parts = parts if enough >= count else [part[:_MOST_ROWS] for part in parts[: -(-enough // len(parts[0]))]]
     return [(np.setdiff1d(np.arange(count), part), np.sort(part)) for part in parts]
-
-
-def _in_folds(posterior: Posterior, count: int, seed: int) -> Predicted:
-    """Leave-one-out, in the order of the folds that the baseline is scored on."""
-    order = np.concatenate([held for _, held in _folds(count, seed, count)])
-    return Predicted((posterior.leave_one_out()._of_rows(order),))
 
 
 def _retrained(model: Model, schema: Schema, train: Examples, seed: int, computing: dict[str, Any]) -> list[Posterior]:

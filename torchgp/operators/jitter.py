@@ -2,7 +2,11 @@
 
 from collections.abc import Iterator
 
+import torch
+from torch import Tensor
+
 from torchgp.errors import NumericalError
+from torchgp.runtime.memory import in_batches
 
 JITTERS = (0.0, *(10.0**power for power in range(-12, -5)))
 SMALLEST_PIVOT = 1e-13
@@ -16,3 +20,8 @@ def jitters(what: str, least: float = 0.0) -> Iterator[float]:
         f"{what} is not finite and positive definite, even with {JITTERS[-1]:g} of its diagonal added. The kernel is "
         "not valid on these inputs, or a hyperparameter is extreme."
     )
+
+
+def is_indefinite(matrices: Tensor) -> Tensor:
+    """For each of a batch, whether Cholesky fails on it."""
+    return in_batches(lambda some: torch.linalg.cholesky_ex(some).info, matrices) > 0

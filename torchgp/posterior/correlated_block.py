@@ -12,6 +12,7 @@ from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.model.stacking import Stack, stack
 from torchgp.operators.functionals import Functionals
+from torchgp.operators.jitter import is_indefinite
 from torchgp.posterior.functionals import Term, terms_of
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.settings import SolveSettings
@@ -211,7 +212,7 @@ class CorrelatedBlock:
         """(n, 2, T): at each row, given the others, with all of its own targets left out. Gaps are as in `predict`."""
         inner, present, (shares, on_centres) = self.inner, self.stack.present, self._centres()
         y, precisions = self._table(inner.data.y[:, 0]), self._precisions + (~present).double().diag_embed()
-        failures = in_batches(lambda some: torch.linalg.cholesky_ex(some).info, precisions)
+        failures = is_indefinite(precisions)
         leverages = inner.trend.evaluate(inner.data.x)[:, 1:].square().sum(1)
         vague = inner.trend.freedom(len(y)) < len(y)
         if failures.any() or (shares == 1).any() or (vague and (leverages > 1 - 1e-9).any()):

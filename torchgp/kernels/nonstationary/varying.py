@@ -18,6 +18,7 @@ from torchgp.kernels.stationary.radial import Radial, is_radial
 from torchgp.kernels.stationary.scale_mixtures import ScaleMixture, SquaredExponential
 from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import NEGLIGIBLE_EXPONENT, SMALLEST, Index, take
+from torchgp.operators.jitter import is_indefinite
 from torchgp.runtime.memory import in_batches
 from torchgp.runtime.randomness import Random
 
@@ -188,5 +189,5 @@ def _check_positive(scales: Tensor) -> None:
         raise InputError(f"The lengthscale function must be positive, but it returned {scales.min().item():g}.")
     if scales.ndim == 3:
         symmetric = (scales - scales.mT).abs() <= 1e-10 * scales.abs().amax((1, 2), keepdim=True)
-        if not symmetric.all() or in_batches(lambda some: torch.linalg.cholesky_ex(some).info, scales).any():
+        if not symmetric.all() or is_indefinite(scales).any():
             raise InputError("The lengthscale function's matrices must be symmetric and positive definite.")
