@@ -108,6 +108,15 @@ def test_auto_names_a_column_whose_content_is_lost(cells, message):
         tg.auto(pd.DataFrame({"a": range(20), "c": cells}), [1.0])
 
 
+@pytest.mark.parametrize(
+    ("cells", "doubt"),
+    [(["1,234", "2,500", "3,750"], "decimal mark or a thousands mark"), (["01/02/2020", "03/04/2020"], "the month")],
+)
+def test_a_doubt_about_a_whole_column_is_an_error_and_not_a_reason_to_read_it_as_text(cells, doubt):
+    with pytest.raises(tg.InputError, match=doubt):
+        Encoding.of(pd.DataFrame({"a": cells}))
+
+
 @pytest.mark.parametrize("gap", [np.nan, None, pd.NaT])
 def test_a_column_of_gaps_takes_any_later_value_without_moving_the_row(gap):
     encoding = Encoding.of(pd.DataFrame({"c": [gap] * 4}))
