@@ -11,8 +11,9 @@ run: install
 sarcos: install
 	$(BIN)/torchgp run configs/sarcos.yaml $(ARGS)
 
-# Two workers with one thread each; more threads would only fight over the cores.
-PYTEST := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+# Two workers with one thread each; more threads would only fight over the cores. With worksteal, neighbouring tests
+# stay on one worker, and share their fixtures.
+PYTEST := OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
 test: install-dev
 	$(PYTEST) -m "not slow" $(ARGS)
