@@ -48,13 +48,13 @@ def _fits(fit, sizes, hurried, x, y, x_test, y_test):
     return points
 
 
-def _trainings(make, sizes, x, y, *test):
+def _trainings(method, sizes, x, y, *test):
     """A size is a number of rows."""
     if QUICK:
-        return race_gpytorch.curve(make, x, y, *test, most_seconds=10)
+        return race_gpytorch.curve(method, x, y, *test, most_seconds=10)
     folder = results.ROOT / "runs" / "race"
-    kept = {rows: folder / f"{make.__name__}-{rows}-of-{len(x)}.pt" for rows in sizes}
-    runs = {rows: race_gpytorch.curve(make, x[:rows], y[:rows], *test, kept=kept[rows]) for rows in sizes}
+    kept = {rows: folder / f"{method.name}-{rows}-of-{len(x)}.pt" for rows in sizes}
+    runs = {rows: race_gpytorch.curve(method, x[:rows], y[:rows], *test, kept=kept[rows]) for rows in sizes}
     for path in kept.values():
         path.unlink()
     return [one | {"size": rows, "converged": one is run[-1]} for rows, run in runs.items() for one in run]
@@ -139,8 +139,8 @@ def series(fit, *sizes, hurried=()):
     return functools.partial(_fits, fit, sizes, hurried)
 
 
-def trainings(make, *sizes):
-    return functools.partial(_trainings, make, sizes or [None])
+def trainings(method, *sizes):
+    return functools.partial(_trainings, method, sizes or [None])
 
 
 ROWS = 1000, 2000, SCIKIT_LEARN_ROWS, GPYTORCH_ROWS
@@ -156,11 +156,11 @@ TABLES = {
         "torchgp, Vecchia",
         series(torchgp_vecchia, (20, 40), (30, 120), (30, 256), hurried=[(20, 40), (30, 120)]),
     ),
-    "gpytorch": ("GPyTorch, exact", trainings(race_gpytorch.exact, *ROWS)),
-    "gpytorch32": ("GPyTorch, exact in float32", trainings(race_gpytorch.exact_in_float32, *ROWS)),
-    "sgpr": ("GPyTorch, SGPR", trainings(race_gpytorch.sgpr)),
-    "svgp": ("GPyTorch, SVGP", trainings(race_gpytorch.svgp)),
-    "vnngp": ("GPyTorch, VNNGP", trainings(race_gpytorch.vnngp)),
+    "gpytorch": ("GPyTorch, exact", trainings(race_gpytorch.EXACT, *ROWS)),
+    "gpytorch32": ("GPyTorch, exact in float32", trainings(race_gpytorch.EXACT_IN_FLOAT32, *ROWS)),
+    "sgpr": ("GPyTorch, SGPR", trainings(race_gpytorch.SGPR)),
+    "svgp": ("GPyTorch, SVGP", trainings(race_gpytorch.SVGP)),
+    "vnngp": ("GPyTorch, VNNGP", trainings(race_gpytorch.VNNGP)),
     "scikit-learn": ("scikit-learn, exact", series(scikit_learn, 500, *ROWS[:3])),
     "gpboost": ("GPBoost, Vecchia", series(gpboost, (20, 40))),
     "catboost": ("CatBoost", series(catboost, *TREES)),

@@ -6,6 +6,7 @@ the model, its optimisers, and a function that yields the losses of one pass, ea
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 
 import gpytorch
@@ -14,6 +15,8 @@ from gpytorch import variational
 from harness import scores, timed
 from peer_gpytorch import Exact, gaussian_noise, kernel
 from torch.optim import Adam
+
+from torchgp.storage.atomic import replacing
 
 INDUCING_POINTS, NEIGHBOURS = 500, 256
 LEAST_GAIN = 1e-3
@@ -50,11 +53,6 @@ def exact(x, y):
     return _whole(x, y, 0)
 
 
-def exact_in_float32(x, y):
-    """Its default precision, as for the three below. It is quicker, but can diverge."""
-    return exact(x, y)
-
-
 def sgpr(x, y):
     return _whole(x, y, INDUCING_POINTS)
 
@@ -84,16 +82,30 @@ def vnngp(x, y):
     return model, [Adam(model.parameters(), 0.01)], losses
 
 
+@dataclass(frozen=True)
+class Method:
+    """float32 is GPyTorch's default precision."""
+
+    name: str
+    make: Callable
+    training: torch.dtype = torch.float32
+    predicting: torch.dtype = torch.float32
+
+
+EXACT = Method("exact", exact, torch.float64, torch.float64)
+EXACT_IN_FLOAT32 = Method("exact-float32", exact)  # It is quicker, but can diverge.
+SGPR = Method("sgpr", sgpr, predicting=torch.float64)  # Its float32 predictions are erratic.
+SVGP, VNNGP = Method("svgp", svgp), Method("vnngp", vnngp)
+
+
 @torch.no_grad()
-def _predict(model, x_test):
-    dtype = x_test.dtype
-    if isinstance(model.covar_module, gpytorch.kernels.InducingPointKernel):  # Its float32 predictions are erratic.
-        model, x_test = model.double(), x_test.double()
-    model.eval()
+def _predict(method, model, x_test):
+    x_test = x_test.to(method.predicting)
+    model.to(method.predicting).eval()
     rows = 256 if isinstance(model, Variational) else len(x_test)
     with gpytorch.settings.fast_pred_var(), gpytorch.settings.max_preconditioner_size(PRECONDITIONER_RANK):
         parts = [(law.mean, law.variance) for some in x_test.split(rows) for law in [model.likelihood(model(some))]]
-    model.to(dtype).train()
+    model.to(method.training).train()
     return [torch.cat(each) for each in zip(*parts, strict=True)]
 
 
@@ -131,21 +143,19 @@ def _one_pass(optimisers, share, losses):
 
 
 def _keep(path, *state):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    torch.save(state, part := path.with_suffix(".part"))
-    part.replace(path)
+    with replacing(path) as partial:
+        torch.save(state, partial)
 
 
-def curve(make, x, y, x_test, y_test, most_seconds=math.inf, kept=None):
+def curve(method, x, y, x_test, y_test, most_seconds=math.inf, kept=None):
     """Scores at growing times. Each time counts the training so far and that one prediction.
 
     The run is saved in `kept` after each pass, off the clock, and goes on from there if it is started again.
     """
     warnings.simplefilter("ignore")
     torch.manual_seed(0)
-    dtype = torch.float64 if make is exact else torch.float32
-    x, y, x_test = (torch.tensor(part, dtype=dtype) for part in (x, y, x_test))
-    seconds, (model, optimisers, losses) = timed(lambda: make(x, y))
+    x, y, x_test = (torch.tensor(part, dtype=method.training) for part in (x, y, x_test))
+    seconds, (model, optimisers, losses) = timed(lambda: method.make(x, y))
     parts, progress = [model, *optimisers], Progress(seconds=seconds)
     if kept and kept.exists():
         states, random, facts = torch.load(kept)
@@ -157,7 +167,7 @@ def curve(make, x, y, x_test, y_test, most_seconds=math.inf, kept=None):
         seconds, loss = timed(lambda: _one_pass(optimisers, progress.shares[0], losses))
         progress.note(loss, seconds)
         if not progress.points or not progress.shares or progress.seconds > 1.2 * progress.points[-1]["training"]:
-            seconds, prediction = timed(lambda: _predict(model, x_test))
+            seconds, prediction = timed(lambda: _predict(method, model, x_test))
             point = {"seconds": progress.seconds + seconds, **scores(y_test, *prediction), "loss": loss}
             progress.points.append(point | {"training": progress.seconds, "passes": progress.passes})
             print(progress.points[-1], flush=True)
