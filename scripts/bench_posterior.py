@@ -21,7 +21,7 @@ def update():
     posterior = gp.condition(x[:10_000], torques[:10_000, 1])
     added = timed(lambda: posterior.update(x[10_000:], torques[10_000:, 1]), 3)[0]
     afresh = timed(lambda: gp.condition(x, torques[:, 1]), 2)[0]
-    return {"seconds": added, "beside": afresh}
+    return {"seconds": added, "beside, seconds": afresh}
 
 
 def outputs():
@@ -30,7 +30,7 @@ def outputs():
         timed(lambda y=y: gp.condition(x[:10_000], y[:10_000]).predict(x[10_000:]), 2)[0]
         for y in (torques[:, 1], torques)
     )
-    return {"seconds": seven, "beside": one}
+    return {"seconds": seven, "beside, seconds": one}
 
 
 def paths():
