@@ -16,8 +16,8 @@ def compare(columns):
     x, lengthscale = np.random.default_rng(0).normal(size=(4000, columns)), columns**0.5
     seconds, ours = timed(lambda: K.Matern(lengthscale, nu=0.8)(x).to_dense().detach().numpy())
     peer, theirs = timed(lambda: Matern(lengthscale, nu=0.8)(x))
-    figures = {"torchgp, seconds": seconds, "scikit-learn, seconds": peer, "largest difference": abs(ours - theirs).max()}
-    show(f"{columns} column{'s' * (columns > 1)}", **figures)
+    times = {"torchgp, seconds": seconds, "scikit-learn, seconds": peer}
+    show(f"{columns} column{'s' * (columns > 1)}", **times, **{"largest difference": abs(ours - theirs).max()})
 
 
 if __name__ == "__main__":
