@@ -7,6 +7,8 @@ import torch
 import torchgp as tg
 from tests.reference import Dense, close, matern
 from torchgp import kernels as K
+from torchgp.experiment.data.arm import simulate
+from torchgp.solvers.base import Prepared
 
 pytestmark = pytest.mark.filterwarnings("error::torchgp.TorchGPWarning")
 
@@ -69,6 +71,37 @@ def test_data_from_the_model_do_not_warn(seed):
         size=len(x)
     )
     assert tg.GP().fit(x, y).history.stop_reason.startswith("converged")
+
+
+@pytest.mark.slow
+def test_a_smooth_function_of_many_columns_is_judged_by_its_posterior():
+    """Its errors given only a few neighbours are far too large for their intervals, unlike those given all the rows."""
+    x, torques = simulate(2000)
+    left_out = tg.GP().fit(x, torques[:, 0], training=tg.Training("neighbours")).leave_one_out()
+    assert 0.93 < tg.metrics.coverage(torques[:, 0], left_out.mean, left_out.observed_variance) < 0.97
+
+
+def test_outliers_show_though_few_neighbours_predict_no_better():
+    random = np.random.default_rng(0)
+    x = random.normal(size=(400, 40))
+    y = x.sum(1) + 0.05 * random.normal(size=400) * np.where(np.arange(400) % 40, 1, 30)
+    with pytest.warns(tg.TorchGPWarning, match="heavy-tailed"):
+        tg.GP(K.Polynomial(degree=1)).fit(x, y)
+
+
+def test_what_inducing_points_leave_out_is_not_blamed_on_the_kernel():
+    x, torques = simulate(600)
+    tg.GP().fit(x, torques[:, 0], approximation=tg.approximations.Inducing(points=60))
+
+
+def test_a_check_that_cannot_be_solved_does_not_cost_the_fit(monkeypatch):
+    def fail(self, rhs):
+        raise tg.ConvergenceError("It stalled.", 1.0, 1)
+
+    monkeypatch.setattr(Prepared, "rough_solve", fail)
+    with pytest.warns(tg.TorchGPWarning, match="could not be checked. It stalled"):
+        posterior = tg.GP().fit(X, np.sin(6 * X) + 0.05 * ERRORS)
+    close(posterior.mean(X), np.sin(6 * X), atol=0.05)
 
 
 @pytest.mark.parametrize("signal", [5 * np.sin(20 * X), 3 + 0 * X])

@@ -205,6 +205,10 @@ class Projection(WeightSpace):
         blocks = (self.system.x[rows] for rows in self.basis.chunks(self.system.x))
         return torch.cat([self._unexplained(x, self.basis.features(x)) for x in blocks])
 
+    def omitted_covariance(self, sets: Tensor) -> Tensor | float:
+        asked = Functionals(sets.flatten(0, 1), together=sets.shape[1])
+        return self._beyond_features(asked, self.basis.features(asked.x), joint=True)
+
     def error_paths(self, prior: Callable[[Tensor], Tensor], count: int, random: Random) -> Callable[[Tensor], Tensor]:
         """Draws of the weights, and for the variational posterior what Z leaves unexplained of a draw of the prior."""
         basis = self.basis

@@ -4,6 +4,7 @@ Rows at one input see one value of f, so they say of it what their precision-wei
 1 / Σ (1 / noiseᵢ). What is left, their scatter about that mean, is independent of f and has a density in closed form.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -76,6 +77,10 @@ class Merged:
         """From A⁻¹ (y − trend) of the sites to that of the rows."""
         return pulls
 
+    def row_solve(self, solve: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+        """A⁻¹ values (n, k) for the rows, from the sites' `solve`."""
+        return solve(values)
+
     def row_precisions(self, precisions: Tensor) -> Tensor:
         """From the diagonal of A⁻¹ for the sites to that for the rows."""
         return precisions
@@ -130,7 +135,14 @@ class _Pooled(Merged):
         return self._shares[:, None] * self.at_rows(values)
 
     def row_pulls(self, pulls: Tensor) -> Tensor:
-        own = (self.replicates.y - self.at_rows(self.y)) * self._precisions[:, None]
+        return self._with_scatter(pulls, self.replicates.y, self.y)
+
+    def row_solve(self, solve: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+        means = self.at_sites(self._shares[:, None] * values)
+        return self._with_scatter(solve(means), values, means)
+
+    def _with_scatter(self, pulls: Tensor, values: Tensor, means: Tensor) -> Tensor:
+        own = (values - self.at_rows(means)) * self._precisions[:, None]
         heavy, rest = self._of_others(own)
         return own.where(~heavy, -rest) + self.shared_out(pulls)
 

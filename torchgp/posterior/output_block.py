@@ -377,6 +377,15 @@ class OutputBlock:
             precision = precision.masked_fill(self.merged.at_sites(basis.square().sum(1)) > 1 - 1e-9, 0)
         return precision
 
+    def rough_precision_times(self, values: Tensor) -> Tensor:
+        """The rows' inverse covariance times `values` (n, k), with the coefficients integrated out."""
+        basis = self.basis_weights()
+
+        def solve(rhs: Tensor) -> Tensor:
+            return self.prepared.rough_solve(rhs) - basis.T @ (basis @ rhs)
+
+        return self._surviving_oom(lambda: self.merged.row_solve(solve, values))
+
     @cached_property
     def shares(self) -> Tensor:
         """(n,), each target's weight in the centre."""

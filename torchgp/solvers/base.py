@@ -150,6 +150,10 @@ class Prepared(ABC):
         `left rightᵀ` is symmetric. It is called only if `system.gradient`, and no solve follows it.
         """
 
+    def rough_solve(self, rhs: Tensor) -> Tensor:
+        """`solve` to a few percent, where that is quicker. It serves checks, and never an answer."""
+        return self.solve(rhs)
+
     def fit(self, rhs: Tensor) -> Solution:
         """`solve`, for columns of targets."""
         return self._solution(rhs, self.solve(rhs))
@@ -258,6 +262,9 @@ class Summarises(Protocol):
 
     def omitted_variance(self) -> Tensor | float:
         """What is left out at each training row."""
+
+    def omitted_covariance(self, sets: Tensor) -> Tensor | float:
+        """What is left out within each of a few sets of rows: from (m, q, D) to (m, q, q)."""
 
     def nugget(self) -> Tensor:
         """What it adds for stability, as a variance at each training row."""

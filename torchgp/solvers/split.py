@@ -149,6 +149,9 @@ class WithFeatures(Prepared):
     def solve(self, rhs: Tensor) -> Tensor:
         return self._solve(rhs, self.inner.solve)[0]
 
+    def rough_solve(self, rhs: Tensor) -> Tensor:
+        return self._solve(rhs, self.inner.rough_solve)[0]
+
     def fit(self, rhs: Tensor) -> Solution:
         history: list[float] = []
 

@@ -5,18 +5,16 @@ import math
 import torch
 from torch import Tensor
 
+from torchgp.errors import ConvergenceError, MemoryLimitError
 from torchgp.model.model import Model
-from torchgp.operators import neighbourhoods
-from torchgp.operators.groups import places
-from torchgp.operators.neighbours import NeighbourSearch
+from torchgp.posterior.left_out import sample_left_out
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.runtime.progress import warn
-from torchgp.runtime.randomness import Random
 from torchgp.training.loop import AT_LIMIT
 from torchgp.training.options import Training
 from torchgp.training.runs import Run
 
-_CHECKED_ROWS, _NEIGHBOURS, _MOST_OUTPUTS = 768, 24, 8
+_CHECKED_ROWS, _MOST_OUTPUTS = 768, 8
 _FEWEST_ROWS = 30
 _NUGGET = 1e-4
 
@@ -79,34 +77,9 @@ def warn_of_poor_run(run: Run, reason: str) -> bool:
     return well
 
 
-def _left_out(block: OutputBlock, seed: int) -> tuple[Tensor, Tensor]:
-    """Standardised leave-one-out errors (m, 2, T) of sampled rows and of each one's nearest, given their neighbours.
-
-    Also the correlation (m,) that the model expects between the two.
-    """
-    system, count, x, merged = block.system, block.count, block.data.x, block.merged
-    rows = Random(seed, system.device).subset(len(x), _CHECKED_ROWS)
-    # Large features would leave the blocks no digits, so their fit comes off the targets instead.
-    split = system.split if system.split and system.split.dominant else None
-    kernel = split.rest.kernel if split else system.kernel
-    members = NeighbourSearch(None, places(kernel, x)).before(rows, _NEIGHBOURS + 1, limit=len(x)).flip(1)
-    jitter = block.first_report.jitter * merged.at_rows(system.diagonal) * (split is None)
-    near, noise = x[members], merged.row_noise + jitter
-    factors = neighbourhoods.factorise(kernel.tiles(near, near), members, noise[members])
-    rhs = block.trend.right_hand_side(near.flatten(0, 1), block.data.y[members.flatten()])
-    if split:
-        rhs -= split.features.expand(near.flatten(0, 1), block.smoother.tensors()["coefficients"])
-    y = ((rhs[:, :count] - rhs[:, count:] @ block.coefficients[0]) / block.scales)[:, :_MOST_OUTPUTS]
-    last = neighbourhoods.group_weights(factors, 2)
-    precision = last @ last[:, -2:].mT  # The last two columns of the block's inverse.
-    deviations = precision[:, -2:].diagonal(dim1=1, dim2=2).sqrt()
-    errors = precision.mT @ y.unflatten(0, members.shape) / deviations[..., None]
-    return errors, precision[:, -1, 0] / deviations.prod(1)
-
-
 def _fault(errors: Tensor, expected: Tensor) -> str | None:
     """Each limit is both large enough to matter, and about four standard errors from a model that is right."""
-    own, count = errors[:, 1], len(errors)
+    own, count = errors[:, 0], len(errors)
     bounded = (errors / errors.square().mean().sqrt()).clamp(-3, 3)
     excess = (bounded.prod(1).mean() / bounded.square().mean() - expected.mean()).item()
     if excess > max(0.3, 6 / math.sqrt(count)):
@@ -137,15 +110,22 @@ def check_residuals(model: Model, blocks: list[OutputBlock], seed: int) -> None:
         # Without noise, the errors are those of interpolation, which no Gaussian describes.
         if len(block.data.x) < _FEWEST_ROWS or not block.system.noise.any():
             continue
+        # An approximation keeps large features in its matrix, where they leave too few digits.
         if block.solver.approximate and block.system.split and block.system.split.dominant:
             continue
-        errors, expected = _left_out(block, seed)
+        try:
+            _, errors, expected = sample_left_out(block, _CHECKED_ROWS, seed)
+        except (ConvergenceError, MemoryLimitError) as failure:  # The posterior is still good.
+            warn_once(model, "unchecked", f"The fit's errors could not be checked. {failure}")
+            continue
+        if not len(errors):
+            continue
         slight = block.merged.row_noise.max() <= _NUGGET * (block.data.y / block.scales).var(0)
-        for output, own, nugget in zip(block.data.outputs, errors.unbind(2), slight, strict=False):
+        for output, own, nugget in zip(block.data.outputs[:_MOST_OUTPUTS], errors.unbind(2), slight, strict=False):
             # The same holds where a slight noise only steadies the solve, and the errors stay well inside it.
             if nugget and own.abs().quantile(0.75) < 0.674:
                 continue
             if own.abs().max() > 1e-6 and (fault := _fault(own, expected)):
                 which = "" if block.data.flat else f" of output {output}"
-                warn_once(model, "residuals", f"With each row{which} left out in turn: {fault}")
-                return
+                larger = " A larger approximation may help too." * block.solver.approximate
+                warn_once(model, "residuals", f"With each row{which} left out in turn: {fault}{larger}")

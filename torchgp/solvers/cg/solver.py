@@ -28,7 +28,7 @@ from torchgp.solvers.system import System
 _TYPICAL_ITERATIONS = 30
 _PATIENCE = 60
 _STEPS_A_PRECONDITIONER = 5
-_PROBE_TOLERANCE = 1e-4
+_PROBE_TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 0.1
 # Limits on float32's rounding, as a share of the noise. Above the first, a slow solve is blamed on it. Above the
 # second, it costs more in iterations than it saves in each, and from about 0.3 the iterations go nowhere.
 _SUSPECT_ROUNDING, _LARGEST_ROUNDING = 0.01, 0.06
@@ -272,6 +272,9 @@ class Iterative(Prepared):
 
     def solve(self, rhs: Tensor) -> Tensor:
         return self._solve(rhs, rhs.new_full(rhs.shape[1:], self.options.tolerance))[0]
+
+    def rough_solve(self, rhs: Tensor) -> Tensor:
+        return self._solve(rhs, rhs.new_full(rhs.shape[1:], max(_ROUGH_TOLERANCE, self.options.tolerance)))[0]
 
     def fit(self, rhs: Tensor) -> Solution:
         start = self.kept.weights

@@ -195,6 +195,9 @@ class MixedFactor(Prepared):
     def solve(self, rhs: Tensor) -> Tensor:
         return self.fit(rhs).weights
 
+    def rough_solve(self, rhs: Tensor) -> Tensor:
+        return self._apply_inverse(rhs)
+
     def fit(self, rhs: Tensor) -> Solution:
         weights, history = self._refined_solve(rhs / (sizes := column_sizes(rhs)))
         return self._solution(rhs, weights * sizes, history)
