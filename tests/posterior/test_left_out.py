@@ -10,6 +10,7 @@ from tests.reference import close
 from torchgp import kernels as K
 from torchgp.approximations import Inducing, Vecchia
 from torchgp.posterior.left_out import sample_left_out
+from torchgp.solvers.cg.solver import Iterative
 
 NOISE = 0.01
 
@@ -41,10 +42,10 @@ def dense(precision, y, pairs, omitted=0):
     return errors[pairs], covariance[*pairs.T] / deviations[pairs].prod(1)
 
 
-def agree(found, precision, y, omitted=0):
+def agree(found, precision, y, omitted=0, first_row=0):
     """Up to 128 rows each has its own solve, and nothing is estimated."""
     errors, expected = dense(precision, y, found[0], omitted)
-    assert len(errors) == len(y)
+    assert sorted(found[0][:, 0]) == list(range(first_row, len(y)))
     close(found[1], errors, atol=1e-5)
     close(found[2], expected, atol=1e-5)
 
@@ -66,11 +67,11 @@ def test_the_coefficients_of_a_basis_are_integrated_out():
     agree(sampled(x, y, mean=tg.means.Polynomial(degree=1)), precision, y)
 
 
-def test_inducing_points_expect_what_they_leave_out():
+def test_inducing_points_are_passed_over_and_the_rest_expect_what_they_leave_out():
     x, y = problem(100)
     low_rank = matern(x, x[:10]) @ np.linalg.solve(matern(x[:10], x[:10]), matern(x[:10], x))
     found = sampled(x, y, approximation=Inducing(points=x[:10]))
-    agree(found, np.linalg.inv(low_rank + NOISE * np.eye(100)), y, matern(x, x) - low_rank)
+    agree(found, np.linalg.inv(low_rank + NOISE * np.eye(100)), y, matern(x, x) - low_rank, first_row=10)
 
 
 def test_vecchia_is_judged_by_the_neighbours_that_it_predicts_from():
@@ -101,3 +102,19 @@ def test_rows_that_share_a_solve_are_within_a_few_percent(columns, repeats, slop
     assert len(pairs) > 160
     assert np.quantile(abs(errors / true_errors - 1), 0.95) < 0.04
     assert abs(expected.mean() - true_expected.mean()) < 0.01
+
+
+@pytest.mark.parametrize("huge", [1e30, 1e200])
+def test_rows_with_a_huge_known_noise_leave_the_others_as_they_were(huge):
+    (x, y), ordinary = problem(100, 1), np.arange(100) % 3 > 0
+    pairs, errors, expected = sampled(x, y, known_noise_variance=huge * ~ordinary, solver="state-space")
+    precision, counted = np.linalg.inv(matern(x[ordinary], x[ordinary]) + NOISE * np.eye(66)), ordinary[pairs].all(1)
+    close(errors[counted], dense(precision, y[ordinary], ordinary.cumsum()[pairs[counted]] - 1)[0], atol=1e-5)
+    assert counted.sum() > 30 and np.isfinite(errors).all() and np.isfinite(expected).all()
+
+
+def test_little_memory_takes_fewer_rows_and_not_more_passes(monkeypatch):
+    solve, columns = Iterative.rough_solve, []
+    monkeypatch.setattr(Iterative, "rough_solve", lambda self, rhs: columns.append(rhs.shape[1]) or solve(self, rhs))
+    assert len(sampled(*problem(500), solver="cg", memory_limit="1MB")[0])
+    assert sum(columns) <= 16

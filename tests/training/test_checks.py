@@ -94,6 +94,11 @@ def test_what_inducing_points_leave_out_is_not_blamed_on_the_kernel():
     tg.GP().fit(x, torques[:, 0], approximation=tg.approximations.Inducing(points=60))
 
 
+def test_too_few_inducing_points_are_the_first_suspect():
+    with pytest.warns(tg.TorchGPWarning, match="alike errors.*Try a larger approximation first"):
+        tg.GP().fit(X, 3 * X + 0.2 * np.sin(60 * X) + 0.01 * ERRORS, approximation=tg.approximations.Inducing(points=5))
+
+
 def test_a_check_that_cannot_be_solved_does_not_cost_the_fit(monkeypatch):
     def fail(self, rhs):
         raise tg.ConvergenceError("It stalled.", 1.0, 1)

@@ -40,20 +40,24 @@ class LeftOut(NamedTuple):
 
 def sample_left_out(block: OutputBlock, size: int, seed: int) -> LeftOut:
     """For at most `size` random rows."""
-    random = Random(seed, block.system.device)
-    rows = random.subset(len(block.data.x), size)
+    random, count = Random(seed, block.system.device), len(block.data.x)
     if isinstance(block.smoother, LocalSmoother):
-        pairs, pulls, precisions = _locally(block, block.smoother.regressions, rows)
+        pairs, pulls, precisions = _locally(block, block.smoother.regressions, random.subset(count, size))
     else:
+        # Where memory allows only a few solves at a time, fewer rows keep the passes over the matrix few.
+        rows = random.subset(count, min(size, math.ceil(max(2, block.system.chunk_rows(8)) * count / _SPARSITY)))
         pairs, precisions = _by_probes(block, _with_nearest(block, rows, 1), random)
         pulls = block.merged.row_pulls(block.pull())[pairs]
     own = precisions.diagonal(dim1=1, dim2=2)
-    covariances = precisions / (own[:, None] * own[..., None])
-    if isinstance(block.prepared, Summarises):
-        covariances += block.prepared.omitted_covariance(block.data.x[pairs])
+    omitted = torch.zeros_like(precisions)
+    if isinstance(block.prepared, Summarises) and len(pairs):
+        omitted += block.prepared.omitted_covariance(block.data.x[pairs])
+    covariances = precisions / own[:, None] / own[..., None] + omitted
     deviations = covariances.diagonal(dim1=1, dim2=2).sqrt()
     errors = pulls / (own * deviations)[..., None] / block.scales
-    return LeftOut(pairs, errors, covariances[:, 0, 1] / deviations.prod(1))
+    # A row that is an inducing point stays one when it is left out, so it says nothing of how new rows fare.
+    kept = omitted[:, 0, 0].abs() >= 1e-3 * omitted[:, 0, 0].nanmedian()
+    return LeftOut(pairs[kept], errors[kept], (covariances[:, 0, 1] / deviations.prod(1))[kept])
 
 
 def _with_nearest(block: OutputBlock, rows: Tensor, count: int) -> Tensor:

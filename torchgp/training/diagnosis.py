@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchgp.errors import ConvergenceError, MemoryLimitError
+from torchgp.errors import ConvergenceError, MemoryLimitError, NumericalError
 from torchgp.model.model import Model
 from torchgp.posterior.left_out import sample_left_out
 from torchgp.posterior.output_block import OutputBlock
@@ -77,28 +77,34 @@ def warn_of_poor_run(run: Run, reason: str) -> bool:
     return well
 
 
-def _fault(errors: Tensor, expected: Tensor) -> str | None:
-    """Each limit is both large enough to matter, and about four standard errors from a model that is right."""
+def _fault(errors: Tensor, expected: Tensor) -> tuple[str, str] | None:
+    """What is wrong, and what to do.
+
+    Each limit is both large enough to matter, and about four standard errors from a model that is right.
+    """
     own, count = errors[:, 0], len(errors)
     bounded = (errors / errors.square().mean().sqrt()).clamp(-3, 3)
     excess = (bounded.prod(1).mean() / bounded.square().mean() - expected.mean()).item()
     if excess > max(0.3, 6 / math.sqrt(count)):
         return (
-            f"Neighbouring rows have alike errors (a correlation {excess:.2f} above the model's), so the kernel misses "
-            "structure. Add a rougher or shorter-range term such as Matern(nu=0.5), or a Periodic one for seasons."
+            f"Neighbouring rows have alike errors (a correlation {excess:.2f} above the model's), so the fit misses "
+            "structure.",
+            "Add a rougher or shorter-range term such as Matern(nu=0.5), or a Periodic one for seasons.",
         )
     far, kurtosis = (own.abs() > 4).sum().item(), (own**4).mean() / own.square().mean() ** 2
     if far >= max(2, 0.005 * count) and kurtosis > 10:
         return (
             f"The errors are heavy-tailed: {far / count:.1%} of rows lie over 4 standard deviations from their "
-            "prediction. Try noise=StudentT() for outliers, noise=Varying() for uneven noise, or a transform of y."
+            "prediction.",
+            "Try noise=StudentT() for outliers, noise=Varying() for uneven noise, or a transform of y.",
         )
     missed, central = (own.abs() > 1.96).double().mean().item(), (own.abs() < 0.674).double().mean().item()
     if missed > 0.05 + max(0.05, 0.9 / math.sqrt(count)) or central > 0.5 + max(0.35, 2 / math.sqrt(count)):
         return (
             f"The intervals are too {'narrow' if missed > 0.05 else 'wide'}: those of 95% cover {1 - missed:.0%} of "
-            f"the rows, and those of 50% cover {central:.0%}. Let the noise and the kernel's variance train, check "
-            "any known noise, or try noise=Varying() or a transform of y."
+            f"the rows, and those of 50% cover {central:.0%}.",
+            "Let the noise and the kernel's variance train, check any known noise, or try noise=Varying() or a "
+            "transform of y.",
         )
     return None
 
@@ -115,7 +121,7 @@ def check_residuals(model: Model, blocks: list[OutputBlock], seed: int) -> None:
             continue
         try:
             _, errors, expected = sample_left_out(block, _CHECKED_ROWS, seed)
-        except (ConvergenceError, MemoryLimitError) as failure:  # The posterior is still good.
+        except (ConvergenceError, MemoryLimitError, NumericalError) as failure:  # The posterior is still good.
             warn_once(model, "unchecked", f"The fit's errors could not be checked. {failure}")
             continue
         if not len(errors):
@@ -127,5 +133,6 @@ def check_residuals(model: Model, blocks: list[OutputBlock], seed: int) -> None:
                 continue
             if own.abs().max() > 1e-6 and (fault := _fault(own, expected)):
                 which = "" if block.data.flat else f" of output {output}"
-                larger = " A larger approximation may help too." * block.solver.approximate
-                warn_once(model, "residuals", f"With each row{which} left out in turn: {fault}{larger}")
+                first = " Try a larger approximation first. If that does not help:" * block.solver.approximate
+                warn_once(model, "residuals", f"With each row{which} left out in turn: {fault[0]}{first} {fault[1]}")
+                return
