@@ -63,12 +63,13 @@ def iterations():
 
 def _large():
     (x, torques), (x_test, test_torques) = simulate(100_000), simulate(1000, seed=1)
-    posterior = tg.GP().fit(x, torques[:, 1], memory_limit="5.5GB")
+    seconds, posterior = timed(lambda: tg.GP().fit(x, torques[:, 1], memory_limit="5.5GB"))
     report = posterior.report
     return {
         "solver": report.solver,
         "training, seconds": posterior.history.seconds,
         "conditioning, seconds": report.seconds,
+        "checking the errors, seconds": seconds - posterior.history.seconds - report.seconds,
         "iterations": report.iterations,
         "residual": report.residual,
         "precision": report.precision,

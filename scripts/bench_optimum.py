@@ -1,6 +1,6 @@
 """How often the default fit finds the best optimum of the marginal likelihood, on seeded problems of mixed kinds.
 
-    python scripts/bench_optimum.py
+    python scripts/bench_optimum.py [fits] [mauna-loa]
 
 The model is Matern 5/2 with a lengthscale a column, and the prior that ties those is off. `restarts` is the reference:
 the best of 20 runs of SciPy's L-BFGS from random starts, on a dense NumPy likelihood that shares no code with torchgp.
@@ -13,7 +13,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from harness import run_parts, show, timed
+from harness import run_parts, show, table, timed
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
@@ -148,6 +148,14 @@ def fits():
         show(label, **figures, seconds=seconds)
 
 
+def mauna_loa():
+    """The default fit, with a random fifth of the months held out. It has a basin in which the seasons are noise."""
+    x, y = table("mauna_loa/co2_1958_2003", ".csv").to_numpy().T
+    splits = (np.random.default_rng(seed).permutation(len(x)) % 5 == 0 for seed in range(5))
+    errors = [tg.metrics.rmse(y[held], tg.GP().fit(x[~held], y[~held]).mean(x[held])) for held in splits]
+    show("Five splits", **{"median RMSE, ppm": np.median(errors), "worst": max(errors)})
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_parts({"fits": fits}, sys.argv[1:])
+    run_parts({"fits": fits, "mauna-loa": mauna_loa}, sys.argv[1:])
