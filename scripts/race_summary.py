@@ -62,12 +62,22 @@ def times_to_accuracy(name):
     for label, points in found.values():
         if name == "modis" and label.startswith("GPBoost"):
             rows[f"MODIS: {label}"] = against(points, found["vecchia"][1])
-            rows[f"MODIS: {label}; torchgp with a richer kernel"] = against(points, found["two-scales"][1])
         elif not label.startswith("torchgp"):
             kinds = (True, False) if label == "CatBoost" else ("exact" in label,)
             ours = [one for exact in kinds for one in points_of(name, "torchgp", exact)]
             rows[f"{NAMES[name]}: {label}"] = against(points, ours)
     return rows
+
+
+def cell(point):
+    return " / ".join(results.spelt(point[key]) for key in ("RMSE", "log density", "seconds"))
+
+
+def by_neighbours(name):
+    return {
+        label: {f"{point['size']} neighbours": cell(point) for point in points if point["converged"]}
+        for label, points in curves(name).values()
+    }
 
 
 def equal_fits(names):
@@ -76,8 +86,7 @@ def equal_fits(names):
         for name, method in ((name, method) for method in methods for name in names if method in curves(name)):
             label, points = curves(name)[method]
             for one in (point for point in points if point["converged"] and point["size"] == size):
-                cell = " / ".join(results.spelt(one[key]) for key in ("RMSE", "log density", "seconds"))
-                rows.setdefault(f"{title}: {label}", {})[NAMES[name]] = cell
+                rows.setdefault(f"{title}: {label}", {})[NAMES[name]] = cell(one)
     return rows
 
 
@@ -134,4 +143,6 @@ if __name__ == "__main__":
         record(name, name, f"race.{name}.vecchia", times_to_accuracy(name))
     tables = [name for name in names if name != "modis"]
     record("equal", " ".join(tables), f"race.{tables[0]}.vecchia", equal_fits(tables))
+    if "modis" in names:
+        record("neighbours", "modis", "race.modis.vecchia", by_neighbours("modis"))
     draw(names)
