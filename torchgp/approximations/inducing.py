@@ -176,8 +176,11 @@ class Projection(WeightSpace):
         total = (self.system.kernel.diagonal(self.system.x) / self.noise).sum()
         return max(0.0, (total - self.root.square().sum()).item() + self.basis.count)
 
+    def omitted_trace(self) -> float:
+        return self.variational * self.trace
+
     def log_determinant(self) -> tuple[float, float]:
-        return super().log_determinant()[0] + self.variational * self.trace, 0.0
+        return super().log_determinant()[0] + self.omitted_trace(), 0.0
 
     def _smoother(self, coefficients: Tensor) -> Smoother:
         return KernelSmoother(self.system, self.basis.unwhiten(coefficients).contiguous(), self.basis.centres)

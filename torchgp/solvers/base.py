@@ -263,6 +263,9 @@ class Summarises(Protocol):
     def omitted_variance(self) -> Tensor | float:
         """What is left out at each training row."""
 
+    def omitted_trace(self) -> float:
+        """The sum of that over the rows, each as a share of its noise variance."""
+
     def omitted_covariance(self, sets: Tensor) -> Tensor | float:
         """What is left out within each of a few sets of rows: from (m, q, D) to (m, q, q)."""
 

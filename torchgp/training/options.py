@@ -28,6 +28,7 @@ class Training:
         full_steps: Steps on the marginal likelihood of all rows, taken after those stages.
         restarts: Further runs from seeded random starting points. The best run is kept.
         rescale: Whether to end by multiplying signal and noise variance by yᵀA⁻¹y / n, their best common factor.
+            Under variational inducing points it allows for what they leave unexplained.
         tie_lengthscales: Whether a learnt prior ties together the per-column lengthscales that were left unset, while
             there are under 20 rows for each. It keeps intervals honest when columns are many and rows few.
         search: Whether to search for starting values, and for better basins. Without it there is one descent.

@@ -1,0 +1,47 @@
+"""The last step of training under inducing points, whose predictions add back what their matrix omits."""
+
+import numpy as np
+import pytest
+
+import torchgp as tg
+from tests.reference import close, se, surface
+from torchgp import kernels as K
+from torchgp.approximations import Inducing
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchgp.TorchGPWarning")
+
+
+def test_too_few_points_do_not_inflate_the_intervals_and_are_warned_of():
+    x, y, _ = surface(1600, noise=0.003)
+    training = tg.Training("neighbours", neighbours=16, batch_size=64, group_neighbours=0)
+    with pytest.warns(tg.TorchGPWarning, match="larger approximation"):
+        posterior = tg.GP(K.Matern()).fit(x[:600], y[:600], approximation=Inducing(15), training=training)
+    assert posterior.report.details["unexplained"] > 100
+    found = posterior.predict(x[600:])
+    assert 0.5 < np.mean((y[600:] - found.mean.numpy()) ** 2) / found.observed_variance.mean() < 1.5
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+@pytest.mark.parametrize(
+    ("method", "size", "expected"),
+    [
+        ("variational", 1e-3, "least"),
+        ("variational", 0.5, "one"),
+        ("variational", 1e3, "most"),
+        ("subset_of_regressors", 0.5, "most"),
+    ],
+)
+def test_the_factor_is_the_nearest_to_one_that_fits(method, size, expected, copies):
+    x, y, z = surface(120, noise=0.01, queries=12)
+    x = np.tile(x, (copies, 1))
+    y = np.tile(y, copies) + np.random.default_rng(1).normal(0, 0.01, len(x))
+    gp = tg.GP(K.SquaredExponential(0.2, variance=size), noise_variance=1e-3 * size)
+    still = tg.Training(steps=1, learning_rate=1e-12, search=False)
+    found = gp.fit(x, y, approximation=Inducing(z, method), training=still).history.rescaling
+
+    kernel, noise, centred = se(0.2, size), 1e-3 * size, y - y.mean()
+    explained = kernel(x, z) @ np.linalg.solve(kernel(z, z), kernel(z, x))
+    misfit = centred @ np.linalg.solve(explained + noise * np.eye(len(x)), centred)
+    least, most = misfit / (len(x) + np.sum(size - explained.diagonal()) / noise), misfit / len(x)
+    assert most > 10 * least
+    close(found, {"least": least, "one": 1, "most": most}[expected], rtol=1e-5)
