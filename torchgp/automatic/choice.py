@@ -32,6 +32,7 @@ from torchgp.runtime.devices import Device, ordinary_tensors, resolve_device
 from torchgp.runtime.progress import bar, format_seconds, warn
 from torchgp.solvers import Solver
 from torchgp.solvers.planning import plans
+from torchgp.training.diagnosis import check_inducing_points
 from torchgp.training.start import forget_hints
 
 _FEWEST_ROWS, _EXACTLY_SCORED_SITES = 6, 8000
@@ -91,7 +92,10 @@ def auto(
     choice = Choice(tuple(one.candidate() for one in entries), validation, factor, tuple(contest.left_out))
     history = replace(history, seconds=time.monotonic() - began, choice=choice)
     data = replace(data, names=encoding.features)
-    posterior = Posterior([gp._copy_for(data)], data, gp._blocks(data, settings), settings, [history])
+    blocks = gp._blocks(data, settings)
+    gp.warned.clear()  # The contest's warnings were not shown.
+    check_inducing_points(gp, blocks, seed)
+    posterior = Posterior([gp._copy_for(data)], data, blocks, settings, [history])
     posterior._held_out = [(a.cpu().numpy(), b.cpu().numpy(), one._widened(factor)) for a, b, one in best.held_out]
     if time_limit is not None and (taken := time.monotonic() - began) > 1.2 * time_limit + 1:
         warn(

@@ -1,15 +1,20 @@
 """What is said when a fit is not to be trusted. A model gives each warning once, however often it is fitted."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchgp.errors import ConvergenceError, MemoryLimitError, NumericalError
 from torchgp.model.model import Model
+from torchgp.operators.functionals import Functionals
+from torchgp.posterior.correlated_block import Block
 from torchgp.posterior.left_out import sample_left_out
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.runtime.progress import warn
+from torchgp.runtime.randomness import Random
+from torchgp.solvers.base import Summarises
 from torchgp.training.loop import AT_LIMIT
 from torchgp.training.options import Training
 from torchgp.training.runs import Run
@@ -17,6 +22,8 @@ from torchgp.training.runs import Run
 _CHECKED_ROWS, _MOST_OUTPUTS = 768, 8
 _FEWEST_ROWS = 30
 _NUGGET = 1e-4
+# Even Cauchy noise leaves only 30% of the rows beyond 1.96 of its scales.
+_MOST_MISSED = 0.4
 
 
 def warn_once(model: Model, kind: str, message: str) -> None:
@@ -136,3 +143,25 @@ def check_residuals(model: Model, blocks: list[OutputBlock], seed: int) -> None:
                 first = " Try a larger approximation first. If that does not help:" * block.solver.approximate
                 warn_once(model, "residuals", f"With each row{which} left out in turn: {fault[0]}{first} {fault[1]}")
                 return
+
+
+@torch.no_grad()
+def check_inducing_points(model: Model, blocks: Sequence[Block], seed: int) -> None:
+    """Warn if their intervals miss the training rows themselves, as when another likelihood has set the noise.
+
+    Unlike `check_residuals`, this holds for any noise, or none, and however the model was trained.
+    """
+    for block in blocks[:_MOST_OUTPUTS]:
+        if not (isinstance(block, OutputBlock) and block.solver.approximate and isinstance(block.prepared, Summarises)):
+            continue
+        data = block.data.take(Random(seed, block.system.device).subset(len(block.data.x), _CHECKED_ROWS))
+        mean, variance = block.marginals(Functionals(data.x)).unbind(1)
+        variance = variance + block.noise(data.x) + (0 if data.known_noise is None else data.known_noise[:, None])
+        allowed = 1.96 * variance.sqrt() + 1e-4 * data.y.std(0, correction=0) + 1e-9 * data.y.abs()
+        missed = ((data.y - mean).abs() > allowed).double().mean(0).max().item()
+        if len(data.x) >= _FEWEST_ROWS and missed > _MOST_MISSED:
+            message = (
+                f"With these inducing points the intervals are too narrow: those of 95% miss {missed:.0%} of the "
+                "training rows. Use more points and method='variational', and let the noise train."
+            )
+            warn_once(model, "residuals", message)

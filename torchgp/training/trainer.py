@@ -19,7 +19,13 @@ from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.robust import first_stretch
 from torchgp.posterior.settings import SolveSettings
 from torchgp.runtime.randomness import Random
-from torchgp.training.diagnosis import check_residuals, like_noise, warn_of_limit, warn_of_poor_run
+from torchgp.training.diagnosis import (
+    check_inducing_points,
+    check_residuals,
+    like_noise,
+    warn_of_limit,
+    warn_of_poor_run,
+)
 from torchgp.training.loop import AT_LIMIT
 from torchgp.training.objectives import Objective
 from torchgp.training.options import Training
@@ -119,6 +125,8 @@ def train(
         history = replace(history, rescaling=rescale(model, blocks, best.variables.least(best.variables.noise)))
     if well and options.steps >= Training.steps and not model.noise_part.heavy:
         check_residuals(model, blocks, settings.seed)
+    if losses:
+        check_inducing_points(model, blocks, settings.seed)
     return blocks, history
 
 

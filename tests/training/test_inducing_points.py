@@ -1,4 +1,4 @@
-"""The last step of training under inducing points, whose predictions add back what their matrix omits."""
+"""How training ends under inducing points, whose matrix omits part of the prior."""
 
 import numpy as np
 import pytest
@@ -9,13 +9,13 @@ from torchgp import kernels as K
 from torchgp.approximations import Inducing
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgp.TorchGPWarning")
+NEAR = tg.Training("neighbours", neighbours=16, batch_size=64, group_neighbours=0)
 
 
 def test_too_few_points_do_not_inflate_the_intervals_and_are_warned_of():
     x, y, _ = surface(1600, noise=0.003)
-    training = tg.Training("neighbours", neighbours=16, batch_size=64, group_neighbours=0)
     with pytest.warns(tg.TorchGPWarning, match="larger approximation"):
-        posterior = tg.GP(K.Matern()).fit(x[:600], y[:600], approximation=Inducing(15), training=training)
+        posterior = tg.GP(K.Matern()).fit(x[:600], y[:600], approximation=Inducing(15), training=NEAR)
     assert posterior.report.details["unexplained"] > 100
     found = posterior.predict(x[600:])
     assert 0.5 < np.mean((y[600:] - found.mean.numpy()) ** 2) / found.observed_variance.mean() < 1.5
@@ -45,3 +45,21 @@ def test_the_factor_is_the_nearest_to_one_that_fits(method, size, expected, copi
     least, most = misfit / (len(x) + np.sum(size - explained.diagonal()) / noise), misfit / len(x)
     assert most > 10 * least
     close(found, {"least": least, "one": 1, "most": most}[expected], rtol=1e-5)
+
+
+FITS = {
+    "auto": lambda x, y, points: tg.auto(x, y, approximation=points, time_limit=2),
+    "heavy noise": lambda x, y, points: tg.GP(noise=tg.noise.StudentT()).fit(x, y, approximation=points, training=NEAR),
+    "no noise": lambda x, y, points: tg.GP(noise_variance=0).fit(x, y, approximation=points, training=NEAR),
+}
+
+
+@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize("points", [10, 300])
+def test_regressors_that_miss_the_training_rows_are_warned_of(name, points, recwarn):
+    x, y, _ = surface(300, noise=0 if name == "no noise" else 0.001)
+    found = FITS[name](x, y, Inducing(points, "subset_of_regressors")).predict(x)
+    low, high = (bound.numpy() for bound in found.interval(0.95))
+    missed = np.mean((y < low - 1e-4) | (y > high + 1e-4))
+    assert missed > 0.4 if points == 10 else missed < 0.1
+    assert any("With these inducing points" in str(one.message) for one in recwarn) == (points == 10)
