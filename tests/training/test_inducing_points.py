@@ -63,3 +63,14 @@ def test_regressors_that_miss_the_training_rows_are_warned_of(name, points, recw
     missed = np.mean((y < low - 1e-4) | (y > high + 1e-4))
     assert missed > 0.4 if points == 10 else missed < 0.1
     assert any("With these inducing points" in str(one.message) for one in recwarn) == (points == 10)
+
+
+def test_a_new_choice_of_points_is_not_taken_for_convergence():
+    random = np.random.default_rng(0)
+    x = random.random((2000, 2))[:1000]
+    y = np.sin(6 * x[:, 0]) * np.cos(4 * x[:, 1]) + 0.001 * random.normal(size=1000)
+    posterior = tg.GP(K.SquaredExponential()).fit(x, y, approximation=Inducing(20))
+    assert np.diff(posterior.history.losses)[24::25].max() > 1
+    guess = tg.GP(K.SquaredExponential(0.4, variance=0.3), noise_variance=1e-3)
+    shortfall = guess.log_marginal_likelihood(x, y, approximation=Inducing(20)) - posterior.log_marginal_likelihood
+    assert shortfall / len(x) < 0.5  # The two have different points, which alone is worth a few tenths.

@@ -63,6 +63,9 @@ def minimise(
             assess(descent.point)
         variables.write(descent.point)
         loss, gradient = differentiate(objective, variables, len(descent.losses))
+        if objective.jumped and descent.losses:  # Steps after a jump up would otherwise all count as no gain.
+            jump = loss - descent.losses[-1]
+            descent.best_loss, descent.reference = descent.best_loss + jump, descent.reference + jump
         descent.losses.append(loss)
         if descent.finishing:
             descent.learn(loss, gradient, variables, tolerance / 10)

@@ -68,6 +68,11 @@ class Objective(ABC):
         """Whether the loss is the marginal likelihood itself, and so smooth enough for quasi-Newton steps."""
         return False
 
+    @property
+    def jumped(self) -> bool:
+        """Whether the last loss was of another function than the one before."""
+        return False
+
     @abstractmethod
     def loss(self, step: int) -> Tensor:
         """The differentiable loss for this step."""
@@ -110,6 +115,10 @@ class FullLikelihood(Objective):
     def exact(self) -> bool:
         approximate = self.settings.solver is not None and self.settings.solver.approximate
         return not approximate and not any(carryover.estimated for carryover in self.carryovers)
+
+    @property
+    def jumped(self) -> bool:
+        return any(carryover.renewed for carryover in self.carryovers)
 
     def loss(self, step: int) -> Tensor:
         gaussian = log_likelihood(self.model, *self.latent(), self.settings, self.carryovers)
