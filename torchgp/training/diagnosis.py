@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchgp.errors import ConvergenceError, MemoryLimitError, NumericalError
@@ -22,7 +23,6 @@ from torchgp.training.runs import Run
 _CHECKED_ROWS, _MOST_OUTPUTS = 768, 8
 _FEWEST_ROWS = 30
 _NUGGET = 1e-4
-# Even Cauchy noise leaves only 30% of the rows beyond 1.96 of its scales.
 _MOST_MISSED = 0.4
 
 
@@ -79,6 +79,8 @@ def warn_of_poor_run(run: Run, reason: str) -> bool:
             "The fit explains the targets no better than pure noise would. They may not depend on x; otherwise "
             "try another kernel, a starting lengthscale, or Training(restarts=...)."
         )
+        if run.objective.name == "inducing":
+            message += " Inducing points also score this low if they are too few for the noise, as any are for none."
         warn_once(model, "noise", message)
         return False
     return well
@@ -151,13 +153,14 @@ def check_inducing_points(model: Model, blocks: Sequence[Block], seed: int) -> N
 
     Unlike `check_residuals`, this holds for any noise, or none, and however the model was trained.
     """
+    reach = special.stdtrit(model.noise_part.freedom, 0.975) if model.noise_part.heavy else 1.96
     for block in blocks[:_MOST_OUTPUTS]:
         if not (isinstance(block, OutputBlock) and block.solver.approximate and isinstance(block.prepared, Summarises)):
             continue
         data = block.data.take(Random(seed, block.system.device).subset(len(block.data.x), _CHECKED_ROWS))
         mean, variance = block.marginals(Functionals(data.x)).unbind(1)
         variance = variance + block.noise(data.x) + (0 if data.known_noise is None else data.known_noise[:, None])
-        allowed = 1.96 * variance.sqrt() + 1e-4 * data.y.std(0, correction=0) + 1e-9 * data.y.abs()
+        allowed = reach * variance.sqrt() + 1e-4 * data.y.std(0, correction=0) + 1e-9 * data.y.abs()
         missed = ((data.y - mean).abs() > allowed).double().mean(0).max().item()
         if len(data.x) >= _FEWEST_ROWS and missed > _MOST_MISSED:
             message = (
