@@ -65,12 +65,44 @@ def test_regressors_that_miss_the_training_rows_are_warned_of(name, points, recw
     assert any("With these inducing points" in str(one.message) for one in recwarn) == (points == 10)
 
 
-def test_a_new_choice_of_points_is_not_taken_for_convergence():
+@pytest.mark.slow
+def test_outliers_inside_student_t_intervals_are_not_blamed_on_the_points(recwarn):
     random = np.random.default_rng(0)
-    x = random.random((2000, 2))[:1000]
-    y = np.sin(6 * x[:, 0]) * np.cos(4 * x[:, 1]) + 0.001 * random.normal(size=1000)
-    posterior = tg.GP(K.SquaredExponential()).fit(x, y, approximation=Inducing(20))
-    assert np.diff(posterior.history.losses)[24::25].max() > 1
+    x = random.random(400)
+    y = np.sin(6 * x) + 0.02 * random.normal(size=400) + (np.arange(400) < 168) * random.choice([-1, 1], 400)
+    low, high = tg.GP(noise=tg.noise.StudentT(3)).fit(x, y, approximation=Inducing(30)).predict(x).interval(0.95)
+    assert np.mean((y < low.numpy()) | (y > high.numpy())) < 0.1
+    assert not any("With these inducing points" in str(one.message) for one in recwarn)
+
+
+def test_a_bound_that_lacks_noise_is_named_as_a_cause_of_its_low_score():
+    x = np.random.default_rng(0).random(200)
+    with pytest.warns(tg.TorchGPWarning, match="too few for the noise"):
+        tg.GP(noise_variance=0).fit(x, np.sin(6 * x), approximation=Inducing(40))
+
+
+def waves(seed, rows, noise):
+    random = np.random.default_rng(seed)
+    x = random.random((rows, 2))
+    return x, np.sin(6 * x[:, 0]) * np.cos(4 * x[:, 1]) + noise * random.normal(size=rows)
+
+
+@pytest.mark.parametrize("resumed_at", [None, 20])
+def test_a_new_choice_of_points_is_not_taken_for_convergence(resumed_at, monkeypatch):
+    monkeypatch.setattr("torchgp.training.loop._CHECKPOINT_SECONDS", 0)
+    (x, y), saved, options = waves(1, 600, 0.001), [None], {"approximation": Inducing(20)}
+    if resumed_at:
+        training = tg.Training(steps=resumed_at + 2)
+        tg.GP(K.SquaredExponential()).fit(x, y, training=training, checkpoint=saved.append, **options)
+    posterior = tg.GP(K.SquaredExponential()).fit(x, y, resume=saved[resumed_at or 0], **options)
     guess = tg.GP(K.SquaredExponential(0.4, variance=0.3), noise_variance=1e-3)
-    shortfall = guess.log_marginal_likelihood(x, y, approximation=Inducing(20)) - posterior.log_marginal_likelihood
-    assert shortfall / len(x) < 0.5  # The two have different points, which alone is worth a few tenths.
+    assert posterior.log_marginal_likelihood > guess.log_marginal_likelihood(x, y, **options)
+
+
+@pytest.mark.parametrize("seed", [3, 6])
+def test_choices_of_points_that_take_turns_do_not_keep_training_going(seed):
+    x, y = waves(seed, 400, 0.05)
+    posterior = tg.GP(K.Matern()).fit(x, y, approximation=Inducing(15))
+    assert posterior.history.stop_reason.startswith("converged")
+    # Every tenth step chooses its own points, as the posterior does.
+    assert -posterior.log_marginal_likelihood / len(x) < min(posterior.history.losses[::10]) + 0.05

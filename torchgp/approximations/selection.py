@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchgp.solvers.system import System
 
-_STEPS_KEPT = 25
+_STEPS_KEPT = 10
 
 
 @dataclass
@@ -18,12 +18,8 @@ class _Choice:
 
 def kept_in_training(system: System, choose: Callable[[], Tensor]) -> Tensor:
     """A choice that depends on the hyperparameters. Training renews it only now and then, as they drift."""
-    if system.carryover is None:
-        return choose()
-    kept = system.carryover.slot(_Choice)
-    before = kept.rows
+    kept = _Choice() if system.carryover is None else system.carryover.slot(_Choice)
     if kept.rows is None or kept.uses % _STEPS_KEPT == 0:
         kept.rows = choose()
-    system.carryover.renewed = before is not None and not kept.rows.equal(before)
     kept.uses += 1
     return kept.rows

@@ -26,15 +26,10 @@ Kept = TypeVar("Kept")
 
 @dataclass
 class Carryover:
-    """What a training step leaves for the next: its budget, whether its likelihood was estimated, and warm starts.
-
-    Attributes:
-        renewed: Whether an approximation changed its points or neighbours in this step.
-    """
+    """What a training step leaves for the next: its budget, whether its likelihood was estimated, and warm starts."""
 
     budget: int = 0
     estimated: bool = False
-    renewed: bool = False
     _slots: dict[type, Any] = field(default_factory=dict)
 
     def slot(self, kind: type[Kept]) -> Kept:

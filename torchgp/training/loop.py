@@ -63,9 +63,6 @@ def minimise(
             assess(descent.point)
         variables.write(descent.point)
         loss, gradient = differentiate(objective, variables, len(descent.losses))
-        if objective.jumped and descent.losses:  # Steps after a jump up would otherwise all count as no gain.
-            jump = loss - descent.losses[-1]
-            descent.best_loss, descent.reference = descent.best_loss + jump, descent.reference + jump
         descent.losses.append(loss)
         if descent.finishing:
             descent.learn(loss, gradient, variables, tolerance / 10)
@@ -110,7 +107,7 @@ def minimise(
                 shown.update()
                 if descent.finishing and descent.waited >= _CALM_STEPS:
                     return f"converged: {_CALM_STEPS} steps changed the loss by under {tolerance / 10:.2g} per row"
-                if descent.waited >= objective.patience:
+                if objective.stalled(descent.waited, descent.losses):
                     if descent.cuts == _CUTS:
                         return f"converged: the loss gained under {tolerance:.2g} per row at the smallest step size"
                     descent.cuts += 1

@@ -20,6 +20,7 @@ from torchgp.runtime.memory import surviving_oom
 from torchgp.solvers.system import Carryover
 
 Result = TypeVar("Result")
+_LEAST_JUMP = 0.01
 
 
 class Objective(ABC):
@@ -68,10 +69,9 @@ class Objective(ABC):
         """Whether the loss is the marginal likelihood itself, and so smooth enough for quasi-Newton steps."""
         return False
 
-    @property
-    def jumped(self) -> bool:
-        """Whether the last loss was of another function than the one before."""
-        return False
+    def stalled(self, waited: int, losses: list[float]) -> bool:
+        """Whether this many assessments without a gain are enough, after steps with these losses."""
+        return waited >= self.patience
 
     @abstractmethod
     def loss(self, step: int) -> Tensor:
@@ -99,34 +99,45 @@ class Objective(ABC):
 
 
 class FullLikelihood(Objective):
-    """The marginal likelihood of all rows. Solvers keep their warm starts and preconditioners between steps."""
+    """The marginal likelihood of all rows. Solvers keep their warm starts and preconditioners between steps.
+
+    An approximation also keeps its points or neighbours for a while, so two steps' losses may be of different
+    functions. It is judged now and then instead, with the choice that a posterior there would make.
+    """
 
     def __init__(self, model: Model, groups: list[Observations], settings: SolveSettings) -> None:
         super().__init__(model, groups, settings)
         self.carryovers = [Carryover() for _ in groups]
+        self.approximate = settings.solver is not None and settings.solver.approximate
+        if self.approximate:
+            self.interval, self.patience = 5, 2
 
     @property
     def name(self) -> str:
-        if self.settings.solver is not None and self.settings.solver.approximate:
+        if self.settings.solver is not None and self.approximate:
             return self.settings.solver.name
         return "exact" if self.exact else "stochastic"
 
     @property
     def exact(self) -> bool:
-        approximate = self.settings.solver is not None and self.settings.solver.approximate
-        return not approximate and not any(carryover.estimated for carryover in self.carryovers)
+        return not self.approximate and not any(carryover.estimated for carryover in self.carryovers)
 
-    @property
-    def jumped(self) -> bool:
-        return any(carryover.renewed for carryover in self.carryovers)
+    def stalled(self, waited: int, losses: list[float]) -> bool:
+        # While new choices make the loss jump, one lucky assessment is hard to beat.
+        jumping = self.approximate and max(losses[-20:]) - min(losses[-20:]) > _LEAST_JUMP * self.site_share
+        return waited >= self.patience * (4 if jumping else 1)
+
+    def _loss(self, carryovers: list[Carryover]) -> Tensor:
+        gaussian = log_likelihood(self.model, *self.latent(), self.settings, carryovers)
+        return -(gaussian + sum(map(self.model.remainder, self.groups))) / self.targets
 
     def loss(self, step: int) -> Tensor:
-        gaussian = log_likelihood(self.model, *self.latent(), self.settings, self.carryovers)
-        return -(gaussian + sum(map(self.model.remainder, self.groups))) / self.targets
+        return self._loss(self.carryovers)
 
     @torch.no_grad()
     def assess(self) -> float:
-        return self.loss(0).item()
+        afresh = [Carryover(one.budget) for one in self.carryovers]
+        return self._loss(afresh if self.approximate else self.carryovers).item()
 
     def assessed_rows(self, number: int) -> slice:
         return ALL
