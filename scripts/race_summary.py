@@ -4,6 +4,7 @@ python scripts/race_summary.py
 """
 
 import math
+import sys
 
 import matplotlib.pyplot as plt
 import results
@@ -27,11 +28,15 @@ EQUAL_FITS = [
 NEAR = 1.01
 
 
+def runs(name):
+    """By method, its results file; only those that have been run."""
+    files = {method: f"race.{name}.{method}" for method in RACES[name]}
+    return {method: results.read(file) for method, file in files.items() if (results.FOLDER / f"{file}.json").exists()}
+
+
 def curves(name):
-    """By method, its label and its points; only those that have been run."""
-    methods = [method for method in RACES[name] if (results.FOLDER / f"race.{name}.{method}.json").exists()]
-    rows = {method: next(iter(results.read(f"race.{name}.{method}")["rows"].items())) for method in methods}
-    return {method: (label, figures["curve"]) for method, (label, figures) in rows.items()}
+    """By method, its label and its points."""
+    return {method: (label, row["curve"]) for method, run in runs(name).items() for label, row in run["rows"].items()}
 
 
 def points_of(name, library, exact):
@@ -80,13 +85,12 @@ def by_neighbours(name):
     }
 
 
-def equal_fits(names):
-    rows = {}
+def equal_fits(name):
+    found, rows = curves(name), {}
     for title, size, *methods in EQUAL_FITS:
-        for name, method in ((name, method) for method in methods for name in names if method in curves(name)):
-            label, points = curves(name)[method]
+        for label, points in (found[method] for method in methods if method in found):
             for one in (point for point in points if point["converged"] and point["size"] == size):
-                rows.setdefault(f"{title}: {label}", {})[NAMES[name]] = cell(one)
+                rows[f"{title}: {label}"] = {NAMES[name]: cell(one)}
     return rows
 
 
@@ -133,16 +137,22 @@ def draw(names):
     figure.savefig(results.ROOT / "docs" / "images" / "race.png", dpi=100)
 
 
-def record(name, command, source, rows):
-    results.write(f"race.{name}", f"scripts/bench_race.py {command}", results.read(source)["commit"], rows)
+def shared_facts(name):
+    """Times compare only on one kind of machine, and torchgp's must be of one commit."""
+    found = runs(name)
+    ours = [run for method, run in found.items() if RACES[name][method][0].startswith("torchgp")]
+    for fact, among in ("machine", found.values()), ("commit", ours):
+        if len(values := {run[fact] for run in among}) != 1:
+            sys.exit(f"The race on {name} needs one {fact}, but has {sorted(values)}. Run those that differ again.")
+    return {key: value for key, value in ours[0].items() if key != "rows"} | {
+        "command": f"scripts/bench_race.py {name}"
+    }
 
 
 if __name__ == "__main__":
-    names = [name for name in RACES if curves(name)]
+    names = [name for name in RACES if runs(name)]
     for name in names:
-        record(name, name, f"race.{name}.vecchia", times_to_accuracy(name))
-    tables = [name for name in names if name != "modis"]
-    record("equal", " ".join(tables), f"race.{tables[0]}.vecchia", equal_fits(tables))
-    if "modis" in names:
-        record("neighbours", "modis", "race.modis.vecchia", by_neighbours("modis"))
+        facts, side_by_side = shared_facts(name), by_neighbours if name == "modis" else equal_fits
+        results.save(f"race.{name}", facts, times_to_accuracy(name))
+        results.save(f"race.{name}-equal", facts, side_by_side(name))
     draw(names)

@@ -39,14 +39,19 @@ def machine():
     return f"{os.cpu_count()} cores of {processor}, {psutil.virtual_memory().total / 1e9:.0f} GB"
 
 
-def write(name, command, at_commit, rows):
-    installed = {one.name.lower(): one.version for one in metadata.distributions()}
-    facts = {"command": command, "commit": at_commit, "date": str(datetime.date.today()), "machine": machine()}
-    facts["versions"] = {library: installed[library] for library in LIBRARIES if library in installed}
+def save(name, facts, rows):
     lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in facts.items()]
     body = ",\n".join(f"  {json.dumps(label)}: {json.dumps(figures)}" for label, figures in rows.items())
     FOLDER.mkdir(exist_ok=True)
     (FOLDER / f"{name}.json").write_text("{\n" + ",\n".join([*lines, f' "rows": {{\n{body}\n }}']) + "\n}\n")
+
+
+def write(name, command, at_commit, rows):
+    """Save figures that were just measured, on this machine."""
+    installed = {one.name.lower(): one.version for one in metadata.distributions()}
+    facts = {"command": command, "commit": at_commit, "date": str(datetime.date.today()), "machine": machine()}
+    facts["versions"] = {library: installed[library] for library in LIBRARIES if library in installed}
+    save(name, facts, rows)
 
 
 def read(name):
@@ -67,7 +72,9 @@ def heading(column):
 def table(request):
     names, *columns = (part.strip() for part in request.split("|"))
     results = [read(name) for name in names.split()]
-    rows = {label: figures for result in results for label, figures in result["rows"].items()}
+    rows = {}
+    for label, figures in (row for result in results for row in result["rows"].items()):
+        rows.setdefault(label, {}).update(figures)
     columns = columns or list(dict.fromkeys(key for figures in rows.values() for key in figures))
     lines = [["", *map(heading, columns)], ["---"] * (1 + len(columns))]
     lines += [
