@@ -18,6 +18,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 FOLDER, PAGE = ROOT / "docs" / "results", ROOT / "docs" / "benchmarks.md"
 LIBRARIES = "torch", "gpytorch", "botorch", "scikit-learn", "gpboost", "celerite2", "catboost"
+LOWER_CASE_NAMES = "torchgp", "tg.", "kin40k", "elevators", *LIBRARIES
 
 
 def commit():
@@ -62,11 +63,13 @@ def spelt(value):
     if isinstance(value, float):
         value = f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:#.3g}".rstrip(".")
         return re.sub(r"e([+-])0", r"e\1", value).replace("-", "−")
-    return "never" if value is None else f"{value:,}" if isinstance(value, int) else str(value)
+    if isinstance(value, int):
+        return f"{value:,}".replace("-", "−")
+    return "never" if value is None else str(value)
 
 
 def heading(column):
-    return column if column.startswith(("torchgp", "tg.", *LIBRARIES)) else column[0].upper() + column[1:]
+    return column if column.startswith(LOWER_CASE_NAMES) else column[0].upper() + column[1:]
 
 
 def table(request):
