@@ -208,4 +208,4 @@ if __name__ == "__main__":
     asked = [word for word in sys.argv[1:] if word != "--quick"]
     asked = asked or [f"elevators.{method}" for method in ("exact", "gpytorch", "catboost") if QUICK]
     names = [one for word in asked for one in ([f"{word}.{key}" for key in RACES[word]] if word in RACES else [word])]
-    run_parts(parts, names, record=not QUICK)
+    run_parts(parts, names, record=not QUICK, by_processor=True)

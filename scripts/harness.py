@@ -105,7 +105,7 @@ def show(label, **figures):
     print(f"{label}: {', '.join(f'{name} {value}' for name, value in figures.items() if name != 'curve')}", flush=True)
 
 
-def run_parts(parts, arguments, record=True, before=""):
+def run_parts(parts, arguments, record=True, before="", by_processor=False):
     """Run the functions in `parts` that the command line names, or all. Each writes its own file in docs/results.
 
     `before` stands for the script's other arguments in the recorded command.
@@ -118,4 +118,4 @@ def run_parts(parts, arguments, record=True, before=""):
         parts[name]()
         if record:
             command = " ".join(filter(None, [f"scripts/{script.name}", before, name]))
-            results.write(f"{script.stem.removeprefix('bench_')}.{name}", command, commit, _rows)
+            results.write(f"{script.stem.removeprefix('bench_')}.{name}", command, commit, _rows, by_processor)

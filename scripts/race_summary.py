@@ -1,10 +1,13 @@
 """From the results of bench_race.py: the time to reach each peer's accuracy, equal fits side by side, and the picture.
 
-python scripts/race_summary.py
+    python scripts/race_summary.py
+
+Times compare only on one kind of machine, so each processor's folder of results gets its own tables and picture.
 """
 
 import math
 import sys
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import results
@@ -37,23 +40,30 @@ COUNTERPARTS = {
 NEAR = 1.01
 
 
-def runs(name):
-    """By method, its results file; only those that have been run."""
-    files = {method: f"race.{name}.{method}" for method in RACES[name]}
-    return {method: results.read(file) for method, file in files.items() if (results.FOLDER / f"{file}.json").exists()}
+class Race(NamedTuple):
+    """The runs on one data set, by method, as their results files hold them."""
+
+    data: str
+    runs: dict
+
+    @classmethod
+    def read(cls, folder, data):
+        files = {method: f"race.{data}.{method}" for method in RACES[data]}
+        found = {method: file for method, file in files.items() if (folder / f"{file}.json").exists()}
+        return cls(data, {method: results.read(f"{folder.name}/{file}") for method, file in found.items()})
 
 
-def curves(name):
+def curves(race):
     """By method, its label and its points."""
     return {
         method: (label, [point | {"label": label} for point in row["curve"]])
-        for method, run in runs(name).items()
+        for method, run in race.runs.items()
         for label, row in run["rows"].items()
     }
 
 
-def points_of(name, library, exact):
-    found = curves(name).values()
+def points_of(race, library, exact):
+    found = curves(race).values()
     return [one for label, run in found if label.startswith(library) and ("exact" in label) == exact for one in run]
 
 
@@ -93,12 +103,12 @@ def against(peer, ours):
     }
 
 
-def times_to_accuracy(name):
-    found, rows = curves(name), {}
+def times_to_accuracy(race):
+    found, rows = curves(race), {}
     for method, (label, points) in found.items():
         if method in COUNTERPARTS:
             ours = [one for counterpart in COUNTERPARTS[method] for one in found[counterpart][1]]
-            rows[f"{NAMES[name]}: {label}"] = against(points, ours)
+            rows[f"{NAMES[race.data]}: {label}"] = against(points, ours)
     return rows
 
 
@@ -106,19 +116,19 @@ def cell(point):
     return " / ".join(results.spelt(point[key]) for key in ("RMSE", "log density", "seconds"))
 
 
-def by_neighbours(name):
+def by_neighbours(race):
     return {
         label: {f"{point['size']} neighbours": cell(point) for point in points if point["converged"]}
-        for label, points in curves(name).values()
+        for label, points in curves(race).values()
     }
 
 
-def equal_fits(name):
-    found, rows = curves(name), {}
+def equal_fits(race):
+    found, rows = curves(race), {}
     for title, size, *methods in EQUAL_FITS:
         for label, points in (found[method] for method in methods if method in found):
             for one in [point for point in points if point["converged"] and point["size"] == size][-1:]:
-                rows[f"{title}: {label}"] = {NAMES[name]: cell(one) + ", unstable" * unstable(one, points)}
+                rows[f"{title}: {label}"] = {NAMES[race.data]: cell(one) + ", unstable" * unstable(one, points)}
     return rows
 
 
@@ -132,12 +142,12 @@ def frontier(points):
     return kept
 
 
-def lines(name):
+def lines(race):
     """On MODIS only the model that both libraries have."""
-    if name == "modis":
-        found = {"torchgp": curves(name)["vecchia"][1], "GPBoost": points_of(name, "GPBoost", False)}
+    if race.data == "modis":
+        found = {"torchgp": curves(race)["vecchia"][1], "GPBoost": points_of(race, "GPBoost", False)}
         return {(library, False): points for library, points in found.items()}
-    found = {(library, exact): points_of(name, library, exact) for library in COLOURS for exact in (True, False)}
+    found = {(library, exact): points_of(race, library, exact) for library in COLOURS for exact in (True, False)}
     return {key: points for key, points in found.items() if points}
 
 
@@ -150,16 +160,16 @@ def draw_line(panel, points, library, exact):
     return panel.loglog(seconds, errors, "-" if exact else "--", color=colour, lw=2 if library == "torchgp" else 1.2)[0]
 
 
-def draw(names):
+def draw(races, path):
     figure, panels = plt.subplots(
-        1, len(names), figsize=(max(9, 2.9 * len(names)), 3.6), layout="constrained", squeeze=False
+        1, len(races), figsize=(max(9, 2.9 * len(races)), 3.6), layout="constrained", squeeze=False
     )
     legend, plain = {}, FuncFormatter(lambda value, _: f"{value:,g}")
-    for name, panel in zip(names, panels[0], strict=True):
-        for (library, exact), points in lines(name).items():
+    for race, panel in zip(races, panels[0], strict=True):
+        for (library, exact), points in lines(race).items():
             label = library + ("" if library == "CatBoost" else ", exact posterior" if exact else ", approximate")
             legend[label] = draw_line(panel, points, library, exact)
-        panel.set(title=NAMES[name] + " (°C)" * (name == "modis"), xlabel="seconds")
+        panel.set(title=NAMES[race.data] + " (°C)" * (race.data == "modis"), xlabel="seconds")
         panel.set_xlim(min(panel.get_xlim()[0], 1), max(panel.get_xlim()[1], 150))
         panel.spines[["top", "right"]].set_visible(False)
         low, high = panel.get_ylim()
@@ -173,25 +183,33 @@ def draw(names):
     panels[0, 0].set_ylabel("least test RMSE so far")
     legend["not converged"] = Line2D([], [], linestyle="", marker="o", markersize=4, color="0.3", fillstyle="none")
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=4, frameon=False, fontsize=9)
-    figure.savefig(results.ROOT / "docs" / "images" / "race.png", dpi=100)
+    figure.savefig(path, dpi=100)
 
 
-def shared_facts(name):
-    """Times compare only on one kind of machine, and torchgp's must be of one commit."""
-    found = runs(name)
-    ours = [run for method, run in found.items() if RACES[name][method][0].startswith("torchgp")]
-    for fact, among in ("machine", found.values()), ("commit", ours):
+def shared_facts(race):
+    """The runs must be of one machine, and torchgp's of one commit. Each peer needs its counterparts among them."""
+    needed = {one for method in race.runs for one in COUNTERPARTS.get(method, ())}
+    if missing := sorted(needed - set(race.runs)):
+        sys.exit(f"On the same processor, also run bench_race.py {' '.join(f'{race.data}.{one}' for one in missing)}.")
+    ours = [run for method, run in race.runs.items() if RACES[race.data][method][0].startswith("torchgp")]
+    for fact, among in ("machine", race.runs.values()), ("commit", ours):
         if len(values := {run[fact] for run in among}) != 1:
-            sys.exit(f"The race on {name} needs one {fact}, but has {sorted(values)}. Run those that differ again.")
-    return {key: value for key, value in ours[0].items() if key != "rows"} | {
-        "command": f"scripts/bench_race.py {name}"
-    }
+            sys.exit(
+                f"The race on {race.data} needs one {fact}, but has {sorted(values)}. Run those that differ again."
+            )
+    facts = {key: value for key, value in ours[0].items() if key != "rows"}
+    return facts | {"command": f"scripts/bench_race.py {race.data}"}
+
+
+def summarise(folder):
+    races = [race for data in RACES if (race := Race.read(folder, data)).runs]
+    for race in races:
+        facts, side_by_side = shared_facts(race), by_neighbours if race.data == "modis" else equal_fits
+        results.save(f"{folder.name}/race.{race.data}", facts, times_to_accuracy(race))
+        results.save(f"{folder.name}/race.{race.data}-equal", facts, side_by_side(race))
+    draw(races, results.ROOT / "docs" / "images" / f"race-{folder.name}.png")
 
 
 if __name__ == "__main__":
-    names = [name for name in RACES if runs(name)]
-    for name in names:
-        facts, side_by_side = shared_facts(name), by_neighbours if name == "modis" else equal_fits
-        results.save(f"race.{name}", facts, times_to_accuracy(name))
-        results.save(f"race.{name}-equal", facts, side_by_side(name))
-    draw(names)
+    for folder in sorted({file.parent for file in results.FOLDER.glob("*/race.*.json")}):
+        summarise(folder)

@@ -30,29 +30,34 @@ def commit():
     return git("log", "-1", "--format=%h", "--", "torchgp") + "+" * bool(git("status", "--porcelain", "torchgp"))
 
 
-def machine():
-    import psutil
+def processor():
     import torch
 
     description = Path("/proc/cpuinfo")
     found = re.search(r"model name\s*: (.*)", description.read_text()) if description.exists() else None
-    processor = f"{found[1] if found else platform.processor()} ({torch.backends.cpu.get_cpu_capability()})"
-    return f"{os.cpu_count()} cores of {processor}, {psutil.virtual_memory().total / 1e9:.0f} GB"
+    return f"{found[1] if found else platform.processor()} ({torch.backends.cpu.get_cpu_capability()})"
+
+
+def machine():
+    import psutil
+
+    return f"{os.cpu_count()} cores of {processor()}, {psutil.virtual_memory().total / 1e9:.0f} GB"
 
 
 def save(name, facts, rows):
     lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in facts.items()]
     body = ",\n".join(f"  {json.dumps(label)}: {json.dumps(figures)}" for label, figures in rows.items())
-    FOLDER.mkdir(exist_ok=True)
+    (FOLDER / name).parent.mkdir(parents=True, exist_ok=True)
     (FOLDER / f"{name}.json").write_text("{\n" + ",\n".join([*lines, f' "rows": {{\n{body}\n }}']) + "\n}\n")
 
 
-def write(name, command, at_commit, rows):
-    """Save figures that were just measured, on this machine."""
+def write(name, command, at_commit, rows, by_processor=False):
+    """Save figures that were just measured. `by_processor` puts them in a folder named after this machine's."""
     installed = {one.name.lower(): one.version for one in metadata.distributions()}
     facts = {"command": command, "commit": at_commit, "date": str(datetime.date.today()), "machine": machine()}
     facts["versions"] = {library: installed[library] for library in LIBRARIES if library in installed}
-    save(name, facts, rows)
+    folder = "-".join(re.findall(r"[a-z0-9]+", re.sub(r"\((r|tm)\)|processor", "", processor().lower())))
+    save(f"{folder}/{name}" if by_processor else name, facts, rows)
 
 
 def read(name):
