@@ -6,12 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import stats
 
 import torchgp as tg
 from tests.reference import close
 from torchgp.automatic import choice, recipe, tables
-from torchgp.automatic.judging import Errors
 from torchgp.io.spec import from_spec
 
 
@@ -108,13 +106,6 @@ def test_a_time_limit_ends_the_search_and_says_what_was_left_out(monkeypatch):
     assert "smooth + steps, for lack of time" in found.left_out
 
 
-@pytest.mark.parametrize("size", [0.5, 1.0, 2.0])
-def test_calibration_finds_the_size_of_the_errors_whatever_a_few_wild_rows_do(size):
-    normal = torch.tensor(size * stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000))[:, None]
-    normal[:20] = 1e6
-    assert Errors(normal, normal, normal, normal).calibration() == pytest.approx(size, rel=0.01)
-
-
 @pytest.mark.parametrize(
     ("x", "y", "options", "message"),
     [
@@ -143,15 +134,6 @@ def test_an_output_that_begins_in_the_last_fifth_makes_a_series_a_table(random):
     assert "forecasts" in choice._read(days, y, None, torch.device("cpu"), 0)[2].validation
     y[:50, 0] = np.nan
     assert choice._read(days, y, None, torch.device("cpu"), 0)[2].validation == "held-out rows"
-
-
-@pytest.mark.parametrize(("exactly_scored", "factor"), [(8000, 0.5), (10, 1.0)])
-def test_only_exact_scores_may_narrow_the_intervals(exactly_scored, factor, monkeypatch, random):
-    monkeypatch.setattr(tables._Rich, "train", lambda self, job: None)
-    monkeypatch.setattr(Errors, "calibration", lambda self, independent: 0.5)
-    monkeypatch.setattr(choice, "_EXACTLY_SCORED_SITES", exactly_scored)
-    x = random.random(30)
-    assert tg.auto(x, np.sin(4 * x) + 0.03 * random.normal(size=30)).choice.calibration == factor
 
 
 @pytest.mark.slow

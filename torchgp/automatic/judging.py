@@ -10,6 +10,8 @@ from torchgp.gp import GP
 from torchgp.model.encoding import Encoding
 from torchgp.model.observations import Observations
 from torchgp.posterior.history import Candidate
+from torchgp.posterior.left_out import sample_left_out
+from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.prediction import Prediction
 
@@ -54,16 +56,37 @@ class Errors:
         return self.normal[~self.normal.isnan()].abs()
 
     def calibration(self, independent: float = math.inf) -> float:
-        """The factor on the deviations at which 95% intervals hold. Only so many of the errors are `independent`.
+        """The factor on the deviations at which 95% intervals hold. Only so many of the errors are `independent`."""
+        return _calibration(self._sizes(), 1.0, independent)
 
-        Quantiles on either side of that one steady it, and a few wild rows do not move it.
-        """
-        sizes = self._sizes()
-        if not len(sizes):
-            return 1.0
-        levels, count = sizes.new_tensor([0.91, 0.93, 0.95, 0.96, 0.97]), min(len(sizes), independent)
-        ratios = (sizes.quantile(levels) / torch.special.ndtri((1 + levels) / 2)).clamp(0.25, 4)
-        return math.exp(ratios.log().mean().item() * count / (count + _IMAGINED_ROWS))
+
+def _calibration(sizes: Tensor, guess: float, independent: float = math.inf) -> float:
+    """From errors' `sizes`, in deviations. Where they are few, it is drawn towards the `guess`.
+
+    Quantiles on either side of 95% steady it, and a few wild rows do not move it.
+    """
+    if not len(sizes):
+        return guess
+    levels, count = sizes.new_tensor([0.91, 0.93, 0.95, 0.96, 0.97]), min(len(sizes), independent)
+    ratios = (sizes.quantile(levels) / torch.special.ndtri((1 + levels) / 2)).clamp(0.25, 4)
+    return guess * math.exp((ratios / guess).log().mean().item() * count / (count + _IMAGINED_ROWS))
+
+
+@torch.no_grad()
+def left_out_calibration(
+    blocks: list[OutputBlock], data: Observations, held: Tensor, factor: float, seed: int
+) -> float:
+    """The factor that should replace the `factor` which the `blocks` have, judged by their own errors.
+
+    Each of the `held` rows of `data` is predicted from all the others.
+    """
+    is_held, counted = torch.isin(torch.arange(len(data.x), device=held.device), held), data.counted()
+    sizes = []
+    for block in blocks:
+        judged = is_held & counted.present(block.data.outputs[0])
+        if len(among := judged[block.rows_among(data)].nonzero()[:, 0]):
+            sizes.append(sample_left_out(block, len(among), seed, among).errors[:, 0].flatten().abs())
+    return _calibration(factor * torch.cat(sizes), factor) if sizes else factor
 
 
 @torch.no_grad()

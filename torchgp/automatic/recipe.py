@@ -79,6 +79,11 @@ class Search(NamedTuple):
     independent: float = math.inf
     solver: Solver | None = None
 
+    @property
+    def random_rows(self) -> bool:
+        """Whether the held-out rows lie among the others, rather than ahead of them."""
+        return self.independent == math.inf
+
 
 def transform_for(y: Tensor) -> Transform:
     """It is straight beyond the targets (n, T), so that no mean is wild."""

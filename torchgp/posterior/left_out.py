@@ -38,14 +38,18 @@ class LeftOut(NamedTuple):
     expected: Tensor
 
 
-def sample_left_out(block: OutputBlock, size: int, seed: int) -> LeftOut:
-    """For at most `size` random rows."""
+def sample_left_out(block: OutputBlock, size: int, seed: int, among: Tensor | None = None) -> LeftOut:
+    """For at most `size` random rows: of those numbered in `among`, or else of all."""
     random, count = Random(seed, block.system.device), len(block.data.x)
+
+    def draw(size: int) -> Tensor:
+        return random.subset(count, size) if among is None else among[random.subset(len(among), size)]
+
     if isinstance(block.smoother, LocalSmoother):
-        pairs, pulls, precisions = _locally(block, block.smoother.regressions, random.subset(count, size))
+        pairs, pulls, precisions = _locally(block, block.smoother.regressions, draw(size))
     else:
         # Where memory allows only a few solves at a time, fewer rows keep the passes over the matrix few.
-        rows = random.subset(count, min(size, math.ceil(max(2, block.system.chunk_rows(8)) * count / _SPARSITY)))
+        rows = draw(min(size, math.ceil(max(2, block.system.chunk_rows(8)) * count / _SPARSITY)))
         pairs, precisions = _by_probes(block, _with_nearest(block, rows, 1), random)
         pulls = block.merged.row_pulls(block.pull())[pairs]
     own = precisions.diagonal(dim1=1, dim2=2)

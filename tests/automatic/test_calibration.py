@@ -1,0 +1,112 @@
+"""The factor that `auto` puts on its deviations, against leave-one-out errors from a dense NumPy inverse."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import torchgp as tg
+from tests.reference import close
+from torchgp.automatic import choice, judging, series, tables
+from torchgp.automatic.judging import Errors
+
+LEVELS = np.array([0.91, 0.93, 0.95, 0.96, 0.97])
+
+
+@pytest.fixture
+def by_neighbours(monkeypatch, brief_auto):
+    """Only the default model is tried. It is scored as on many rows, and its neighbours' errors call for a factor."""
+
+    def calling_for(factor):
+        monkeypatch.setattr(tables._Rich, "train", lambda self, job: None)
+        monkeypatch.setattr(tables._Correlated, "train", lambda self, job: None)
+        monkeypatch.setattr(choice, "_EXACTLY_SCORED_SITES", 10)
+        monkeypatch.setattr(Errors, "calibration", lambda self, independent: factor)
+
+    return calling_for
+
+
+def problem(random, rows=100):
+    x = random.random((rows, 2))
+    return x, np.sin(4 * x[:, :1]) * [1, -3] + 0.1 * random.normal(size=(rows, 2))
+
+
+def prior(gp, x, rows):
+    """The first output's signal at `x`, and its noise."""
+    size, features = gp.output_scale.detach().numpy().flat[0] ** 2, gp.encoding(x).x[rows]
+    return size * gp.kernel(features).to_dense().detach().numpy(), size * gp.noise_variance.item()
+
+
+def sizes_left_out(matrix, y, centre):
+    precision = np.linalg.inv(matrix)
+    return abs(precision @ (y - centre)) / np.diag(precision) ** 0.5
+
+
+def drawn_towards(guess, sizes):
+    ratios = np.quantile(sizes, LEVELS) / stats.norm.ppf((1 + LEVELS) / 2)
+    return guess * stats.gmean(ratios / guess) ** (len(sizes) / (len(sizes) + 60))
+
+
+@pytest.mark.parametrize("size", [0.5, 1.0, 2.0])
+def test_it_is_the_size_of_the_errors_whatever_a_few_wild_rows_do(size):
+    normal = torch.tensor(size * stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000))[:, None]
+    normal[:20] = 1e6
+    assert Errors(normal, normal, normal, normal).calibration() == pytest.approx(size, rel=0.01)
+
+
+@pytest.mark.parametrize("known", [None, 0.004])
+def test_the_exact_posterior_corrects_what_neighbours_called_for(known, by_neighbours, random, tmp_path):
+    by_neighbours(3.0)
+    x, y = problem(random)
+    y, given, added = y[:, 0], slice(100), (known or 0) * np.eye(100)
+    posterior = tg.auto(x, y, known_noise_variance=known)
+    factor, new = posterior.choice.calibration, random.random((5, 2))
+    signal, noise = prior(posterior.gp, np.r_[x, new], slice(None))
+    matrix = signal[given, given] + noise * np.eye(100)
+    sizes = 3 * sizes_left_out(matrix * (3 / factor) ** 2 + added, y, y.mean())
+    assert factor == pytest.approx(drawn_towards(3, sizes), rel=1e-5)
+    assert factor < 2
+
+    cross = signal[100:, given]
+    variance = signal.diagonal()[100:] - (cross * np.linalg.solve(matrix + added, cross.T).T).sum(1)
+    posterior.save(tmp_path / "model.tgp")
+    for one in posterior, tg.load(tmp_path / "model.tgp"):
+        close(one.predict(new).variance, variance, 1e-6)
+        close(one.predict(new).observed_variance, variance + noise, 1e-6)
+
+
+def test_only_held_out_targets_that_count_are_judged(random):
+    x, y = problem(random)
+    y[::3, 1], known = np.nan, np.where(np.arange(100) % 5, 0.01, 1e12)
+    gp = tg.GP(tg.kernels.Matern(0.5, variance=2.0), mean=0.0, noise_variance=0.01)
+    parts, held, sizes = gp.condition(x, y, known_noise_variance=known)._parts, np.arange(40, 100), []
+    matrix = gp.kernel(torch.tensor(x)).to_dense().detach().numpy() + np.diag(0.01 + known)
+    for output in y.T:
+        (rows,) = np.nonzero(~np.isnan(output))
+        sizes += list(sizes_left_out(matrix[np.ix_(rows, rows)], output[rows], 0)[np.isin(rows, held) & (rows % 5 > 0)])
+    found = judging.left_out_calibration(parts.blocks, parts.data, torch.tensor(held), 1.0, 0)
+    assert found == pytest.approx(drawn_towards(1, sizes), rel=1e-6)
+
+
+def test_if_the_exact_errors_cannot_be_had_it_says_so_and_does_not_narrow(by_neighbours, monkeypatch, random):
+    def failing(*arguments):
+        raise tg.MemoryLimitError("No room.")
+
+    by_neighbours(0.5)
+    monkeypatch.setattr(judging, "sample_left_out", failing)
+    with pytest.warns(tg.TorchGPWarning, match="calibrated on predictions by neighbours.*No room"):
+        assert tg.auto(*problem(random, 30)).choice.calibration == 1
+
+
+def test_a_series_keeps_the_factor_of_its_forecasts(by_neighbours, monkeypatch, random):
+    by_neighbours(3.0)
+    monkeypatch.setattr(series, "missing_compiler", lambda: "No numba.")
+    monkeypatch.setattr(choice._Contest, "_try", first_only(choice._Contest._try))
+    times = np.arange(60.0)
+    chosen = tg.auto(times, np.sin(times / 5) + 0.1 * random.normal(size=60)).choice
+    assert "forecasts" in chosen.validation
+    assert chosen.calibration == 3
+
+
+def first_only(attempt):
+    return lambda self, recipes, job, fold, entries: entries or attempt(self, recipes, job, fold, entries)
