@@ -159,6 +159,17 @@ def test_update_after_fit_takes_known_noise_and_repeated_rows():
     close(exact.update(X[:2], Y[:2]).mean(X), Y, atol=1e-5)
 
 
+@pytest.mark.parametrize("scales", [[100.0, 1.0], [1.0, 100.0]])
+def test_known_noise_at_a_repeated_row_counts_in_each_outputs_own_scale(scales):
+    gp, y = tg.GP(K.SquaredExponential(0.3, variance=1.0), noise_variance=0.01, output_scale=scales), np.c_[Y, -Y]
+    found = gp.condition(X, y).update(X[:1], y[:1], known_noise_variance=1.0).predict(X[:1]).variance[0]
+    x = np.r_[X, X[:1]].reshape(len(X) + 1, -1)
+    kernel = np.exp(-np.square(x[:, None] - x).sum(2) / (2 * 0.3**2))
+    for scale, variance in zip(scales, found, strict=True):
+        matrix = kernel + np.diag(0.01 + np.r_[np.zeros(len(X)), 1 / scale**2])
+        close(variance, scale**2 * (1 - kernel[0] @ np.linalg.solve(matrix, kernel[0])), rtol=1e-8)
+
+
 @settings(max_examples=15, derandomize=True, deadline=None, database=None)
 @given(st.integers(1, 69), st.floats(0.05, 3), st.floats(1e-6, 1), st.sampled_from([0.5, 1.5, 2.5]))
 def test_adding_rows_never_raises_a_variance(count, lengthscale, noise, nu):

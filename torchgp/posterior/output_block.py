@@ -103,7 +103,9 @@ class OutputBlock:
             if updating and asked is not None and cost_of(asked, system) is None:
                 note, asked = f"{asked.name} does not apply with the new rows; ", None
             elif earlier is not None and (earlier.ready or earlier.stored):
-                merged, system, prepared = earlier._extended(data, merged, system, settings, share, asked is None)
+                merged, system, prepared = earlier._extended(
+                    data, scales, merged, system, settings, share, asked is None
+                )
             if earlier is None or prepared is None:
                 solver, prepared, solution = with_solver(system, asked, solve)
             else:
@@ -121,7 +123,14 @@ class OutputBlock:
         return block
 
     def _extended(
-        self, data: Observations, merged: Merged, system: System, settings: SolveSettings, share: float, free: bool
+        self,
+        data: Observations,
+        scales: Tensor,
+        merged: Merged,
+        system: System,
+        settings: SolveSettings,
+        share: float,
+        free: bool,
     ) -> tuple[Merged, System, Prepared | None]:
         """This block's factor with the further rows of `data`, if it can grow.
 
@@ -129,7 +138,7 @@ class OutputBlock:
         """
         own = merged, system
         if merged.places is not None and isinstance(self.prepared, Extendable):
-            apart = merge(self.model, data, self.scales[0], data.grouped(self.merged.places_with(data.x)))
+            apart = merge(self.model, data, scales[0], data.grouped(self.merged.places_with(data.x)))
             if len(apart.x) > _MOST_SPARE_SITES * len(merged.x):
                 return *own, None
             own = own if len(apart.x) == len(merged.x) else (apart, settings.system(self.model, apart, share))
