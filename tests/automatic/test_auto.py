@@ -129,6 +129,18 @@ def test_placeholders_with_a_huge_known_noise_decide_neither_scores_nor_doubts(m
     assert posterior.gp.encoding.most_doubt == pytest.approx(4 * y[~bad].var())
 
 
+def test_a_transform_of_two_outputs_goes_with_known_noise(brief_auto, monkeypatch, random):
+    search = tables.table_search
+    monkeypatch.setattr(
+        choice, "table_search", lambda *given: (one := search(*given))._replace(recipes=one.recipes[2:3])
+    )
+    x = random.random((40, 2))
+    y = np.exp(3 * np.sin(4 * x) + 0.1 * random.normal(size=(40, 2)))
+    posterior = tg.auto(x, y, known_noise_variance=1e-6)
+    assert posterior.gp.transform is not None
+    assert np.median(abs(posterior.mean(x).numpy() / y - 1)) < 0.2
+
+
 def test_an_output_that_begins_in_the_last_fifth_makes_a_series_a_table(random):
     days, y = pd.date_range("2020-01-01", periods=60), random.normal(size=(60, 2))
     assert "forecasts" in choice._read(days, y, None, torch.device("cpu"), 0)[2].validation

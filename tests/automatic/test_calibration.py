@@ -7,8 +7,8 @@ from scipy import stats
 
 import torchgp as tg
 from tests.reference import close
-from torchgp.automatic import choice, judging, series, tables
-from torchgp.automatic.judging import Errors
+from torchgp.automatic import calibration, choice, series, tables
+from torchgp.model.observations import Observations
 
 LEVELS = np.array([0.91, 0.93, 0.95, 0.96, 0.97])
 
@@ -21,7 +21,7 @@ def by_neighbours(monkeypatch, brief_auto):
         monkeypatch.setattr(tables._Rich, "train", lambda self, job: None)
         monkeypatch.setattr(tables._Correlated, "train", lambda self, job: None)
         monkeypatch.setattr(choice, "_EXACTLY_SCORED_SITES", 10)
-        monkeypatch.setattr(Errors, "calibration", lambda self, independent: factor)
+        monkeypatch.setattr(choice, "calibration", lambda errors, data, independent: factor)
 
     return calling_for
 
@@ -47,11 +47,29 @@ def drawn_towards(guess, sizes):
     return guess * stats.gmean(ratios / guess) ** (len(sizes) / (len(sizes) + 60))
 
 
+def factor_for(*sizes, known=None, wild=0):
+    """Each output's errors are normal, of one of these sizes. An output whose size is 0 is constant."""
+    errors = torch.tensor(stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None] * sizes)
+    data = Observations.read(np.arange(20_000.0), errors.clone(), known, torch.device("cpu"), False)
+    errors[:wild] = 1e6
+    return calibration.calibration(errors, data)
+
+
 @pytest.mark.parametrize("size", [0.5, 1.0, 2.0])
 def test_it_is_the_size_of_the_errors_whatever_a_few_wild_rows_do(size):
-    normal = torch.tensor(size * stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000))[:, None]
-    normal[:20] = 1e6
-    assert Errors(normal, normal, normal, normal).calibration() == pytest.approx(size, rel=0.01)
+    assert factor_for(size, wild=20) == pytest.approx(size, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "factor"), [((2, 0, 0), 2), ((0.5, 0), 0.5), ((0, 0), 1), ((1, 0.01, 0.01), 1), ((0.3, 0.7), 0.7)]
+)
+def test_no_output_narrows_anothers_intervals(sizes, factor):
+    assert factor_for(*sizes) == pytest.approx(factor, rel=0.01)
+
+
+@pytest.mark.parametrize(("size", "factor"), [(0.5, 1), (2, 2)])
+def test_known_noise_lets_it_widen_but_not_narrow(size, factor):
+    assert factor_for(size, known=0.1) == pytest.approx(factor, rel=0.01)
 
 
 @pytest.mark.parametrize("known", [None, 0.004])
@@ -79,13 +97,18 @@ def test_only_held_out_targets_that_count_are_judged(random):
     x, y = problem(random)
     y[::3, 1], known = np.nan, np.where(np.arange(100) % 5, 0.01, 1e12)
     gp = tg.GP(tg.kernels.Matern(0.5, variance=2.0), mean=0.0, noise_variance=0.01)
-    parts, held, sizes = gp.condition(x, y, known_noise_variance=known)._parts, np.arange(40, 100), []
+    parts, held, sizes = (
+        gp.condition(x, y, known_noise_variance=known)._parts,
+        np.arange(40, 100),
+        np.full((100, 2), np.nan),
+    )
     matrix = gp.kernel(torch.tensor(x)).to_dense().detach().numpy() + np.diag(0.01 + known)
-    for output in y.T:
+    for output, own in zip(y.T, sizes.T, strict=True):
         (rows,) = np.nonzero(~np.isnan(output))
-        sizes += list(sizes_left_out(matrix[np.ix_(rows, rows)], output[rows], 0)[np.isin(rows, held) & (rows % 5 > 0)])
-    found = judging.left_out_calibration(parts.blocks, parts.data, torch.tensor(held), 1.0, 0)
-    assert found == pytest.approx(drawn_towards(1, sizes), rel=1e-6)
+        own[rows] = sizes_left_out(matrix[np.ix_(rows, rows)], output[rows], 0)
+    sizes[:40] = sizes[::5] = np.nan
+    found = calibration.left_out_errors(parts.blocks, parts.data, torch.tensor(held), 0)
+    np.testing.assert_allclose(found.abs(), sizes, rtol=1e-6)
 
 
 def test_if_the_exact_errors_cannot_be_had_it_says_so_and_does_not_narrow(by_neighbours, monkeypatch, random):
@@ -93,7 +116,7 @@ def test_if_the_exact_errors_cannot_be_had_it_says_so_and_does_not_narrow(by_nei
         raise tg.MemoryLimitError("No room.")
 
     by_neighbours(0.5)
-    monkeypatch.setattr(judging, "sample_left_out", failing)
+    monkeypatch.setattr(calibration, "sample_left_out", failing)
     with pytest.warns(tg.TorchGPWarning, match="calibrated on predictions by neighbours.*No room"):
         assert tg.auto(*problem(random, 30)).choice.calibration == 1
 

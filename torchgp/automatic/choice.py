@@ -6,26 +6,26 @@ import math
 import time
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchgp.approximations import Vecchia
-from torchgp.automatic.judging import Errors, left_out_calibration, with_doubts
+from torchgp.automatic.calibration import calibration, recalibrate
+from torchgp.automatic.judging import Errors, with_doubts
 from torchgp.automatic.recipe import Fold, Job, Recipe, Search, Trained
 from torchgp.automatic.series import is_series, series_search
 from torchgp.automatic.tables import table_search
-from torchgp.errors import ConvergenceError, InputError, MemoryLimitError, NumericalError, TorchGPError, TorchGPWarning
+from torchgp.errors import InputError, TorchGPError, TorchGPWarning
 from torchgp.gp import GP, Size, solve_settings
 from torchgp.inputs import Data, check_positive, device_of
 from torchgp.model.encoding import Encoding
 from torchgp.model.observations import Observations
 from torchgp.model.stacking import as_solved
 from torchgp.operators.fused.choice import repeated
-from torchgp.posterior.correlated_block import Block, require_exact
+from torchgp.posterior.correlated_block import require_exact
 from torchgp.posterior.history import Candidate, Choice
-from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.prediction import Prediction
 from torchgp.posterior.settings import SolveSettings
@@ -38,8 +38,6 @@ from torchgp.training.start import forget_hints
 
 _FEWEST_ROWS, _EXACTLY_SCORED_SITES = 6, 8000
 _STEPS = 300
-# A smaller change to the deviations is within the error of its estimate.
-_WORTH_SOLVING_AGAIN = 0.03
 # Under this limit, in seconds, compiling loops for small matrices may take longer than it saves.
 _TIME_TO_COMPILE = 30
 
@@ -85,53 +83,31 @@ def auto(
         fitted = contest.condition(best.trained.gp, counted, cheap=True)
         encoding = with_doubts(encoding, best.trained.gp, fitted, counted)
         gp, history = contest.finish(best)
-    factor = Errors.joined(best.errors).calibration(search.independent)
+    factor = calibration(Errors.joined(best.errors).normal, counted, independent=search.independent)
     if contest.scored_locally:  # Neighbours' variances are an upper bound, so their slack may not be the exact ones'.
         factor = max(factor, 1.0)
     gp.output_scale, gp.encoding, gp.output_names = factor * gp.output_scale.detach(), encoding, data.target_names
     forget_hints(gp)
-    seconds, data, calibration = time.monotonic() - began, replace(data, names=encoding.features), factor
+    seconds, data, final_factor = time.monotonic() - began, replace(data, names=encoding.features), factor
     blocks = gp._blocks(data, settings)
     if contest.scored_locally and search.random_rows:
         held = torch.cat([rows for _, rows, _ in best.held_out])
-        calibration = _recalibrate(gp, blocks, data, settings, held, factor)
+        final_factor = recalibrate(gp, blocks, data, settings, held, factor)
     rows = sum(len(errors.error) for errors in best.errors)
     validation = f"{rows:,} {search.validation}" if search.random_rows else search.validation
-    choice = Choice(tuple(one.candidate() for one in entries), validation, calibration, tuple(contest.left_out))
+    choice = Choice(tuple(one.candidate() for one in entries), validation, final_factor, tuple(contest.left_out))
     history = replace(history, seconds=seconds, choice=choice)
     gp.warned.clear()  # The contest's warnings were not shown.
     check_inducing_points(gp, blocks, seed)
     posterior = Posterior([gp._copy_for(data)], data, blocks, settings, [history])
     posterior._held_out = [(a.cpu().numpy(), b.cpu().numpy(), one._widened(factor)) for a, b, one in best.held_out]
+    posterior._held_out_locally = contest.scored_locally
     if time_limit is not None and (taken := time.monotonic() - began) > 1.2 * time_limit + 1:
         warn(
             f"auto took {format_seconds(taken)}, over its time_limit: it cannot do less than to try the default model "
             "and condition on all rows. approximation='vecchia' is quicker, and not exact."
         )
     return posterior
-
-
-def _recalibrate(
-    gp: GP, blocks: list[Block], data: Observations, settings: SolveSettings, held: Tensor, factor: float
-) -> float:
-    """Replace the `factor` that neighbours' errors gave, in `gp` and its `blocks`, by that of the exact posterior."""
-    own = cast(list[OutputBlock], blocks)  # Correlated outputs are tried only on rows few enough to score exactly.
-    try:
-        exact = left_out_calibration(own, data, held, factor, settings.seed)
-    except (ConvergenceError, MemoryLimitError, NumericalError) as failure:  # The posterior is still good.
-        warn(f"The intervals were calibrated on predictions by neighbours, so they may be too narrow. {failure}")
-        return factor
-    change = exact / factor
-    if data.known_noise is not None and abs(change - 1) < _WORTH_SOLVING_AGAIN:
-        return factor
-    gp.output_scale = change * gp.output_scale.detach()
-    if data.known_noise is None:
-        for block in own:
-            block.scales = change * block.scales
-    else:  # Known noise keeps its size, so the matrix changes. The old factors go first, to make room.
-        blocks.clear()
-        blocks += gp._blocks(data, settings)
-    return exact
 
 
 def _read(x: Data, y: Data, noise: Data, device: torch.device, seed: int) -> tuple[Encoding, Observations, Search]:
@@ -177,7 +153,8 @@ class _Contest:
     @property
     def left(self) -> float:
         """The seconds that remain for training. Measuring the doubts takes about as long as a score."""
-        return self.deadline - time.monotonic() - self.reserve - self.scoring
+        solves = 2 if self.scored_locally and self.data.known_noise is not None else 1  # See `recalibrate`.
+        return self.deadline - time.monotonic() - solves * self.reserve - self.scoring
 
     def run(self, search: Search) -> list[_Entry]:
         """The candidates that have a score, the best first."""
@@ -233,8 +210,7 @@ class _Contest:
         model, groups = as_solved(gp, self.data)
         systems = (self.settings.step_system(model, group, gradient=False) for group in groups)
         seconds = sum(plans(system, self.settings.solver)[0].seconds for system in systems)
-        twice = self.data.known_noise is not None and self.data.site_count > _EXACTLY_SCORED_SITES  # `_recalibrate`
-        self.reserve = max(self.reserve, 1.2 * seconds * (1 + twice))
+        self.reserve = max(self.reserve, 1.2 * seconds)
 
     def _score(self, gp: GP, fold: Fold) -> tuple[list[Errors], list[Prediction]]:
         began, errors, predictions = time.monotonic(), [], []

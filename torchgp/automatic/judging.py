@@ -1,4 +1,4 @@
-"""What held-out rows say of a model: its scores, the right size of its intervals, and what each input is worth."""
+"""What held-out rows say of a model: its scores, and what each input is worth."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,13 +10,9 @@ from torchgp.gp import GP
 from torchgp.model.encoding import Encoding
 from torchgp.model.observations import Observations
 from torchgp.posterior.history import Candidate
-from torchgp.posterior.left_out import sample_left_out
-from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.prediction import Prediction
 
-# As if so many further rows had been perfectly calibrated.
-_IMAGINED_ROWS = 60
 # One wild row may cost this many nats more than a typical one, and no more.
 _WORST_SURPRISE = 12.0
 _DENSITY_WEIGHT = 0.25
@@ -48,45 +44,9 @@ class Errors:
         rmse, crps = self.error.square().nanmean(0).sqrt(), self.crps.nanmean(0)
         density = self.log_density.maximum(self.log_density.nanmedian(0).values - _WORST_SURPRISE).nanmean(0)
         score = (rmse * crps).clamp(min=1e-300).log() - _DENSITY_WEIGHT * density
-        coverage = (self._sizes() <= 1.96).double().mean()
+        coverage = (self.normal[~self.normal.isnan()].abs() <= 1.96).double().mean()
         values = (one.nanmean().item() for one in (score, rmse, crps, self.log_density.nanmean(0), coverage))
         return Candidate(name, *[*values, seconds])
-
-    def _sizes(self) -> Tensor:
-        return self.normal[~self.normal.isnan()].abs()
-
-    def calibration(self, independent: float = math.inf) -> float:
-        """The factor on the deviations at which 95% intervals hold. Only so many of the errors are `independent`."""
-        return _calibration(self._sizes(), 1.0, independent)
-
-
-def _calibration(sizes: Tensor, guess: float, independent: float = math.inf) -> float:
-    """From errors' `sizes`, in deviations. Where they are few, it is drawn towards the `guess`.
-
-    Quantiles on either side of 95% steady it, and a few wild rows do not move it.
-    """
-    if not len(sizes):
-        return guess
-    levels, count = sizes.new_tensor([0.91, 0.93, 0.95, 0.96, 0.97]), min(len(sizes), independent)
-    ratios = (sizes.quantile(levels) / torch.special.ndtri((1 + levels) / 2)).clamp(0.25, 4)
-    return guess * math.exp((ratios / guess).log().mean().item() * count / (count + _IMAGINED_ROWS))
-
-
-@torch.no_grad()
-def left_out_calibration(
-    blocks: list[OutputBlock], data: Observations, held: Tensor, factor: float, seed: int
-) -> float:
-    """The factor that should replace the `factor` which the `blocks` have, judged by their own errors.
-
-    Each of the `held` rows of `data` is predicted from all the others.
-    """
-    is_held, counted = torch.isin(torch.arange(len(data.x), device=held.device), held), data.counted()
-    sizes = []
-    for block in blocks:
-        judged = is_held & counted.present(block.data.outputs[0])
-        if len(among := judged[block.rows_among(data)].nonzero()[:, 0]):
-            sizes.append(sample_left_out(block, len(among), seed, among).errors[:, 0].flatten().abs())
-    return _calibration(factor * torch.cat(sizes), factor) if sizes else factor
 
 
 @torch.no_grad()
@@ -95,14 +55,15 @@ def with_doubts(encoding: Encoding, gp: GP, fitted: Posterior, data: Observation
 
     `fitted` is `gp` given some of the `data`. Shuffled rows are what a typical value stands in for.
     """
-    latent, scales = fitted.latent, gp.outputs_part.scales(data.outputs)
+    scales, apart = gp.outputs_part.scales(data.outputs), gp.transform is not None and data.known_noise is not None
+    latents = [fitted.output(output).latent for output in data.outputs] if apart else [fitted.latent]
     y = data.y if gp.transform is None else gp.transform(data.y)
     variance = ((y - y.nanmean(0)) / scales).square().nanmean().item()
     x = data.x[:: -(-len(data.x) // max(40, min(200, 3000 // len(encoding.columns))))]
     mixed = x.repeat(1 + len(encoding.columns), 1, 1)
     for rows, span in zip(mixed[1:], encoding.spans(), strict=True):
         rows[:, span] = x.roll(len(x) // 2, 0)[:, span]
-    means = latent.mean(mixed.flatten(0, 1)).reshape(*mixed.shape[:2], -1) / scales
+    means = torch.cat([one.mean(mixed.flatten(0, 1)).reshape(*mixed.shape[:2], -1) for one in latents], 2) / scales
     doubts = ((means[1:] - means[0]).square().mean((1, 2)) / 2).clamp(min=_LEAST_DOUBT * variance)
     # Where training saw gaps, or any level may be new, the kernel knows what they cost.
     columns = [

@@ -45,7 +45,9 @@ def validate(
             f"Scored on {posterior.choice.validation}, which training did not see. They did serve to choose the model"
         )
         pooled = Pooled.of([Predicted((one,)) for one in predictions])
-        return Validation(list(zip(given, held, strict=True)), pooled, f"{note} and to scale its intervals.")
+        local = " Each was predicted from its neighbours, so the saved model, which is exact, may score differently."
+        note += " and to scale its intervals." + local * posterior._held_out_locally
+        return Validation(list(zip(given, held, strict=True)), pooled, note)
     retrain, trained = retrain and model.training is not None, model.training is not None
     caveat = " The hyperparameters were trained on all rows, so this is optimistic." * (trained and not retrain)
     if not retrain and len(rows) <= _LEAVE_ONE_OUT_ROWS and model.approximation is None:

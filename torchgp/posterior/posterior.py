@@ -88,6 +88,8 @@ class Posterior:
 
     _held_out: Sequence[tuple[Any, Any, Prediction]] = ()
     """From `auto`: the rows that were given and held out in each trial of the chosen model, and its predictions."""
+    _held_out_locally = False
+    """Whether those came from neighbours."""
 
     # What it is.
 

@@ -155,7 +155,7 @@ class Prepared(ABC):
         """
 
     def rough_solve(self, rhs: Tensor) -> Tensor:
-        """`solve` to a few percent, where that is quicker. It serves checks, and never an answer."""
+        """`solve` to a few percent, where that is quicker. It serves checks and calibration, and no prediction."""
         return self.solve(rhs)
 
     def fit(self, rhs: Tensor) -> Solution:
