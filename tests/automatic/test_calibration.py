@@ -111,6 +111,12 @@ def test_only_held_out_targets_that_count_are_judged(random):
     np.testing.assert_allclose(found.abs(), sizes, rtol=1e-6)
 
 
+def test_exact_scores_may_narrow_the_intervals(by_neighbours, monkeypatch, random):
+    by_neighbours(0.5)
+    monkeypatch.setattr(choice, "_EXACTLY_SCORED_SITES", 8000)
+    assert tg.auto(*problem(random, 30)).choice.calibration == 0.5
+
+
 def test_if_the_exact_errors_cannot_be_had_it_says_so_and_does_not_narrow(by_neighbours, monkeypatch, random):
     def failing(*arguments):
         raise tg.MemoryLimitError("No room.")
