@@ -6,6 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from torchgp.automatic.recipe import target_range
 from torchgp.errors import ConvergenceError, MemoryLimitError, NumericalError
 from torchgp.gp import GP
 from torchgp.model.observations import Observations
@@ -26,8 +27,8 @@ def calibration(errors: Tensor, data: Observations, guess: float = 1.0, independ
 
     Only so many of them are `independent`. Where they are few, the factor is drawn towards the `guess`.
     """
-    # A constant output's errors are all 0, whatever the intervals.
-    varying = data.y.nan_to_num(math.inf).amin(0) < data.y.nan_to_num(-math.inf).amax(0)
+    low, high = target_range(data.y)
+    varying = low < high  # A constant output's errors are all 0, whatever the intervals.
     each = [own[~own.isnan()].abs() for own in errors[:, varying].T]
     if not (each := [sizes for sizes in each if len(sizes)]):
         return guess

@@ -85,7 +85,12 @@ class Search(NamedTuple):
         return self.independent == math.inf
 
 
+def target_range(y: Tensor) -> tuple[Tensor, Tensor]:
+    """Each output's least and greatest target, (T,), from `y` (n, T) with NaN for none."""
+    return y.nan_to_num(math.inf).amin(0), y.nan_to_num(-math.inf).amax(0)
+
+
 def transform_for(y: Tensor) -> Transform:
     """It is straight beyond the targets (n, T), so that no mean is wild."""
-    low, high = y.nan_to_num(math.inf).amin(0).squeeze(), y.nan_to_num(-math.inf).amax(0).squeeze()
+    low, high = (end.squeeze() for end in target_range(y))
     return BoxCox(straight_above=high) if (low > 0).all() else SinhArcsinh(straight_below=low, straight_above=high)
