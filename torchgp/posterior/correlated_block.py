@@ -12,11 +12,9 @@ from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.model.stacking import Stack, stack
 from torchgp.operators.functionals import Functionals
-from torchgp.operators.jitter import is_indefinite
 from torchgp.posterior.functionals import Term, terms_of
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.settings import SolveSettings
-from torchgp.runtime.memory import in_batches
 from torchgp.solvers.base import Report, Solver
 from torchgp.solvers.system import System
 
@@ -118,7 +116,7 @@ class CorrelatedBlock:
 
     # At new rows.
 
-    def _on_rows(self, moments: Tensor, width: int = 1, kept: int = 1) -> Tensor:
+    def on_rows(self, moments: Tensor, width: int = 1, kept: int = 1) -> Tensor:
         """From (m T · width, 2, 1) to (m · kept, 2, shown), in y's units."""
         units = self.stack.units
         table = moments.view(-1, len(units), width, 2)[:, :, :kept].movedim(1, -1).flatten(0, 1)
@@ -130,14 +128,14 @@ class CorrelatedBlock:
 
     def marginals(self, asked: Functionals, fast: bool = False) -> Tensor:
         on_cells = replace(asked, x=self.stack.cells(asked.x))
-        return self._on_rows(self.inner.marginals(on_cells), on_cells.width, asked.width)
+        return self.on_rows(self.inner.marginals(on_cells), on_cells.width, asked.width)
 
     @cached_property
     def terms(self) -> list[Term]:
         return terms_of(self.model.kernel, self.whole.x[:0])
 
     def trend_marginals(self, x: Tensor) -> Tensor:
-        return self._on_rows(self.inner.trend_marginals(self.stack.cells(x)))
+        return self.on_rows(self.inner.trend_marginals(self.stack.cells(x)))
 
     def noise_between(self, x: Tensor) -> Tensor:
         units = self.stack.units
@@ -169,63 +167,25 @@ class CorrelatedBlock:
     def rows_among(self, data: Observations) -> Tensor:
         return torch.ones_like(self.stack.present[:, 0])
 
-    def _table(self, values: Tensor) -> Tensor:
+    def table(self, values: Tensor) -> Tensor:
         """From (cells, ...) to (n, T, ...), with 0 in the gaps."""
         table = values.new_zeros(*self.stack.present.shape, *values.shape[1:])
         table[self.stack.present] = values
         return table
 
     @cached_property
-    def _precisions(self) -> Tensor:
+    def precisions(self) -> Tensor:
         """(n, T, T), each row's block of the targets' inverse covariance, with 0 for its gaps."""
         inner, merged, present = self.inner, self.merged, self.stack.present
         job = f"The diagonal of the inverse on {self.system.rows:,} targets"
         self.system.announce(job, self.system.rows * inner.variance_seconds, "predict on held-out rows")
-        sites = self._table(1 + merged.at_rows(torch.arange(self.system.rows, device=present.device))) - 1
+        sites = self.table(1 + merged.at_rows(torch.arange(self.system.rows, device=present.device))) - 1
         explained = inner.basis_weights().T[sites]
         blocks = inner.prepared.inverse_blocks(sites) - explained @ explained.mT
-        shares = self._table(merged.shared_out(inner.weights.new_ones(self.system.rows, 1)))
+        shares = self.table(merged.shared_out(inner.weights.new_ones(self.system.rows, 1)))
         # Replicates add to the diagonal what their scatter says.
-        own = self._table(merged.row_precisions(inner.weights.new_zeros(self.system.rows)))
+        own = self.table(merged.row_precisions(inner.weights.new_zeros(self.system.rows)))
         return shares * blocks * shares.mT + own.diag_embed()
-
-    @cached_property
-    def _noises(self) -> Tensor:
-        """(n, T, T), with known noise and jitter."""
-        inner, merged = self.inner, self.merged
-        own = self._table(merged.row_noise + merged.at_rows(inner.prepared.noise - merged.noise))
-        shared = self.stack.kernel.shared_noise(self.whole.x)
-        return own.diag_embed() + (0 if shared is None else shared[0][:, None, None] * shared[1])
-
-    def _centres(self) -> tuple[Tensor, Tensor]:
-        """Each target's weight in its output's centre (n, T), and A⁻¹ times each output's indicator (n, T, T)."""
-        mean, present, merged = self.model.mean_part, self.stack.present, self.merged
-        shares = torch.zeros_like(self.whole.y)
-        if not mean.averages:
-            return shares, shares.diag_embed()
-        for output in self.whole.outputs:
-            shares[present[:, output], output] = mean.shares(self.model.latent(self.whole.select([output])))
-        indicators = merged.x[:, self.stack.kernel.dimensions, None] == shares.new_tensor(self.whole.outputs)
-        return shares, self._table(merged.shared_out(self.inner.prepared.solve(indicators.double())))
-
-    def leave_one_out(self) -> Tensor:
-        """(n, 2, T): at each row, given the others, with all of its own targets left out. Gaps are as in `predict`."""
-        inner, present, (shares, on_centres) = self.inner, self.stack.present, self._centres()
-        y, precisions = self._table(inner.data.y[:, 0]), self._precisions + (~present).double().diag_embed()
-        failures = is_indefinite(precisions)
-        leverages = inner.trend.evaluate(inner.data.x)[:, 1:].square().sum(1)
-        vague = inner.trend.freedom(len(y)) < len(y)
-        if failures.any() or (shares == 1).any() or (vague and (leverages > 1 - 1e-9).any()):
-            raise InputError("With a row left out, too few remain to settle the mean function.")
-        shift = (y - self.stack.centres / self.stack.units) * shares / (1 - shares)
-        pull = self._table(self.merged.row_pulls(inner.pull())) + on_centres @ shift[..., None]
-        covariance = in_batches(lambda some: torch.cholesky_inverse(torch.linalg.cholesky(some)), precisions)
-        latent = (covariance - self._noises).diagonal(dim1=1, dim2=2).clamp(min=0)
-        result = self._on_rows(torch.stack([y - (covariance @ pull)[..., 0], latent], 2))
-        if (rows := ~present.all(1)).any():
-            usual = self.marginals(Functionals(self.whole.x[rows]))
-            result[rows] = result[rows].where(present[rows][:, None, self.shown], usual)
-        return result
 
     def at_gaps(self, data: Observations, rows: Tensor) -> Tensor:
         """Of these training rows' own observations, less `noise`. Their other outputs tell of the noise they share."""
@@ -234,12 +194,7 @@ class CorrelatedBlock:
         moments = self.inner.marginals(Functionals(cells := self.stack.cells(x, numbers)))
         if self.stack.noise.correlation is not None:
             moments[:, 1, 0] -= self.stack.kernel.parts()[-1].diagonal(cells)
-        return self._on_rows(moments)
-
-    def degrees_of_freedom(self) -> Tensor:
-        shares, on_centres = self._centres()
-        left = (self._noises @ (self._precisions - on_centres * shares[:, None])).diagonal(dim1=1, dim2=2)
-        return ((1 - left) * self.stack.present).sum(0)[self.shown]
+        return self.on_rows(moments)
 
 
 Block = OutputBlock | CorrelatedBlock

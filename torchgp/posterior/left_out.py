@@ -119,6 +119,16 @@ def _probe(block: OutputBlock, rows: Tensor, partners: Tensor, random: Random) -
         here = (span.start <= columns) & (columns < span.stop)
         probes, column = signs.new_zeros(count, span.stop - span.start), columns[here] - span.start
         probes[rows[here], column] = signs[here]
-        answers = block.rough_precision_times(probes)
+        answers = _rough_precision_times(block, probes)
         own[here], between[here] = answers[rows[here], column], answers[partners[here], column]
     return own * signs, between * signs
+
+
+def _rough_precision_times(block: OutputBlock, values: Tensor) -> Tensor:
+    """P times `values` (n, k), with the coefficients integrated out."""
+    basis = block.basis_weights()
+
+    def solve(rhs: Tensor) -> Tensor:
+        return block.prepared.rough_solve(rhs) - basis.T @ (basis @ rhs)
+
+    return block.surviving_oom(lambda: block.merged.row_solve(solve, values))

@@ -23,7 +23,7 @@ from torchgp.runtime import engines
 from torchgp.runtime.memory import surviving_oom
 from torchgp.runtime.progress import warn
 from torchgp.runtime.ranks import ALONE
-from torchgp.solvers.base import Extendable, Prepared, Report, Solution, Solver, Spread, Summarises, inner_products
+from torchgp.solvers.base import Extendable, Prepared, Report, Solution, Solver, Spread, inner_products
 from torchgp.solvers.fast_variance import bound_seconds, variance_bound
 from torchgp.solvers.planning import cost_of, with_more_rows, with_solver
 from torchgp.solvers.rotation import suited
@@ -33,7 +33,7 @@ from torchgp.solvers.system import System
 _MOST_SPARE_SITES = 1.1
 
 
-def _unbounded(variance: Tensor, rows: Tensor) -> Tensor:
+def unbounded(variance: Tensor, rows: Tensor) -> Tensor:
     if rows.any():
         warn("Some results depend on a basis coefficient that the data do not settle, so their variance is infinite.")
     return variance.masked_fill(rows[:, None], torch.inf)
@@ -178,7 +178,7 @@ class OutputBlock:
         """(T,), at a typical training row. Rounding errors go with them."""
         return self.system.kernel.diagonal(self.system.x).median() * self.scales.square()
 
-    def _surviving_oom(self, work: Callable[[], Any]) -> Any:
+    def surviving_oom(self, work: Callable[[], Any]) -> Any:
         system = self.system
         return surviving_oom(system.device, work, system.budget, system.team if self.solver.collective else ALONE)
 
@@ -230,13 +230,13 @@ class OutputBlock:
     def report(self) -> Report:
         if self.residual is None:  # It costs a pass over the matrix, which a direct solver does not need.
             rhs = self.trend.right_hand_side(self.merged.x, self.merged.y)
-            self.residual = self._surviving_oom(lambda: self.prepared.residual(self.weights, self.smoother, rhs))
+            self.residual = self.surviving_oom(lambda: self.prepared.residual(self.weights, self.smoother, rhs))
         return replace(self.first_report, residual=self.residual, details=dict(self.first_report.details))
 
     @torch.no_grad()
     def log_likelihood(self) -> tuple[Tensor, float]:
         """The log marginal likelihood and its standard error."""
-        self.log_determinant = self.log_determinant or self._surviving_oom(self.prepared.log_determinant)
+        self.log_determinant = self.log_determinant or self.surviving_oom(self.prepared.log_determinant)
         whole = self.merged.complete(self.gram, self.log_determinant[0])[1]
         value = self.trend.log_likelihood(self.gram, whole, len(self.data.x), self.scales)
         value = value + self.model.remainder(self.data)
@@ -315,7 +315,7 @@ class OutputBlock:
 
     def unbounded_where_unseen(self, variance: Tensor, basis: Tensor) -> Tensor:
         """`variance` (m, T), made infinite where the `basis` (m, p) involves a coefficient that nothing settles."""
-        return _unbounded(variance, self.trend.is_unseen(basis))
+        return unbounded(variance, self.trend.is_unseen(basis))
 
     def require_seen(self, x: Tensor) -> None:
         if self.trend.unseen.numel() and self.trend.is_unseen(self.model.mean(x)).any():
@@ -363,7 +363,7 @@ class OutputBlock:
         self.require_exact("The weight function")
         _, weights, root = self.ask(Functionals(x), "weights")
         own = self.merged.shared_out((weights + root @ self.basis_weights()).T).T
-        return own + (1 - weights.sum(1, keepdim=True)) * self.shares
+        return own + (1 - weights.sum(1, keepdim=True)) * self.trend.shares(self.data)
 
     # At the training rows.
 
@@ -385,46 +385,3 @@ class OutputBlock:
             basis = self.trend.evaluate(self.data.x)[:, self.count :]
             precision = precision.masked_fill(self.merged.at_sites(basis.square().sum(1)) > 1 - 1e-9, 0)
         return precision
-
-    def rough_precision_times(self, values: Tensor) -> Tensor:
-        """The rows' inverse covariance times `values` (n, k), with the coefficients integrated out."""
-        basis = self.basis_weights()
-
-        def solve(rhs: Tensor) -> Tensor:
-            return self.prepared.rough_solve(rhs) - basis.T @ (basis @ rhs)
-
-        return self._surviving_oom(lambda: self.merged.row_solve(solve, values))
-
-    @cached_property
-    def shares(self) -> Tensor:
-        """(n,), each target's weight in the centre."""
-        shares, y = self.trend.mean.shares(self.data), self.data.y
-        stored = (
-            self.trend.mean.averages
-            and (self.trend.centre - y.mean(0)).norm() < (self.trend.centre - shares @ y).norm()
-        )
-        return torch.full_like(shares, 1 / len(y)) if stored else shares  # In format 1, every row counts.
-
-    def _pull_of_centre(self) -> Tensor:
-        """A⁻¹ 1, (u, 1), if the centre moves with the targets; otherwise zeros."""
-        ones = self.weights.new_ones(self.system.rows, 1)
-        return self.prepared.solve(ones) if self.trend.mean.averages else 0 * ones
-
-    def leave_one_out(self) -> Tensor:
-        """(n, 2, T): the mean and the latent variance at each row, given the others (book, 5.12)."""
-        y, rows, merged, prepared = self.data.y, len(self.data.x), self.merged, self.prepared
-        precision = merged.row_precisions(self.precision_diagonal)[:, None]
-        if self.trend.freedom(rows) < 1 or (rows == 1 and self.trend.mean.averages):
-            raise InputError("With a row left out, too few remain to settle the mean function.")
-        shift = (y - self.trend.centre) * (self.shares / (1 - self.shares))[:, None]
-        pull = merged.row_pulls(self.pull()) + merged.shared_out(self._pull_of_centre()) * shift
-        added = prepared.noise - merged.noise - (prepared.omitted_variance() if isinstance(prepared, Summarises) else 0)
-        latent = (1 / precision.clamp(min=0) - (merged.row_noise + merged.at_rows(added))[:, None]).clamp(min=0)
-        mean = (y - pull / precision).where(precision > 0, (y.sum(0) - y) / max(1, rows - 1))
-        variance = _unbounded(latent * self.scales.square(), precision[:, 0] <= 0)
-        return torch.stack([mean, variance], 1)
-
-    def degrees_of_freedom(self) -> Tensor:
-        """The trace of the smoother, Σ λᵢ / (λᵢ + σ²) for a fixed mean (book, section 2.6)."""
-        centre = self._pull_of_centre()[:, 0] * self.merged.at_sites(self.shares)
-        return self.system.rows - self.prepared.noise @ (self.precision_diagonal - centre)

@@ -22,6 +22,7 @@ from torchgp.posterior.display import as_html
 from torchgp.posterior.export.predictor import build_predictor
 from torchgp.posterior.functionals import Slopes
 from torchgp.posterior.history import Choice, History
+from torchgp.posterior.influence import degrees_of_freedom
 from torchgp.posterior.joint import Joint, joint_of
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.parts import Parts
@@ -379,7 +380,7 @@ class Posterior:
     @torch.no_grad()
     def degrees_of_freedom(self) -> Tensor:
         """The effective number of parameters: the trace of the map from targets to fitted values (book, 2.35)."""
-        return self._parts.guarded(lambda block: block.degrees_of_freedom().expand(block.count))
+        return self._parts.guarded(degrees_of_freedom)
 
     # New posteriors and files.
 

@@ -14,6 +14,7 @@ from torchgp.model.model import Model
 from torchgp.model.observations import Observations
 from torchgp.operators.groups import places
 from torchgp.operators.neighbours import NeighbourSearch
+from torchgp.posterior.influence import leave_one_out
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.settings import SolveSettings
 from torchgp.runtime.progress import warn
@@ -45,7 +46,7 @@ def restretched(model: Model, data: Observations, settings: SolveSettings, passe
         settings = replace(settings, solver=Vecchia())
     level = model.noise_part.level.value * scales.square()
     for _ in range(passes or _MOST_PASSES if len(data.x) > 2 else 0):
-        mean, spread = OutputBlock.condition(model, data, scales, settings, 1).leave_one_out()[..., 0].unbind(1)
+        mean, spread = leave_one_out(OutputBlock.condition(model, data, scales, settings, 1))[..., 0].unbind(1)
         spread = spread + (0 if data.known_noise is None else data.known_noise)
         stretch = before = _stretch_of(data)
         for _ in range(5):

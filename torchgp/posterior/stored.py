@@ -128,7 +128,7 @@ def _export(parts: Parts, factor: bool = False) -> tuple[dict[str, Any], Tensors
             tensors[f"{key}.sites"] = block.merged.places
         if factor and isinstance(block.prepared, Storable):
             tensors |= _prefixed(f"{key}.factor", block.prepared.stored())
-        if block.ready and not block.solver.stochastic and block.ready.determinant_is_free():
+        if block.ready and block.ready.determinant_is_free():
             block.log_likelihood()  # It is free now, and would cost a factorisation after loading.
         solver, report = _describe(block.solver, f"{key}.solver", tensors), asdict(block.report())
         known = dict(zip(("log_determinant", "log_determinant_error"), block.log_determinant or (), strict=False))

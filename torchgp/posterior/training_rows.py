@@ -13,6 +13,7 @@ from torchgp.operators.functionals import Functionals
 from torchgp.parameters import snapshot
 from torchgp.posterior.correlated_block import Block, CorrelatedBlock
 from torchgp.posterior.distributions import Gaussian
+from torchgp.posterior.influence import leave_one_out
 from torchgp.posterior.output_block import OutputBlock
 from torchgp.posterior.parts import Parts
 from torchgp.posterior.robust import as_modelled
@@ -29,7 +30,7 @@ def each_left_out(parts: Parts) -> Gaussian:
     def moments(block: Block) -> Tensor:
         present = block.rows_among(data)
         result = data.y.new_empty(len(present), 2, block.count)
-        result[present] = block.leave_one_out()
+        result[present] = leave_one_out(block)
         if not present.all():
             result[~present] = block.marginals(Functionals(data.x[~present]))
         return result

@@ -67,6 +67,12 @@ class Trend:
         centre, coefficients, shift = (each[..., [place]] for each in (self.centre, self.coefficients, self.shift))
         return replace(self, outputs=[self.outputs[place]], centre=centre, coefficients=coefficients, shift=shift)
 
+    def shares(self, data: Observations) -> Tensor:
+        """(n,), each target's weight in the centre."""
+        shares, y = self.mean.shares(data), data.y
+        stored = self.mean.averages and (self.centre - y.mean(0)).norm() < (self.centre - shares @ y).norm()
+        return torch.full_like(shares, 1 / len(y)) if stored else shares  # In format 1, every row counts.
+
     def evaluate(self, x: Tensor) -> Tensor:
         """(n, T + k): the offset at `x`, and then the transformed basis."""
         offset = self.centre.expand(len(x), -1)

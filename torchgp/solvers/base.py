@@ -144,7 +144,7 @@ class Prepared(ABC):
         """log |A|, and its standard error, which is 0 unless it is a stochastic estimate."""
 
     def determinant_is_free(self) -> bool:
-        """Whether a direct solver can read `log_determinant` off its factor."""
+        """Whether `log_determinant` can be read off a factor."""
         return True
 
     @abstractmethod

@@ -323,6 +323,9 @@ class Iterative(Prepared):
     def log_determinant(self) -> tuple[float, float]:
         return self._probe_results()[2]
 
+    def determinant_is_free(self) -> bool:
+        return False
+
     def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
         """A⁻¹ = P⁻¹ + E[(A⁻¹z − P⁻¹z)(P⁻¹z)ᵀ] for probes z. P⁻¹ enters exactly, so only the small rest is noisy."""
         system, (whitened, solved, _) = self.system, self._probe_results()
