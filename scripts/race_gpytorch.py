@@ -21,6 +21,7 @@ from torchgp.storage.atomic import replacing
 
 INDUCING_POINTS, NEIGHBOURS, FIRST_NEIGHBOURS = 500, 256, 32
 LEAST_GAIN = 1e-3
+FIRST_DEVIATION = 0.01  # VNNGP's default.
 # That of its tutorial for large data; the default is 15.
 PRECONDITIONER_RANK = 100
 
@@ -74,6 +75,9 @@ def svgp(x, y):
 def vnngp(x, y, neighbours=NEIGHBOURS):
     model = Variational(x, neighbours)
     bound, strategy = gpytorch.mlls.VariationalELBO(model.likelihood, model, len(x)), model.variational_strategy
+    # Each value gets one gradient a pass. From GPyTorch's start of 0, the noise can grow to explain everything first.
+    strategy._variational_distribution.initialize(variational_mean=y, _variational_stddev=FIRST_DEVIATION)
+    strategy.variational_params_initialized.fill_(1)
 
     def losses():
         for _ in range(strategy._total_training_batches):
