@@ -74,6 +74,7 @@ def test_correlated_targets_fill_each_others_gaps(random):
     assert covariance.shape == (60, 60, 2)
 
 
+@pytest.mark.slow
 def test_auto_takes_text_and_gaps(random, brief_auto):
     size, shop = random.random(30), random.choice(["north", "south"], 30)
     X, y = [[*row] for row in zip(size.tolist(), shop.tolist(), strict=True)], 3 * size + (shop == "north")

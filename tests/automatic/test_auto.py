@@ -27,6 +27,7 @@ def chosen():
     return tg.auto(*houses(90, 0))
 
 
+@pytest.mark.slow
 def test_it_beats_the_default_on_a_messy_table_and_its_intervals_hold(chosen):
     x, y = houses(1000, 1)
     prediction, names = chosen.predict(x), [one.name for one in chosen.choice.candidates]
@@ -37,6 +38,7 @@ def test_it_beats_the_default_on_a_messy_table_and_its_intervals_hold(chosen):
     assert 0.9 < np.mean((low.numpy() <= y) & (y <= high.numpy())) < 0.99
 
 
+@pytest.mark.slow
 def test_the_posterior_is_the_exact_one_of_its_model_given_all_rows(chosen):
     (x, y), new, gp = houses(90, 0), houses(7, 1)[0].assign(area=50.0), chosen.gp.requires_grad_(False)
     a, b, size = gp.encoding(x).x, gp.encoding(new).x, gp.output_scale.item() ** 2
@@ -48,6 +50,7 @@ def test_the_posterior_is_the_exact_one_of_its_model_given_all_rows(chosen):
     close(found.variance, size * (gp.kernel(b).to_dense().numpy().diagonal() - (weights * cross).sum(1)), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strange", [{"kind": "castle"}, {"kind": None}, {"area": np.nan}, {"area": 1e9}])
 def test_strange_inputs_get_wide_intervals_and_no_wild_means(chosen, strange):
     row = {"area": 55.0, "age": 20.0, "kind": "house"}
@@ -56,6 +59,7 @@ def test_strange_inputs_get_wide_intervals_and_no_wild_means(chosen, strange):
     assert 0 < found.mean[1] < 3 * houses(90, 0)[1].max()
 
 
+@pytest.mark.slow
 def test_a_saved_model_and_a_pasted_spec_predict_alike(chosen, tmp_path):
     new = houses(20, 2)[0].assign(kind=["castle", "flat"] * 10)
     chosen.save(tmp_path / "model.tgp")
@@ -66,6 +70,7 @@ def test_a_saved_model_and_a_pasted_spec_predict_alike(chosen, tmp_path):
         close(other.predict(new).quantile(0.9), chosen.predict(new).quantile(0.9), 1e-8)
 
 
+@pytest.mark.slow
 def test_update_and_leave_one_out_take_the_raw_table(chosen):
     (x, y), (more, targets), new = houses(90, 0), houses(90, 0), houses(5, 3)[0]
     more, targets = more[:4].assign(age=[3.0, np.nan, 9, 30]), targets[:4] * 1.1

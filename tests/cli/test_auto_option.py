@@ -20,6 +20,7 @@ def sales(torchgp, random):
     return table
 
 
+@pytest.mark.slow
 def test_fit_keeps_rows_with_gaps_and_predict_takes_new_levels(torchgp, sales, brief_auto):
     assert "Chose" in "".join(torchgp("fit sales.csv --target y --auto --out m.tgp --report r.html"))
     assert "The choice of model" in Path("r.html").read_text()
@@ -33,6 +34,7 @@ def test_fit_keeps_rows_with_gaps_and_predict_takes_new_levels(torchgp, sales, b
     assert found["mean"][0] == pytest.approx(np.exp(2.525), rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_chosen_model_of_a_run_can_be_pasted_into_a_config(torchgp, sales, brief_auto):
     data = "data: {path: sales.csv, target: y}\n"
     Path("auto.yaml").write_text(data + "auto: true\n")

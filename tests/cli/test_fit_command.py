@@ -18,6 +18,7 @@ def smse(printed, row="GP"):
     return float(printed.out.split(f"\n{row}")[1].split()[0])
 
 
+@pytest.mark.slow
 def test_pure_noise_scores_as_noise(torchgp, random):
     pandas.DataFrame(random.normal(size=(40, 9))).add_prefix("x").to_csv("noise.csv", index=False)
     honest, quick = (torchgp(f"fit noise.csv --target x8 --out m.tgp {more}") for more in ("", "--leave-one-out"))

@@ -144,6 +144,7 @@ def random_tree(generator, dimensions, depth):
     return first * second, lambda a, b: f(a, b) * g(a[:, columns], b[:, columns])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(15))
 def test_random_trees_of_kernels_conform(seed):
     generator, dimensions = np.random.default_rng(seed), (1, 2, 5)[seed % 3]

@@ -89,6 +89,7 @@ def test_gradients_reach_the_transform_the_targets_and_the_queries(transform, ra
     assert torch.autograd.gradcheck(posterior.mean, torch.tensor([1.1, 2.3], dtype=torch.float64, requires_grad=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["auto", "neighbours"])
 def test_box_cox_finds_the_power_in_any_units(objective, random):
     x = 6 * random.random(400)

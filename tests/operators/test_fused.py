@@ -72,6 +72,7 @@ def random_kernel(random, columns):
     return products[0] + products[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_random_kernels_agree_with_the_torch_path(seed):
     random = np.random.default_rng(seed)

@@ -116,6 +116,7 @@ def test_leaving_out_the_only_row_that_settles_a_coefficient():
     assert left_out.mean.isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("x_unit", "y_unit"), [(1e5, 1.0), (1e-5, 1.0), (1e4, 1e6)])
 def test_starting_values_in_the_wrong_units_do_not_stall(x_unit, y_unit):
     expected = tg.GP(K.Matern(1.0)).fit(X, Y).mean(Z)

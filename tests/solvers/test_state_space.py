@@ -280,6 +280,7 @@ def test_auto_trains_exactly_on_a_long_series(random):
     assert tg.GP(K.Linear()).plan(x).solver == "low-rank"
 
 
+@pytest.mark.slow
 def test_oscillators_find_two_periods_unaided(random):
     x = 100 * random.random(1500)
     y = np.sin(2 * np.pi * x / 7.3) + 0.5 * np.sin(2 * np.pi * x / 1.9) + 0.2 * random.normal(size=len(x))

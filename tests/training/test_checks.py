@@ -89,11 +89,13 @@ def test_outliers_show_though_few_neighbours_predict_no_better():
         tg.GP(K.Polynomial(degree=1)).fit(x, y)
 
 
+@pytest.mark.slow
 def test_what_inducing_points_leave_out_is_not_blamed_on_the_kernel():
     x, torques = simulate(600)
     tg.GP().fit(x, torques[:, 0], approximation=tg.approximations.Inducing(points=60))
 
 
+@pytest.mark.slow
 def test_too_few_inducing_points_are_the_first_suspect():
     with pytest.warns(tg.TorchGPWarning, match="alike errors.*Try a larger approximation first"):
         tg.GP().fit(X, 3 * X + 0.2 * np.sin(60 * X) + 0.01 * ERRORS, approximation=tg.approximations.Inducing(points=5))

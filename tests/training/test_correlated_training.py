@@ -22,6 +22,7 @@ def correlations(matrix):
     return matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix)))
 
 
+@pytest.mark.slow
 def test_a_gap_is_filled_from_an_opposed_output_in_other_units():
     x, y, f = drawn()
     hidden = (x > 0.4) & (x < 0.7)
@@ -35,6 +36,7 @@ def test_a_gap_is_filled_from_an_opposed_output_in_other_units():
     close(min(posterior.history.losses), -posterior.log_marginal_likelihood / (~np.isnan(y)).sum(), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [K.Matern, lambda: K.Matern(variance=1e-9, fixed=["variance"])])
 def test_the_fit_is_likelier_than_the_truth_and_finds_correlated_noise(kernel):
     x, y, _ = drawn(200, correlation=0.7)
@@ -73,6 +75,7 @@ def test_an_output_that_cannot_tell_of_its_correlations_gets_none(column):
     assert found.std[0, 2] > 0.5
 
 
+@pytest.mark.slow
 def test_a_second_fit_a_fit_after_a_shared_one_and_a_resumed_one_agree():
     (x, y, _), states = drawn(60), []
     first = tg.GP().fit(x, y * UNITS, outputs="correlated", checkpoint=states.append)
@@ -86,6 +89,7 @@ def test_a_second_fit_a_fit_after_a_shared_one_and_a_resumed_one_agree():
         first.gp.fit(x, y, outputs="independent")
 
 
+@pytest.mark.slow
 def test_minibatches_of_neighbours_learn_it_too():
     x, y, _ = drawn(300)
     gp = tg.GP(noise=tg.noise.Varying(hidden=[]), noise_correlation=True)

@@ -54,6 +54,7 @@ FITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 @pytest.mark.parametrize("points", [10, 300])
 def test_regressors_that_miss_the_training_rows_are_warned_of(name, points, recwarn):
@@ -75,6 +76,7 @@ def test_outliers_inside_student_t_intervals_are_not_blamed_on_the_points(recwar
     assert not any("With these inducing points" in str(one.message) for one in recwarn)
 
 
+@pytest.mark.slow
 def test_a_bound_that_lacks_noise_is_named_as_a_cause_of_its_low_score():
     x = np.random.default_rng(0).random(200)
     with pytest.warns(tg.TorchGPWarning, match="too few for the noise"):
@@ -87,6 +89,7 @@ def waves(seed, rows, noise):
     return x, np.sin(6 * x[:, 0]) * np.cos(4 * x[:, 1]) + noise * random.normal(size=rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resumed_at", [None, 20])
 def test_a_new_choice_of_points_is_not_taken_for_convergence(resumed_at, monkeypatch):
     monkeypatch.setattr("torchgp.training.loop._CHECKPOINT_SECONDS", 0)
@@ -99,6 +102,7 @@ def test_a_new_choice_of_points_is_not_taken_for_convergence(resumed_at, monkeyp
     assert posterior.log_marginal_likelihood > guess.log_marginal_likelihood(x, y, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [3, 6])
 def test_choices_of_points_that_take_turns_do_not_keep_training_going(seed):
     x, y = waves(seed, 400, 0.05)

@@ -61,6 +61,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_default_fit_follows_the_signal(name):
     kernel, x, shift, truth = CASES[name]

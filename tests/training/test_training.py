@@ -86,6 +86,7 @@ def test_prior_densities():
     close(tg.priors.Gamma(3, 2).log_prob(value), stats.gamma(3, scale=0.5).logpdf(0.7), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_restarts_are_seeded_and_escape_a_poor_start():
     class Unscanned(K.Kernel):
         """The search for a start knows a lengthscale by its name."""
@@ -124,6 +125,7 @@ def test_conditional_objective_with_all_neighbours_is_the_likelihood(kind, mean,
         close(*pair, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_neighbour_training_ends_with_the_exact_rescaling():
     x, y, z = surface(500, noise=0.1)
     gp = tg.GP(K.SquaredExponential(1.0))

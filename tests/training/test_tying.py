@@ -97,6 +97,7 @@ def test_the_bound_and_its_gradient_equal_their_definition(kind, replicated):
     close(gradient, optimize.approx_fprime(point, bound, 1e-6), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_fixed_draws_end_where_fresh_ones_do_in_far_fewer_steps(monkeypatch):
     x, model = X[:40, :5], lambda: tg.GP(transform=tg.transforms.SinhArcsinh())
     fixed = model().fit(x, Y[:40])
