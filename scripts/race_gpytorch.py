@@ -21,6 +21,7 @@ from torchgp.storage.atomic import replacing
 
 INDUCING_POINTS, NEIGHBOURS, FIRST_NEIGHBOURS = 500, 256, 32
 LEAST_GAIN = 1e-3
+SHARES = 1, 0.1  # Of the first learning rate, in turn.
 FIRST_DEVIATION = 0.01  # VNNGP's default.
 # That of its tutorial for large data; the default is 15.
 PRECONDITIONER_RANK = 100
@@ -89,7 +90,10 @@ def vnngp(x, y, neighbours=NEIGHBOURS):
 
 @dataclass(frozen=True)
 class Method:
-    """float32 is GPyTorch's default precision. A method starts at the values where `after` converged."""
+    """float32 is GPyTorch's default precision.
+
+    A method goes on from where `after` converged, at its last rate, since the first rate would undo that fit.
+    """
 
     name: str
     make: Callable
@@ -122,7 +126,7 @@ class Progress:
     """GPyTorch has no stopping rule. After five passes that gain less than `LEAST_GAIN` per row, the rate falls to a
     tenth; after five more such, training ends. A pass is over the data, or is two steps on all of it."""
 
-    shares: tuple[float, ...] = (1, 0.1)
+    shares: tuple[float, ...] = SHARES
     best: float = math.inf
     idle: int = 0
     passes: int = 0
@@ -155,6 +159,11 @@ def _keep(path, *state):
         torch.save(state, partial)
 
 
+def _restore(parts, states):
+    for part, state in zip(parts, states, strict=True):
+        part.load_state_dict(state)
+
+
 def _train(method, x, y, x_test, y_test, most_seconds, kept):
     torch.manual_seed(0)
     seconds, (model, optimisers, losses) = timed(lambda: method.make(x, y))
@@ -162,12 +171,11 @@ def _train(method, x, y, x_test, y_test, most_seconds, kept):
     if method.after:
         kept_before = kept and kept.with_stem(f"{kept.stem}-{method.after.name}")
         start, before = _train(method.after, x, y, x_test, y_test, most_seconds, kept_before)
-        model.load_state_dict(start.state_dict())
-        progress = Progress(passes=before.passes, seconds=before.seconds + seconds, points=before.points)
+        _restore(parts, [part.state_dict() for part in start])
+        progress = Progress(SHARES[-1:], passes=before.passes, seconds=before.seconds + seconds, points=before.points)
     if kept and kept.exists():
         states, random, facts = torch.load(kept)
-        for part, state in zip(parts, states, strict=True):
-            part.load_state_dict(state)
+        _restore(parts, states)
         torch.set_rng_state(random)
         progress = Progress(**facts)
     while progress.shares and progress.seconds < most_seconds:
@@ -181,7 +189,7 @@ def _train(method, x, y, x_test, y_test, most_seconds, kept):
             print(point, flush=True)
         if kept:
             _keep(kept, [part.state_dict() for part in parts], torch.get_rng_state(), asdict(progress))
-    return model, progress
+    return parts, progress
 
 
 def curve(method, x, y, x_test, y_test, most_seconds=math.inf, kept=None):
