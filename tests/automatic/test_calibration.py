@@ -68,6 +68,40 @@ def test_no_output_narrows_anothers_intervals(sizes, factor):
 
 
 @pytest.mark.parametrize(("size", "factor"), [(0.5, 1), (2, 2)])
+def test_an_output_with_no_held_out_target_is_not_narrowed(size, factor):
+    errors = torch.tensor(stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None] * [size, size])
+    data = Observations.read(np.arange(20_000.0), errors.clone(), None, torch.device("cpu"), False)
+    errors[:, 1] = torch.nan
+    assert calibration.calibration(errors, data) == pytest.approx(factor, rel=0.01)
+
+
+@pytest.mark.parametrize("known", [None, 0.05])
+def test_the_held_out_predictions_are_those_of_the_widened_model(known, by_neighbours, monkeypatch, random):
+    by_neighbours(2.0)
+    monkeypatch.setattr(choice, "_EXACTLY_SCORED_SITES", 8000)
+    monkeypatch.setattr(choice._Contest, "finish", lambda self, entry: entry.trained)
+    x, y = problem(random, 45)
+    posterior = tg.auto(x, y[:, 0], known_noise_variance=known)
+    given, held, prediction = posterior._held_out[-1]
+    signal, noise = prior(posterior.gp, x, slice(None))
+    matrix, centre = signal + (noise + (known or 0)) * np.eye(45), y[given, 0].mean()
+    weights = np.linalg.solve(matrix[np.ix_(given, given)], signal[np.ix_(given, held)]).T
+    close(prediction.mean, centre + weights @ (y[given, 0] - centre), 1e-6)
+    close(prediction.observed_variance, matrix.diagonal()[held] - (weights * signal[np.ix_(held, given)]).sum(1), 1e-6)
+
+
+@pytest.mark.parametrize("second", [slice(1, None, 2), slice(1, 20, 2)], ids=["alternating", "rare"])
+def test_a_sample_of_the_rows_has_every_output(second, by_neighbours, monkeypatch, random):
+    by_neighbours(1.0)
+    monkeypatch.setattr(choice, "_CHEAP_ROWS", 30)
+    (x, truth), y = problem(random, 60), np.full((60, 2), np.nan)
+    y[:, 0], y[second, 1] = truth[:, 0], truth[second, 1]
+    y[second, 0] = np.nan
+    errors = tg.auto(x, y).mean(x).numpy() - y
+    assert (np.nanstd(errors, 0) < 0.5 * np.nanstd(y, 0)).all()
+
+
+@pytest.mark.parametrize(("size", "factor"), [(0.5, 1), (2, 2)])
 def test_known_noise_lets_it_widen_but_not_narrow(size, factor):
     assert factor_for(size, known=0.1) == pytest.approx(factor, rel=0.01)
 

@@ -18,6 +18,8 @@ import torchgp as tg
 from tests.reference import Dense, close, se, surface
 from tests.runtime.test_ranks import pytestmark, run_ranks  # noqa: F401
 from torchgp import kernels as K
+from torchgp.automatic import tables
+from torchgp.automatic.recipe import Job
 from torchgp.operators.fused import choice
 from torchgp.operators.tiled import multiply
 from torchgp.runtime.ranks import Team
@@ -108,6 +110,30 @@ def second_batch(posterior):
     return posterior.mean(Z[3:]).tolist()
 
 
+def chosen_despite(target, exactly_scored=8000):
+    """`auto` on two brief candidates. On rank 1, the first call of `target` finds no room."""
+
+    def run(group):
+        real, fit, calls = pkgutil.resolve_name(target), Job.fit, itertools.count()
+
+        def failing(*arguments):
+            found = real(*arguments)
+            if dist.get_rank() == 1 and not next(calls):
+                raise tg.MemoryLimitError("injected")
+            return found
+
+        with (
+            mock.patch(target, failing),
+            mock.patch("torchgp.automatic.choice._EXACTLY_SCORED_SITES", exactly_scored),
+            mock.patch.object(tables._Rich, "train", lambda self, job: None),
+            mock.patch.object(Job, "fit", lambda job, gp, _: fit(job, gp, tg.Training(steps=2, search=False))),
+        ):
+            chosen = tg.auto(X[:30], np.c_[Y[:30], X[:30, 0]], group=group).choice
+        return [chosen.calibration, [one.name for one in chosen.candidates]]
+
+    return run
+
+
 def other_rows(group):
     rows = 690 if dist.get_rank() == 1 else 700
     return model().condition(X[:rows], Y[:rows], solver="cg", group=group).mean(Z).tolist()
@@ -133,6 +159,8 @@ CASES = {
         ),
         Faulty.fails,
     ),
+    "a candidate": (chosen_despite("torchgp.automatic.choice._Contest._score"), Faulty.fails),
+    "a calibration": (chosen_despite("torchgp.automatic.calibration.sample_left_out", 10), Faulty.fails),
     "other loops": (on_other_loops, Faulty.fails),
     "other rows": (other_rows, Faulty.fails),
     "afterwards": (solved, Faulty.fails),
@@ -168,6 +196,8 @@ def test_ranks_end_in_the_right_answer_or_all_in_an_error(outcomes):
     assert (
         outcomes["unseeded paths"][1:] == outcomes["unseeded paths"][:2] and np.size(outcomes["unseeded paths"]) == 18
     )
+    for name, kept in ("a candidate", "correlated outputs"), ("a calibration", "default"):
+        assert outcomes[name] == [[outcomes[name][0][0], [kept]]] * 3
     assert all(own.startswith("MemoryLimitError") for own in outcomes["memory throughout"])
     assert all("out of step" in own for own in outcomes["other rows"])
     for name in ("a bug in a minibatch", "a bug in a prediction"):

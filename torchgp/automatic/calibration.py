@@ -30,7 +30,7 @@ def calibration(errors: Tensor, data: Observations, guess: float = 1.0, independ
     low, high = target_range(data.y)
     varying = low < high  # A constant output's errors are all 0, whatever the intervals.
     each = [own[~own.isnan()].abs() for own in errors[:, varying].T]
-    if not (each := [sizes for sizes in each if len(sizes)]):
+    if not any(len(sizes) for sizes in each):
         return guess
     # No output's small errors may narrow another's intervals. Nor may overstated known noise, which the factor leaves.
     least = max(_factor(sizes, guess, independent) for sizes in each) if data.known_noise is None else 1.0
@@ -39,6 +39,8 @@ def calibration(errors: Tensor, data: Observations, guess: float = 1.0, independ
 
 def _factor(sizes: Tensor, guess: float, independent: float) -> float:
     """Quantiles on either side of 95% steady it, and a few wild rows do not move it."""
+    if not len(sizes):
+        return guess
     levels, count = sizes.new_tensor([0.91, 0.93, 0.95, 0.96, 0.97]), min(len(sizes), independent)
     ratios = (sizes.quantile(levels) / torch.special.ndtri((1 + levels) / 2)).clamp(0.25, 4)
     return guess * math.exp((ratios / guess).log().mean().item() * count / (count + _IMAGINED_ROWS))
@@ -63,7 +65,8 @@ def recalibrate(
     """Replace the `factor` in `gp` and its `blocks` by the one that their own errors at the `held` rows call for."""
     own = cast(list[OutputBlock], blocks)  # Correlated outputs are tried only on rows few enough to score exactly.
     try:
-        errors = factor * left_out_errors(own, data, held, settings.seed)
+        with settings.team.together(data.x.device):  # One rank's failure must leave all with the same factor.
+            errors = factor * left_out_errors(own, data, held, settings.seed)
     except (ConvergenceError, MemoryLimitError, NumericalError) as failure:  # The posterior is still good.
         warn(f"The intervals were calibrated on predictions by neighbours, so they may be too narrow. {failure}")
         return factor
@@ -76,5 +79,6 @@ def recalibrate(
             block.scales = change * block.scales
     else:  # Known noise keeps its size, so the matrix changes. The old factors go first, to make room.
         blocks.clear()
-        blocks += gp._blocks(data, settings)
+        with settings.team.together(data.x.device):
+            blocks += gp._blocks(data, settings)
     return change * factor

@@ -37,6 +37,7 @@ from torchgp.training.diagnosis import check_inducing_points
 from torchgp.training.start import forget_hints
 
 _FEWEST_ROWS, _EXACTLY_SCORED_SITES = 6, 8000
+_CHEAP_ROWS, _CHEAP_TARGETS = 1000, 100
 _STEPS = 300
 # Under this limit, in seconds, compiling loops for small matrices may take longer than it saves.
 _TIME_TO_COMPILE = 30
@@ -82,16 +83,18 @@ def auto(
         best = entries[0]
         fitted = contest.condition(best.trained.gp, counted, cheap=True)
         encoding = with_doubts(encoding, best.trained.gp, fitted, counted)
+        factor = calibration(Errors.joined(best.errors).normal, counted, independent=search.independent)
+        if contest.scored_locally:  # Neighbours' variances are an upper bound, whose slack may not be the exact ones'.
+            factor = max(factor, 1.0)
+        predictions = contest.widened(best, factor)
         gp, history = contest.finish(best)
-    factor = calibration(Errors.joined(best.errors).normal, counted, independent=search.independent)
-    if contest.scored_locally:  # Neighbours' variances are an upper bound, so their slack may not be the exact ones'.
-        factor = max(factor, 1.0)
     gp.output_scale, gp.encoding, gp.output_names = factor * gp.output_scale.detach(), encoding, data.target_names
     forget_hints(gp)
     seconds, data, final_factor = time.monotonic() - began, replace(data, names=encoding.features), factor
-    blocks = gp._blocks(data, settings)
+    with settings.team.together(data.x.device):
+        blocks = gp._blocks(data, settings)
     if contest.scored_locally and search.random_rows:
-        held = torch.cat([rows for _, rows, _ in best.held_out])
+        held = torch.cat([rows for _, rows in best.trials])
         final_factor = recalibrate(gp, blocks, data, settings, held, factor)
     rows = sum(len(errors.error) for errors in best.errors)
     validation = f"{rows:,} {search.validation}" if search.random_rows else search.validation
@@ -100,7 +103,8 @@ def auto(
     gp.warned.clear()  # The contest's warnings were not shown.
     check_inducing_points(gp, blocks, seed)
     posterior = Posterior([gp._copy_for(data)], data, blocks, settings, [history])
-    posterior._held_out = [(a.cpu().numpy(), b.cpu().numpy(), one._widened(factor)) for a, b, one in best.held_out]
+    scored = zip(best.trials, predictions, strict=True)
+    posterior._held_out = [(given.cpu().numpy(), held.cpu().numpy(), one) for (given, held), one in scored]
     posterior._held_out_locally = contest.scored_locally
     if time_limit is not None and (taken := time.monotonic() - began) > 1.2 * time_limit + 1:
         warn(
@@ -125,15 +129,30 @@ def _read(x: Data, y: Data, noise: Data, device: torch.device, seed: int) -> tup
     return encoding, replace(data, x=times), series_search(replace(counted, x=times), encoding.columns[0], seed)
 
 
+def _some_of_each_output(data: Observations) -> Tensor:
+    """Evenly spaced rows. An output that these nearly miss, as a rare or alternating one, adds some of its own."""
+    taken = torch.arange(len(data.x), device=data.x.device) % -(-len(data.x) // _CHEAP_ROWS) == 0
+    for present in map(data.present, data.outputs):
+        if (taken & present).sum() < _CHEAP_TARGETS:
+            (own,) = present.nonzero().T
+            taken[own[:: -(-len(own) // _CHEAP_TARGETS)]] = True
+    return taken.nonzero()[:, 0]
+
+
 @dataclass
 class _Entry:
-    """A candidate as last trained, with its errors in all folds so far."""
+    """A candidate as last trained, with its models and errors in all folds so far."""
 
     recipe: Recipe
     trained: Trained
     errors: list[Errors] = field(default_factory=list)
-    held_out: list[tuple[Tensor, Tensor, Prediction]] = field(default_factory=list)
+    predictions: list[Prediction] = field(default_factory=list)
+    folds: list[tuple[GP, Fold]] = field(default_factory=list)
     seconds: float = 0.0
+
+    @property
+    def trials(self) -> list[tuple[Tensor, Tensor]]:
+        return [trial for _, fold in self.folds for trial in fold.trials]
 
     def candidate(self) -> Candidate:
         return Errors.joined(self.errors).candidate(self.recipe.name, self.seconds)
@@ -153,8 +172,9 @@ class _Contest:
     @property
     def left(self) -> float:
         """The seconds that remain for training. Measuring the doubts takes about as long as a score."""
-        solves = 2 if self.scored_locally and self.data.known_noise is not None else 1  # See `recalibrate`.
-        return self.deadline - time.monotonic() - solves * self.reserve - self.scoring
+        known = self.data.known_noise is not None
+        solves, scores = 1 + (known and self.scored_locally), 1 + known  # See `recalibrate` and `widened`.
+        return self.deadline - time.monotonic() - solves * self.reserve - scores * self.scoring
 
     def run(self, search: Search) -> list[_Entry]:
         """The candidates that have a score, the best first."""
@@ -183,14 +203,15 @@ class _Contest:
         share = recipe.seconds / max(recipe.seconds, min(sum(one.seconds for one in recipes), 2 * self.left))
         share = share if entries else min(share, 0.4)
         try:
-            trained = recipe.train(replace(job, deadline=began + share * self.left - self.scoring))
-            if trained is None:
-                entries.pop(recipe.name, None)
-                return
-            if trained.history.stop_reason == "interrupted":  # Half a model must not lose the contest.
-                raise KeyboardInterrupt
-            self._plan(trained.gp)
-            errors, predictions = self._score(trained.gp, fold)
+            with self.settings.team.together(self.data.x.device):  # All ranks must leave out the same candidates.
+                trained = recipe.train(replace(job, deadline=began + share * self.left - self.scoring))
+                if trained is None:
+                    entries.pop(recipe.name, None)
+                    return
+                if trained.history.stop_reason == "interrupted":  # Half a model must not lose the contest.
+                    raise KeyboardInterrupt
+                self._plan(trained.gp)
+                errors, predictions = self._score(trained.gp, fold)
         except TorchGPError as error:
             self.failures.append(error)
             self.left_out.append(f"{recipe.name}, which failed: {str(error).rstrip('.')}")
@@ -199,7 +220,8 @@ class _Contest:
         entry = entries.setdefault(recipe.name, _Entry(recipe, trained))
         entry.trained = job.earlier[recipe.name] = trained
         entry.errors += errors
-        entry.held_out += [(*trial, one) for trial, one in zip(fold.trials, predictions, strict=True)]
+        entry.predictions += predictions
+        entry.folds.append((trained.gp, fold))
         entry.seconds += time.monotonic() - began
 
     @torch.no_grad()
@@ -222,11 +244,22 @@ class _Contest:
         self.scoring = max(self.scoring, time.monotonic() - began)
         return errors, predictions
 
+    def widened(self, entry: _Entry, factor: float) -> list[Prediction]:
+        """The held-out predictions under the `factor`. Known noise keeps its size, so with it they are made again."""
+        if self.data.known_noise is None or factor == 1:
+            return [one._widened(factor) for one in entry.predictions]
+        predictions = []
+        for trained, fold in entry.folds:
+            gp = copy.deepcopy(trained)
+            gp.output_scale = factor * gp.output_scale.detach()
+            predictions += self._score(gp, fold)[1]
+        return predictions
+
     def condition(self, gp: GP, data: Observations, cheap: bool = False) -> Posterior:
         """For a trial. With many rows, each prediction comes from its neighbours; a `cheap` one has few rows."""
         settings = replace(self.settings, progress=False)
         if cheap:
-            data = data.take(torch.arange(0, len(data.x), -(-len(data.x) // 1000), device=data.x.device))
+            data = data.take(_some_of_each_output(data))
             settings = replace(settings, solver=self.trial_settings.solver)
         elif settings.solver is None or not settings.solver.approximate:
             local = (
@@ -238,7 +271,8 @@ class _Contest:
 
     def finish(self, entry: _Entry) -> Trained:
         if self.deadline == math.inf or self.left > 1.5 * entry.seconds:
-            with contextlib.suppress(TorchGPError):  # What was chosen stands, if it cannot be trained further.
+            # What was chosen stands, if it cannot be trained further.
+            with contextlib.suppress(TorchGPError), self.settings.team.together(self.data.x.device):
                 job = Job(self.data, self.trial_settings, {}, time.monotonic() + self.left)
                 return entry.recipe.finish(job, entry.trained._replace(gp=copy.deepcopy(entry.trained.gp)))
         return entry.trained
