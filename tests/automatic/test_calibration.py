@@ -47,11 +47,12 @@ def drawn_towards(guess, sizes):
     return guess * stats.gmean(ratios / guess) ** (len(sizes) / (len(sizes) + 60))
 
 
-def factor_for(*sizes, known=None, wild=0):
+def factor_for(*sizes, known=None, wild=0, unjudged=()):
     """Each output's errors are normal, of one of these sizes. An output whose size is 0 is constant."""
     errors = torch.tensor(stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None] * sizes)
     data = Observations.read(np.arange(20_000.0), errors.clone(), known, torch.device("cpu"), False)
     errors[:wild] = 1e6
+    errors[:, list(unjudged)] = torch.nan
     return calibration.calibration(errors, data)
 
 
@@ -69,10 +70,7 @@ def test_no_output_narrows_anothers_intervals(sizes, factor):
 
 @pytest.mark.parametrize(("size", "factor"), [(0.5, 1), (2, 2)])
 def test_an_output_with_no_held_out_target_is_not_narrowed(size, factor):
-    errors = torch.tensor(stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None] * [size, size])
-    data = Observations.read(np.arange(20_000.0), errors.clone(), None, torch.device("cpu"), False)
-    errors[:, 1] = torch.nan
-    assert calibration.calibration(errors, data) == pytest.approx(factor, rel=0.01)
+    assert factor_for(size, size, unjudged=[1]) == pytest.approx(factor, rel=0.01)
 
 
 @pytest.mark.parametrize("known", [None, 0.05])
