@@ -9,7 +9,7 @@ import torch
 
 import torchgp as tg
 from tests.reference import close
-from torchgp.automatic import choice, recipe, tables
+from torchgp.automatic import choice, recipe, series, tables
 from torchgp.io.spec import from_spec
 
 
@@ -151,6 +151,34 @@ def test_an_output_that_begins_in_the_last_fifth_makes_a_series_a_table(random):
     assert "forecasts" in choice._read(days, y, None, torch.device("cpu"), 0)[2].validation
     y[:50, 0] = np.nan
     assert choice._read(days, y, None, torch.device("cpu"), 0)[2].validation == "held-out rows"
+
+
+@pytest.mark.parametrize("rare", [0, 1])
+def test_the_thinned_rows_of_a_long_series_have_every_output(rare, monkeypatch, random):
+    monkeypatch.setattr(series, "_RECENT_ROWS", 20)
+    y, own = random.normal(size=(2000, 2)), {100, 300, 500, 700, 900, 1300}
+    y[~np.isin(range(2000), list(own)), rare] = np.nan
+    (fold,) = choice._read(np.arange(2000.0), y, None, torch.device("cpu"), 0)[2].folds
+    for rows in fold.training, *(given for given, _ in fold.trials):
+        assert own <= set(rows.tolist()) and len(rows) < 200 and (rows.diff() > 0).all()
+
+
+def test_seasons_are_sought_in_the_output_with_most_targets(random):
+    times = np.arange(200.0)
+    y = np.sin(times[:, None] / 2) + 0.1 * random.normal(size=(200, 2))
+    y[times % 30 > 0, 0] = np.nan
+    assert "trend + season + rough" in [
+        one.name for one in choice._read(times, y, None, torch.device("cpu"), 0)[2].recipes
+    ]
+
+
+def test_every_fold_of_a_table_trains_on_a_rare_output(random):
+    x, y = random.random((60, 2)), random.normal(size=(60, 2))
+    y[6:, 1] = np.nan
+    for seed in range(40):
+        for training, ((given, held),) in choice._read(x, y, None, torch.device("cpu"), seed)[2].folds:
+            assert (training < 6).sum() >= 3 and len(held) >= 17
+            assert sorted(given.tolist() + held.tolist()) == list(range(60))
 
 
 @pytest.mark.slow

@@ -143,6 +143,30 @@ def test_only_held_out_targets_that_count_are_judged(random):
     np.testing.assert_allclose(found.abs(), sizes, rtol=1e-6)
 
 
+@pytest.mark.parametrize(("factor", "exactly_scored", "outputs"), [(0.3, 8000, 1), (3.0, 10, 1), (0.3, 8000, 2)])
+def test_a_gap_adds_the_squared_error_of_its_fill_whatever_the_factor(
+    factor, exactly_scored, outputs, by_neighbours, monkeypatch, random
+):
+    """The fill lies at the first output's peak, far from its mean. The second output ignores that column."""
+    by_neighbours(factor)
+    monkeypatch.setattr(choice, "_EXACTLY_SCORED_SITES", exactly_scored)
+    x = random.random((61, 2))
+    y, fill = np.sin(3 * x[:, :outputs]) + 0.003 * random.normal(size=(61, outputs)), np.median(x[:, 0])
+    filled, gap, far = tg.auto(x, y).predict([[fill, 0.5], [np.nan, 0.5], [1e3, 0.5]]).variance.numpy()
+    error = np.mean((np.sin(3 * x[:, 0]) - np.sin(3 * fill)) ** 2)
+    np.testing.assert_allclose(gap - filled, [error, 0.01 * y[:, -1].var()][:outputs], rtol=0.03)
+    np.testing.assert_allclose(far, 4 * y.var(0), rtol=0.05)
+
+
+def test_the_order_of_a_panel_hides_no_column_from_the_doubts(by_neighbours, monkeypatch, random):
+    by_neighbours(1.0)
+    monkeypatch.setattr(choice, "_EXACTLY_SCORED_SITES", 8000)
+    monkeypatch.setattr(choice, "_CHEAP_ROWS", 150)
+    x = np.c_[np.repeat(np.linspace(0, 1, 150), 3), np.tile([1.0, 0, 2], 150)]
+    posterior = tg.auto(x, x.sum(1) + 0.05 * random.normal(size=450))
+    assert posterior.predict([[0.5, np.nan]]).variance.item() == pytest.approx(2 / 3, rel=0.2)
+
+
 def test_exact_scores_may_narrow_the_intervals(by_neighbours, monkeypatch, random):
     by_neighbours(0.5)
     monkeypatch.setattr(choice, "_EXACTLY_SCORED_SITES", 8000)

@@ -73,6 +73,28 @@ def test_doubts_add_to_the_variance_at_the_edge_or_the_fill():
         posterior.covariance([1.0, 3.0])
 
 
+def test_each_output_has_its_own_doubts(tmp_path):
+    encoding = Encoding([{"name": "a", "fill": 0.5, "reach": [0, 2], "doubt": [0.1, 0.4]}], False, [3, 5])
+    x, y, new = np.linspace(0, 2, 9), np.sin(np.linspace(0, 2, 9)[:, None] * [1, 2]), [np.nan, 50]
+    values = {"kernel": K.Matern(1.0), "noise_variance": 0.01, "output_scale": [1, 2]}
+    added = np.array([[3 * (1 - np.exp(-0.1 / 3)), 4 * 5 * (1 - np.exp(-0.4 / 5))], [3, 4 * 5]])
+    expected = tg.GP(**values).condition(x, y).predict([0.5, 2.0]).variance.numpy() + added
+    posterior = tg.GP(encoding=encoding, **values).condition(x, y)
+    posterior.save(tmp_path / "model.tgp")
+    for both in posterior, tg.load(tmp_path / "model.tgp"), posterior.gp.condition(x[:5], y[:5]).update(x[5:], y[5:]):
+        close(both.predict(new).variance, expected, 1e-9)
+        for second in both.output(1), both.output(1).gp.condition(x, y[:, 1]):
+            close(second.predict(new).variance, expected[:, 1], 1e-9)
+    with pytest.raises(tg.InputError, match="doubts are for 2 outputs, but y has 1"):
+        tg.GP(encoding=encoding).condition(x, y[:, 0])
+
+
+@pytest.mark.parametrize("doubt", [-1, np.inf, [], [[1, 2]], [1, 2, 3]])
+def test_doubts_that_cannot_be_are_refused(doubt):
+    with pytest.raises(tg.InputError, match="doubt"):
+        Encoding([{"name": "a", "doubt": doubt}], most_doubt=[1, 2])
+
+
 def test_autograd_reaches_a_tensor_of_raw_inputs():
     x = np.linspace(0, 2, 9)
     posterior = tg.GP(K.Matern(1.0), noise_variance=0.01, encoding=Encoding.of(x)).condition(x, np.sin(x))

@@ -110,8 +110,8 @@ def second_batch(posterior):
     return posterior.mean(Z[3:]).tolist()
 
 
-def chosen_despite(target, exactly_scored=8000):
-    """`auto` on two brief candidates. On rank 1, the first call of `target` finds no room."""
+def chosen_despite(target, exactly_scored=8000, failure=tg.MemoryLimitError):
+    """`auto` on two brief candidates. On rank 1, the first call of `target` fails."""
 
     def run(group):
         real, fit, calls = pkgutil.resolve_name(target), Job.fit, itertools.count()
@@ -119,7 +119,7 @@ def chosen_despite(target, exactly_scored=8000):
         def failing(*arguments):
             found = real(*arguments)
             if dist.get_rank() == 1 and not next(calls):
-                raise tg.MemoryLimitError("injected")
+                raise failure("injected")
             return found
 
         with (
@@ -161,6 +161,8 @@ CASES = {
     ),
     "a candidate": (chosen_despite("torchgp.automatic.choice._Contest._score"), Faulty.fails),
     "a calibration": (chosen_despite("torchgp.automatic.calibration.sample_left_out", 10), Faulty.fails),
+    "memory in the doubts": (chosen_despite("torchgp.automatic.choice.with_doubts"), Faulty.fails),
+    "a bug in a candidate": (chosen_despite("torchgp.automatic.choice._Contest._score", 8000, KeyError), Faulty.fails),
     "other loops": (on_other_loops, Faulty.fails),
     "other rows": (other_rows, Faulty.fails),
     "afterwards": (solved, Faulty.fails),
@@ -198,9 +200,10 @@ def test_ranks_end_in_the_right_answer_or_all_in_an_error(outcomes):
     )
     for name, kept in ("a candidate", "correlated outputs"), ("a calibration", "default"):
         assert outcomes[name] == [[outcomes[name][0][0], [kept]]] * 3
-    assert all(own.startswith("MemoryLimitError") for own in outcomes["memory throughout"])
+    for name in "memory throughout", "memory in the doubts":
+        assert all(own.startswith("MemoryLimitError") for own in outcomes[name])
     assert all("out of step" in own for own in outcomes["other rows"])
-    for name in ("a bug in a minibatch", "a bug in a prediction"):
+    for name in ("a bug in a minibatch", "a bug in a prediction", "a bug in a candidate"):
         told = "TorchGPError: Rank 1 failed with KeyError: 'injected'"
         assert outcomes[name] == [told, "KeyError: 'injected'", told]
 

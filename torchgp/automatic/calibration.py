@@ -6,6 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from torchgp.automatic.judging import widen
 from torchgp.automatic.recipe import target_range
 from torchgp.errors import ConvergenceError, MemoryLimitError, NumericalError
 from torchgp.gp import GP
@@ -73,7 +74,7 @@ def recalibrate(
     change = calibration(errors, data.counted(), factor) / factor
     if data.known_noise is not None and abs(change - 1) < _WORTH_SOLVING_AGAIN:
         return factor
-    gp.output_scale = change * gp.output_scale.detach()
+    widen(gp, change)
     if data.known_noise is None:
         for block in own:
             block.scales = change * block.scales

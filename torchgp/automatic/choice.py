@@ -13,11 +13,11 @@ from torch import Tensor
 
 from torchgp.approximations import Vecchia
 from torchgp.automatic.calibration import calibration, recalibrate
-from torchgp.automatic.judging import Errors, with_doubts
-from torchgp.automatic.recipe import Fold, Job, Recipe, Search, Trained
+from torchgp.automatic.judging import Errors, widen, with_doubts
+from torchgp.automatic.recipe import Fold, Job, Recipe, Search, Trained, with_each_output
 from torchgp.automatic.series import is_series, series_search
 from torchgp.automatic.tables import table_search
-from torchgp.errors import InputError, TorchGPError, TorchGPWarning
+from torchgp.errors import ConvergenceError, InputError, MemoryLimitError, NumericalError, TorchGPError, TorchGPWarning
 from torchgp.gp import GP, Size, solve_settings
 from torchgp.inputs import Data, check_positive, device_of
 from torchgp.model.encoding import Encoding
@@ -31,16 +31,19 @@ from torchgp.posterior.prediction import Prediction
 from torchgp.posterior.settings import SolveSettings
 from torchgp.runtime.devices import Device, ordinary_tensors, resolve_device
 from torchgp.runtime.progress import bar, format_seconds, warn
+from torchgp.runtime.randomness import Random
 from torchgp.solvers import Solver
 from torchgp.solvers.planning import plans
 from torchgp.training.diagnosis import check_inducing_points
 from torchgp.training.start import forget_hints
 
 _FEWEST_ROWS, _EXACTLY_SCORED_SITES = 6, 8000
-_CHEAP_ROWS, _CHEAP_TARGETS = 1000, 100
+_CHEAP_ROWS = 1000
 _STEPS = 300
 # Under this limit, in seconds, compiling loops for small matrices may take longer than it saves.
 _TIME_TO_COMPILE = 30
+# A plain `TorchGPError` is none of a model's doing: it says that another rank has crashed, or is lost.
+_MODEL_FAILURES = InputError, ConvergenceError, NumericalError, MemoryLimitError
 
 
 @ordinary_tensors()
@@ -77,18 +80,19 @@ def auto(
     settings = replace(settings, solver=settings.solver or search.solver)
     counted = data.counted()  # A placeholder with a huge known noise must not decide scores or doubts.
     contest = _Contest(counted, settings, search.solver, began + (time_limit or math.inf))
-    with warnings.catch_warnings(), repeated(_STEPS if (time_limit or math.inf) >= _TIME_TO_COMPILE else 1):
+    steps = _STEPS if (time_limit or math.inf) >= _TIME_TO_COMPILE else 1
+    with warnings.catch_warnings(), repeated(steps), settings.team.together(data.x.device):
         warnings.simplefilter("ignore", TorchGPWarning)  # They would be about models that are not chosen.
         entries = contest.run(search)
         best = entries[0]
-        fitted = contest.condition(best.trained.gp, counted, cheap=True)
-        encoding = with_doubts(encoding, best.trained.gp, fitted, counted)
         factor = calibration(Errors.joined(best.errors).normal, counted, independent=search.independent)
         if contest.scored_locally:  # Neighbours' variances are an upper bound, whose slack may not be the exact ones'.
             factor = max(factor, 1.0)
         predictions = contest.widened(best, factor)
         gp, history = contest.finish(best)
-    gp.output_scale, gp.encoding, gp.output_names = factor * gp.output_scale.detach(), encoding, data.target_names
+        widen(gp, factor)
+        encoding = with_doubts(encoding, gp, contest.condition(gp, counted, cheap=True), counted, seed)
+    gp.encoding, gp.output_names = encoding, data.target_names
     forget_hints(gp)
     seconds, data, final_factor = time.monotonic() - began, replace(data, names=encoding.features), factor
     with settings.team.together(data.x.device):
@@ -127,16 +131,6 @@ def _read(x: Data, y: Data, noise: Data, device: torch.device, seed: int) -> tup
         return encoding, data, table_search(counted, encoding, seed, data.y)
     encoding, times = Encoding.of(x, series=True), data.x[:, :1].contiguous()
     return encoding, replace(data, x=times), series_search(replace(counted, x=times), encoding.columns[0], seed)
-
-
-def _some_of_each_output(data: Observations) -> Tensor:
-    """Evenly spaced rows. An output that these nearly miss, as a rare or alternating one, adds some of its own."""
-    taken = torch.arange(len(data.x), device=data.x.device) % -(-len(data.x) // _CHEAP_ROWS) == 0
-    for present in map(data.present, data.outputs):
-        if (taken & present).sum() < _CHEAP_TARGETS:
-            (own,) = present.nonzero().T
-            taken[own[:: -(-len(own) // _CHEAP_TARGETS)]] = True
-    return taken.nonzero()[:, 0]
 
 
 @dataclass
@@ -212,7 +206,7 @@ class _Contest:
                     raise KeyboardInterrupt
                 self._plan(trained.gp)
                 errors, predictions = self._score(trained.gp, fold)
-        except TorchGPError as error:
+        except _MODEL_FAILURES as error:
             self.failures.append(error)
             self.left_out.append(f"{recipe.name}, which failed: {str(error).rstrip('.')}")
             entries.pop(recipe.name, None)
@@ -251,7 +245,7 @@ class _Contest:
         predictions = []
         for trained, fold in entry.folds:
             gp = copy.deepcopy(trained)
-            gp.output_scale = factor * gp.output_scale.detach()
+            widen(gp, factor)
             predictions += self._score(gp, fold)[1]
         return predictions
 
@@ -259,7 +253,9 @@ class _Contest:
         """For a trial. With many rows, each prediction comes from its neighbours; a `cheap` one has few rows."""
         settings = replace(self.settings, progress=False)
         if cheap:
-            data = data.take(_some_of_each_output(data))
+            rows = torch.arange(len(data.x), device=data.x.device)
+            taken = torch.isin(rows, Random(settings.seed, rows.device).subset(len(rows), _CHEAP_ROWS))
+            data = data.take(with_each_output(data, rows, taken))
             settings = replace(settings, solver=self.trial_settings.solver)
         elif settings.solver is None or not settings.solver.approximate:
             local = (
@@ -272,7 +268,7 @@ class _Contest:
     def finish(self, entry: _Entry) -> Trained:
         if self.deadline == math.inf or self.left > 1.5 * entry.seconds:
             # What was chosen stands, if it cannot be trained further.
-            with contextlib.suppress(TorchGPError), self.settings.team.together(self.data.x.device):
+            with contextlib.suppress(*_MODEL_FAILURES), self.settings.team.together(self.data.x.device):
                 job = Job(self.data, self.trial_settings, {}, time.monotonic() + self.left)
                 return entry.recipe.finish(job, entry.trained._replace(gp=copy.deepcopy(entry.trained.gp)))
         return entry.trained

@@ -12,6 +12,7 @@ from torchgp.model.observations import Observations
 from torchgp.posterior.history import Candidate
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.prediction import Prediction
+from torchgp.runtime.randomness import Random
 
 # One wild row may cost this many nats more than a typical one, and no more.
 _WORST_SURPRISE = 12.0
@@ -50,24 +51,39 @@ class Errors:
 
 
 @torch.no_grad()
-def with_doubts(encoding: Encoding, gp: GP, fitted: Posterior, data: Observations) -> Encoding:
-    """Each input's doubt is half the mean square by which the mean of f moves when that input is shuffled.
+def with_doubts(encoding: Encoding, gp: GP, fitted: Posterior, data: Observations, seed: int) -> Encoding:
+    """Each input's doubt, for each output. `fitted` is `gp` given some of the `data`.
 
-    `fitted` is `gp` given some of the `data`. Shuffled rows are what a typical value stands in for.
+    It is the mean square by which the mean of f moves when a gap's fill replaces the input, or half of that by which it
+    moves when the input is shuffled, whichever is more.
     """
     scales, apart = gp.outputs_part.scales(data.outputs), gp.transform is not None and data.known_noise is not None
     latents = [fitted.output(output).latent for output in data.outputs] if apart else [fitted.latent]
     y = data.y if gp.transform is None else gp.transform(data.y)
-    variance = ((y - y.nanmean(0)) / scales).square().nanmean().item()
-    x = data.x[:: -(-len(data.x) // max(40, min(200, 3000 // len(encoding.columns))))]
-    mixed = x.repeat(1 + len(encoding.columns), 1, 1)
-    for rows, span in zip(mixed[1:], encoding.spans(), strict=True):
-        rows[:, span] = x.roll(len(x) // 2, 0)[:, span]
+    variance = ((y - y.nanmean(0)) / scales).square().nanmean(0)
+    # At random, since every kth row of a grid or a panel may have one value in a column.
+    x = data.x[Random(seed, data.x.device).subset(len(data.x), max(40, min(200, 3000 // len(encoding.columns))))]
+    shuffled, filled = x.repeat(2, len(encoding.columns), 1, 1)
+    for place, (column, span) in enumerate(zip(encoding.columns, encoding.spans(), strict=True)):
+        shuffled[place, :, span] = x.roll(len(x) // 2, 0)[:, span]
+        if column.reach and not column.gaps:
+            filled[place, :, span[0]] = column.fill
+    mixed = torch.cat([x[None], shuffled, filled])
     means = torch.cat([one.mean(mixed.flatten(0, 1)).reshape(*mixed.shape[:2], -1) for one in latents], 2) / scales
-    doubts = ((means[1:] - means[0]).square().mean((1, 2)) / 2).clamp(min=_LEAST_DOUBT * variance)
+    by_shuffling, by_filling = (means[1:] - means[0]).square().mean(1).chunk(2)
+    most = _MOST_DOUBT * variance
+    shares = (by_filling.maximum(by_shuffling / 2) / most).nan_to_num(0).clamp(_LEAST_DOUBT / _MOST_DOUBT, 0.99)
+    doubts = -most * (-shares).log1p()  # The encoding's approach to its limit then leaves one gap at its true size.
     # Where training saw gaps, or any level may be new, the kernel knows what they cost.
     columns = [
         replace(one, doubt=doubt) if one.reach or one.kind == "category" else one
         for one, doubt in zip(encoding.columns, doubts.tolist(), strict=True)
     ]
-    return Encoding(columns, encoding.named, _MOST_DOUBT * variance)
+    return Encoding(columns, encoding.named, tuple(most.tolist()))
+
+
+def widen(gp: GP, factor: float) -> None:
+    """Multiply its deviations by the `factor`. Doubts are in the kernel's units, and must keep their true size."""
+    gp.output_scale = factor * gp.output_scale.detach()
+    if gp.encoding is not None:
+        gp.encoding = gp.encoding.changed(lambda doubt: doubt / factor**2)

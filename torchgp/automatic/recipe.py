@@ -18,6 +18,8 @@ from torchgp.training.correlated import train_correlated
 from torchgp.training.options import Training
 from torchgp.training.trainer import train
 
+_SAMPLED_TARGETS = 100
+
 
 class Fold(NamedTuple):
     """The rows to train on, and pairs of rows to condition on and rows to predict."""
@@ -83,6 +85,15 @@ class Search(NamedTuple):
     def random_rows(self) -> bool:
         """Whether the held-out rows lie among the others, rather than ahead of them."""
         return self.independent == math.inf
+
+
+def with_each_output(data: Observations, rows: Tensor, taken: Tensor) -> Tensor:
+    """Those of the `rows` that are `taken`. A rare output that they nearly miss adds some of its own."""
+    for output in data.outputs:
+        (own,) = data.present(output)[rows].nonzero().T
+        if taken[own].sum() < _SAMPLED_TARGETS:
+            taken = taken.index_fill(0, own[:: -(-len(own) // _SAMPLED_TARGETS)], True)
+    return rows[taken]
 
 
 def target_range(y: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgp import kernels as K
-from torchgp.automatic.recipe import Fold, Job, Recipe, Search, Trained
+from torchgp.automatic.recipe import Fold, Job, Recipe, Search, Trained, with_each_output
 from torchgp.errors import NumericalError
 from torchgp.gp import GP
 from torchgp.kernels.stationary.periodogram import find_peaks
@@ -48,12 +48,13 @@ def is_series(column: Column, data: Observations) -> bool:
     return column.kind == "date" or (len(steps) >= 0.95 * len(times) and bool(regular or ordered))
 
 
-def _thinned(order: Tensor, seed: int) -> Tensor:
+def _thinned(data: Observations, order: Tensor, seed: int) -> Tensor:
     """Of rows in order of time: the latest, for fine structure, and as many of the others, for long ranges."""
     if len(order) <= 2 * _RECENT_ROWS:
         return order
-    earlier = Random(seed, order.device).subset(len(order) - _RECENT_ROWS, _RECENT_ROWS).sort().values
-    return torch.cat([order[earlier], order[-_RECENT_ROWS:]])
+    earlier = Random(seed, order.device).subset(len(order) - _RECENT_ROWS, _RECENT_ROWS)
+    recent = torch.arange(len(order), device=order.device) >= len(order) - _RECENT_ROWS
+    return with_each_output(data, order, recent.index_fill(0, earlier, True))
 
 
 def _loss(job: Job, name: str) -> float:
@@ -88,15 +89,15 @@ class _Series(Recipe):
         return job.fit(gp, _FURTHER if gp.hyperparameters["noise_variance"].trained else _OPTIONS)
 
     def finish(self, job: Job, trained: Trained) -> Trained:
-        rows = _thinned(job.data.x[:, 0].argsort(stable=True), job.settings.seed)
+        rows = _thinned(job.data, job.data.x[:, 0].argsort(stable=True), job.settings.seed)
         return replace(job, data=job.data.take(rows)).fit(trained.gp, _FURTHER)
 
 
 def _seasons(data: Observations, dated: bool, step: float) -> list[float]:
     """Up to three periods, the strongest first. A harmonic stands for its fundamental, if that has a peak too."""
-    first = data.select(data.outputs[:1])
-    times = first.x[:, 0].cpu().numpy()
-    extent, peaks = times.max() - times.min(), find_peaks(times, None, first.y[:, 0].cpu().numpy(), rounds=7)[0]
+    fullest = data.select([max(data.outputs, key=lambda output: int(data.present(output).sum()))])
+    times = fullest.x[:, 0].cpu().numpy()
+    extent, peaks = times.max() - times.min(), find_peaks(times, None, fullest.y[:, 0].cpu().numpy(), rounds=7)[0]
 
     def harmonic(period: float, of: float, highest: int) -> bool:
         """To within half a cycle over all the rows, or the sidebands that a slow change brings."""
@@ -179,7 +180,8 @@ def series_search(data: Observations, column: Column, seed: int) -> Search:
     first, reach = len(order) - later, later // 2
     origins = torch.linspace(first, len(order) - reach, _ORIGINS).long().unique().tolist()
     ahead = torch.logspace(0, math.log10(reach), _HORIZONS, device=order.device).round().long().unique() - 1
-    trials = [(_thinned(order[:origin], seed), order[origin + ahead]) for origin in origins]
+    trials = [(_thinned(data, order[:origin], seed), order[origin + ahead]) for origin in origins]
     solver = None if missing_compiler() else StateSpace()
     validation = f"forecasts of the last {later:,} rows"
-    return Search(list(recipes), [Fold(_thinned(order[:first], seed), trials)], validation, 4 * len(origins), solver)
+    fold = Fold(_thinned(data, order[:first], seed), trials)
+    return Search(list(recipes), [fold], validation, 4 * len(origins), solver)

@@ -27,7 +27,7 @@ from torchgp.training.start import start_from_data
 DEFAULT = "default"
 _EXACT_SITES, _EXACT_DEFAULT_SITES, _FINISHED_SITES, _NETWORK_SITES = 800, 1500, 8000, 10_000
 _WIDE, _MOST_RANK = 40, 8
-_CORRELATED_TARGETS = 8000
+_CORRELATED_TARGETS, _FEWEST_TRAINED = 8000, 3
 _NOISE_FLOOR = 1e-6
 # A network is tried only where the best model so far leaves under this share of the variance to noise.
 _NETWORK_NOISE = 0.05
@@ -241,15 +241,24 @@ class _Network(_Rich):
         return super().train(job)
 
 
-def _folds(rows: Tensor, seed: int) -> tuple[list[Fold], str]:
+def _fold(data: Observations, rows: Tensor, held: Tensor) -> Fold:
+    """A rare output takes back as many of the `held` rows as it needs to be trained."""
+    for present in map(data.present, data.outputs):
+        own = held[present[held]]
+        lacking = _FEWEST_TRAINED - (int(present.sum()) - len(own))
+        held = held[~torch.isin(held, own[: max(0, lacking)])]
+    return Fold(kept := rows[~torch.isin(rows, held)], [(kept, held)])
+
+
+def _folds(data: Observations, seed: int) -> list[Fold]:
+    rows = (~data.y.isnan().all(1)).nonzero()[:, 0]
     count = len(rows)
     order = rows[Random(seed, rows.device).subset(count, count)]
     if count < 300:
         parts = order.tensor_split(3)
     else:
         parts = order.split(min(count // 5, 1000 if count < 20_000 else 2000))[: 2 if count < 1500 else 1]
-    folds = [Fold(kept := rows[~torch.isin(rows, held)], [(kept, held)]) for held in parts]
-    return folds, "held-out rows"
+    return [_fold(data, rows, held) for held in parts]
 
 
 def table_search(data: Observations, encoding: Encoding, seed: int, y: Tensor) -> Search:
@@ -264,5 +273,4 @@ def table_search(data: Observations, encoding: Encoding, seed: int, y: Tensor) -
         kinds += [_Steps, *[_Rotated] * (1 < columns <= _WIDE), *[_Uneven] * (columns <= 2)]
         kinds += [_Untransformed] * (2 < columns <= _WIDE and table.sites < 3000)
         kinds += [_Network] * (2 < columns <= _WIDE and table.sites >= _NETWORK_SITES)
-    rows = (~data.y.isnan().all(1)).nonzero()[:, 0]
-    return Search([*recipes, *(kind(table) for kind in kinds)], *_folds(rows, seed))
+    return Search([*recipes, *(kind(table) for kind in kinds)], _folds(data, seed), "held-out rows")

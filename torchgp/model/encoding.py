@@ -4,7 +4,7 @@ import itertools
 import math
 import zlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -35,6 +35,15 @@ _KINDS = get_args(Kind)
 _MOST_LEVELS, _MOST_WORDS, _FEWEST_USES = 48, 32, 5
 CYCLES = {1.0: "day", 7.0: "week", 365.2425: "year"}
 _MARGIN = 0.1
+Doubt = float | tuple[float, ...]
+"""A variance of f in the kernel's units: one for all outputs, or one for each."""
+
+
+def _as_doubt(given: Any) -> Doubt:
+    values = np.asarray(given, dtype=float)
+    if values.ndim > 1 or not values.size or not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(f"A doubt must be a finite variance, or a list with one for each output, not {given!r}.")
+    return values.item() if values.size == 1 else tuple(values.tolist())
 
 
 @dataclass(frozen=True)
@@ -45,7 +54,7 @@ class Column:
         levels: A category's labels, with "" for a gap; or the words that are looked for.
         fill: What a gap in numbers or dates is taken as. If training had `gaps`, an indicator marks them too.
         reach: The lowest and highest value that the kernel sees; beyond them it sees the edge.
-        doubt: The variance of f that comes from not knowing this input, in the kernel's units.
+        doubt: The variance of f that comes from not knowing this input.
         cycles: In days, the periods whose phase is a pair of features.
         date_order, decimal, unit: How the training rows wrote it, if as text.
     """
@@ -56,7 +65,7 @@ class Column:
     fill: float = 0.0
     gaps: bool = False
     reach: tuple[float, ...] = ()
-    doubt: float = 0.0
+    doubt: Doubt = 0.0
     cycles: tuple[float, ...] = ()
     date_order: str | None = None
     decimal: str | None = None
@@ -69,8 +78,9 @@ class Column:
             object.__setattr__(self, name, tuple(map(kind, getattr(self, name))))
         if self.reach and not (len(self.reach) == 2 and self.reach[0] < self.reach[1]):
             raise InputError(f"The reach of {self.name!r} must be [low, high], not {list(self.reach)}.")
-        if not (self.doubt >= 0 and math.isfinite(self.fill + self.doubt) and all(one > 0 for one in self.cycles)):
-            raise InputError(f"The fill, doubt and cycles of {self.name!r} must be finite, and the last two positive.")
+        if not (math.isfinite(self.fill) and all(one > 0 for one in self.cycles)):
+            raise InputError(f"The fill of {self.name!r} must be finite, and its cycles positive.")
+        object.__setattr__(self, "doubt", _as_doubt(self.doubt))
 
     @classmethod
     def plainly(cls, cells: Cells, name: str) -> "Column":
@@ -201,7 +211,7 @@ class Column:
 
 
 class Encoded(NamedTuple):
-    """Features (n, D); the variance (n,) to add to f; and each column's count of rows unlike any in training."""
+    """Features (n, D); the variance (n, 1 or T) to add to f; each column's count of rows unlike any in training."""
 
     x: Tensor
     doubt: Tensor
@@ -226,14 +236,18 @@ class Encoding:
     Args:
         inputs: For each column, the keywords of a `Column`.
         named: Whether a data frame's columns are found by name. Otherwise, as for an array, they go by position.
-        most_doubt: The variance of f that a row's doubts together approach, however strange it is.
+        most_doubt: The limit m of a row's added variance. Doubts that sum to d add m (1 − exp(−d / m)).
     """
 
     def __init__(
-        self, inputs: Sequence[Mapping[str, Any] | Column], named: bool = True, most_doubt: float = 0.0
+        self, inputs: Sequence[Mapping[str, Any] | Column], named: bool = True, most_doubt: Doubt = 0.0
     ) -> None:
         self.columns = tuple(one if isinstance(one, Column) else Column(**one) for one in inputs)
-        self.named, self.most_doubt = named, float(most_doubt)
+        self.named, self.most_doubt = named, _as_doubt(most_doubt)
+        counts = {np.size(doubt) for doubt in (self.most_doubt, *(one.doubt for one in self.columns))} - {1}
+        if len(counts) > 1:
+            raise InputError(f"The doubts are for different numbers of outputs: {sorted(counts)}.")
+        self._outputs = max(counts, default=1)
         self.features = tuple(feature for column in self.columns for feature in column.features)
         if not self.features:
             raise InputError("No column of x can be learnt from: each holds a different text in nearly every row.")
@@ -258,6 +272,20 @@ class Encoding:
         for column in self.columns:
             if not column.features:
                 warn(f"Column {column.name!r} is left out: its text differs in nearly every row, with no common word.")
+
+    def check(self, outputs: int) -> None:
+        """Refuse targets that its doubts are not for."""
+        if self._outputs not in (1, outputs):
+            raise InputError(f"The encoding's doubts are for {self._outputs} outputs, but y has {outputs} column(s).")
+
+    def changed(self, change: Callable[[np.ndarray], Any]) -> "Encoding":
+        """A copy with a `change` to each doubt, which it gets as (1,) or (T,)."""
+        columns = [replace(one, doubt=change(np.atleast_1d(one.doubt))) for one in self.columns]
+        return Encoding(columns, self.named, change(np.atleast_1d(self.most_doubt)))
+
+    def only(self, output: int) -> "Encoding":
+        """That of one output."""
+        return self.changed(lambda doubt: doubt[output if len(doubt) > 1 else 0])
 
     def settings(self) -> dict[str, Any]:
         defaults = {field.name: field.default for field in fields(Column)}
@@ -290,7 +318,8 @@ class Encoding:
             [part.to(device_of(x)) for part in one.encode(own)] for one, own in zip(self.columns, cells, strict=True)
         ]
         features, shares, strange = zip(*each, strict=True)
-        doubt = torch.stack(shares, 1) @ shares[0].new_tensor([one.doubt for one in self.columns])
-        doubt = -self.most_doubt * (-doubt / (self.most_doubt or 1)).expm1()
+        doubts = shares[0].new_tensor(np.stack([np.broadcast_to(one.doubt, self._outputs) for one in self.columns]))
+        most = doubts.new_tensor(self.most_doubt)
+        doubt = -most * (-(torch.stack(shares, 1) @ doubts) / most.where(most > 0, 1)).expm1()
         counts = zip(self.columns, torch.stack(strange).sum(1).tolist(), strict=True)
         return Encoded(torch.cat(features, 1), doubt, {one.name: count for one, count in counts if count})

@@ -133,6 +133,8 @@ class Model(Parametrized):
     def check(self, data: Observations) -> None:
         """Refuse targets that do not suit the model, and parts that do not suit each other."""
         self.outputs_part.check(data)
+        if self.encoding is not None:
+            self.encoding.check(data.y.shape[1])
         if self.correlated:
             self._check_correlated(data)
         elif self.noise_variance.ndim:

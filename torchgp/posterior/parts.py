@@ -134,7 +134,8 @@ class Parts:
             return self._checked(x), None
         rows, doubt, _ = encoding(x)
         scales = self.gather(lambda block: self.model_of(block).outputs_part.scales(block.data.outputs).detach())
-        return self._checked(rows), (doubt if self.data.flat else doubt[:, None]) * scales.to(doubt.device).square()
+        own = doubt if doubt.shape[1] == 1 else doubt[:, self.data.outputs]
+        return self._checked(rows), (own[:, 0] if self.data.flat else own) * scales.to(doubt.device).square()
 
     def _checked(self, x: Data) -> Tensor:
         kernel, columns = self.blocks[0].model.kernel, self.data.x.shape[1]

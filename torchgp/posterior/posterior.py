@@ -104,6 +104,8 @@ class Posterior:
             gp.outputs_part.keep(self._data.outputs[0])
         if self._data.flat and gp.transform is not None:
             gp.transform = gp.transform.only(self._data.outputs[0])
+        if self._data.flat and gp.encoding is not None:
+            gp.encoding = gp.encoding.only(self._data.outputs[0])
         return gp
 
     @property
