@@ -38,7 +38,7 @@ def files(tmp_path, monkeypatch, random):
     shutil.copytree(ROOT / "configs", "configs")
     for folder in "kin40k", "series", "sarcos":
         Path(folder).mkdir()
-    for name in "houses.xlsx", "new.csv", "sold.csv":
+    for name in "houses.xlsx", "houses.csv", "new.csv", "sold.csv":
         area = random.uniform(40, 200, 40)
         rows = pd.DataFrame({"address": [f"{one:.3f} Hill Road" for one in area], "area": area})
         rows["price"] = 3 * area + random.normal(0, 20, 40)
