@@ -104,11 +104,13 @@ def against(peer, ours):
 
 
 def times_to_accuracy(race):
+    """A machine's speed drifts from day to day, so a dagger marks the rows whose sides were timed on different ones."""
     found, rows = curves(race), {}
     for method, (label, points) in found.items():
         if method in COUNTERPARTS:
             ours = [one for counterpart in COUNTERPARTS[method] for one in found[counterpart][1]]
-            rows[f"{NAMES[race.data]}: {label}"] = against(points, ours)
+            apart = any(race.runs[one]["date"] != race.runs[method]["date"] for one in COUNTERPARTS[method])
+            rows[f"{NAMES[race.data]}: {label}" + " †" * apart] = against(points, ours)
     return rows
 
 
