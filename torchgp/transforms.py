@@ -29,18 +29,23 @@ def _as_float64(given: Data) -> Tensor:
     return given if is_ready else as_numbers(given, "y")
 
 
+def _finite(end: Value) -> Tensor | None:
+    return None if end is None else as_numbers(end, "The end of a transform's bend").clamp(-_FAR, _FAR)
+
+
 class Transform(Parametrized, ABC):
     """Each hyperparameter is one number, or one for each column of y. Methods may be told which `outputs` they see.
 
     Args:
         straight_below: With `straight_above`, in y's units. Beyond them g goes on as its tangent, so that a wide
-            prediction has no huge mean. Unset, it bends everywhere.
+            prediction has no huge mean. `fit` puts an unset end a little beyond the targets, unless g's domain ends on
+            that side. At an infinite end, or one that is still unset, g goes on bending.
     """
 
     def __init__(self, *, straight_below: Value = None, straight_above: Value = None, **options: Any) -> None:
         super().__init__(**options)
-        self.declare("straight_below", straight_below, shape="columns", sign="any", default=-_FAR)
-        self.declare("straight_above", straight_above, shape="columns", sign="any", default=_FAR)
+        self.declare("straight_below", _finite(straight_below), shape="columns", sign="any", default=-_FAR)
+        self.declare("straight_above", _finite(straight_above), shape="columns", sign="any", default=_FAR)
         self.hyperparameters["straight_below"].hold()
         self.hyperparameters["straight_above"].hold()
 
@@ -62,7 +67,9 @@ class Transform(Parametrized, ABC):
 
     def _starts(self, y: Tensor) -> dict[str, Tensor]:
         """Values for one output's targets (n,)."""
-        return {}
+        low, high = y.aminmax()
+        width = (high - low).where(high > low, 1 + high.abs())
+        return {"straight_below": low - width, "straight_above": high + width}
 
     def _at(self, outputs: Outputs, device: torch.device) -> dict[str, Tensor]:
         values = {name: parameter.value.to(device) for name, parameter in self.hyperparameters.items()}
@@ -154,6 +161,10 @@ class _Positive(Transform):
     def _lowest(self, **values: Tensor) -> Tensor:
         return 0 - values["shift"]
 
+    def _starts(self, y: Tensor) -> dict[str, Tensor]:
+        """It bends all the way down, so that no prediction leaves the domain."""
+        return {"straight_above": 2 * y.max() + self.shift}
+
 
 class Log(_Positive):
     """g(y) = log(y + shift), for targets whose errors are in proportion to their size. Predictions are log-normal.
@@ -208,10 +219,10 @@ class BoxCox(_Positive):
 
     def _starts(self, y: Tensor) -> dict[str, Tensor]:
         """The power at which the targets, taken as independent, are most like a Gaussian."""
-        logs = (y + self.shift).log()
+        logs = (y + self.shift)[y + self.shift > 0].log()  # Any others lie on the tangent.
         powers = y.new_tensor(_POWERS)
         spreads = (((logs - logs.mean())[:, None] * powers).expm1() / powers).std(0, correction=0)
-        return {"scale": logs.mean().exp(), "power": powers[spreads.argmin()]}
+        return super()._starts(y) | {"scale": logs.mean().exp(), "power": powers[spreads.argmin()]}
 
 
 class SinhArcsinh(Transform):
@@ -256,4 +267,5 @@ class SinhArcsinh(Transform):
     def _starts(self, y: Tensor) -> dict[str, Tensor]:
         # Half the spread, so that much of the data lies where g can bend.
         scale = spread(y[:, None])[0] / 2
-        return {"centre": y.median(), "scale": scale, "skew": y.new_zeros(()), "tail": y.new_ones(())}
+        line = {"skew": y.new_zeros(()), "tail": y.new_ones(())}
+        return super()._starts(y) | line | {"centre": y.median(), "scale": scale}

@@ -124,6 +124,40 @@ def test_far_from_the_data_all_stays_finite(transform, random):
     assert (low <= high).all() and (isinstance(transform, SinhArcsinh) or (low >= 0).all())
 
 
+@pytest.mark.parametrize("kind", [Log, BoxCox, SinhArcsinh])
+def test_no_mean_is_wild_in_a_gap_or_beyond_the_data(kind, random):
+    x = np.r_[3 * random.random(40), 9 + 3 * random.random(40)]
+    y = np.exp(5 + 5 * np.sin(2 * x) + 0.2 * random.normal(size=80))
+    means = tg.GP(transform=kind()).fit(x, y).mean(np.linspace(-20, 30, 200))
+    assert means.abs().max() < 3 * y.max()
+
+
+def test_a_straightened_logarithm_has_the_moments_of_its_tangents(random):
+    x, y = skewed(random)
+    y[3] = -0.05
+    transform = Log(straight_below=0.05, straight_above=12)
+    posterior = tg.GP(K.Matern(1.0), noise_variance=0.01, transform=transform).condition(x, y)
+
+    def inverse(z):
+        bent = np.clip(z, np.log(0.05), np.log(12))
+        return np.exp(bent) * (1 + z - bent)
+
+    rows = [1.0, 3.0, 7.0, 40.0]
+    prediction = posterior.predict(rows)
+    latent = posterior.latent.predict(rows)
+    mean, variance = moments(inverse, latent.mean.numpy(), latent.observed_variance.numpy())
+    close(prediction.mean, mean, rtol=1e-3)
+    close(prediction.observed_variance, variance, rtol=1e-2)
+    close(prediction.mean[:2], mean[:2], rtol=1e-8)
+
+
+def test_fit_leaves_an_infinite_end_alone(random):
+    x = np.linspace(0, 3, 30)
+    y = np.exp(x + 0.01 * random.normal(size=30))
+    posterior = tg.GP(K.Linear() + K.Constant(), transform=Log(straight_above=np.inf)).fit(x, y)
+    close(posterior.predict([8.0]).quantile(0.5), [np.exp(8)], rtol=0.05)
+
+
 def test_refusals(random):
     x, y = skewed(random)
     gp = tg.GP(noise_variance=0.1, transform=Log())
