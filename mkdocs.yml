@@ -50,6 +50,7 @@ nav:
       - kernels.md
       - training.md
       - posterior.md
+      - validation.md
       - noise-and-transforms.md
       - time-series.md
       - outputs.md

@@ -12,7 +12,18 @@ from torchgp.errors import ConvergenceError, InputError, MemoryLimitError, Numer
 from torchgp.version import VERSION
 
 if TYPE_CHECKING:
-    from torchgp import analysis, approximations, kernels, means, metrics, noise, priors, solvers, transforms
+    from torchgp import (
+        analysis,
+        approximations,
+        kernels,
+        means,
+        metrics,
+        model_selection,
+        noise,
+        priors,
+        solvers,
+        transforms,
+    )
     from torchgp.automatic.choice import auto
     from torchgp.estimator import GPRegressor as GPRegressor
     from torchgp.gp import GP, linear_model
@@ -45,6 +56,7 @@ __all__ = [
     "load",
     "means",
     "metrics",
+    "model_selection",
     "noise",
     "priors",
     "solvers",

@@ -1,15 +1,18 @@
 """The one scorer. `torchgp.metrics`, `auto` and experiments all take their scores from here."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Any, Protocol
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
 from torch import Tensor
 
 from torchgp.errors import InputError
 from torchgp.inputs import as_tensor
+
+if TYPE_CHECKING:
+    import pandas
 
 _TINY_VARIANCE = 1e-300
 _TINY_TAIL = 1e-12
@@ -57,6 +60,11 @@ class Scores:
     """How predictions met their targets. The fields are rows x outputs, with NaN where there is no target.
 
     The scores are (outputs,). Each is taken over the rows that have that output's target, and is NaN if none has.
+
+    Attributes:
+        row_cdf, row_cdf_below: P(Y ≤ y) and P(Y < y), which differ for counts.
+        row_weight: Each row's weight in the scores; 0 where there is no target.
+        row_measured: Whether y is the true value. A censored one counts in the log density alone.
     """
 
     y: Tensor
@@ -64,16 +72,28 @@ class Scores:
     row_log_density: Tensor
     row_crps: Tensor
     row_cdf: Tensor
+    row_cdf_below: Tensor
+    row_weight: Tensor
+    row_measured: Tensor
 
     @classmethod
     def concatenate(cls, parts: Sequence["Scores"]) -> "Scores":
         """The rows of all the `parts`, one below another."""
         return cls(*(torch.cat([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
+    def weighted(self, weights: Tensor) -> "Scores":
+        """With one weight a row. A weight of 2 equals the row given twice."""
+        return replace(self, row_weight=self.row_weight * weights.reshape(len(self.y), -1))
+
+    def censored(self, sides: Tensor) -> "Scores":
+        """With one side a row: −1 where the truth is below y, 1 where it is above, and 0 where y was measured."""
+        sides = sides.reshape(len(self.y), -1).expand_as(self.y)
+        log_tail = self.row_cdf.log().where(sides < 0, (-self.row_cdf_below).log1p())
+        return replace(self, row_log_density=self.row_log_density.where(sides == 0, log_tail), row_measured=sides == 0)
+
     def average(self, values: Tensor) -> Tensor:
-        """Of `values`, rows x outputs."""
-        present = ~self.y.isnan()
-        return values.where(present, 0).sum(0) / present.sum(0)
+        """Of `values`, rows x outputs, over the measured targets."""
+        return _weighted_mean(values, self.row_weight.where(self.row_measured, 0))
 
     @property
     def rmse(self) -> Tensor:
@@ -86,7 +106,7 @@ class Scores:
 
     @property
     def log_density(self) -> Tensor:
-        return self.average(self.row_log_density)
+        return _weighted_mean(self.row_log_density, self.row_weight)
 
     @property
     def crps(self) -> Tensor:
@@ -95,17 +115,18 @@ class Scores:
     def msll(self, y_train: Tensor) -> Tensor:
         """The mean log loss (book, 2.34), less that of a Gaussian with the mean and variance of `y_train` (n, T)."""
         trivial = Normal(y_train.nanmean(0), _variance(y_train))
-        return self.average(trivial.log_density(self.y)) - self.log_density
+        return self.average(trivial.log_density(self.y) - self.row_log_density)
 
     def coverage(self, level: float = 0.95) -> Tensor:
         """The share of targets inside their central interval of probability `level`."""
-        inside = (self.row_cdf - 0.5).abs() <= level / 2
+        inside = (self.row_cdf >= 0.5 - level / 2) & (self.row_cdf_below <= 0.5 + level / 2)
         return self.average(inside.double())
 
     @property
     def standardized_errors(self) -> Tensor:
         """Φ⁻¹ of each target's cdf, rows x outputs. They are standard normal if the predictions are calibrated."""
-        return torch.special.ndtri(self.row_cdf.clamp(_TINY_TAIL, 1 - _TINY_TAIL))
+        middle = (self.row_cdf + self.row_cdf_below) / 2
+        return torch.special.ndtri(middle.clamp(_TINY_TAIL, 1 - _TINY_TAIL))
 
     def by_name(self, y_train: Tensor) -> dict[str, Tensor]:
         """The scores, under their names in metrics.json."""
@@ -130,13 +151,34 @@ def score(prediction: Predictive, y: Any) -> Scores:
         values = as_tensor(values).masked_fill(y.isnan(), math.nan)
         return values[:, None] if values.ndim == 1 else values
 
+    present = ~as_columns(y).isnan()
+    just_below = y.double().nextafter(y.new_tensor(-math.inf, dtype=torch.float64))
     return Scores(
         y=as_columns(y),
         row_error=as_columns(y - mean),
         row_log_density=as_columns(prediction.log_density(y)),
         row_crps=as_columns(prediction.crps(y)),
         row_cdf=as_columns(prediction.cdf(y)),
+        row_cdf_below=as_columns(prediction.cdf(just_below)),
+        row_weight=present.double(),
+        row_measured=present,
     )
+
+
+def score_table(scores: Mapping[Any, Scores]) -> "pandas.DataFrame":
+    """A row for each situation, with `rmse`, `crps`, `log_density` and `coverage` (of 95%). Outputs are averaged."""
+    import pandas
+
+    rows = [
+        [values.nanmean().item() for values in (part.rmse, part.crps, part.log_density, part.coverage())]
+        for part in scores.values()
+    ]
+    situations = pandas.Index([str(situation) for situation in scores], name="situation")
+    return pandas.DataFrame(rows, situations, ["rmse", "crps", "log_density", "coverage"])
+
+
+def _weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
+    return (values * weights).where(weights > 0, 0).sum(0) / weights.sum(0)
 
 
 def _variance(y: Tensor) -> Tensor:
