@@ -21,7 +21,9 @@ Y = np.sin(6 * X[:, 0]) + 0.05 * generator.normal(size=40)
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.slow
 def test_check_estimator():
-    check_estimator(tg.GPRegressor(training=tg.Training(steps=2)))
+    reason = "Where the noise trains, only the weights' ratios count, and exact copies of a row count once."
+    expected = {"check_sample_weight_equivalence_on_dense_data": reason}
+    check_estimator(tg.GPRegressor(training=tg.Training(steps=2)), expected_failed_checks=expected)
 
 
 @pytest.mark.parametrize("y", [Y, Y[:, None], np.c_[Y, Y**2, -Y]], ids=["one target", "one column", "three targets"])

@@ -115,7 +115,7 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             self.kernel = type(kernel)(**kernel.settings() | changes)
         return self
 
-    def fit(self, X: Any, y: Any, known_noise_variance: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, known_noise_variance: Any = None, sample_weight: Any = None) -> Self:
         """Train on X (rows x columns, or strings for a string kernel) and y (rows, or rows x targets)."""
         gp = self._gp()
         if self.outputs == "correlated" and gp.output_covariance is None:
@@ -135,6 +135,10 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             "memory_limit": self.memory_limit,
             "device": self.device,
         }
+        if sample_weight is not None:
+            if self.auto:
+                raise InputError("auto=True takes no sample_weight.")
+            options["sample_weight"] = sample_weight
         if self.auto:
             self.posterior_ = auto(X, y, time_limit=self.time_limit, seed=self._seed(), **options)
         elif self.training is False:

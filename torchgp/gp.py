@@ -10,6 +10,7 @@ from torch import Tensor
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
 from torchgp.data.frames import converts_to_numbers
+from torchgp.data.row_values import Given
 from torchgp.data.safeguards import asks_for, refuse_marks, with_declared_gaps
 from torchgp.errors import InputError, MemoryLimitError, unknown_name
 from torchgp.gaussian.settings import Size, SolveSettings
@@ -60,6 +61,7 @@ class GP(GPModel):
             Or a list of them, one for each term of a sum of kernels. True leaves B to `fit`, and "each-term" a list.
         output_rank: The rank at which `fit` learns each B. By default it is full.
         noise_correlation: Between the noises of one row's outputs: a correlation matrix, or True to leave it to `fit`.
+        weight_unit: The `sample_weight` that counts as 1. A `fit` that trains the noise sets it to the weights' mean.
     """
 
     @ordinary_tensors()
@@ -69,6 +71,7 @@ class GP(GPModel):
         y: Data,
         *,
         known_noise_variance: Data = None,
+        sample_weight: Data = None,
         solver: str | Solver = "auto",
         approximation: str | Solver | None = None,
         memory_limit: Size = None,
@@ -84,6 +87,7 @@ class GP(GPModel):
                 become days since 1970, and text an indicator for each label.
             y: One target a row, or rows x outputs. NaN targets are dropped, output by output; whole rows warn.
             known_noise_variance: A number or one a row, in y's units squared. It adds to `noise_variance`.
+            sample_weight: A factor on each row's log density: 2 is the row given twice, and 0 the row left out.
             solver: "auto", a solver's name, or an options object from `torchgp.solvers`.
             approximation: A name or an object from `torchgp.approximations`. Without it the posterior is exact.
             memory_limit: What the solver may hold, such as "2GB". By default, most of the free memory.
@@ -94,9 +98,10 @@ class GP(GPModel):
         """
         settings = SolveSettings.read(solver, approximation, memory_limit, seed, progress, group)
         device = resolve_device(device, device_of(x))
+        given = {"sample_weight": sample_weight}
         with settings.ranks.together(device):
             model = self._with_encoding_for(x)
-            dataset = model._read(x, y, known_noise_variance, device).detached()
+            dataset = model._read(x, y, known_noise_variance, device, given).detached()
             model.likelihood.require_noise(dataset, model.noise_level)
             dataset.warn_of_dropped_rows()
             groups = infer(model, dataset, settings)
@@ -114,6 +119,7 @@ class GP(GPModel):
         checkpoint: Checkpoint | None = None,
         resume: dict[str, Tensor] | None = None,
         known_noise_variance: Data = None,
+        sample_weight: Data = None,
         solver: str | Solver = "auto",
         approximation: str | Solver | None = None,
         memory_limit: Size = None,
@@ -125,6 +131,8 @@ class GP(GPModel):
 
         Under 30 rows, the posterior's deviations are wider than those of `condition`, since so few leave the
         hyperparameters uncertain.
+
+        Where the noise trains, only the ratios of `sample_weight` count: their mean becomes the model's `weight_unit`.
 
         Ctrl-C ends the training early, and keeps the best hyperparameters so far.
 
@@ -144,8 +152,9 @@ class GP(GPModel):
         settings = SolveSettings.read(solver, approximation, memory_limit, seed, progress, group)
         device = resolve_device(device, device_of(x))
         checkpoints = Checkpoints(checkpoint if settings.ranks.rank == 0 else None, resume)
+        given = {"sample_weight": sample_weight}
         with settings.ranks.together(device):
-            dataset = self._read_for_fit(x, y, known_noise_variance, device, outputs, settings)
+            dataset = self._read_for_fit(x, y, known_noise_variance, given, device, outputs, settings)
             fitting = Fitting(settings, training, checkpoints)
             fits = fitting.fit_outputs(self, dataset, outputs)
         models: list[GPModel] = [fit.model for fit in fits]
@@ -158,6 +167,7 @@ class GP(GPModel):
         y: Data,
         *,
         known_noise_variance: Data = None,
+        sample_weight: Data = None,
         solver: str | Solver = "auto",
         approximation: str | Solver | None = None,
         memory_limit: Size = None,
@@ -173,9 +183,10 @@ class GP(GPModel):
         """
         settings = SolveSettings.read(solver, approximation, memory_limit, seed, progress, group)
         device = resolve_device(device, device_of(x))
+        given = {"sample_weight": sample_weight}
         with settings.ranks.together(device):
             self.encoding = self._with_encoding_for(x).encoding
-            dataset = self._read(x, y, known_noise_variance, device)
+            dataset = self._read(x, y, known_noise_variance, device, given)
             with meeting(self, device):
                 adapt(self, dataset, widen=True)
             return log_marginal_likelihood(followed_to(self, device), dataset, settings)
@@ -244,16 +255,25 @@ class GP(GPModel):
             return x, known_order(self.kernel, x)
         return self.encoding.transform(x).without_added_variance(), self.encoding.features
 
-    def _read(self, x: Data, y: Data, known_noise_variance: Data, device: torch.device) -> Dataset:
+    def _read(
+        self, x: Data, y: Data, known_noise_variance: Data, device: torch.device, given: Given | None = None
+    ) -> Dataset:
         features, names = self._features(x)
         dataset = Dataset.read(features, y, known_noise_variance, device, self.kernel.takes_text, names)
-        dataset = with_declared_gaps(dataset, self.encoding)
+        dataset = self.with_row_values(with_declared_gaps(dataset, self.encoding), given or {})
         refuse_marks(x, y, dataset, self.encoding)
         check(self, dataset)
         return dataset
 
     def _read_for_fit(
-        self, x: Data, y: Data, known_noise_variance: Data, device: torch.device, outputs: str, settings: SolveSettings
+        self,
+        x: Data,
+        y: Data,
+        known_noise_variance: Data,
+        given: Given,
+        device: torch.device,
+        outputs: str,
+        settings: SolveSettings,
     ) -> Dataset:
         """The model takes on the encoding and the layout of outputs only once nothing has been refused."""
         if outputs not in _OUTPUTS:
@@ -265,13 +285,13 @@ class GP(GPModel):
             trial = snapshot(trial)
             trial.correlate_outputs()
         outputs_of(trial).check_settings(settings)
-        dataset = trial._read(x, y, known_noise_variance, device).detached()
+        dataset = trial._read(x, y, known_noise_variance, device, given).detached()
         dataset.warn_of_dropped_rows()
         self.encoding = trial.encoding
         self.output_names = dataset.target_names
         if outputs == "correlated":
             self.correlate_outputs()
-        return dataset
+        return self.settle_weight_unit(dataset)
 
     def _without_targets(self, x: Data, device: torch.device) -> Dataset:
         """Zeros stand for them."""

@@ -120,7 +120,7 @@ def as_numbers(data: Data, label: str, device: torch.device | None = None) -> Te
     return torch.from_numpy(_as_floats(array, label)).to(device or CPU)
 
 
-def _refuse(bad: Tensor, values: Tensor, label: str, rule: str, names: Sequence[str] | None = None) -> None:
+def refuse_values(bad: Tensor, values: Tensor, label: str, rule: str, names: Sequence[str] | None = None) -> None:
     if not bad.any():
         return
     place = bad.nonzero()[0].tolist()
@@ -172,7 +172,7 @@ def as_inputs(
     if values.shape[1] == 0:
         raise InputError("x has no columns.")
     if not math.isfinite(values.detach().sum()):  # One pass and no mask, where all is well.
-        _refuse(~values.isfinite(), values, "x", "Inputs must be finite.", column_names(x))
+        refuse_values(~values.isfinite(), values, "x", "Inputs must be finite.", column_names(x))
     return values
 
 
@@ -183,7 +183,9 @@ def as_targets(y: Data, rows: int, device: torch.device) -> Tensor:
         raise InputError(f"y must be a vector or rows x outputs, but its shape is {tuple(values.shape)}.")
     if len(values) != rows:
         raise InputError(f"x has {rows} rows but y has {len(values)}.")
-    _refuse(values.isinf(), values, "y", "Targets must be finite, or NaN where they are missing.", column_names(y))
+    refuse_values(
+        values.isinf(), values, "y", "Targets must be finite, or NaN where they are missing.", column_names(y)
+    )
     return values
 
 
@@ -197,7 +199,9 @@ def as_noise(noise: Data, rows: int, device: torch.device, needed: Tensor | None
         )
     values = values.reshape(-1).expand(rows).contiguous()
     bad = ~values.isfinite() | (values < 0)
-    _refuse(bad if needed is None else bad & needed, values, "known_noise_variance", "It must be finite and >= 0.")
+    refuse_values(
+        bad if needed is None else bad & needed, values, "known_noise_variance", "It must be finite and >= 0."
+    )
     return values
 
 

@@ -1,6 +1,5 @@
 """Training rows, checked and copied, in the user's units."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from torchgp.data.known_noise import uninformative_rows
 from torchgp.data.replicates import Replicates, unique_index
+from torchgp.data.row_values import SAMPLE_WEIGHT, Extent, Given, RowData, joined, of_outputs, read_row_values
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_inputs, as_noise, as_targets, column_names, join_rows
 from torchgp.runtime.progress import warn
@@ -27,7 +27,7 @@ class Dataset:
         flat: Whether the user gave y as a vector.
         names: Of x's columns, if it was a data frame. `target_names` are y's, and `titles` are for pictures alone.
         row_numbers: The rows' places in the data that the user gave, if these are not all of it.
-        row_data: Further values of each row, (n, ...), which the likelihood reads by name.
+        row_data: Further values of each row, (n, ...), by name: the user's `ROW_VALUES`, and what inference fits.
     """
 
     x: Tensor
@@ -39,7 +39,7 @@ class Dataset:
     target_names: tuple[str, ...] | None = None
     titles: tuple[str, ...] | None = None
     row_numbers: Tensor | None = None
-    row_data: Mapping[str, Tensor] = field(default_factory=dict)
+    row_data: RowData = field(default_factory=dict)
 
     @classmethod
     def read(
@@ -63,8 +63,29 @@ class Dataset:
             titles=(y.name,) if is_named_series else column_names(y),
         )
 
+    def with_row_values(self, given: Given) -> "Dataset":
+        """With what the user gave beside x and y, once it is checked. A row whose weight is 0 loses its targets."""
+        extent = Extent(len(self.y), self.y.shape[1], self.x.shape[1])
+        dataset = self.with_row_data(read_row_values(given, extent, self.x.device, ~self.y.isnan()))
+        weights = dataset.sample_weight
+        if weights is None:
+            return dataset
+        return replace(dataset, y=self.y.masked_fill(weights[:, None] == 0, torch.nan))
+
+    @property
+    def sample_weight(self) -> Tensor | None:
+        """(n,), the factor on each row's log density. None is 1."""
+        return self.row_data.get(SAMPLE_WEIGHT)
+
+    def weighted_sum(self, log_densities: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
+        """Of terms (m, ...) of these rows' log densities, each times its `sample_weight`. NaN counts for nothing."""
+        if self.sample_weight is None:
+            return log_densities.nansum()
+        return (log_densities.movedim(0, -1) * self.sample_weight[rows]).nansum()
+
     def warn_of_dropped_rows(self) -> None:
-        dropped = self.y.isnan().all(1).nonzero()[:, 0]
+        gaps = self.y.isnan().all(1)
+        dropped = (gaps if self.sample_weight is None else gaps & (self.sample_weight > 0)).nonzero()[:, 0]
         if 0 < len(dropped) < len(self.y):
             warn(f"{len(dropped):,} of {len(self.y):,} rows are left out for a NaN target, such as row {dropped[0]}.")
 
@@ -98,9 +119,15 @@ class Dataset:
             raise InputError("The training rows have known noise. Give known_noise_variance for the new rows, or 0.")
         if known is not None:
             known = torch.cat([known.new_zeros(len(self.x)) if old_noise is None else old_noise, known])
-        return replace(self, x=join_rows(self.x, more.x), y=torch.cat([self.y, more.y]), known_noise_variance=known)
+        return replace(
+            self,
+            x=join_rows(self.x, more.x),
+            y=torch.cat([self.y, more.y]),
+            known_noise_variance=known,
+            row_data=joined(self.row_data, len(self.x), more.row_data, len(more.x)),
+        )
 
-    def with_row_data(self, row_data: Mapping[str, Tensor]) -> "Dataset":
+    def with_row_data(self, row_data: RowData) -> "Dataset":
         return replace(self, row_data={**self.row_data, **row_data})
 
     @cached_property
@@ -159,14 +186,16 @@ class Dataset:
 
     def columns(self, outputs: list[int]) -> "Dataset":
         """These outputs, at all rows."""
-        return replace(self, y=self.y[:, self.places(outputs)], outputs=outputs)
+        places = self.places(outputs)
+        return replace(self, y=self.y[:, places], outputs=outputs, row_data=of_outputs(self.row_data, places))
 
     def select(self, outputs: list[int]) -> "Dataset":
         """These outputs, which must miss the same rows, without those rows."""
         present = self.present(outputs[0])
         if not present.any():
             which = "" if self.flat else f" for output {self.label(outputs[0])}"
-            raise InputError(f"There are no training rows{which}: y is {'all NaN' if len(self.y) else 'empty'}.")
+            cause = "all NaN" if self.sample_weight is None else "NaN, or sample_weight is zero, in every row"
+            raise InputError(f"There are no training rows{which}: y is {cause if len(self.y) else 'empty'}.")
         chosen = self if outputs == self.outputs else self.columns(outputs)
         return chosen if present.all() else chosen.take(present)
 

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
-from torchgp.gaussian import evidence
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.gaussian.solve import solve, solve_with_more_rows
 from torchgp.inference.variational import initialised, refined
@@ -84,8 +83,7 @@ def log_marginal_likelihood(model: GPModel, dataset: Dataset, settings: SolveSet
     groups = [_with_row_parameters(group, settings) for group in outputs.groups(model, dataset)]
     total = dataset.y.new_zeros(())
     for group in groups:
-        total = total + evidence.log_marginal_likelihood(group.problem(), settings, share=1 / len(groups))
-        total = total + group.log_correction()
+        total = total + group.log_marginal_likelihood(settings, None, 1 / len(groups))
     return total
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
+from torchgp.data.row_values import SAMPLE_WEIGHT, Given, RowData
 from torchgp.errors import InputError, Option
 from torchgp.gaussian.moments import Moments
 from torchgp.hyperparameter import Hyperparameter
@@ -19,19 +20,22 @@ from torchgp.operators.distances import ALL, Index
 class PseudoObservations(NamedTuple):
     """Observations of f with Gaussian noise, which stand for the real ones.
 
-    Row i's noise variance is noise_variance · noise_shape(xᵢ) · noise_scalesᵢ + known_varianceᵢ.
+    Row i's noise variance is noise_variance · noise_shape(xᵢ) · noise_scalesᵢ + known_varianceᵢ, and its density is
+    raised to powersᵢ.
 
     Attributes:
         y: (n, T), in f's units.
         noise_scales: (n,). None is 1.
         known_variance: (n,), in f's units squared. None says that no noise is known.
         weights: (n,), of the rows in the average that is the default mean. None weighs them alike.
+        powers: (n,), above 0. None is 1.
     """
 
     y: Tensor
     noise_scales: Tensor | None = None
     known_variance: Tensor | None = None
     weights: Tensor | None = None
+    powers: Tensor | None = None
 
 
 class Likelihood(ABC):
@@ -42,8 +46,15 @@ class Likelihood(ABC):
 
     approximation: ClassVar[str] = ""
     """What the report says of its inference, if that is not exact."""
+    discrete: ClassVar[bool] = False
+    """Whether y is a count or a class. Equal rows are then no sign of copies, and a density is a probability."""
     row_parameters: ClassVar[tuple[str, ...]] = ()
     """The names in `Dataset.row_data` of what inference fits to each row. Model files store them under these."""
+
+    @property
+    def row_values(self) -> tuple[str, ...]:
+        """The keywords of `ROW_VALUES` that it reads from `Dataset.row_data`. The others are refused."""
+        return ()
 
     @property
     def conjugate(self) -> bool:
@@ -67,11 +78,15 @@ class Likelihood(ABC):
     def predictive(self, f: Moments, noise_variance: Tensor, known_variance: Tensor | None) -> Normal:
         """The distribution of y at new rows. The variances broadcast against f's, and the known one is in y's units."""
 
-    def distribution(self, f: Moments, noise_variance: Tensor, known_variance: Tensor | None) -> Normal:
+    def distribution(
+        self, f: Moments, noise_variance: Tensor, known_variance: Tensor | None, row_data: RowData | None = None
+    ) -> Normal:
         """`predictive`, from one known variance a row. That of a row without a target may be NaN, and counts as 0."""
+        shape = -1, *[1] * (f.mean.ndim - 1)
+        weights = row_data[SAMPLE_WEIGHT].reshape(shape) if row_data and SAMPLE_WEIGHT in row_data else 1.0
         if known_variance is not None:
-            known_variance = known_variance.nan_to_num(0.0, 0.0).reshape(-1, *[1] * (f.mean.ndim - 1))
-        return self.predictive(f, noise_variance, known_variance)
+            known_variance = known_variance.nan_to_num(0.0, 0.0).reshape(shape) / weights
+        return self.predictive(f, noise_variance / weights, known_variance)
 
     def log_correction(self, dataset: Dataset, rows: Index = ALL) -> Tensor:
         """What these rows' log likelihood has beyond that of their pseudo-observations. Gaps count for nothing."""
@@ -89,6 +104,12 @@ class Likelihood(ABC):
 
     def check(self, dataset: Dataset, noise_variance: Hyperparameter) -> None:  # noqa: B027
         """Refuse targets, or a noise, that do not suit it."""
+
+    def check_row_values(self, given: Given) -> None:
+        """Refuse a keyword that it would not read."""
+        for name, values in given.items():
+            if values is not None and name not in self.row_values:
+                raise InputError(f"{name} cannot go with {self.label}.")
 
     def require_noise(self, dataset: Dataset, noise_variance: Hyperparameter) -> None:
         """Refuse to condition on a noise that nobody chose."""

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
+from torchgp.data.row_values import SAMPLE_WEIGHT
 from torchgp.gaussian.moments import Moments
 from torchgp.hyperparameter import Hyperparameter
 from torchgp.likelihoods.base import Likelihood, PseudoObservations
@@ -10,9 +11,21 @@ from torchgp.likelihoods.distribution import Normal
 
 
 class Gaussian(Likelihood):
+    @property
+    def label(self) -> str:
+        return "Gaussian noise" if type(self) is Gaussian else super().label
+
+    @property
+    def row_values(self) -> tuple[str, ...]:
+        return (SAMPLE_WEIGHT,)
+
     def pseudo_observations(self, dataset: Dataset) -> PseudoObservations:
-        weights = None if dataset.uninformative is None else (~dataset.uninformative).double()
-        return PseudoObservations(dataset.y, known_variance=dataset.known_noise_variance, weights=weights)
+        powers = dataset.sample_weight
+        weights = powers
+        if dataset.uninformative is not None:
+            weights = (~dataset.uninformative).double() * (1 if powers is None else powers)
+        known_variance = dataset.known_noise_variance
+        return PseudoObservations(dataset.y, known_variance=known_variance, weights=weights, powers=powers)
 
     def predictive(self, f: Moments, noise_variance: Tensor, known_variance: Tensor | None) -> Normal:
         observed = f.variance + noise_variance

@@ -13,6 +13,7 @@ from scipy import special
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
+from torchgp.data.row_values import SAMPLE_WEIGHT
 from torchgp.errors import InputError
 from torchgp.gaussian.moments import Moments
 from torchgp.hyperparameter import Hyperparameter
@@ -54,6 +55,10 @@ class StudentT(Parametrized, Variational):
             raise InputError(f"freedom must be above 2, or the noise has no variance; it is {freedom}.")
         self.freedom = float(freedom)
 
+    @property
+    def row_values(self) -> tuple[str, ...]:
+        return (SAMPLE_WEIGHT,)
+
     def check(self, dataset: Dataset, noise_variance: Hyperparameter) -> None:
         if not noise_variance.value.all():
             raise InputError("noise.StudentT needs a noise_variance above 0.")
@@ -80,7 +85,7 @@ class StudentT(Parametrized, Variational):
         shape = (self.freedom + 1) / 2
         constant = math.lgamma(shape) - math.lgamma(prior_shape)
         constant += prior_shape * math.log(prior_shape) - shape * math.log(shape) + shape
-        return (constant - prior_shape * (scales.log() + 1 / scales)).sum()
+        return dataset.weighted_sum(constant - prior_shape * (scales.log() + 1 / scales), rows)
 
     def predictive(self, f: Moments, noise_variance: Tensor, known_variance: Tensor | None) -> Normal:
         gaussian = GAUSSIAN.predictive(f, f.variance.new_zeros(()), known_variance)
@@ -100,12 +105,15 @@ class StudentT(Parametrized, Variational):
     def refine(self, dataset: Dataset, cavity: Moments, noise_variance: Tensor) -> Dataset:
         before = dataset.row_data[_NOISE_SCALE]
         errors = (dataset.y - cavity.mean)[:, 0]
-        known_variance = self.pseudo_observations(dataset).known_variance
-        other_variance = cavity.variance[:, 0] + (0 if known_variance is None else known_variance)
+        known_variance = 0.0 if dataset.known_noise_variance is None else dataset.known_noise_variance
+        weights = 1.0 if dataset.sample_weight is None else dataset.sample_weight
         scales = before
         for _ in range(_INNER_STEPS):
-            noise_share = 1 / (1 + other_variance / (noise_variance * scales))
-            expected_square = (errors * noise_share).square() / noise_variance + scales * (1 - noise_share)
+            variance = noise_variance * scales + known_variance
+            shrinkage = 1 / (1 + weights * cavity.variance[:, 0] / variance)
+            squared_residual = (errors * shrinkage).square() + (1 - shrinkage) * variance / weights
+            noise_share = noise_variance * scales / variance
+            expected_square = noise_share.square() * squared_residual / noise_variance + scales * (1 - noise_share)
             scales = (self.freedom + expected_square) / (self.freedom + 1)
         return dataset.with_row_data({_NOISE_SCALE: before * (_DAMPING * (scales / before).log()).exp()})
 

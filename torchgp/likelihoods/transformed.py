@@ -35,6 +35,14 @@ class Transformed(Likelihood):
         return False
 
     @property
+    def label(self) -> str:
+        return f"a transform and {self.inner.label}"
+
+    @property
+    def row_values(self) -> tuple[str, ...]:
+        return self.inner.row_values
+
+    @property
     def even_noise(self) -> bool:
         return self.inner.even_noise
 
@@ -56,7 +64,7 @@ class Transformed(Likelihood):
         return self.inner.pseudo_observations(self.latent_dataset(dataset))
 
     def log_correction(self, dataset: Dataset, rows: Index = ALL) -> Tensor:
-        return self.transform.log_slope(dataset.y[rows], dataset.outputs).nansum()
+        return dataset.weighted_sum(self.transform.log_slope(dataset.y[rows], dataset.outputs), rows)
 
     def predictive(self, f: Moments, noise_variance: Tensor, known_variance: Tensor | None) -> Normal:
         if known_variance is not None:

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
+from torchgp.data.row_values import SAMPLE_WEIGHT, Given, RowData
 from torchgp.errors import InputError
 from torchgp.gaussian.mean import Mean, as_mean
 from torchgp.gaussian.noise import RowNoise
 from torchgp.gaussian.problem import GaussianProblem
 from torchgp.gaussian.trend import Trend
 from torchgp.hyperparameter import Hyperparameter, Value
-from torchgp.inputs import as_numbers, check_count
+from torchgp.inputs import as_numbers, check_count, check_positive
 from torchgp.kernels import Kernel, Matern
 from torchgp.likelihoods.base import Likelihood
 from torchgp.likelihoods.gaussian import GAUSSIAN
@@ -30,7 +31,7 @@ OUTPUT_MATRICES = "output_covariance", "noise_correlation"
 class GPModel(Parametrized):
     """The parts and hyperparameters of a `GP`, which documents them. Their names are the keys of its `state_dict`."""
 
-    _learnt = ("output_names",)
+    _learnt = ("output_names", "weight_unit")
     output_covariance: Any
     noise_correlation: Any
 
@@ -50,6 +51,7 @@ class GPModel(Parametrized):
         output_covariance: Value | str = None,
         output_rank: int | None = None,
         noise_correlation: Value = None,
+        weight_unit: float | None = None,
     ) -> None:
         super().__init__(fixed=fixed, bounds=bounds, priors=priors)
         if kernel is not None and not isinstance(kernel, Kernel):
@@ -62,6 +64,9 @@ class GPModel(Parametrized):
         encoding_suits = isinstance(encoding, TableEncoder) and encoding.takes_text == self.kernel.takes_text
         if encoding is not None and not encoding_suits:
             raise InputError(f"encoding must be one that auto made, beside a kernel on numbers; not {encoding!r}.")
+        if weight_unit is not None:
+            check_positive("weight_unit", weight_unit)
+        self.weight_unit = weight_unit
         self.mean = _checked_mean(mean)
         self.noise = noise
         self.transform = transform
@@ -107,6 +112,25 @@ class GPModel(Parametrized):
 
     # With data.
 
+    def with_row_values(self, dataset: Dataset, given: Given) -> Dataset:
+        """`Dataset.with_row_values`, if the likelihood takes them, with the weights in the model's unit."""
+        self.likelihood.check_row_values(given)
+        dataset = dataset.with_row_values(given)
+        return dataset.with_row_data(self.in_weight_unit(dataset.row_data))
+
+    def in_weight_unit(self, row_data: RowData) -> RowData:
+        if self.weight_unit is None or SAMPLE_WEIGHT not in row_data:
+            return row_data
+        return {**row_data, SAMPLE_WEIGHT: row_data[SAMPLE_WEIGHT] / self.weight_unit}
+
+    def settle_weight_unit(self, dataset: Dataset) -> Dataset:
+        """Before a noise trains, the weights get a mean of 1. It would else take on their scale."""
+        if dataset.sample_weight is None or not self.noise_level.trainable:
+            return dataset
+        mean = dataset.sample_weight[:, None].expand_as(dataset.y)[~dataset.y.isnan()].mean().nan_to_num(1.0).item()
+        self.weight_unit = (self.weight_unit or 1.0) * mean
+        return dataset.with_row_data({SAMPLE_WEIGHT: dataset.sample_weight / mean})
+
     def adapt(self, x: Tensor, names: tuple[str, ...] | None, widen: bool = False) -> None:
         """Check the model against its training inputs, and settle whatever depends on them."""
         self.kernel.name_inputs(names)
@@ -122,7 +146,7 @@ class GPModel(Parametrized):
         """
         likelihood = self.likelihood
         x = dataset.x
-        y, noise_scales, known_variance, weights = likelihood.pseudo_observations(dataset)
+        y, noise_scales, known_variance, weights, powers = likelihood.pseudo_observations(dataset)
         if scales is None:
             scales = self.scales(dataset.outputs).to(x.device)
         if trend is None:
@@ -132,7 +156,7 @@ class GPModel(Parametrized):
         if known_variance is not None:
             level = 0 * level if self.noise_level.unset else level
             offsets = known_variance / scales[0].square()  # It is in y's units, where the problem is at a scale of 1.
-        noise = RowNoise(x, level, likelihood.noise_shape, noise_scales, offsets)
+        noise = RowNoise(x, level, likelihood.noise_shape, noise_scales, offsets).raised_to(powers)
         replicates = dataset.replicates and dataset.replicates.with_targets(y)
         return GaussianProblem(self.kernel, trend, x, y, noise, scales, weights, replicates, dataset.row_numbers)
 

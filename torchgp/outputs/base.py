@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgp.data.dataset import Dataset
 from torchgp.errors import InputError
+from torchgp.gaussian.evidence import log_marginal_likelihood
 from torchgp.gaussian.functionals import Term, terms_of
 from torchgp.gaussian.latent import Estimate, Inflation, LatentPosterior
 from torchgp.gaussian.moments import Moments
@@ -19,6 +20,7 @@ from torchgp.model.model import GPModel
 from torchgp.operators.functionals import Functionals
 from torchgp.runtime.randomness import Random
 from torchgp.solvers.base import Report
+from torchgp.solvers.system import Carryover
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,12 @@ class OutputGroup:
     def log_correction(self) -> Tensor:
         """What the log likelihood of the user's targets has beyond that of the `problem`."""
         return self.model.likelihood.log_correction(self.dataset)
+
+    def log_marginal_likelihood(self, settings: SolveSettings, carryover: Carryover | None, share: float) -> Tensor:
+        """Of the user's targets. Autograd follows the model and the data."""
+        problem = self.problem()
+        gaussian = log_marginal_likelihood(problem, settings, carryover, share)
+        return gaussian + problem.noise.log_power_factor(problem.scales) + self.log_correction()
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +110,7 @@ class GroupPosterior(ABC):
 
     def log_marginal_likelihood(self) -> Estimate:
         value, error = self.latent.log_marginal_likelihood()
+        value = value + self.latent.problem.noise.log_power_factor(self.latent.problem.scales)
         return Estimate(value + self.model.likelihood.log_correction(self.dataset), error)
 
     def in_latent_units(self) -> Self:

@@ -80,7 +80,7 @@ class SharedPosterior(GroupPosterior):
         return report
 
     def stored(self) -> dict[str, Tensor]:
-        return dict(self.dataset.row_data)
+        return {name: self.dataset.row_data[name] for name in self.model.likelihood.row_parameters}
 
     def only(self, output: int) -> Self:
         (place,) = self.dataset.places([output])

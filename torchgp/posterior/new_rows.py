@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torchgp.data.row_values import SAMPLE_WEIGHT, Extent, Given, RowData, read_row_values
 from torchgp.errors import InputError
-from torchgp.inputs import Data, as_inputs, as_numbers, device_of, numeric_array
+from torchgp.inputs import Data, as_inputs, as_numbers, device_of, numeric_array, refuse_values
 from torchgp.parameters import snapshot
 from torchgp.posterior.state import PosteriorState
 
@@ -34,6 +35,16 @@ def read_uncertain_rows(state: PosteriorState, x: Data) -> UncertainRows:
         added_variance = added_variance[:, state.dataset.outputs]
     scales = state.output_scales.to(added_variance.device)
     return UncertainRows(_checked(state, features.x), state.shaped(added_variance) * scales.square())
+
+
+def read_values(state: PosteriorState, rows: Tensor, given: Given) -> RowData:
+    """What the user gave beside these rows, of the observations that are to be predicted there."""
+    state.likelihood.check_row_values(given)
+    values = read_row_values(given, Extent(len(rows), len(state.dataset.outputs), rows.shape[1]), rows.device)
+    if SAMPLE_WEIGHT in values:
+        weights = values[SAMPLE_WEIGHT]
+        refuse_values(weights == 0, weights, SAMPLE_WEIGHT, "Such an observation would have infinite noise.")
+    return state.models[0].in_weight_unit(values)
 
 
 def read_sets(state: PosteriorState, x: Data) -> Tensor:

@@ -23,7 +23,7 @@ from torchgp.parameters import snapshot
 from torchgp.posterior import linear_functionals, stored, training_rows, variances
 from torchgp.posterior.export.predictor import build_predictor
 from torchgp.posterior.joint import Joint, joint_of_group, joint_of_sets, noise_of_sets
-from torchgp.posterior.new_rows import read_rows, read_sets, read_uncertain_rows
+from torchgp.posterior.new_rows import read_rows, read_sets, read_uncertain_rows, read_values
 from torchgp.posterior.overview import Overview, report_of
 from torchgp.posterior.prediction import Coefficients, Prediction
 from torchgp.posterior.sampling import SampleFunctions
@@ -56,13 +56,19 @@ class Posterior:
     # Predictions.
 
     def predict(
-        self, x: Data, *, variance: Literal["exact", "fast"] = "exact", known_noise_variance: Data = None
+        self,
+        x: Data,
+        *,
+        variance: Literal["exact", "fast"] = "exact",
+        known_noise_variance: Data = None,
+        sample_weight: Data = None,
     ) -> Prediction:
         """The mean and variances at each row (book, 2.25 and 2.26). In geostatistics, this is kriging.
 
         Args:
             variance: "fast" is an upper bound from nearby rows; the result's `variance_gap` says how loose it is.
             known_noise_variance: A number or one a row, added to `observed_variance`. The training rows' never is.
+            sample_weight: Divides each row's noise variance, as it did that of a training row.
         """
         state = self._state
         with state.on_all_ranks():
@@ -70,6 +76,7 @@ class Posterior:
                 raise unknown_name("variance", variance, ("exact", "fast"))
             rows, added_variance = read_uncertain_rows(state, x)
             known = None if known_noise_variance is None else as_noise(known_noise_variance, len(rows), rows.device)
+            row_data = read_values(state, rows, {"sample_weight": sample_weight})
             smooth = is_followed(rows)
             fast = variance == "fast" and not smooth and any(group.has_variance_bound for group in state.groups)
             if not fast:
@@ -79,7 +86,7 @@ class Posterior:
             measure_gap = variances.gap_measure(state, rows, f.variance) if fast else None
             if added_variance is not None:
                 f = Moments(f.mean, f.variance + added_variance)
-            return Prediction.of(state.distribution(f, rows, known), measure_gap)
+            return Prediction.of(state.distribution(f, rows, known, row_data), measure_gap)
 
     def mean(self, x: Data) -> Tensor:
         """The predictive mean (book, 2.25), at no cost for variances, unless there is a transform."""
@@ -237,14 +244,15 @@ class Posterior:
     # Other posteriors, and files.
 
     @ordinary_tensors()
-    def update(self, x: Data, y: Data, *, known_noise_variance: Data = None) -> "Posterior":
+    def update(self, x: Data, y: Data, *, known_noise_variance: Data = None, sample_weight: Data = None) -> "Posterior":
         """The posterior given these rows too, at the same hyperparameters.
 
         A Cholesky factor is extended, unless outputs are correlated.
         """
         state = self._state
         with state.on_all_ranks():
-            dataset = training_rows.with_more_rows(state, x, y, known_noise_variance)
+            given = {"sample_weight": sample_weight}
+            dataset = training_rows.with_more_rows(state, x, y, known_noise_variance, given)
             groups = infer_with_more_rows(state.groups, dataset, state.settings)
             return Posterior(replace(state, dataset=dataset, groups=groups))
 

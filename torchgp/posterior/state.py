@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
+from torchgp.data.row_values import RowData
 from torchgp.gaussian.moments import Moments
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.kernels.formula import checks_rows
@@ -103,9 +104,11 @@ class PosteriorState:
     def noise_variance(self, x: Tensor) -> Tensor:
         return self.join(group.noise_variance(x) for group in self.groups)
 
-    def distribution(self, f: Moments, x: Tensor, known_variance: Tensor | None) -> Normal:
-        """Of y, at rows `x` that have this known noise (m,)."""
-        return self.likelihood.distribution(f, self.noise_variance(x), known_variance)
+    def distribution(
+        self, f: Moments, x: Tensor, known_variance: Tensor | None, row_data: RowData | None = None
+    ) -> Normal:
+        """Of y, at rows `x` that have this known noise (m,), and these values."""
+        return self.likelihood.distribution(f, self.noise_variance(x), known_variance, row_data)
 
     # Memory and ranks.
 

@@ -43,6 +43,7 @@ def save(state: PosteriorState, path: PathLike, factor: bool) -> None:
     solver = state.settings.solver
     given = {"x": dataset.x, "y": dataset.y, "known_noise": dataset.known_noise_variance}
     tensors = {name: tensor for name, tensor in given.items() if tensor is not None}
+    tensors |= _prefixed("rows", dict(dataset.row_data))
     for number, model in enumerate(state.models):
         tensors |= _prefixed(f"model.{number}", _state_of(model))
     for number, group in enumerate(state.groups):
@@ -154,6 +155,7 @@ def restore(
         values["flat"],
         names=tuple(values.get("names") or ()) or None,
         target_names=tuple(values.get("target_names") or ()) or None,
+        row_data=under("rows", tensors),
     )
     solver = values["solver"] and _restore_solver(values["solver"], tensors)
     settings = SolveSettings(solver, memory_limit, values["seed"])

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 
 from torchgp.data.dataset import Dataset
+from torchgp.data.row_values import Given
 from torchgp.data.safeguards import refuse_marks, with_declared_gaps
 from torchgp.errors import InputError
 from torchgp.gaussian.moments import Moments
@@ -42,12 +43,12 @@ def with_gaps_filled(state: PosteriorState) -> Normal:
     return replace(predicted, mean=mean, variance=variance, observed=variance)
 
 
-def with_more_rows(state: PosteriorState, x: Data, y: Data, known_noise_variance: Data) -> Dataset:
+def with_more_rows(state: PosteriorState, x: Data, y: Data, known_noise_variance: Data, given: Given) -> Dataset:
     """The training rows and then these, once they are checked."""
     model = state.models[0]
     y = in_order(y, state.dataset.target_names, "y")
     more = Dataset.read(read_rows(state, x), y, known_noise_variance, state.device, model.kernel.takes_text).detached()
-    more = with_declared_gaps(more, model.encoding)
+    more = model.with_row_values(with_declared_gaps(more, model.encoding), given)
     dataset = state.dataset.followed_by(more)
     refuse_marks(x, y, dataset, model.encoding, len(state.dataset.x))
     more.warn_of_dropped_rows()

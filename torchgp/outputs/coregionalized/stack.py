@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
+from torchgp.data.row_values import SAMPLE_WEIGHT
 from torchgp.errors import InputError, Option
 from torchgp.means import Basis
 from torchgp.model.model import GPModel
@@ -42,7 +43,7 @@ class Stack(OutputGroup):
 
     def log_jacobian(self) -> Tensor:
         """Of dividing by the units."""
-        return -self.present.sum(0).double() @ self.units.log()
+        return -self.dataset.weighted_sum(self.units.log().expand_as(self.present)[self.present])
 
     def log_correction(self) -> Tensor:
         return self.likelihood_correction + self.log_jacobian()
@@ -82,6 +83,9 @@ def stack(model: GPModel, dataset: Dataset, units: Tensor | None = None) -> Stac
         table = torch.zeros_like(dataset.y.T).masked_scatter(present.T, torch.cat(columns)).T
         return (table / divisors)[present]
 
+    powers = [output.powers for output in observed if output.powers is not None]
+    if powers and model.noise_correlation is not None:
+        raise InputError("sample_weight cannot go with a noise_correlation.")
     rows = torch.arange(len(dataset.x), device=dataset.x.device)
     stacked_dataset = Dataset(
         x=_pairs(dataset.x, cast(StackedNoise, stacked_model.noise), rows)[present.flatten()],
@@ -89,6 +93,7 @@ def stack(model: GPModel, dataset: Dataset, units: Tensor | None = None) -> Stac
         known_noise_variance=row_by_row(known_variances, units.square()) if known_variances else None,
         outputs=[0],
         row_numbers=present.nonzero()[:, 0],
+        row_data={SAMPLE_WEIGHT: row_by_row(powers, torch.ones_like(units))} if powers else {},
     )
     correction = torch.stack([likelihood.log_correction(output) for output in each_output]).sum()
     return Stack(
