@@ -253,7 +253,7 @@ class GP(GPModel):
         """What the kernel is given, and the names of its columns."""
         if self.encoding is None:
             return x, known_order(self.kernel, x)
-        return self.encoding.transform(x).without_added_variance(), self.encoding.features
+        return self.encoding.without_added_variance(x), self.encoding.features
 
     def _read(
         self, x: Data, y: Data, known_noise_variance: Data, device: torch.device, given: Given | None = None

@@ -2,9 +2,12 @@
 
 from dataclasses import asdict, dataclass, field, replace
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class Fold(NamedTuple):
@@ -35,7 +38,8 @@ class HeldOut:
 class Candidate:
     """One model that `auto` tried, with its scores on the held-out rows, in y's units. Several outputs are averaged.
 
-    `score` is what they are ranked by, the lowest first. `coverage` is that of 95% intervals, before calibration.
+    `score` is its loss alone, where lower is better. `coverage` is that of 95% intervals, before calibration. `weight`
+    is its share of the posterior; None in a file from before `auto` mixed its candidates.
     """
 
     name: str
@@ -45,6 +49,7 @@ class Candidate:
     log_density: float
     coverage: float
     seconds: float
+    weight: float | None = None
 
 
 @dataclass(frozen=True)
@@ -52,11 +57,13 @@ class Choice:
     """How `auto` chose. Print it for a table.
 
     Attributes:
-        candidates: The chosen one first.
-        validation: Which rows were held out.
-        calibration: The factor by which the chosen model's standard deviations were multiplied.
+        candidates: The heaviest first.
+        validation: Which held-out rows the candidates' scores are of.
+        calibration: The factor on the standard deviations, of a row that lies among the training rows.
         left_out: The candidates that got no score, each with the reason.
-        held_out: The chosen one's folds, and its calibrated predictions there. A model file does not keep them.
+        held_out: The folds of the first situation, and the posterior's predictions there. No model file keeps them.
+        by_situation: `scores`, as plain data.
+        situations: `held_out`, for each situation.
     """
 
     candidates: tuple[Candidate, ...]
@@ -64,29 +71,44 @@ class Choice:
     calibration: float
     left_out: tuple[str, ...] = ()
     held_out: HeldOut | None = field(default=None, repr=False, compare=False)
+    by_situation: dict[str, dict[str, float]] = field(default_factory=dict)
+    situations: dict[str, HeldOut] = field(default_factory=dict, repr=False, compare=False)
+
+    @property
+    def scores(self) -> "pandas.DataFrame":
+        """The posterior's held-out `rmse`, `crps`, `log_density` and `coverage`, with a row for each situation."""
+        import pandas  # It is slow to import.
+
+        columns = ["rmse", "crps", "log_density", "coverage"]
+        return pandas.DataFrame.from_dict(self.by_situation, "index", columns=columns).rename_axis("situation")
 
     def to_json(self) -> dict[str, Any]:
-        values = asdict(replace(self, held_out=None))
-        del values["held_out"]
+        values = asdict(replace(self, held_out=None, situations={}))
+        del values["held_out"], values["situations"]
         return values
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Choice":
         candidates = tuple(Candidate(**candidate) for candidate in values["candidates"])
-        return cls(candidates, values["validation"], values["calibration"], tuple(values["left_out"]))
+        values = values | {"candidates": candidates, "left_out": tuple(values["left_out"])}
+        return cls(**values)
 
     def rows(self) -> list[list[str]]:
         """The table, under its header."""
-        rows = [["candidate", "RMSE", "CRPS", "log density", "95% coverage", "seconds"]]
+        rows = [["candidate", "weight", "RMSE", "CRPS", "log density", "95% coverage", "seconds"]]
         for candidate in self.candidates:
+            weight = "" if candidate.weight is None else f"{candidate.weight:.2f}"
             scores = [f"{value:.4g}" for value in (candidate.rmse, candidate.crps, candidate.log_density)]
-            rows.append([candidate.name, *scores, f"{candidate.coverage:.3f}", f"{candidate.seconds:.1f}"])
+            rows.append([candidate.name, weight, *scores, f"{candidate.coverage:.3f}", f"{candidate.seconds:.1f}"])
         return rows
 
     def summary(self) -> str:
-        name = self.candidates[0].name
-        chosen = f"Chose {name!r} on {self.validation}, and scaled its deviations by {self.calibration:.2f}."
-        return " ".join([chosen, *(f"Left out: {reason}." for reason in self.left_out)])
+        chosen = [repr(candidate.name) for candidate in self.candidates if candidate.weight]
+        names = ", ".join(chosen) or repr(self.candidates[0].name)
+        sentences = [f"Chose {names}, with deviations times {self.calibration:.2f}. The table is of {self.validation}."]
+        for name, scores in self.by_situation.items():
+            sentences.append(f"{name.capitalize()}: RMSE {scores['rmse']:.4g}, coverage {scores['coverage']:.2f}.")
+        return " ".join([*sentences, *(f"Left out: {reason}." for reason in self.left_out)])
 
     def __str__(self) -> str:
         widths = [max(map(len, column)) for column in zip(*self.rows(), strict=True)]

@@ -73,8 +73,25 @@ def test_doubts_add_to_the_variance_at_the_edge_or_the_fill():
     found = posterior.predict([1.0, 3.0, np.nan])
     close(found.mean, plain.mean)
     close(found.variance - plain.variance, 3 * (1 - np.exp(-0.1 * np.array([0, 12 * 0.5**2, 1]) / 3)), 1e-12)
-    with pytest.warns(tg.TorchGPWarning, match="Only predict allows for that"):
-        posterior.covariance([1.0, 3.0])
+    rows = [1.0, 3.0, np.nan]
+    close(posterior.covariance(rows).diagonal(), found.variance, 1e-12)
+    close(posterior.joint(rows).covariance_matrix, posterior.covariance(rows), 1e-12)
+    for draws in posterior.sample(rows, 4000, seed=0), posterior.sample_functions(4000, seed=0, features=64)(rows):
+        np.testing.assert_allclose(draws.var(0), found.variance, rtol=0.1)
+    with pytest.warns(tg.TorchGPWarning, match="Only predictions and samples allow for that"):
+        posterior.gradient([1.0, 3.0])
+
+
+def test_update_takes_rows_beyond_the_edge_where_they_are():
+    x = np.linspace(0, 6, 19)
+    values = {"kernel": K.Matern(1.0), "noise_variance": 0.01}
+    encoding = TableEncoder([{"name": "a", "reach": [-0.2, 2.2], "doubt": 0.1}], False, 3.0)
+    first = tg.GP(encoding=encoding, **values).condition(x[:7], np.sin(x[:7]))
+    expected = tg.GP(**values).condition(x, np.sin(x)).predict(x)
+    found = first.update(x[7:], np.sin(x[7:])).predict(x)
+    close(found.mean, expected.mean, 1e-9)
+    close(found.variance, expected.variance, 1e-9)
+    assert first.encoding.columns[0].reach == (-0.2, 2.2)
 
 
 def test_each_output_has_its_own_doubts(tmp_path):
@@ -148,7 +165,7 @@ def test_a_column_of_gaps_takes_any_later_value_without_moving_the_row(gap):
     encoding = encoder_of(pd.DataFrame({"c": [gap] * 4}))
     found = encoding.transform(pd.DataFrame({"c": [gap, "text", 5e6]}))
     assert len(found.x.unique(dim=0)) == 1
-    assert found.strange_rows == {"c": 2}
+    assert (found.strangeness > 0).sum() == 2
 
 
 def test_arrow_dates_and_record_arrays_are_read_and_nested_cells_are_refused():

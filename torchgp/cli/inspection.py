@@ -49,7 +49,10 @@ def _model_facts(path: str, description: dict[str, Any], schema: Schema) -> list
     if conventions:
         rows.append(["tables", conventions])
     rows.append(["training rows", description["tensors"]["x"]["shape"][0]])
-    for spec in description["models"]:
+    mixture = description.get("mixture", {})
+    if mixture:
+        rows.append(["mixture", "weights " + ", ".join(f"{weight:.2f}" for weight in mixture["weights"])])
+    for spec in (spec for member in (description, *mixture.get("members", ())) for spec in member["models"]):
         rows.append(["model", _expression({key: part for key, part in spec.items() if key != "encoding"})])
     for history in description["posterior"]["histories"]:
         steps = len(history["losses"])

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgp.data.features import choose_features, decode, encode
+from torchgp.data.features import choose_features, decode, encode, reaching, to_numbers
 from torchgp.data.frames import converts_to_numbers, is_frame, parse_series, split_columns, type_series
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_numbers, column_names, decode_text, device_of, encode_text, in_order, numeric_array
@@ -42,22 +42,12 @@ class Features(NamedTuple):
     Attributes:
         x: Rows x features.
         added_variance: Rows x (1 or outputs). What gaps, new labels and far values add to the variance of f.
-        strange_rows: For each column that has any, the number of such rows.
+        strangeness: Rows x inputs, above 0 where a cell is one of those.
     """
 
     x: Tensor
     added_variance: Tensor
-    strange_rows: dict[str, int]
-
-    def without_added_variance(self) -> Tensor:
-        """x, for a caller that cannot add the variance, with a warning if that matters."""
-        if self.strange_rows:
-            counts = ", ".join(f"{count:,} in {name!r}" for name, count in self.strange_rows.items())
-            warn(
-                f"Some inputs are missing, new or out of range ({counts}), and were taken as the typical or "
-                "nearest value. Only predict allows for that in its variances."
-            )
-        return self.x
+    strangeness: Tensor
 
 
 class TableEncoder:
@@ -138,21 +128,44 @@ class TableEncoder:
         """Encode rows, on their own device. Autograd follows a tensor's numbers."""
         ready = self._ready_features(table)
         if ready is not None:
-            return Features(ready, ready.new_zeros(len(ready), 1, dtype=torch.float64), {})
-        device = device_of(table)
+            zeros = ready.new_zeros(len(ready), 1, dtype=torch.float64)
+            return Features(ready, zeros, zeros.expand(-1, len(self.columns)))
+        return self.from_numbers([values.to(device_of(table)) for values in self._to_numbers(table)])
+
+    def _to_numbers(self, table: Data) -> list[Tensor]:
         missing = () if isinstance(table, TypedTable) else self.schema.missing
-        encoded = [
-            encode(column, parse_series(series, column, missing))
-            for column, series in zip(self.columns, self._split(table), strict=True)
-        ]
-        x = torch.cat([part.x.to(device) for part in encoded], 1)
-        strangeness = torch.stack([part.strangeness.to(device) for part in encoded], 1)
+        pairs = zip(self.columns, self._split(table), strict=True)
+        return [to_numbers(column, parse_series(series, column, missing)) for column, series in pairs]
+
+    def from_numbers(self, numbers: Sequence[Tensor]) -> Features:
+        """Encode rows that are given as `features.to_numbers` of each input. Nothing here branches on the values."""
+        encoded = [encode(column, values) for column, values in zip(self.columns, numbers, strict=True)]
+        x = torch.cat([part.x for part in encoded], 1)
+        strangeness = torch.stack([part.strangeness for part in encoded], 1)
         by_column = np.stack([np.broadcast_to(column.added_variance, self._outputs) for column in self.columns])
         total = strangeness @ x.new_tensor(by_column)
         most = x.new_tensor(self.most_added_variance)
-        added_variance = -most * (-total / most.where(most > 0, 1)).expm1()
-        counts = zip(self.columns, (strangeness > 0).sum(0).tolist(), strict=True)
-        return Features(x, added_variance, {column.name: count for column, count in counts if count})
+        return Features(x, -most * (-total / most.where(most > 0, 1)).expm1(), strangeness)
+
+    def without_added_variance(self, table: Data) -> Tensor:
+        """The encoded rows, for a caller that cannot add the variance, with a warning if that matters."""
+        features = self.transform(table)
+        pairs = zip(self.columns, (features.strangeness > 0).sum(0).tolist(), strict=True)
+        counts = ", ".join(f"{count:,} in {column.name!r}" for column, count in pairs if count)
+        if counts:
+            warn(
+                f"Some inputs are missing, new or out of range ({counts}), and were taken as the typical or "
+                "nearest value. Only predictions and samples allow for that in their variances."
+            )
+        return features.x
+
+    def reaching(self, table: Data) -> "TableEncoder":
+        """A copy under which the kernel sees the numbers of these rows as they are, however far out."""
+        if not any(column.reach for column in self.columns):
+            return self
+        pairs = zip(self.columns, self._to_numbers(table), strict=True)
+        inputs = tuple(reaching(column, values) if column.reach else column for column, values in pairs)
+        return self._with(replace(self.schema, inputs=inputs), self.most_added_variance)
 
     def numbers(self, table: Data) -> dict[int, Tensor]:
         """The inputs that hold numbers, as they were given, by the place of their first feature."""

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import InputError
+from torchgp.runtime.devices import CPU
 from torchgp.tables.columns import CYCLES, Column, NewCategory
 from torchgp.tables.inference import TypedColumn, training_labels
 from torchgp.tables.typed import level_numbers
@@ -72,40 +73,62 @@ class ColumnFeatures(NamedTuple):
     strangeness: Tensor
 
 
-def encode(column: Column, values: Any) -> ColumnFeatures:
-    """From a tensor with NaN for a gap, or from labels with None."""
+def to_numbers(column: Column, values: Any) -> Tensor:
+    """What `encode` takes, from a tensor with NaN for a gap, or from labels with None. It refuses what cannot be read.
+
+    A category is its level's number, or a negative one if it is new. Words are (n, words), of 0 and 1.
+    """
     if column.numeric:
-        return _encode_numbers(column, values)
-    strangeness = torch.zeros(len(values), dtype=torch.float64)
+        if not column.takes_gaps and values.isnan().any():
+            row = values.isnan().nonzero()[0, 0]
+            raise InputError(f"x is missing at row {row}, column {column.name!r}, and this model cannot do without it.")
+        return values
     if column.kind == "words":
         found = [[word in words for word in column.levels] for words in map(_words_in, values)]
-        return ColumnFeatures(strangeness.new_tensor(found).reshape(len(values), len(column.levels)), strangeness)
-    levels = torch.from_numpy(level_numbers(values, column))
-    is_new = levels < 0
-    new_labels = [label or "" for label in values[is_new.numpy()]]
-    if column.new_category is NewCategory.NEW_CODE:
-        # Each new label has its own code, the same in every call, or `update` on one would inform all the others.
-        codes = levels.double()
-        codes[is_new] = codes.new_tensor([-1 - zlib.crc32(label.encode(errors="replace")) for label in new_labels])
-        return ColumnFeatures(codes[:, None], strangeness)
+        return torch.tensor(found, dtype=torch.float64, device=CPU).reshape(len(values), len(column.levels))
+    levels = level_numbers(values, column).astype(float)
+    new_labels = [label or "" for label in values[levels < 0]]
     if column.one_hot and new_labels:
         named = ", ".join(repr(label) if label else "a gap" for label in sorted(set(new_labels))[:20])
         raise InputError(
             f"Column {column.name!r} of x has {named}, which training never saw. Leave those rows out, or use auto, "
             "whose models predict them."
         )
-    indicators = (levels[:, None] == levels.new_tensor(column.indicated_levels)).double()
-    indicators[is_new] = 1 / len(column.levels)
+    levels[levels < 0] = [new_code(label) for label in new_labels]
+    return torch.from_numpy(levels)
+
+
+def new_code(label: str) -> int:
+    """Each new label has its own, the same in every call, or `update` on one would inform all the others."""
+    return -1 - zlib.crc32(label.encode(errors="replace"))
+
+
+def encode(column: Column, values: Tensor) -> ColumnFeatures:
+    """From the result of `to_numbers`, by tensor operations that do not branch on the values."""
+    if column.numeric:
+        return _encode_numbers(column, values)
+    if column.kind == "words":
+        return ColumnFeatures(values, values.new_zeros(len(values)))
+    if column.new_category is NewCategory.NEW_CODE:
+        return ColumnFeatures(values[:, None], torch.zeros_like(values))
+    is_new = values < 0
+    indicators = (values[:, None] == values.new_tensor(column.indicated_levels)).double()
     # A new level may lie further from the known ones than they do from their mean.
-    strangeness[is_new] = 2
-    return ColumnFeatures(indicators, strangeness)
+    return ColumnFeatures(indicators.masked_fill(is_new[:, None], 1 / len(column.levels)), 2 * is_new.double())
+
+
+def reaching(column: Column, values: Tensor) -> Column:
+    """With a reach that takes in these numbers."""
+    low, high = column.reach
+    beyond = values[(values < low) | (values > high)].tolist()
+    if not beyond:
+        return column
+    margin = _MARGIN * (max(high, *beyond) - min(low, *beyond))
+    return replace(column, reach=(min(low, min(beyond) - margin), max(high, max(beyond) + margin)))
 
 
 def _encode_numbers(column: Column, values: Tensor) -> ColumnFeatures:
     gaps = values.isnan()
-    if not column.takes_gaps and gaps.any():
-        row = gaps.nonzero()[0, 0]
-        raise InputError(f"x is missing at row {row}, column {column.name!r}, and this model cannot do without it.")
     values = values.masked_fill(gaps, column.fill)
     features = [values]
     strangeness = torch.zeros_like(values)

@@ -11,7 +11,16 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SerializeAsAny, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SerializeAsAny,
+    ValidationError,
+    model_serializer,
+    model_validator,
+)
 
 from torchgp.errors import InputError, unknown_name
 from torchgp.io.expression import parse_expression
@@ -131,6 +140,9 @@ class Forecast(Section):
     points: Annotated[int, Field(ge=2, le=1_000_000)] = 500
 
 
+_NEW_KEYS = ("mixture",)
+
+
 class ModelConfig(Section):
     """The keys that describe one model."""
 
@@ -146,6 +158,7 @@ class ModelConfig(Section):
     output_rank: int | None = None
     noise_correlation: Any = None
     encoding: Any = None
+    mixture: dict[str, Any] | None = None
     fixed: Names = []
     bounds: dict[str, Any] = {}
     priors: dict[str, Any] = {}
@@ -154,6 +167,11 @@ class ModelConfig(Section):
     approximation: Any = None
     outputs: Literal["auto", "shared", "independent", "correlated"] = "auto"
     variance: Literal["exact", "fast"] = "exact"
+
+    @model_serializer(mode="wrap")
+    def _without_unset_new_keys(self, serialize: Any) -> dict[str, Any]:
+        """Checkpoints are named by the keys, and those of format 2 must still be found."""
+        return {key: value for key, value in serialize(self).items() if value is not None or key not in _NEW_KEYS}
 
 
 class Config(ModelConfig):

@@ -12,6 +12,7 @@ from torchgp.errors import InputError, unknown_name
 from torchgp.experiment.config import ModelConfig
 from torchgp.gp import GP
 from torchgp.io import spec
+from torchgp.posterior.members import rebuild
 from torchgp.posterior.posterior import Posterior
 from torchgp.solvers import SOLVERS
 from torchgp.tables.schema import Schema
@@ -50,6 +51,8 @@ class ConfiguredModel:
         self.asks_for = partial(asks_for, gp)
         self.raw = config.auto or config.encoding is not None
         self._check_auto()
+        if config.mixture is not None and config.training is not False:
+            raise self._error("mixture", "Its weights are for its models as they are, so it needs training: false.")
         self.training = None
         if config.training is not False:
             keywords = {} if config.training is True else config.training
@@ -70,7 +73,7 @@ class ConfiguredModel:
             if self.config.time_limit is not None:
                 raise self._error("time_limit", "It limits the automatic choice of a model, so it needs auto.")
             return
-        unchosen = {key: [ModelConfig.model_fields[key].default] for key in (*_PARTS, "training")}
+        unchosen = {key: [ModelConfig.model_fields[key].default] for key in (*_PARTS, "mixture", "training")}
         unchosen["outputs"] = ["auto", "shared"]  # Stored configs have the second written out.
         for key, values in unchosen.items():
             if getattr(self.config, key) not in values:
@@ -86,8 +89,8 @@ class ConfiguredModel:
                 options[key] = {"type": solver.name, **asdict(solver)}
         return options
 
-    def build(self, schema: Schema) -> GP:
-        """A new GP, whose kernel's `columns` name the features that the table's columns became."""
+    def build(self, schema: Schema, member: Any = None) -> GP:
+        """A new GP, or a mixture's `member`, whose kernel's `columns` name the features of the table's columns."""
 
         def features(column: Any) -> list[Any]:
             if not isinstance(column, str) or column in schema.features:
@@ -97,7 +100,7 @@ class ConfiguredModel:
                     return list(input_column.features)
             raise self._error("kernel", str(unknown_name("column", column, schema.features)))
 
-        gp = spec.from_spec(self._spec, path=self._path, rename_column=None if self.raw else features)
+        gp = spec.from_spec(member or self._spec, path=self._path, rename_column=None if self.raw else features)
         if gp.encoding is None:
             gp.encoding = TableEncoder.from_schema(schema)
             return gp
@@ -112,6 +115,13 @@ class ConfiguredModel:
         if self.config.auto:
             return auto(**self._arguments(rows), time_limit=self.config.time_limit, seed=seed, **computing)
         gp = self.build(rows.schema)
+        if self.config.mixture is not None:
+            try:
+                others = [self.build(rows.schema, member) for member in self.config.mixture.get("models", ())]
+                condition = partial(self.condition, rows=rows, seed=seed, **computing)
+                return rebuild(self.config.mixture, [gp, *others], condition)
+            except InputError as error:
+                raise self._error("mixture", str(error)) from None
         if self.training is None:
             return self.condition(gp, rows, seed=seed, **computing)
         options = {"seed": seed, "training": self.training, "outputs": self.config.outputs, **training}

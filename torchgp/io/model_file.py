@@ -3,16 +3,22 @@
 import sys
 from dataclasses import replace
 
+import torch
+
 from torchgp.errors import InputError, TorchGPError
 from torchgp.io.spec import Classes, from_spec
 from torchgp.io.stored_schema import stored_schema
+from torchgp.posterior.calibration import Calibration
 from torchgp.posterior.format_1 import with_mended_means, with_short_grams
+from torchgp.posterior.mixture import Mixture
 from torchgp.posterior.posterior import Posterior
-from torchgp.posterior.stored import predicts_as_saved, restore
+from torchgp.posterior.stored import Tensors, Values, predicts_as_saved, restore
+from torchgp.records import Choice
 from torchgp.runtime.devices import Device, resolve_device
 from torchgp.runtime.memory import parse_bytes
 from torchgp.storage.atomic import PathLike
 from torchgp.storage.container import damaged, read_container
+from torchgp.storage.sections import under
 from torchgp.tables.schema import Schema
 
 
@@ -42,6 +48,32 @@ def load_with_schema(
     # mapped file be replaced, so there nothing stays.
     mapped = sys.platform != "win32"
     tensors = {name: tensor if mapped and ".factor." in name else tensor.clone() for name, tensor in tensors.items()}
+    schema = stored_schema(path, description)
+    heaviest = _posterior(path, description, tensors, schema, place, limit, classes)
+    mixture = description.get("mixture")
+    if mixture is None:
+        return heaviest, schema
+    try:
+        others = [
+            _posterior(path, member, under(f"member.{number}", tensors), schema, place, limit, classes)
+            for number, member in enumerate(mixture["members"], 1)
+        ]
+        choice = mixture["choice"] and Choice.from_json(mixture["choice"])
+        calibration = Calibration.from_spec(mixture["calibration"])
+        return Mixture([heaviest, *others], mixture["weights"], calibration, choice), schema
+    except (LookupError, TypeError) as error:
+        raise damaged(path, f"its description is incomplete ({error!r})") from error
+
+
+def _posterior(
+    path: PathLike,
+    description: Values,
+    tensors: Tensors,
+    schema: Schema,
+    place: torch.device,
+    limit: float | None,
+    classes: Classes,
+) -> Posterior:
     try:
         models = [from_spec(spec, classes=classes) for spec in description["models"]]
         values = description["posterior"]
@@ -59,7 +91,6 @@ def load_with_schema(
     if not same and state.groups == restored.groups:  # Means that had to be mended were rounding error.
         cause = "A supplied class or function differs from the one" if classes else "Try the version of torchgp"
         raise InputError(f"{path} does not predict as it did when it was saved. {cause} that it was saved with.")
-    schema = stored_schema(path, description)
     if schema.layout and state.dataset.outputs == list(range(len(schema.targets))):  # Pictures take the file's names.
         state = replace(state, dataset=replace(state.dataset, titles=schema.targets))
-    return Posterior(state), schema
+    return Posterior(state)

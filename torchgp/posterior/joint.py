@@ -28,6 +28,12 @@ class Joint:
     mean: Tensor
     covariance_matrix: Tensor
 
+    def with_added_variance(self, variance: Tensor | None) -> "Joint":
+        """With an independent error at each row and output, of as many variances as there are means."""
+        if variance is None:
+            return self
+        return Joint(self.mean, self.covariance_matrix + variance.reshape(self.mean.shape).diag_embed())
+
 
 def joint_of_group(state: PosteriorState, group: GroupPosterior, x: Tensor) -> tuple[Tensor, ...]:
     """`GroupPosterior.joint` of all the rows, on the model's device."""

@@ -29,12 +29,16 @@ def terms(state: PosteriorState, x: Data) -> list[Moments]:
     return [Moments.unpack(term) for term in packed.unbind(1)]
 
 
-def gradient(state: PosteriorState, x: Data) -> Moments:
-    """Rows x columns."""
-    state.groups[0].latent.require_exact("The posterior of the gradient")
+def require_differentiable_inputs(state: PosteriorState) -> None:
     encoding = state.models[0].encoding
     if encoding is not None and not encoding.differentiable:
         raise InputError("The gradient needs inputs that are plain numbers or indicators, with no calendar or gaps.")
+
+
+def gradient(state: PosteriorState, x: Data) -> Moments:
+    """Rows x columns."""
+    state.groups[0].latent.require_exact("The posterior of the gradient")
+    require_differentiable_inputs(state)
     for kernel in (model.kernel for model in state.models):
         if kernel.takes_text or kernel.differentiability() < 1:
             raise InputError(

@@ -1,6 +1,7 @@
 """New rows, encoded as the training rows were, and checked against the model."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchgp.data.row_values import SAMPLE_WEIGHT, Extent, Given, RowData, read_row_values
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_inputs, as_numbers, device_of, numeric_array, refuse_values
+from torchgp.likelihoods.distribution import deviation
 from torchgp.parameters import snapshot
 from torchgp.posterior.state import PosteriorState
 
@@ -18,11 +20,17 @@ class UncertainRows(NamedTuple):
     x: Tensor
     added_variance: Tensor | None
 
+    def with_added_errors(self, draws: Tensor, normals: Callable[..., Tensor]) -> Tensor:
+        """`draws` of f with that variance too, from standard `normals(*shape)` that broadcast against them."""
+        if self.added_variance is None:
+            return draws
+        return draws + deviation(self.added_variance) * normals(*draws.shape).to(draws.device)
+
 
 def read_rows(state: PosteriorState, x: Data) -> Tensor:
     """For a result that cannot allow for uncertain inputs. If there are any, it warns."""
     encoding = state.models[0].encoding
-    return _checked(state, x if encoding is None else encoding.transform(x).without_added_variance())
+    return _checked(state, x if encoding is None else encoding.without_added_variance(x))
 
 
 def read_uncertain_rows(state: PosteriorState, x: Data) -> UncertainRows:
@@ -47,15 +55,15 @@ def read_values(state: PosteriorState, rows: Tensor, given: Given) -> RowData:
     return state.models[0].in_weight_unit(values)
 
 
-def read_sets(state: PosteriorState, x: Data) -> Tensor:
-    """`read_rows`, for sets of rows (..., q, D)."""
+def read_sets(state: PosteriorState, x: Data) -> UncertainRows:
+    """`read_uncertain_rows`, for sets of rows (..., q, D)."""
     model = state.models[0]
     if isinstance(x, list | tuple) and not model.kernel.takes_text:
         x = as_numbers(x, "x") if model.encoding is None or numeric_array(x) is not None else x
     if getattr(x, "ndim", 2) <= 2:
-        return read_rows(state, x)
-    rows = read_rows(state, x.reshape(math.prod(x.shape[:-1]), x.shape[-1]))
-    return rows.view(*x.shape[:-1], rows.shape[1])
+        return read_uncertain_rows(state, x)
+    rows, added_variance = read_uncertain_rows(state, x.reshape(math.prod(x.shape[:-1]), x.shape[-1]))
+    return UncertainRows(rows.view(*x.shape[:-1], rows.shape[1]), added_variance)
 
 
 def _checked(state: PosteriorState, x: Data) -> Tensor:

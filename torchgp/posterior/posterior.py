@@ -1,7 +1,7 @@
 """The posterior that users hold."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
@@ -23,7 +23,7 @@ from torchgp.parameters import snapshot
 from torchgp.posterior import linear_functionals, stored, training_rows, variances
 from torchgp.posterior.export.predictor import build_predictor
 from torchgp.posterior.joint import Joint, joint_of_group, joint_of_sets, noise_of_sets
-from torchgp.posterior.new_rows import read_rows, read_sets, read_uncertain_rows, read_values
+from torchgp.posterior.new_rows import read_sets, read_uncertain_rows, read_values
 from torchgp.posterior.overview import Overview, report_of
 from torchgp.posterior.prediction import Coefficients, Prediction
 from torchgp.posterior.sampling import SampleFunctions
@@ -31,7 +31,7 @@ from torchgp.posterior.state import PosteriorState
 from torchgp.posterior.summary import summary
 from torchgp.records import Choice, History
 from torchgp.runtime.autograd import is_followed
-from torchgp.runtime.devices import ordinary_tensors
+from torchgp.runtime.devices import CPU, ordinary_tensors
 from torchgp.runtime.randomness import Random
 from torchgp.solvers.base import Report
 
@@ -106,9 +106,10 @@ class Posterior:
         """The joint covariance of f at the rows, (m, m) (book, 2.24). That between outputs is in `joint`."""
         state = self._require_linear("the joint covariance")
         with state.on_solving_ranks():
-            rows = read_rows(state, x)
+            rows, added_variance = read_uncertain_rows(state, x)
             covariances = (group.within_outputs(joint_of_group(state, group, rows)[1]) for group in state.groups)
-            return state.join(covariances).to(rows.device)
+            matrix = state.join(covariances).to(rows.device)
+            return matrix if added_variance is None else matrix + added_variance.movedim(0, -1).diag_embed(0, 0, 1)
 
     def joint(self, x: Data, observed: bool = False) -> Joint:
         """The joint Gaussian of f within each set of q rows (book, 2.23 and 2.24), for x of shape (..., q, D).
@@ -121,8 +122,8 @@ class Posterior:
         """
         state = self._require_linear("the joint distribution")
         with state.on_solving_ranks():
-            sets = read_sets(state, x)
-            joint = joint_of_sets(state, sets)
+            sets, added_variance = read_sets(state, x)
+            joint = joint_of_sets(state, sets).with_added_variance(added_variance)
             if observed and sets.numel():
                 return Joint(joint.mean, joint.covariance_matrix + noise_of_sets(state, sets))
             return joint
@@ -130,7 +131,7 @@ class Posterior:
     def noise_covariance(self, x: Data) -> Tensor:
         """What `observed=True` adds to the covariance of `joint`, at no cost for a solve."""
         state = self._require_linear("the noise's covariance")
-        return noise_of_sets(state, read_sets(state, x))
+        return noise_of_sets(state, read_sets(state, x).x)
 
     def sample(self, x: Data, count: int = 1, *, seed: int | None = None) -> Tensor:
         """`count` x rows joint samples of f. The cost is cubic in the rows; see `sample_functions` for many."""
@@ -138,12 +139,12 @@ class Posterior:
         with state.on_solving_ranks():
             check_count("count", count, 0)
             random = Random(state.seed(seed), state.device)
-            rows = read_rows(state, x)
+            rows = read_uncertain_rows(state, x)
             draws = []
             for group in state.groups:
-                mean, covariance = joint_of_group(state, group, rows)
+                mean, covariance = joint_of_group(state, group, rows.x)
                 draws.append(group.joint_samples(mean, covariance, count, random))
-            return state.likelihood.response(state.join(draws).to(rows.device))
+            return state.likelihood.response(rows.with_added_errors(state.join(draws).to(rows.x.device), random.normal))
 
     def sample_functions(
         self, count: int = 1, *, seed: int | None = None, features: int = 1024
@@ -251,6 +252,7 @@ class Posterior:
         """
         state = self._state
         with state.on_all_ranks():
+            state = state.with_encoding(self.encoding and self.encoding.reaching(x))
             given = {"sample_weight": sample_weight}
             dataset = training_rows.with_more_rows(state, x, y, known_noise_variance, given)
             groups = infer_with_more_rows(state.groups, dataset, state.settings)
@@ -296,7 +298,21 @@ class Posterior:
         for group in self._state.groups:
             group.latent.release()
 
+    def with_members(self, members: Sequence["Posterior"]) -> "Posterior":
+        """Other posteriors in place of its `members`, such as their models given other rows, and mixed as they are."""
+        return members[0]
+
     # What it is.
+
+    @property
+    def members(self) -> tuple["Posterior", ...]:
+        """The posteriors that `auto` mixed, the heaviest first. Any other posterior is its own only member."""
+        return (self,)
+
+    @property
+    def weights(self) -> Tensor:
+        """Those of the `members`, with a sum of 1."""
+        return torch.ones(1, dtype=torch.float64, device=CPU)
 
     @property
     def gp(self) -> Any:

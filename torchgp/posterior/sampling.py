@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchgp.gaussian.sampling import Paths
 from torchgp.inputs import Data
-from torchgp.posterior.new_rows import read_rows
+from torchgp.posterior.new_rows import read_uncertain_rows
 from torchgp.posterior.state import PosteriorState
 from torchgp.runtime.randomness import Random
 
@@ -38,10 +38,14 @@ class SampleFunctions:
     def __call__(self, x: Data) -> Tensor:
         state = self._state
         with state.on_solving_ranks():
-            rows = read_rows(state, x)
+            rows = read_uncertain_rows(state, x)
         terms = self._count * len(state.order) * self._features
-        f = state.map_rows(lambda batch: state.join(paths(batch) for paths in self._paths), rows, more=terms)
-        return state.likelihood.response(f.movedim(0, 1))
+        f = state.map_rows(lambda batch: state.join(paths(batch) for paths in self._paths), rows.x, more=terms)
+        return state.likelihood.response(rows.with_added_errors(f.movedim(0, 1), self._normals))
+
+    def _normals(self, count: int, rows: int, *outputs: int) -> Tensor:
+        """A path is a function of the row alone, so all its strange rows err by one draw."""
+        return Random(self._seed + 1, self._state.device).normal(count, 1, *outputs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SampleFunctions, (self._state, self._count, self._seed, self._features)

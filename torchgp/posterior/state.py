@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
+from torchgp.data.encoding import TableEncoder
 from torchgp.data.row_values import RowData
 from torchgp.gaussian.moments import Moments
 from torchgp.gaussian.settings import SolveSettings
@@ -20,6 +21,7 @@ from torchgp.likelihoods.distribution import Normal
 from torchgp.model.model import GPModel
 from torchgp.operators.functionals import Functionals
 from torchgp.outputs.base import GroupPosterior
+from torchgp.parameters import snapshot
 from torchgp.posterior.streaming import stream
 from torchgp.records import History
 from torchgp.runtime.autograd import is_followed, recomputed
@@ -71,6 +73,15 @@ class PosteriorState:
     @cached_property
     def kernel_checks_rows(self) -> bool:
         return checks_rows(self.models[0].kernel)
+
+    def with_encoding(self, encoding: TableEncoder | None) -> "PosteriorState":
+        """The same posterior, which reads its rows in another way. With None it takes the kernel's features."""
+        if encoding is self.models[0].encoding:
+            return self
+        models = [snapshot(model) for model in self.models]
+        for model in models:
+            model.encoding = encoding
+        return replace(self, models=models)
 
     # Joining the groups' answers.
 

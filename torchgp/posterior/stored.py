@@ -38,7 +38,13 @@ _PROBE_TOLERANCE = 1e-3
 
 
 def save(state: PosteriorState, path: PathLike, factor: bool) -> None:
-    """Write one model file, atomically. Tensors may share memory, and need not be contiguous."""
+    """Write one model file, atomically."""
+    if state.settings.ranks.rank == 0:
+        write_container(path, *described(state, factor))
+
+
+def described(state: PosteriorState, factor: bool) -> tuple[Values, Tensors]:
+    """A model file's description and tensors. These may share memory, and need not be contiguous."""
     dataset = state.dataset
     solver = state.settings.solver
     given = {"x": dataset.x, "y": dataset.y, "known_noise": dataset.known_noise_variance}
@@ -66,8 +72,7 @@ def save(state: PosteriorState, path: PathLike, factor: bool) -> None:
         "models": [to_spec(model) for model in state.models],
         "posterior": values,
     }
-    if state.settings.ranks.rank == 0:
-        write_container(path, description, {**tensors, "probe": _probe(state)})
+    return description, {**tensors, "probe": _probe(state)}
 
 
 @torch.no_grad()

@@ -1,0 +1,237 @@
+"""The distribution of a row under a mixture of predictions, in y's units."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchgp.likelihoods.distribution import Normal, NormalForm
+
+_MOST_ITERATIONS = 150
+_TINY = 1e-300
+# In standard deviations of a normal. Further out, a probability cannot be told from 1.
+_FURTHEST = 8.0
+_TABLE_STEP = 1 / 16
+_TABLE_REACH = 6.0
+# A smaller difference of two probabilities is mostly rounding.
+_LEAST_DIFFERENCE = 1e-10
+
+
+@dataclass(frozen=True)
+class Support:
+    """The values that an observation can take. What a mixture puts beyond an end counts as at that end.
+
+    Attributes:
+        whole: Whether only whole numbers occur. Each then has the probability of all that rounds to it.
+    """
+
+    lowest: float | None = None
+    highest: float | None = None
+    whole: bool = False
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return -math.inf if self.lowest is None else self.lowest, math.inf if self.highest is None else self.highest
+
+    def clamp(self, values: Tensor) -> Tensor:
+        return values.clamp(*self.ends)
+
+    def including(self, y: Tensor) -> "Support":
+        """Without the limits that these targets break. NaN breaks none."""
+        lowest, highest = self.ends
+        return Support(
+            lowest=None if (y < lowest).any() else self.lowest,
+            highest=None if (y > highest).any() else self.highest,
+            whole=self.whole and not (y.frac().abs() > 0).any(),
+        )
+
+
+def weighted_sum(weights: Sequence[float], values: Sequence[Tensor]) -> Tensor:
+    return functools.reduce(torch.add, (weight * value for weight, value in zip(weights, values, strict=True)))
+
+
+def mix(
+    parts: Sequence[Normal],
+    weights: Sequence[float],
+    factor: Tensor | float = 1.0,
+    support: Support = Support(),
+    known_variance: Tensor | None = None,
+) -> "Mixed":
+    """The distribution of c + factor · (Y − c), where Y is one of the `parts` by chance, and c is its mean.
+
+    Args:
+        weights: Positive, with a sum of 1.
+        factor: It broadcasts against the means, as the `known_variance` does.
+        known_variance: The part of each observation's variance that the factor must leave as it is.
+    """
+    moments = [part.moments() for part in parts]
+    centre = weighted_sum(weights, [moment.mean for moment in moments])
+    between = weighted_sum(weights, [(moment.mean - centre).square() for moment in moments])
+    variance = weighted_sum(weights, [moment.variance for moment in moments]) + between
+    observed = weighted_sum(weights, [moment.observed_variance for moment in moments]) + between
+    factor = factor * torch.ones_like(centre)
+    observed_factor = factor
+    if known_variance is not None:
+        known_share = (known_variance / observed.clamp(min=_TINY)).clamp(max=1)
+        observed_factor = factor.square().lerp(torch.ones_like(factor), known_share).sqrt()
+    return Mixed(
+        mean=support.clamp(centre),
+        variance=factor.square() * variance,
+        observed=observed_factor.square() * observed,
+        centre=centre,
+        factor=factor,
+        observed_factor=observed_factor,
+        parts=tuple(parts),
+        weights=tuple(weights),
+        support=support,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Mixed(Normal):
+    """What `mix` makes. It is no Gaussian: `mean`, `variance` and `observed` are its moments in y's units."""
+
+    centre: Tensor
+    factor: Tensor
+    observed_factor: Tensor
+    parts: tuple[Normal, ...]
+    weights: tuple[float, ...]
+    support: Support
+
+    def at_rows(self, rows: Any) -> Self:
+        return replace(super().at_rows(rows), parts=tuple(part.at_rows(rows) for part in self.parts))
+
+    def widened(self, factor: float) -> Self:
+        wider = super().widened(factor)
+        return replace(wider, factor=factor * self.factor, observed_factor=factor * self.observed_factor)
+
+    def cdf(self, y: Tensor) -> Tensor:
+        lowest, highest = self.support.ends
+        edge = y.floor() + 0.5 if self.support.whole else y
+        return self._unscaled_cdf(self._unscaled(edge)).masked_fill(y < lowest, 0.0).masked_fill(y >= highest, 1.0)
+
+    def log_density(self, y: Tensor) -> Tensor:
+        """At an end of the support, and at a whole number, it is the logarithm of a probability."""
+        lowest, highest = self.support.ends
+        unscaled = self._unscaled(y)
+        if self.support.whole:
+            unscaled = unscaled.round()
+        pairs = zip(self.weights, self.parts, strict=True)
+        logs = torch.stack([math.log(weight) + part.log_density(unscaled) for weight, part in pairs])
+        log_density = logs.logsumexp(0) - self.observed_factor.log()
+        if self.support == Support():
+            return log_density
+        if self.support.whole:
+            probability = self.cdf(y) - self.cdf(y - 1)
+            is_atom = probability > _LEAST_DIFFERENCE
+        else:
+            below = self._unscaled_cdf(unscaled)
+            probability = below.where(y == lowest, 1 - below)
+            is_atom = ((y == lowest) | (y == highest)) & (probability > _LEAST_DIFFERENCE)
+        impossible = (y < lowest) | (y > highest) | ((y.frac().abs() > 0) & self.support.whole)
+        return probability.clamp(min=_TINY).log().where(is_atom, log_density).masked_fill(impossible, -math.inf)
+
+    def quantile(self, levels: Tensor, observed: bool) -> Tensor:
+        count = levels.ndim - self.mean.ndim
+        each_level = levels.reshape(-1, *levels.shape[count:])
+        found = torch.stack([self._quantile(level, observed) for level in each_level])
+        return found.reshape(*levels.shape[:count], *self.mean.shape)
+
+    def normal_form(self, observed: bool) -> NormalForm:
+        """From a table of its quantiles. The response takes a row of values for each of its rows."""
+        nodes = torch.arange(-_TABLE_REACH, _TABLE_REACH + _TABLE_STEP / 2, _TABLE_STEP).to(self.mean)
+        table = self.quantile(torch.special.ndtr(nodes).reshape(-1, *[1] * self.mean.ndim), observed)
+        table = table.reshape(len(nodes), len(self.mean), -1)
+
+        def response(z: Tensor, output: int) -> Tensor:
+            position = (z.reshape(len(self.mean), -1) + _TABLE_REACH) / _TABLE_STEP
+            before = position.floor().clamp(0, len(nodes) - 2).long()
+            values = table[..., output].T
+            return values.gather(1, before).lerp(values.gather(1, before + 1), position - before).reshape(z.shape)
+
+        return NormalForm(torch.zeros_like(self.mean), torch.ones_like(self.mean), response)
+
+    def _unscaled(self, y: Tensor) -> Tensor:
+        return self.centre + (y - self.centre) / self.observed_factor
+
+    def _unscaled_cdf(self, y: Tensor) -> Tensor:
+        """Of Y. A whole number's probability is spread evenly around it, so that the factor can act on it."""
+
+        def at(values: Tensor) -> Tensor:
+            return weighted_sum(self.weights, [part.cdf(values) for part in self.parts])
+
+        if not self.support.whole:
+            return at(y)
+        edge = y.round() - 0.5
+        return at(edge).lerp(at(edge + 1), y - edge)
+
+    def _unscaled_cdf_of_f(self, values: Tensor) -> Tensor:
+        furthest = torch.full_like(values, _FURTHEST)
+
+        def of_part(part: Normal) -> Tensor:
+            z = _root(lambda z: part.quantile(torch.special.ndtr(z), False) - values, -furthest, furthest)
+            return torch.special.ndtr(z)
+
+        return weighted_sum(self.weights, [of_part(part) for part in self.parts])
+
+    def _quantile(self, level: Tensor, observed: bool) -> Tensor:
+        """It lies between the least and the greatest of the parts' own."""
+        is_whole = observed and self.support.whole
+        low, high = torch.stack([part.quantile(level, observed) for part in self.parts]).aminmax(dim=0)
+        if is_whole:
+            low = low - 1
+            high = high + 1
+        if is_whole or len(self.parts) > 1:
+            cdf = self._unscaled_cdf if observed else self._unscaled_cdf_of_f
+            low = _root(lambda y: _probit(cdf(y)) - _probit(level), low, high)
+        quantile = self.centre + (self.observed_factor if observed else self.factor) * (low - self.centre)
+        return self.support.clamp(quantile.round() if is_whole else quantile)
+
+
+def _probit(probability: Tensor) -> Tensor:
+    """On this scale a distribution function is nearly straight."""
+    return torch.special.ndtri(probability.clamp(_TINY, 1 - 1e-16))
+
+
+def _root(function: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
+    """Where a rising `function` is 0, elementwise, or else the nearer end. Autograd follows it once."""
+    with torch.no_grad():
+        root = _false_position(function, low, high)
+    if not torch.is_grad_enabled():
+        return root
+    residual = function(root)
+    if not residual.requires_grad:
+        return root
+    with torch.no_grad():
+        step = 1e-5 * (high - low) + 1e-9 * root.abs() + _TINY
+        slope = (function(root + step) - function(root - step)) / (2 * step)
+    return root - (residual - residual.detach()) / slope.where(slope > 0, math.inf)
+
+
+def _false_position(function: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
+    """The Illinois method. Every fourth step halves the bracket, which also finds a jump."""
+    tolerance = 1e-13 * (high - low) + 1e-15 * high.abs().maximum(low.abs())
+    below = function(low)
+    above = function(high)
+    root = low.where(below >= 0, high)
+    is_open = (below < 0) & (above > 0)
+    was_low = torch.zeros_like(is_open)
+    for iteration in range(_MOST_ITERATIONS):
+        if not is_open.any():
+            break
+        trial = (low + high) / 2 if iteration % 4 == 3 else low.lerp(high, below / (below - above))
+        root = trial.where(is_open, root)
+        value = function(root)
+        is_low = value < 0
+        damping = 1 - 0.5 * (is_low == was_low).double() if iteration else 1.0
+        low = root.where(is_low, low)
+        high = high.where(is_low, root)
+        below = value.where(is_low, damping * below)
+        above = (damping * above).where(is_low, value)
+        was_low = is_low
+        is_open = is_open & (value.abs() > 1e-11) & (high - low > tolerance)
+    return root
