@@ -152,7 +152,7 @@ def test_checkpoints_resume_in_the_finish_and_older_ones_in_their_groups(as_if_l
     with monkeypatch.context() as earlier:
         earlier.setattr(stages, "_may_finish", lambda *_: False)
         before = fit(checkpoint=states.append)
-    older = {name: tensor for name, tensor in states[-5].items() if ".run." in name}
+    older = {name: tensor for name, tensor in states[-5].items() if name != "format"}
     resumed = fit(resume=older)
-    assert resumed.objective.startswith("neighbours then groups then all rows")
-    assert resumed.losses[: len(before.losses)] == before.losses
+    assert resumed.objective == "neighbours then groups"
+    assert resumed.losses == before.losses

@@ -299,6 +299,7 @@ def test_a_checkpoint_of_a_training_that_left_them_at_rows_goes_on_so():
     x, y = waves()
     saved = []
     still = tg.GP().fit(x, y, checkpoint=saved.append, **STILL)
+    del saved[0]["format"]
     assert torch.equal(tg.GP().fit(x, y, resume=saved[0], **MOVING).inducing_points, still.inducing_points)
 
 

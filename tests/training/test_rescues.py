@@ -29,13 +29,15 @@ def test_a_cycle_under_a_steep_trend_is_not_taken_for_noise(seed, rows, period, 
 def test_the_default_step_limit_is_passed_and_a_users_is_not(monkeypatch):
     x, y, _ = surface(60, noise=0.1)
     whole = tg.GP().fit(x, y).history
-    monkeypatch.setattr(tg.Training, "steps", 8)
+    monkeypatch.setattr("torchgp.training.options._DEFAULT_STEPS", 8)
     assert len(tg.GP().fit(x, y, training=tg.Training(steps=7)).history.losses) == 7
+    with pytest.warns(tg.TorchGPWarning, match="before it converged"):
+        assert len(tg.GP().fit(x, y, training=tg.Training(steps=8)).history.losses) == 8
     states = []
-    further = tg.GP().fit(x, y, training=tg.Training(steps=8), checkpoint=states.append).history
+    further = tg.GP().fit(x, y, checkpoint=states.append).history
     assert further.stop_reason.startswith("converged")
     close(min(further.losses), min(whole.losses), atol=1e-4)
-    assert tg.GP().fit(x, y, training=tg.Training(steps=8), resume=states[-1]).history.losses == further.losses
+    assert tg.GP().fit(x, y, resume=states[-1]).history.losses == further.losses
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-5])

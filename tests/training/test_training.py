@@ -185,7 +185,7 @@ def test_failed_steps_are_taken_back(monkeypatch):
 def test_interrupt_keeps_the_best_parameters_and_resumes(monkeypatch):
     x, y, z = surface(60)
     whole, states = tg.GP().fit(x, y), []
-    faulty(monkeypatch, {15: KeyboardInterrupt()})
+    faulty(monkeypatch, {9: KeyboardInterrupt()})
     monkeypatch.setattr(loop, "_CHECKPOINT_SECONDS", 0)
     with pytest.warns(tg.TorchGPWarning, match="interrupted"):
         cut = tg.GP().fit(x, y, checkpoint=states.append, training=tg.Training(rescale=False))

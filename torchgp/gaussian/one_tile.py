@@ -14,8 +14,8 @@ from torchgp.gaussian.settings import SolveSettings
 from torchgp.gaussian.trend import Trend
 from torchgp.operators.fused.choice import fuse
 from torchgp.operators.jitter import SMALLEST_PIVOT
-from torchgp.runtime.blas import flush
-from torchgp.runtime.cholesky import try_cholesky
+from torchgp.runtime.blas import lift
+from torchgp.runtime.cholesky import inverse_from_root, try_cholesky
 from torchgp.runtime.context import ContextFunction
 from torchgp.runtime.devices import tile_size
 from torchgp.solvers.cholesky.solver import Cholesky
@@ -41,11 +41,12 @@ def in_one_tile(problem: GaussianProblem) -> Tensor | None:
     covariance = problem.kernel.dense(x, x) if fused is None else fused.differentiable()
     noise = problem.unique.noise
     with torch.no_grad():
-        matrix = flush(covariance + noise.diag())
+        matrix = lift(covariance)
+        diagonal = matrix.diagonal().add_(noise)
         root, failed = try_cholesky(matrix)
-        if failed | ~(root.diagonal().square() > SMALLEST_PIVOT * matrix.diagonal()).all():
+        if failed | ~(root.diagonal().square() > SMALLEST_PIVOT * diagonal).all():
             return None
-    sums = _Solve.apply(problem.trend, flush(root), problem.right_hand_side(), covariance, noise)
+    sums = _Solve.apply(problem.trend, root, problem.right_hand_side(), covariance, noise)
     return problem.log_likelihood(*sums)
 
 
@@ -63,9 +64,7 @@ class _Solve(ContextFunction):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, on_gram: Tensor, on_log_determinant: Tensor) -> tuple[Tensor | None, ...]:
         root, whitened = ctx.saved_tensors
-        identity = torch.eye(len(root), dtype=root.dtype, device=root.device)
-        inverse_root = flush(torch.linalg.solve_triangular(root, identity, upper=False))
-        weights = inverse_root.T @ whitened
+        weights = torch.linalg.solve_triangular(root.T, whitened, upper=True)
         pulled = ctx.trend.pull_gram(weights, on_gram)
-        on_matrix = (inverse_root.T @ inverse_root).mul_(on_log_determinant).addmm_(pulled, weights.T, alpha=-1)
+        on_matrix = inverse_from_root(root).mul_(on_log_determinant).addmm_(pulled, weights.T, alpha=-1)
         return None, None, 2 * pulled, on_matrix, on_matrix.diagonal()

@@ -32,3 +32,12 @@ def cholesky(matrices: Tensor, what: str) -> Tensor:
     if failed.any():
         raise NumericalError(f"{what} is not finite and positive definite.")
     return root
+
+
+def inverse_from_root(root: Tensor) -> Tensor:
+    """(L Lᵀ)⁻¹, row by row in memory. The host does not wait for the device, as `cholesky_inverse` would make it."""
+    if root.is_cpu:
+        return torch.cholesky_inverse(root).T
+    identity = torch.eye(len(root), dtype=root.dtype, device=root.device)
+    inverse_root = torch.linalg.solve_triangular(root, identity, upper=False)
+    return inverse_root.T @ inverse_root

@@ -1,5 +1,6 @@
 """The neighbour likelihood of all rows. With its neighbours held it is smooth, so Newton's steps reach its optimum."""
 
+import sys
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,7 +28,6 @@ _TOLERATED_TARGETS = 10_000
 # The information is estimated from about so many rows, and from so many more in each e-fold of the order.
 _EVEN_ROWS = 2048
 _EARLY_ROWS = 256
-_DIFFERENCE = 1e-4
 _COMPARED_ROWS = 4096
 _LEAST_KEPT_SHARE = 0.9
 
@@ -50,7 +50,6 @@ class AllRows(Objective):
     """Each row is given its nearest earlier rows under the kernel as it is now, in the order that `Vecchia` takes."""
 
     name = "all rows"
-    calm_steps = 2
 
     def __init__(self, model: GPModel, groups: list[Dataset], settings: SolveSettings, neighbours: int) -> None:
         super().__init__(model, groups, settings)
@@ -144,6 +143,9 @@ class AllRows(Objective):
                     value = value + ((tensor - tensor.detach()) * slope).sum()
         return value
 
+    def scoring_interval(self, variables: Variables) -> int:
+        return sys.maxsize
+
     @torch.no_grad()
     def information(self, variables: Variables) -> Tensor:
         """Fisher's, from a sample of the rows, with each row's slopes by finite differences.
@@ -151,19 +153,15 @@ class AllRows(Objective):
         A normal conditional with the mean μ and the deviation σ adds dμ dμᵀ / σ² + 2 dlog σ dlog σᵀ.
         """
         samples = [self._sample(members, order) for members, order in zip(self.members, self.orders, strict=True)]
-        point = variables.read()
         here = self._conditionals(samples)
-        steps = torch.full_like(point, _DIFFERENCE).where(point + _DIFFERENCE <= variables.high, -_DIFFERENCE)
         slopes = []
-        for move, step in zip(steps.diag(), steps, strict=True):
-            variables.write(point + move)
+        for _, nudge in variables.nudged():
             parts = []
             for sample, before, after in zip(samples, here, self._conditionals(samples), strict=True):
                 widening = after.log_deviations - before.log_deviations
                 shift = after.errors - before.errors + before.errors * widening
                 parts.append((torch.stack([shift, 2**0.5 * widening]) * sample.stands_for.sqrt()[:, None]).flatten())
-            slopes.append(torch.cat(parts) / step)
-        variables.write(point)
+            slopes.append(torch.cat(parts) / nudge)
         jacobian = torch.stack(slopes)
         ranks = self.settings.ranks  # They must all take the very same step.
         return ranks.sum(jacobian @ jacobian.T) / (ranks.size * self.targets)

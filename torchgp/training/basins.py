@@ -1,5 +1,6 @@
 """Which starting points are descended."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -12,7 +13,6 @@ from torchgp.parameters import hyperparameters_of
 from torchgp.records import StopReason
 from torchgp.runtime.randomness import Random
 from torchgp.training.objectives import Objective
-from torchgp.training.options import Training
 from torchgp.training.run_warnings import has_failed, like_noise
 from torchgp.training.runs import Run, Runs
 from torchgp.training.sample import SAMPLE_ROWS, Sample
@@ -35,12 +35,13 @@ class Basins:
         self.tied = tied
         self.options = runs.options
         self.seed = objective.settings.seed
+        self.old = runs.checkpoints.old
         self.origin = Setting(self.model)
 
     def best(self, dataset: Dataset, start: Start) -> Run:
         """The lowest descent, with the model moved to its end."""
         try:
-            if self.options.search and self.options.steps:
+            if self.options.search and self.options.step_limit:
                 self._search_and_descend(dataset, start)
             else:
                 self._attempt(self.origin)
@@ -55,14 +56,15 @@ class Basins:
         trainable = [parameter for parameter in hyperparameters_of(self.model).values() if parameter.trainable]
         given = [parameter for parameter in trainable if parameter not in start.free]
         was_trained = any(parameter.trained for parameter in given)
-        searches = search(self.model, self.group, start.free, self.seed)
+        searches = search(self.model, self.group, start.free, self.seed, self.old)
         self._attempt_basins(searches)
         self._restart(searches[0][0].setting, range(self.options.restarts))
         if given and not self.runs.stopped:
             self._try_afresh(dataset, always=was_trained or not self.runs.ended)
-        self._search_again(overlooked)
-        self._search_again(finer)
-        self._restart_if_failed()
+        self._search_again(functools.partial(overlooked, plain=self.old))
+        if not self.old:
+            self._search_again(finer)
+            self._restart_if_failed()
 
     def _attempt(self, setting: Setting, scatter: Random | None = None) -> None:
         self.runs.attempt(tie(self.objective, self.tied), setting, scatter)
@@ -83,7 +85,7 @@ class Basins:
 
     def _restart_if_failed(self) -> None:
         """A fit that is all noise has no gradient to follow."""
-        if self.runs.stopped or self.options.steps < Training.steps or not has_failed(self.runs.best()):
+        if self.runs.stopped or not self.options.thorough or not has_failed(self.runs.best()):
             return
         self._search_again(other_units)
         if not self.runs.stopped and has_failed(self.runs.best()):
@@ -96,9 +98,11 @@ class Basins:
         if score_to_beat == math.inf:
             return
         forget = Forget.SCALES if score_to_beat > -math.inf else Forget.TRAINING
-        if self.runs.ended and has_failed(self.runs.best()):
+        if self.old:
+            forget = Forget.AS_OF_OLD
+        elif self.runs.ended and has_failed(self.runs.best()):
             forget = Forget.PERIODS
-        searches = search(self.model, self.group, start_afresh(self.model, dataset, forget).free, self.seed)
+        searches = search(self.model, self.group, start_afresh(self.model, dataset, forget).free, self.seed, self.old)
         if searches[0][0].score > score_to_beat + 1:
             self._attempt_basins(searches)
 
@@ -108,8 +112,9 @@ class Basins:
         if like_noise(run):
             return -math.inf
         if run.stop.reason is StopReason.STEP_LIMIT:
-            return -math.inf if self.options.steps >= Training.steps else math.inf
-        sample = Sample(self.model, self.group, list(hyperparameters_of(self.model).values()), self.seed)
+            return -math.inf if self.options.thorough else math.inf
+        free = list(hyperparameters_of(self.model).values())
+        sample = Sample(self.model, self.group, free, self.seed, plain=self.old)
         sample.refresh()
         return max(sample.judge(rescale).score for rescale in (False, True))
 

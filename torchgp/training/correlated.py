@@ -22,10 +22,9 @@ from torchgp.training.correlated_start import start_covariances, starts_from_dat
 from torchgp.training.options import Training
 from torchgp.training.run_warnings import warn_if_cut_short, warn_of_limit
 from torchgp.training.runs import Runs
-from torchgp.training.shared import Outcome, train_shared
+from torchgp.training.shared import Outcome, train_shared, training_rows
 from torchgp.training.stages import first_objective, later_stages, with_dense_rows
 from torchgp.training.start import forget_hints
-from torchgp.training.ties import without_copies
 from torchgp.training.variables import Variables
 
 
@@ -41,13 +40,13 @@ def train_correlated(
     first_options = replace(options, full_steps=0, time_limit=options.time_limit and options.time_limit / 2)
     history = train_shared(independent, dataset, settings, first_options, checkpoints.section("independent")).history
 
-    dataset = without_copies(dataset.informative())
+    dataset = training_rows(dataset, checkpoints)
     kernel_factor = 1.0 if factor is None else factor.variance.item()
     outputs = start_covariances(model, independent, kernel_factor, dataset, options)
     time_left = options.time_limit and max(1e-3, options.time_limit - (time.perf_counter() - began))
     runs = Runs(0.0, replace(options, time_limit=time_left), checkpoints.section("together"))
     try:
-        if outputs and options.steps and not history.interrupted:
+        if outputs and options.step_limit and not history.interrupted:
             with _holding_tied_lengthscales(model, history):
                 history = _train_together(model, dataset.columns(outputs), settings, runs, history)
     finally:
@@ -110,11 +109,11 @@ def _train_together(model: GPModel, dataset: Dataset, settings: SolveSettings, r
     groups = [stacked.dataset]
     settings = with_dense_rows(settings, dataset.x.device, runs.checkpoints.state)
     first = first_objective(stacked.model, groups, settings, options)
-    path = [runs.go_on(runs.descend(first, options.learning_rate, options.steps))]
-    for stage in later_stages(first, groups, settings, options, runs.checkpoints.state):
+    path = [runs.go_on(runs.descend(first, options.learning_rate, options.step_limit))]
+    for stage in later_stages(first, groups, settings, options, runs.checkpoints):
         if runs.stopped:
             break
-        path.append(runs.go_on(runs.descend(*stage)))
+        path.append(runs.go_on(runs.refine(*stage)))
     last = path[-1]
     warn_of_limit(model, path[0].stop, options)
     warn_if_cut_short(last.stop)

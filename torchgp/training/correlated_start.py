@@ -25,7 +25,7 @@ _LEAST_LOADING = 0.3
 
 def starts_from_data(parameter: Hyperparameter, options: Training) -> bool:
     """What an earlier fit learnt does too, so that a second fit is as good as a fresh one."""
-    return parameter.unset or (parameter.trainable and parameter.suggested and options.steps > 0)
+    return parameter.unset or (parameter.trainable and parameter.suggested and options.step_limit > 0)
 
 
 @torch.no_grad()

@@ -20,13 +20,14 @@ from torchgp.training.variables import Variables
 _MOMENTUM = 0.75
 _SQUARE_MOMENTUM = 0.95
 _LONGEST_STEP = 2.0
+_DAMPINGS = 100
 
 
 @dataclass
 class Descent:
     """The whole state of one run. `best` is the point with the lowest assessed loss so far.
 
-    Adam crawls along a curved valley, so on an exact likelihood BFGS finishes its work, in a third of the steps. Until
+    Adam crawls along a curved valley, so on an exact likelihood quasi-Newton steps finish its work. Until
     then `inverse_hessian` is empty. `slope` is the gradient at `best`.
     """
 
@@ -91,27 +92,29 @@ class Descent:
         """Whether Adam has found its valley: three steps have gained under 0.03 nats a unique input."""
         return len(self.losses) >= 10 and min(self.losses[:-3]) - self.best_loss < 0.03 * unique_share
 
+    def leave_adam(self) -> None:
+        """A quasi-Newton step may be longer."""
+        self.waited = 0
+        self.rate *= 2.5
+
     def begin_finish(self, variables: Variables) -> None:
         """Turn to BFGS, with Adam's step sizes as the first guess at the inverse Hessian."""
         self.inverse_hessian = (3 * self.rate / self._gradient_size()).diag()
-        self.waited = 0
-        self.rate *= 2.5
+        self.leave_adam()
         self.propose(variables)
 
-    def begin_scoring(self, gradient: Tensor, information: Tensor, damping: float, variables: Variables) -> None:
-        """Start BFGS at the best point, with Fisher's information as the first guess at the Hessian.
+    def score(self, information: Tensor, damping: float, variables: Variables) -> None:
+        """Take the `information` at the best point for its Hessian, which BFGS then refines.
 
         The least `damping` is raised until the step is short enough (Levenberg), so flat directions hold up no others.
         """
-        self.slope = gradient
         free = self._free(variables)
         values, axes = torch.linalg.eigh(information.where(free & free[:, None], information.diagonal().diag()))
-        while True:
-            self.inverse_hessian = axes / (values.clamp(min=0) + damping) @ axes.T
-            if not (self.inverse_hessian @ gradient.where(free, 0.0)).abs().max() > self.rate:
-                break
-            damping *= 2
-        self.propose(variables)
+        dampings = damping * 2.0 ** torch.arange(_DAMPINGS, device=values.device)
+        curvatures = values.clamp(min=0) + dampings[:, None]
+        moves = (self.slope.where(free, 0.0) @ axes / curvatures) @ axes.T
+        shortest = (moves.abs().amax(1) <= self.rate).int().argmax()
+        self.inverse_hessian = axes / curvatures[shortest] @ axes.T
 
     def _free(self, variables: Variables) -> Tensor:
         pressed = ((self.best <= variables.low) & (self.slope > 0)) | ((self.best >= variables.high) & (self.slope < 0))

@@ -57,7 +57,7 @@ class Fitting:
         return fits
 
     def _train(self, model: GPModel, dataset: Dataset, section: str) -> Outcome:
-        with settling(model, anew=self.options.steps > 0):
+        with settling(model, anew=self.options.step_limit > 0):
             adapt(model, dataset)
             return train(model, dataset, self.settings, self.options, self.checkpoints.section(section))
 

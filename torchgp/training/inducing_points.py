@@ -36,7 +36,6 @@ from torchgp.training.runs import Run
 from torchgp.training.start import Setting
 from torchgp.training.variables import Variables
 
-_MOVES = "moves_points"
 _SECTION = "points"
 # Rows in a batch for each point. A batch has at least as many as `_SMALL_BATCH`, which cost next to nothing.
 _FIRST_BATCH = 5
@@ -63,17 +62,12 @@ class Moved(NamedTuple):
     history: History
 
 
-def with_moving_steps(settings: SolveSettings, options: Training, state: dict[str, Tensor]) -> SolveSettings:
-    """`settings` with the steps in which their points move. A new checkpoint `state` notes that they do.
-
-    One without the note is of a training that left them at rows, and so it goes on.
-    """
+def with_moving_steps(settings: SolveSettings, options: Training, checkpoints: Checkpoints) -> SolveSettings:
+    """`settings` with the steps in which their points move. An old checkpoint's training leaves them at rows."""
     solver = settings.solver
     if not isinstance(solver, Inducing) or not solver.moving_steps():
         return settings
-    if not state:
-        state[_MOVES] = torch.tensor(1, device=CPU)
-    steps = min(solver.moving_steps(), options.steps) if _MOVES in state else 0
+    steps = 0 if checkpoints.old else min(solver.moving_steps(), options.step_limit)
     return replace(settings, solver=replace(solver, steps=steps))
 
 

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +19,8 @@ STEP_FAILURES = NumericalError, ConvergenceError, torch.linalg.LinAlgError
 MOST_FAILURES = 8
 _RATE_CUT = 0.3
 _MOST_CUTS = 2
+_CALM_STEPS = 4
+"""How many quasi-Newton steps in a row may change next to nothing."""
 _CHECKPOINT_SECONDS = 5.0
 
 
@@ -42,17 +45,21 @@ def checkpoint_is_due(saved: float) -> bool:
     return time.monotonic() - saved > _CHECKPOINT_SECONDS
 
 
+class Limits(NamedTuple):
+    """When a descent stops, with a `deadline` on the monotonic clock; and from which step it may use information."""
+
+    steps: int
+    tolerance: float
+    deadline: float = math.inf
+    first_scoring: int | None = None
+
+
 def minimise(
-    objective: Objective,
-    variables: Variables,
-    descent: Descent,
-    steps: int,
-    tolerance: float,
-    checkpoint: Callable[[], None],
-    deadline: float = math.inf,
+    objective: Objective, variables: Variables, descent: Descent, limits: Limits, checkpoint: Callable[[], None]
 ) -> Stop:
-    """Run Adam, leave the variables at the best point, and return why it stopped."""
-    optimiser = _Optimiser(objective, variables, descent, steps, tolerance)
+    """Descend, leave the variables at the best point, and return why it stopped."""
+    optimiser = _Optimiser(objective, variables, descent, limits)
+    steps = limits.steps
     saved = time.monotonic()
     try:
         with bar("Training", steps, objective.progress, "step") as shown:
@@ -65,7 +72,7 @@ def minimise(
                 else:
                     shown.set_postfix_str(f"loss {descent.best_loss:.4f}", refresh=False)
                     shown.update()
-                    stop = optimiser.check_convergence() or optimiser.check_deadline(deadline)
+                    stop = optimiser.check_convergence() or optimiser.check_deadline(limits.deadline)
                 if stop is not None:
                     return stop
                 if checkpoint_is_due(saved):
@@ -83,14 +90,18 @@ def minimise(
 class _Optimiser:
     """All that changes is in the `descent`, which a checkpoint stores."""
 
-    def __init__(
-        self, objective: Objective, variables: Variables, descent: Descent, steps: int, tolerance: float
-    ) -> None:
+    def __init__(self, objective: Objective, variables: Variables, descent: Descent, limits: Limits) -> None:
         self.objective = objective
         self.variables = variables
         self.descent = descent
-        self.steps = steps
-        self.tolerance = tolerance * objective.tolerance_factor
+        self.steps = limits.steps
+        self.tolerance = limits.tolerance * objective.tolerance_factor
+        interval = objective.scoring_interval(variables)
+        self.scoring_steps = range(0)
+        if interval and limits.first_scoring is not None and variables.suit_newton:
+            self.scoring_steps = range(limits.first_scoring, limits.steps, interval)
+        # Steps that go by the information are to be trusted sooner.
+        self.calm_steps = _CALM_STEPS // 2 if self.scoring_steps else _CALM_STEPS
 
     def advance(self) -> None:
         descent = self.descent
@@ -98,27 +109,40 @@ class _Optimiser:
             self._assess(descent.point)
         self.variables.write(descent.point)
         loss, gradient = differentiate(self.objective, self.variables, len(descent.losses))
-        information = (
-            None if descent.losses else self.objective.guarded(lambda: self.objective.information(self.variables))
-        )
+        information = self._information(loss)
         descent.losses.append(loss)
-        if information is not None:
-            self._judge(descent.point, loss)
-            descent.begin_scoring(gradient, information, 1 / self.objective.targets, self.variables)
-        elif descent.finishing:
+        if descent.finishing:
             descent.learn(loss, gradient, self.variables, self.tolerance / 10)
-            descent.propose(self.variables)
-        else:
+        elif information is None:
             self._adam_step(loss, gradient)
+            return
+        else:
+            self._judge_step(loss, gradient)
+            descent.leave_adam()
+        if information is not None:
+            descent.score(information, self.objective.damping / self.objective.targets, self.variables)
+        descent.propose(self.variables)
+
+    def _information(self, loss: float) -> Tensor | None:
+        """If it is due: at the best point, which is the present one if its `loss` is the lowest."""
+        if len(self.descent.losses) not in self.scoring_steps:
+            return None
+        if loss >= self.descent.best_loss:
+            self.variables.write(self.descent.best)
+        information = self.objective.guarded(lambda: self.objective.information(self.variables))
+        return information if information.isfinite().all() else None
+
+    def _judge_step(self, loss: float, gradient: Tensor) -> None:
+        if loss < self.descent.best_loss:
+            self.descent.slope = gradient
+        self._judge(self.descent.point, loss)
 
     def _adam_step(self, loss: float, gradient: Tensor) -> None:
         descent = self.descent
         objective = self.objective
         interval = objective.interval
         if interval == 1:
-            if loss < descent.best_loss:
-                descent.slope = gradient
-            self._judge(descent.point, loss)
+            self._judge_step(loss, gradient)
         descent.step(gradient, self.variables)
         is_last = len(descent.losses) == self.steps
         if interval == 1 and is_last:
@@ -164,8 +188,8 @@ class _Optimiser:
     def check_convergence(self) -> Stop | None:
         """A descent that has stalled goes on with shorter steps, if they can still be cut."""
         descent = self.descent
-        if descent.finishing and descent.waited >= self.objective.calm_steps:
-            detail = f": {self.objective.calm_steps} steps changed the loss by under {self.tolerance / 10:.2g} per row"
+        if descent.finishing and descent.waited >= self.calm_steps:
+            detail = f": {self.calm_steps} steps changed the loss by under {self.tolerance / 10:.2g} per row"
             return Stop(StopReason.CONVERGED, detail)
         if self.objective.stalled(descent.waited, descent.losses):
             if descent.cuts == _MOST_CUTS:

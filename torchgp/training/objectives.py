@@ -17,8 +17,10 @@ from torchgp.gaussian.problem import GaussianProblem
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.model.model import GPModel
 from torchgp.operators.distances import ALL
+from torchgp.runtime.devices import waits_on_values
 from torchgp.runtime.memory import surviving_oom
 from torchgp.solvers.system import Carryover
+from torchgp.training.information import average_information
 from torchgp.training.variables import Variables
 
 Result = TypeVar("Result")
@@ -39,8 +41,8 @@ class Objective(ABC):
     """How many assessments in a row may bring no gain."""
     slack = 0.0
     """The sampling error of a difference between assessments. Within it, the later point counts as the better."""
-    calm_steps = 4
-    """How many quasi-Newton steps in a row may change next to nothing."""
+    damping = 1.0
+    """The least curvature that a Newton's step assumes, in nats."""
 
     def __init__(self, model: GPModel, groups: list[Dataset], settings: SolveSettings) -> None:
         self.model = model
@@ -98,9 +100,13 @@ class Objective(ABC):
         """Whether the loss is one smooth function, free of sampling error, as quasi-Newton steps need."""
         return False
 
-    def information(self, variables: Variables) -> Tensor | None:
-        """The loss's expected Hessian in the `variables`, if it is cheap. Quasi-Newton steps then start at once."""
+    def scoring_interval(self, variables: Variables) -> int | None:
+        """After how many steps its `information` is worth its cost again. None if it has none."""
         return None
+
+    def information(self, variables: Variables) -> Tensor:
+        """The loss's expected Hessian in the `variables`."""
+        raise NotImplementedError
 
     def stalled(self, waited: int, losses: list[float]) -> bool:
         """Whether this many assessments without a gain are enough, after steps with these losses."""
@@ -140,6 +146,8 @@ class FullLikelihood(Objective):
     functions. It is judged now and then instead, with the choice that a posterior there would make.
     """
 
+    damping = 0.03
+
     def __init__(self, model: GPModel, groups: list[Dataset], settings: SolveSettings) -> None:
         super().__init__(model, groups, settings)
         self.carryovers = [Carryover() for _ in groups]
@@ -167,6 +175,15 @@ class FullLikelihood(Objective):
     def _suits_one_tile(self) -> list[bool]:
         with torch.no_grad():
             return [suits_one_tile(problem, self.settings) for problem in self.problems()]
+
+    def scoring_interval(self, variables: Variables) -> int | None:
+        """The information costs a step for every few hyperparameters. A GPU would make the host wait for each."""
+        if waits_on_values(self.device) or not all(self._suits_one_tile):
+            return None
+        return 1 + len(variables.rates) // 2
+
+    def information(self, variables: Variables) -> Tensor:
+        return average_information(self.problems, variables) / self.targets
 
     def _loss(self, carryovers: list[Carryover]) -> Tensor:
         total = self.log_correction()

@@ -7,6 +7,7 @@ from torchgp.errors import InputError, unknown_name
 from torchgp.inputs import check_count, check_positive
 
 _OBJECTIVES = ("auto", "full", "neighbours")
+_DEFAULT_STEPS = 600
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,8 @@ class Training:
             is minibatches of each row's likelihood given its nearest earlier rows. "auto" is "full" while a step is
             small, which for a dense matrix is up to about 3,000 rows. Above that it is "neighbours", and then
             quasi-Newton steps on the neighbour likelihood of all rows, where a pass over them is affordable.
-        steps: The most steps of Adam in a stage. It stops earlier once it has converged.
+        steps: The most steps in a stage. It stops earlier once it has converged. None is 600, after which the
+            best descent goes on for up to five times as many.
         learning_rate: At the start, on the logarithms of the hyperparameters. A module's weights get a tenth of it.
         tolerance: A gain of less than this, in log likelihood per row, counts as none. Minibatch stages take ten
             times as much.
@@ -37,7 +39,7 @@ class Training:
     """
 
     objective: Literal["auto", "full", "neighbours"] = "auto"
-    steps: int = 600
+    steps: int | None = None
     learning_rate: float = 0.2
     tolerance: float = 1e-4
     neighbours: int = 32
@@ -53,7 +55,8 @@ class Training:
     def __post_init__(self) -> None:
         if self.objective not in _OBJECTIVES:
             raise unknown_name("objective", self.objective, _OBJECTIVES)
-        for name in ("steps", "group_neighbours", "full_steps", "restarts"):
+        check_count("steps", self.step_limit, 0)
+        for name in ("group_neighbours", "full_steps", "restarts"):
             check_count(name, getattr(self, name), 0)
         for name in ("neighbours", "batch_size"):
             check_count(name, getattr(self, name))
@@ -64,3 +67,12 @@ class Training:
         for name in ("rescale", "tie_lengthscales", "search"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
+
+    @property
+    def step_limit(self) -> int:
+        return _DEFAULT_STEPS if self.steps is None else self.steps
+
+    @property
+    def thorough(self) -> bool:
+        """False if the user wants a brief training, which is then neither mended nor checked."""
+        return self.step_limit >= _DEFAULT_STEPS

@@ -36,7 +36,7 @@ def has_failed(run: Run) -> bool:
 
 
 def warn_of_limit(model: GPModel, stop: Stop, options: Training) -> None:
-    if stop.reason is StopReason.STEP_LIMIT and options.steps >= Training.steps:
+    if stop.reason is StopReason.STEP_LIMIT and options.thorough:
         steps = Option("steps", python="Training(steps=...)")
         warn_once(model, "limit", f"Training {stop} before it converged. Raise {steps}.")
 

@@ -1,5 +1,6 @@
 """The descents of one training."""
 
+import functools
 import math
 import time
 from dataclasses import replace
@@ -15,7 +16,7 @@ from torchgp.runtime.randomness import Random
 from torchgp.storage.sections import under
 from torchgp.training.checkpoints import Checkpoints
 from torchgp.training.descent import Descent
-from torchgp.training.loop import STEP_FAILURES, minimise
+from torchgp.training.loop import STEP_FAILURES, Limits, minimise
 from torchgp.training.objectives import Objective
 from torchgp.training.options import Training
 from torchgp.training.start import Setting
@@ -26,6 +27,8 @@ _SCATTER = 1.4
 # The best descent may take this many times the default number of steps.
 _FURTHEST = 5
 _SAME_LOSS = 1e-3
+# Adam's steps from a start, before any that go by the information.
+_ADAM_STEPS = 3
 
 
 class Run(NamedTuple):
@@ -40,7 +43,7 @@ class Run(NamedTuple):
 
 @torch.no_grad()
 def _is_descent_of(descent: Descent, objective: Objective, variables: Variables) -> bool:
-    """False if an exact loss is not the stored one. A stored point is relative to its start, and means no more."""
+    """False if an exact loss is not the stored one, as on other rows."""
     if not objective.exact or descent.best_loss == math.inf:
         return True
     variables.write(descent.best)
@@ -78,25 +81,35 @@ class Runs:
         start = variables.read()
         if scatter is not None:
             start = start + _SCATTER * variables.rates * scatter.normal(len(start))
-        return self._run(objective, variables, Descent.at(start.clamp(variables.low, variables.high), rate), steps)
+        descent = Descent.at(start.clamp(variables.low, variables.high), rate)
+        return self._run(objective, variables, descent, steps, _ADAM_STEPS)
+
+    def refine(self, objective: Objective, rate: float, steps: int) -> Run:
+        """`descend` from near the optimum, where Newton's steps can start at once."""
+        variables = Variables(objective.model, self.noise_floor, objective.own_tensors)
+        descent = Descent.at(variables.read().clamp(variables.low, variables.high), rate)
+        return self._run(objective, variables, descent, steps, 0)
 
     def go_on(self, run: Run) -> Run:
         """Take a run past the default step limit, if that is what stopped it. The model must be at its end."""
-        at_default_limit = self.options.steps == Training.steps == len(run.descent.losses)
-        if self.stopped or run.stop.reason is not StopReason.STEP_LIMIT or not at_default_limit:
+        at_default_limit = self.options.steps is None and len(run.descent.losses) == self.options.step_limit
+        if self.stopped or self.checkpoints.old or run.stop.reason is not StopReason.STEP_LIMIT or not at_default_limit:
             return run
         descent = replace(run.descent, losses=list(run.descent.losses), failures=0)
-        return self._run(run.objective, run.variables, descent, _FURTHEST * Training.steps)
+        return self._run(run.objective, run.variables, descent, _FURTHEST * self.options.step_limit, 0)
 
-    def _run(self, objective: Objective, variables: Variables, descent: Descent, steps: int) -> Run:
+    def _run(self, objective: Objective, variables: Variables, descent: Descent, steps: int, adam_steps: int) -> Run:
         """A stored descent takes the place of the one that is given."""
         key = f"run.{len(self.ended) + len(self.unusable)}"
         stored = under(key, self.checkpoints.state)
         if stored:
             restored = Descent.restore(stored, descent.point)
+            starts = variables.starts()
+            variables.restore_starts(stored)
             if _is_descent_of(restored, objective, variables):
                 descent = restored
             else:
+                variables.restore_starts(starts)
                 self._drop_stored(key)
                 stored = {}
 
@@ -104,12 +117,11 @@ class Runs:
             stop = Stop.from_stored(bytes(stored["reason"].tolist()).decode())
             variables.write(descent.best)
         else:
-            tolerance = self.options.tolerance
-            stop = minimise(
-                objective, variables, descent, steps, tolerance, lambda: self._save(key, descent), self.deadline
-            )
+            save = functools.partial(self._save, key, variables, descent)
+            limits = Limits(steps, self.options.tolerance, self.deadline, None if self.checkpoints.old else adam_steps)
+            stop = minimise(objective, variables, descent, limits, save)
             self.interrupted = stop.reason is StopReason.INTERRUPTED
-            self._save(key, descent, None if self.interrupted else stop)
+            save(None if self.interrupted else stop)
         self.ended.append(Run(objective, variables, descent, stop, Setting(objective.model)))
         return self.ended[-1]
 
@@ -120,11 +132,11 @@ class Runs:
         }
         warn(message)
 
-    def _save(self, key: str, descent: Descent, stop: Stop | None = None) -> None:
+    def _save(self, key: str, variables: Variables, descent: Descent, stop: Stop | None = None) -> None:
         """A descent without a `stop` goes on when it is resumed."""
         if self.checkpoints.callback is None:
             return
-        tensors = descent.tensors()
+        tensors = descent.tensors() | variables.starts()
         if stop is not None:
             tensors["reason"] = torch.tensor(list(str(stop).encode()), dtype=torch.uint8, device=CPU)
         self.checkpoints.save({f"{key}.{name}": tensor for name, tensor in tensors.items()})
@@ -135,7 +147,7 @@ class Runs:
             return
         start.restore()
         try:
-            self.descend(objective, self.options.learning_rate, self.options.steps, scatter)
+            self.descend(objective, self.options.learning_rate, self.options.step_limit, scatter)
         except NumericalError as error:
             self.unusable.append(error)
 

@@ -16,13 +16,17 @@ from torchgp.kernels.starting import amplitudes
 from torchgp.model.model import GPModel
 from torchgp.operators.jitter import JITTERS
 from torchgp.parameters import hyperparameters_of
-from torchgp.runtime.blas import flush
-from torchgp.runtime.cholesky import try_cholesky
+from torchgp.runtime.blas import lift
+from torchgp.runtime.cholesky import inverse_from_root, try_cholesky
 from torchgp.runtime.randomness import Random
 
 SAMPLE_ROWS = 256
 _MOST_OUTPUTS = 8
 _ITERATIONS = 12
+_MOST_RATIO = 1e4
+_COUPLING = 0.85
+_NOISE_SHARE = 0.1
+_LEAST_NOISE_SHARE = 1e-3
 _TREND_ROWS = 8192
 
 
@@ -67,6 +71,20 @@ class Judgement(NamedTuple):
     errors: Tensor
 
 
+class _Balance(NamedTuple):
+    """Each variance's `imbalance`, log (αᵀ K α / tr(A⁻¹ K)), and about how fast it falls with each log variance."""
+
+    imbalances: Tensor
+    slopes: Tensor
+
+    def ratios(self, free: Tensor, coupling: float) -> Tensor:
+        """What to multiply the variances by. A `coupling` of 0 is MacKay's fixed point, and 1 is Newton's step."""
+        identity = torch.ones_like(self.imbalances).diag()
+        slopes = identity.lerp(self.slopes, coupling).where(free & free[:, None], identity)
+        steps = torch.linalg.solve_ex(slopes, self.imbalances).result
+        return steps.exp().nan_to_num(1.0).clamp(1 / _MOST_RATIO, _MOST_RATIO)
+
+
 class _Noise(NamedTuple):
     """Each sampled input's noise is level · portions + offsets.
 
@@ -99,6 +117,8 @@ class Sample:
     """The kernel's terms on the sample. Those with `free` amplitudes are rescaled for each judgement, as is the noise.
 
     Terms in `trends` are too large for one matrix. They are fitted out of the targets, by least squares on more rows.
+    A judgement starts near the noise of the best one so far, and takes damped Newton's steps. A `plain` one takes
+    MacKay's, from a fixed start, as those of an old checkpoint's search did.
 
     Attributes:
         rows: The sample's, in the dataset.
@@ -115,12 +135,16 @@ class Sample:
         seed: int,
         trends: Sequence[Formula] = (),
         design: Design = WIDE,
+        plain: bool = False,
     ) -> None:
         problem = model.problem(dataset)
         x = rows_of_terms(model.kernel, problem.unique.x)
         y = (problem.right_hand_side()[:, : problem.columns] / problem.scales)[:, :_MOST_OUTPUTS]
         rows = sample_rows(problem.unique.x, seed, design)
         self.model = model
+        self.coupling = 0.0 if plain else _COUPLING
+        self.noise_share = _NOISE_SHARE
+        self.best_score = -math.inf
         self.rows = rows if problem.replicates is None else problem.replicates.first_rows[rows]
         self.share = len(rows) / len(y)
         self.x = x[rows]
@@ -147,7 +171,7 @@ class Sample:
         """Form the terms again: all, or those that depend on one hyperparameter."""
         for place, term in enumerate(self.terms):
             if moved is None or moved in self.owned[place]:
-                self.matrices[place] = flush(term.dense(self.x, self.x))
+                self.matrices[place] = lift(term.dense(self.x, self.x))
 
     def reaches_neighbours(self, lengthscale: Hyperparameter) -> bool:
         """Whether a typical row still has a correlation of a half with some other input, in a term that has it."""
@@ -162,43 +186,65 @@ class Sample:
         return self.matrices.diagonal(dim1=1, dim2=2).mean(1).clamp(min=1e-300)
 
     def judge(self, rescale: bool = True) -> Judgement:
-        """MacKay's fixed point: each variance is multiplied by (αᵀ K α) / tr(A⁻¹ K), for its own part K of A."""
-        rows, outputs = self.y.shape
-        noise = self.noise
+        """At the best factors, each variance v has αᵀ K α = tr(A⁻¹ K), for its own part K of A."""
         level = self.model.noise_variance
         sizes = torch.cat([self._term_variances(), level[None].clamp(min=1e-300)])
-        first_shares = [1 / max(1, len(self.terms))] * len(self.terms) + [0.1]
+        first_shares = [1 / max(1, len(self.terms))] * len(self.terms) + [self.noise_share]
         free = self.free & rescale
-        factors = (sizes.new_tensor(first_shares) * self.variance / sizes).where(free, 1.0)
+        units = self.variance / sizes
+        factors = (sizes.new_tensor(first_shares) * units).where(free, 1.0)
         best = Judgement(-math.inf, factors, self.y)
+        coupling = self.coupling
         for _ in range(_ITERATIONS):
-            matrix = torch.tensordot(factors[:-1], self.matrices, 1)
-            matrix.diagonal().mul_(1 + JITTERS[1]).add_(factors[-1] * level * noise.portions + noise.offsets)
-            root, failed = try_cholesky(matrix)
-            if failed:
-                break
-            weights = torch.cholesky_solve(self.y, root)
-            score = -((weights * self.y).sum() / 2 + outputs * root.diagonal().log().sum()).item()
-            scatter_level = (factors[-1] * level).item() if noise.freedom else 1.0
-            score -= (noise.scatter / scatter_level + outputs * noise.freedom * math.log(scatter_level)) / 2
-            gain = score - best.score
+            judgement, root = self._judge_at(factors, level)
+            gain = judgement.score - best.score
             if gain > 0:
-                best = Judgement(score, factors, weights)
-            if not gain > 0.05 + 1e-3 * rows or not free.any():
+                best = judgement
+                if gain <= 0.05 + 1e-3 * len(self.y) or not free.any():
+                    break
+                balance = self._balance(best, root, level)
+            elif coupling and best.score > -math.inf:  # It overshot.
+                coupling = 0.0
+            else:
                 break
-            moved = factors * self._fixed_point_ratios(root, weights, scatter_level)
-            factors = moved.clamp(1e-8 * self.variance / sizes, 1e4 * self.variance / sizes).where(free, 1.0)
+            factors = (best.factors * balance.ratios(free, coupling)).clamp(1e-8 * units, 1e4 * units).where(free, 1.0)
+        if self.coupling and best.score > self.best_score:
+            self.best_score = best.score
+            self.noise_share = min(_NOISE_SHARE, max(_LEAST_NOISE_SHARE, 2 * (best.factors[-1] / units[-1]).item()))
         log_prior = sum(parameter.prior.log_prob(parameter.value).sum().item() for parameter in self.with_priors)
         return best._replace(score=best.score + self.share * log_prior)
 
-    def _fixed_point_ratios(self, root: Tensor, weights: Tensor, level: float) -> Tensor:
+    def _judge_at(self, factors: Tensor, level: Tensor) -> tuple[Judgement, Tensor]:
+        """And A's Cholesky factor. Where there is none, the score is −∞."""
         noise = self.noise
-        inverse = torch.cholesky_inverse(flush(root)).T
-        noise_fit = (noise.portions @ weights.square()).sum() + noise.scatter / level**2
-        noise_trace = noise.portions @ inverse.diagonal() + noise.freedom / level
-        fits = torch.cat([(self.matrices @ weights * weights).sum((1, 2)), noise_fit[None]])
-        traces = torch.cat([self.matrices.flatten(1) @ inverse.flatten(), noise_trace[None]])
-        return (fits / (self.y.shape[1] * traces)).nan_to_num(1.0).clamp(1e-4, 1e4)
+        outputs = self.y.shape[1]
+        matrix = (factors[:-1] @ self.matrices.flatten(1)).view(len(self.y), -1)
+        matrix.diagonal().mul_(1 + JITTERS[1]).add_(factors[-1] * level * noise.portions + noise.offsets)
+        root, failed = try_cholesky(matrix)
+        if failed:
+            return Judgement(-math.inf, factors, self.y), root
+        weights = torch.cholesky_solve(self.y, root)
+        score = -((weights * self.y).sum() / 2 + outputs * root.diagonal().log().sum()).item()
+        if noise.freedom:
+            scatter_level = (factors[-1] * level).item()
+            score -= (noise.scatter / scatter_level + outputs * noise.freedom * math.log(scatter_level)) / 2
+        return Judgement(score, factors, weights), root
+
+    def _balance(self, judgement: Judgement, root: Tensor, level: Tensor) -> "_Balance":
+        noise = self.noise
+        weights = judgement.errors
+        variances = torch.cat([judgement.factors[:-1], judgement.factors[-1:] * level])
+        inverse = inverse_from_root(root)
+        parts = torch.cat([self.matrices @ weights, noise.portions[None, :, None] * weights])
+        fits = (parts * weights).sum((1, 2))
+        traces = torch.cat([self.matrices.flatten(1) @ inverse.flatten(), noise.portions[None] @ inverse.diagonal()])
+        overlaps = parts.flatten(1) @ (inverse @ parts).flatten(1).T * variances
+        if noise.freedom:
+            fits[-1] += noise.scatter / variances[-1] ** 2
+            overlaps[-1, -1] += noise.scatter / variances[-1] ** 2
+            traces[-1] += noise.freedom / variances[-1]
+        imbalances = (fits / (self.y.shape[1] * traces)).nan_to_num(1.0).clamp(1 / _MOST_RATIO, _MOST_RATIO).log()
+        return _Balance(imbalances, (overlaps / fits[:, None]).nan_to_num(0.0, 0.0, 0.0))
 
     def rescale(self, factors: Tensor) -> None:
         """Take a judgement's factors. No term starts far below the noise, where it would get no gradient."""

@@ -52,13 +52,15 @@ class _Trial(NamedTuple):
 
 
 @torch.no_grad()
-def search(model: GPModel, dataset: Dataset, free: list[Hyperparameter], seed: int) -> list[list[Candidate]]:
+def search(
+    model: GPModel, dataset: Dataset, free: list[Hyperparameter], seed: int, plain: bool = False
+) -> list[list[Candidate]]:
     """Starting points for the `free` hyperparameters and any periods, best first.
 
     A kernel with a trend far from the origin gets a second list, in which that trend is large enough to matter.
     """
     origin = Setting(model)
-    lists = [_Search(Sample(model, dataset, free, seed), free).run()]
+    lists = [_Search(Sample(model, dataset, free, seed, plain=plain), free).run()]
     far = [parameter for parameter in free if parameter.hints.far is not None]
     if far:
         origin.restore()
@@ -69,12 +71,12 @@ def search(model: GPModel, dataset: Dataset, free: list[Hyperparameter], seed: i
         lifted = (term for term in summands(model.kernel) if set(far) & set(hyperparameters_of(term).values()))
         trends = [term for term in lifted if (feature_count(term, width) or math.inf) <= SAMPLE_ROWS]
         others = [parameter for parameter in free if parameter not in far]
-        lists.append(_Search(Sample(model, dataset, others, seed, trends), others).run())
+        lists.append(_Search(Sample(model, dataset, others, seed, trends, plain=plain), others).run())
     return lists
 
 
 @torch.no_grad()
-def overlooked(model: GPModel, dataset: Dataset, seed: int) -> Setting | None:
+def overlooked(model: GPModel, dataset: Dataset, seed: int, plain: bool = False) -> Setting | None:
     """After a descent: a clearly better start in which one column has a shorter lengthscale, if there is one.
 
     Fine structure along one column shows only once the others have found their own lengthscales.
@@ -82,7 +84,7 @@ def overlooked(model: GPModel, dataset: Dataset, seed: int) -> Setting | None:
     trained = [parameter for parameter in hyperparameters_of(model).values() if parameter.trainable]
     if not any(parameter.name == "lengthscale" and parameter.raw.numel() > 1 for parameter in trained):
         return None
-    return _Search(Sample(model, dataset, trained, seed), trained).overlooked()
+    return _Search(Sample(model, dataset, trained, seed, plain=plain), trained).overlooked()
 
 
 @torch.no_grad()
@@ -117,6 +119,8 @@ class _Search:
     def __init__(self, sample: Sample, free: list[Hyperparameter]) -> None:
         self.sample = sample
         self.model = sample.model
+        # Scans cross, and a setting that they share must score the same in each.
+        self.judged: dict[tuple[float, ...], Judgement] = {}
         in_terms = set[Hyperparameter]().union(*sample.owned)
         owned = [parameter for parameter in hyperparameters_of(self.model).values() if parameter in in_terms]
         self.periods = [parameter for parameter in owned if parameter.hints.periods]
@@ -150,7 +154,11 @@ class _Search:
         if moved is not None and value is not None:
             moved.restart(value)
             self.sample.refresh(moved)
-        return _Trial(self.sample.judge(), Setting(self.model))
+        setting = Setting(self.model)
+        numbers = setting.numbers()
+        if numbers not in self.judged:
+            self.judged[numbers] = self.sample.judge()
+        return _Trial(self.judged[numbers], setting)
 
     def _choose(
         self, best: _Trial, trials: list[_Trial], others: list[tuple[_Trial, bool]], rivals: bool

@@ -1,6 +1,7 @@
 """Training one kernel for all outputs: a search for its basin, a descent, and then any later stages."""
 
 import time
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -56,21 +57,21 @@ def train_shared(
 ) -> Outcome:
     began = time.perf_counter()
     all_rows = dataset.informative()
-    dataset = without_copies(all_rows)
-    if dataset.x.is_floating_point() and options.steps:
+    dataset = training_rows(dataset, checkpoints)
+    if dataset.x.is_floating_point() and options.step_limit and not checkpoints.old:
         centre_trends(model.kernel, dataset.x, splits=not settings.approximate, has_intercept=model.mean is None)
     start = start_from_data(model, dataset)
     # A constant output's likelihood grows without bound, and would drag the shared hyperparameters with it.
     groups = _training_groups(model, dataset.columns(start.varying_outputs or dataset.outputs))
     require_gradients(model.kernel, groups[0].x, in_x=False)
-    settings = with_moving_steps(settings, options, checkpoints.state)
+    settings = with_moving_steps(settings, options, checkpoints)
     settings = with_dense_rows(settings, dataset.x.device, checkpoints.state)
     objective = first_objective(model, groups, settings, options)
     if start.varying_outputs and Variables(model, 0.0).tensors:
-        with noise_floor(model, groups, NOISE_FLOOR * start.variance):
+        with nullcontext() if checkpoints.old else noise_floor(model, groups, NOISE_FLOOR * start.variance):
             outcome = _descend(objective, groups, dataset, start, settings, options, checkpoints)
         outcome = _allowing_for_copies(outcome, model, all_rows, dataset)
-        if options.steps:
+        if options.step_limit:
             shorten_zero_columns(model)
     else:
         detail = ": every hyperparameter is fixed" if start.varying_outputs else ": the targets do not vary"
@@ -81,6 +82,12 @@ def train_shared(
         outcome = outcome._replace(history=moved.history, solver=moved.solver)
     forget_hints(model)
     return outcome._replace(history=replace(outcome.history, seconds=time.perf_counter() - began))
+
+
+def training_rows(dataset: Dataset, checkpoints: Checkpoints) -> Dataset:
+    """With NaN for the targets that tell nothing of the hyperparameters."""
+    informative = dataset.informative()
+    return informative if checkpoints.old else without_copies(informative)
 
 
 def _allowing_for_copies(outcome: Outcome, model: GPModel, all_rows: Dataset, trained_on: Dataset) -> Outcome:
@@ -127,7 +134,7 @@ def _descend(
         options = replace(options, search=False, tie_lengthscales=False)
     runs = Runs(NOISE_FLOOR * start.variance, options, checkpoints)
     tied = []
-    if options.tie_lengthscales and options.steps:
+    if options.tie_lengthscales and options.step_limit:
         tied = tied_lengthscales(model, round(objective.unique_share * objective.targets))
     best = Basins(objective, groups[0], runs, tied).best(dataset, start)
     starts = len(runs.ended)
@@ -140,16 +147,16 @@ def _descend(
             break
         groups = round_objective.groups
         tied_objective = tie(round_objective, tied, path.last.objective.own_tensors)
-        best = runs.descend(tied_objective, options.learning_rate / 2, options.steps)
+        best = runs.refine(tied_objective, options.learning_rate / 2, options.step_limit)
         path.add_round(best)
-    for stage in later_stages(objective, groups, settings, options, checkpoints.state):
+    for stage in later_stages(objective, groups, settings, options, checkpoints):
         if runs.stopped:
             break
         tied_objective = tie(stage.objective, tied, path.last.objective.own_tensors)
-        path.add_stage(runs.go_on(runs.descend(tied_objective, stage.learning_rate, stage.steps)))
+        path.add_stage(runs.go_on(runs.refine(tied_objective, stage.learning_rate, stage.steps)))
 
     stop = Stop(StopReason.INTERRUPTED) if runs.interrupted else path.last.stop
-    went_well = options.steps > 0 and warn_of_poor_run(best, stop)
+    went_well = options.step_limit > 0 and warn_of_poor_run(best, stop)
     if path.losses:
         for hyperparameter in best.variables.named.values():
             hyperparameter.trained = True
@@ -168,7 +175,7 @@ def _descend(
     # Under the tying prior, the scale that is best at the mean lengthscales would bring the overconfidence back.
     may_rescale = options.rescale and path.losses and not tied and not on_noise_floor(model)
     least_noise = best.variables.least(model.noise_level) if may_rescale else None
-    return Outcome(history, least_noise, check_residuals=went_well and options.steps >= Training.steps)
+    return Outcome(history, least_noise, check_residuals=went_well and options.thorough)
 
 
 class _Path:

@@ -17,6 +17,7 @@ from torchgp.runtime.devices import CPU, cheap_dense_rows
 from torchgp.runtime.progress import announce
 from torchgp.solvers.planning import plans
 from torchgp.training.all_rows import AllRows
+from torchgp.training.checkpoints import Checkpoints
 from torchgp.training.conditional import GroupLikelihood, NeighbourLikelihood
 from torchgp.training.objectives import FullLikelihood, Objective
 from torchgp.training.options import Training
@@ -30,14 +31,12 @@ _PASSES_A_ROUND = 3
 _SETTLED = 5e-3
 _TYPICAL_STEPS = 100
 _FINISHING_ROUNDS = 3
-_FIRST_NEWTON_STEP = 1.0
+_FINISHING_RATE = 0.4
 _EVIDENT_BIAS = 2e-3
 """In nats a row. A sample of groups cannot tell a smaller loss from chance."""
 _GROSS_BIAS = 2e-2
 """Where groups have gained more, a finish on few neighbours would only be undone."""
 _DENSE_ROWS = "dense_rows"
-_GROUPS_OPTIONAL = "groups_optional"
-"""A checkpoint without this note may hold a stage of groups, whatever the approximation."""
 
 
 class Stage(NamedTuple):
@@ -52,8 +51,7 @@ def with_dense_rows(settings: SolveSettings, device: torch.device, state: dict[s
     Ranks take the least of theirs. A resumed training keeps the limit that it began with, and so its objective, on any
     device. A checkpoint without the note began with none.
     """
-    if not state:
-        state[_GROUPS_OPTIONAL] = torch.ones((), device=CPU)
+    if not any(key.endswith(".point") for key in state):
         rows = int(settings.ranks.least(cheap_dense_rows(device), device))
         if rows:
             state[_DENSE_ROWS] = torch.tensor(rows, device=CPU)
@@ -72,7 +70,7 @@ def first_objective(model: GPModel, groups: list[Dataset], settings: SolveSettin
         return NeighbourLikelihood(model, groups, settings, options)
     if problems[0].unique_count > SMALL_ROWS:
         step_seconds = len(problems) * plans(settings.step_system(problems[0]), settings.solver)[0].seconds
-        seconds = min(options.steps, _TYPICAL_STEPS) * step_seconds
+        seconds = min(options.step_limit, _TYPICAL_STEPS) * step_seconds
         announce("Training on the full likelihood", seconds, "Training(objective='neighbours')")
     return FullLikelihood(model, groups, settings)
 
@@ -81,7 +79,7 @@ def variational_rounds(first: Objective, settings: SolveSettings, options: Train
     """Variational EM: any parameters of the rows take turns with the hyperparameters, until neither moves."""
     model = first.model
     likelihood = model.likelihood
-    if not isinstance(likelihood, Variational) or not options.steps:
+    if not isinstance(likelihood, Variational) or not options.step_limit:
         return
     groups = first.groups
     for _ in range(_EXACT_ROUNDS if first.exact else _MINIBATCH_ROUNDS):
@@ -93,24 +91,21 @@ def variational_rounds(first: Objective, settings: SolveSettings, options: Train
 
 
 def later_stages(
-    first: Objective, groups: list[Dataset], settings: SolveSettings, options: Training, state: dict[str, Tensor]
+    first: Objective, groups: list[Dataset], settings: SolveSettings, options: Training, checkpoints: Checkpoints
 ) -> Iterator[Stage]:
-    """What follows minibatches of neighbours. The model must be at the end of each stage before the next is asked for.
-
-    `state` is the checkpoint's.
-    """
+    """What follows minibatches of neighbours. The model must be at each stage's end before the next is asked for."""
     if not isinstance(first, NeighbourLikelihood):
         return
     model = first.model
-    finishes = _may_finish(first, groups, settings, options)
+    finishes = not checkpoints.old and _may_finish(first, groups, settings, options)
     # Vecchia's likelihood is the posterior's own, so its few neighbours are no bias.
-    needs_groups = not (finishes and isinstance(settings.solver, Vecchia) and _GROUPS_OPTIONAL in state)
+    needs_groups = not (finishes and isinstance(settings.solver, Vecchia))
     judge = None
-    if options.group_neighbours and options.steps and needs_groups:
+    if options.group_neighbours and options.step_limit and needs_groups:
         grouped = GroupLikelihood(model, groups, settings, options)
         judge = grouped if finishes and not settings.approximate else None
         loss_before = _assessed(judge)
-        yield Stage(grouped, 0.5 * options.learning_rate, options.steps)
+        yield Stage(grouped, 0.5 * options.learning_rate, options.step_limit)
         finishes = finishes and loss_before - _assessed(judge) <= _GROSS_BIAS
     if finishes:
         yield from _finish(model, groups, settings, options, judge)
@@ -131,7 +126,7 @@ def _all_rows(model: GPModel, groups: list[Dataset], settings: SolveSettings, op
 def _may_finish(first: Objective, groups: list[Dataset], settings: SolveSettings, options: Training) -> bool:
     """Not where the user named minibatches, or where Newton's steps do not apply: to networks, or under tying."""
     model = first.model
-    if options.objective != "auto" or not options.steps or not Variables(model, 0.0).suit_newton:
+    if options.objective != "auto" or not options.step_limit or not Variables(model, 0.0).suit_newton:
         return False
     if settings.approximate and not isinstance(settings.solver, Vecchia):
         return False
@@ -148,7 +143,7 @@ def _finish(
     for _ in range(_FINISHING_ROUNDS):
         start = Setting(model)
         objective = _all_rows(model, groups, settings, options)
-        yield Stage(objective, _FIRST_NEWTON_STEP, options.steps)
+        yield Stage(objective, _FINISHING_RATE, options.step_limit)
         if _assessed(judge) - loss_before > _EVIDENT_BIAS:
             start.restore()
             return

@@ -75,6 +75,8 @@ def _start_output_scales(scale: Hyperparameter, spreads: Tensor) -> None:
 class Forget(IntEnum):
     """How much a fresh start forgets. Each takes in those before it."""
 
+    AS_OF_OLD = auto()
+    """What an old checkpoint's training forgot: scales, and other positive values that came from the data."""
     SCALES = auto()
     """Of the kernel, the mean and the noise's level, given or not. The sample's scores stay comparable."""
     TRAINING = auto()
@@ -88,6 +90,9 @@ def _forgotten(model: GPModel, forget: Forget) -> list[Hyperparameter]:
     of_likelihood = {parameter for part in parts for parameter in hyperparameters_of(part).values()}
 
     def is_forgotten(parameter: Hyperparameter) -> bool:
+        if forget is Forget.AS_OF_OLD:
+            is_positive = parameter.sign != "any" and bool(parameter.start.all())
+            return is_positive and (parameter.suggested or parameter.name in _SCALES)
         is_users = parameter.given and not parameter.suggested
         if parameter in of_likelihood or parameter.name == "weights":
             return forget >= Forget.TRAINING and not is_users
@@ -166,6 +171,10 @@ class Setting:
         self.starts = {parameter: parameter.start for parameter in hyperparameters}
         self.units = {parameter: parameter.unit for parameter in hyperparameters}
         self.tensors = {tensor: tensor.detach().clone() for tensor in model.parameters() if tensor.requires_grad}
+
+    def numbers(self) -> tuple[float, ...]:
+        """Equal for two settings only if they give the model the same values."""
+        return tuple(torch.cat([part.flatten() for part in (*self.starts.values(), *self.tensors.values())]).tolist())
 
     @torch.no_grad()
     def restore(self) -> None:

@@ -1,7 +1,7 @@
 """A model's trainable parameters as one vector, with its bounds and its prior."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,11 +11,13 @@ from torchgp.hyperparameter import Hyperparameter
 from torchgp.kernels.starting import redundant
 from torchgp.model.model import GPModel
 from torchgp.parameters import hyperparameters_of
+from torchgp.runtime.devices import CPU
 
 # No positive hyperparameter moves further than this factor, e^40, which keeps the arithmetic finite.
 _LONGEST_WAY = 40.0
 _MODULE_RATE = 0.1
 _MOST_FOR_NEWTON = 500
+_NUDGE = 1e-4
 
 
 class _Limits(NamedTuple):
@@ -40,19 +42,25 @@ class Variables:
         self.tensors: list[Tensor] = [
             tensor for tensor in model.parameters() if tensor.requires_grad and id(tensor) not in held
         ]
-        owners = {id(parameter.raw): parameter for parameter in self.named.values()}
-        only_hyperparameters = len(owners) == len(self.tensors)
+        only_hyperparameters = len(self.named) == len(self.tensors)
         self.noise = model.noise_level
         self.noise_floor = noise_floor
         self.device = self.noise.raw.device
-        limits = [self._limits(tensor, owners.get(id(tensor))) for tensor in self.tensors]
-        for logs in more:
-            limits.append(_Limits(torch.full_like(logs, -12), torch.full_like(logs, 1.5), torch.ones_like(logs)))
         self.tensors += more
+        self.more = more
+        self._set_limits()
+        self.suit_newton = only_hyperparameters and len(self.rates) <= _MOST_FOR_NEWTON
+
+    def _set_limits(self) -> None:
+        """They are relative to the starts."""
+        owners = {id(parameter.raw): parameter for parameter in self.named.values()}
+        of_model = self.tensors[: len(self.tensors) - len(self.more)]
+        limits = [self._limits(tensor, owners.get(id(tensor))) for tensor in of_model]
+        for logs in self.more:
+            limits.append(_Limits(torch.full_like(logs, -12), torch.full_like(logs, 1.5), torch.ones_like(logs)))
         self.low = self.flatten([limit.low for limit in limits])
         self.high = self.flatten([limit.high for limit in limits])
         self.rates = self.flatten([limit.rates for limit in limits])
-        self.suit_newton = only_hyperparameters and len(self.rates) <= _MOST_FOR_NEWTON
 
     def _limits(self, tensor: Tensor, owner: Hyperparameter | None) -> _Limits:
         ones = torch.ones_like(tensor, dtype=torch.float64)
@@ -86,6 +94,33 @@ class Variables:
     def write(self, vector: Tensor) -> None:
         for tensor, part in zip(self.tensors, vector.split([tensor.numel() for tensor in self.tensors]), strict=True):
             tensor.copy_(part.view_as(tensor))
+
+    def starts(self) -> dict[str, Tensor]:
+        """What the vector is relative to, for a checkpoint."""
+        return {
+            f"{part}.{name}": getattr(parameter, part).to(CPU, copy=True)
+            for name, parameter in self.named.items()
+            for part in ("start", "unit")
+        }
+
+    def restore_starts(self, stored: Mapping[str, Tensor]) -> None:
+        """Those of `starts` that are `stored`. An old checkpoint has none."""
+        for name, parameter in self.named.items():
+            start = stored.get(f"start.{name}")
+            if start is not None and start.shape == parameter.start.shape:
+                parameter.start = start.to(parameter.start)
+                parameter.unit = stored[f"unit.{name}"].to(parameter.unit)
+        self._set_limits()
+
+    def nudged(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """For finite differences: each entry's tensor and a small step, while that entry alone has taken the step."""
+        point = self.read()
+        steps = torch.full_like(point, _NUDGE).where(point + _NUDGE <= self.high, -_NUDGE)
+        owners = [tensor for tensor in self.tensors for _ in range(tensor.numel())]
+        for tensor, move, step in zip(owners, steps.diag(), steps, strict=True):
+            self.write(point + move)
+            yield tensor, step
+        self.write(point)
 
     def gradient(self, loss: Tensor) -> Tensor:
         return self.flatten(list(torch.autograd.grad(loss, self.tensors, allow_unused=True, materialize_grads=True)))
