@@ -156,6 +156,7 @@ class GP(GPModel):
         with settings.ranks.together(device):
             dataset = self._read_for_fit(x, y, known_noise_variance, given, device, outputs, settings)
             fitting = Fitting(settings, training, checkpoints)
+            dataset = fitting.weighted(self, dataset)
             fits = fitting.fit_outputs(self, dataset, outputs)
         models: list[GPModel] = [fit.model for fit in fits]
         groups = [group for fit in fits for group in fit.groups]

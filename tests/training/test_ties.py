@@ -29,14 +29,70 @@ def test_copies_change_no_hyperparameter(seed, decimals, unit):
     y = unit * y.round(decimals)
     rows = np.r_[:45, :45, :10]
     once = tg.GP().fit(x, y).gp
-    with pytest.warns(tg.TorchGPWarning, match="55 of 100 targets are exact copies"):
-        posterior = tg.GP().fit(x[rows], y[rows])
+    posterior = tg.GP().fit(x[rows], y[rows])
     gp = posterior.gp
-    close(gp.noise_variance, once.noise_variance, rtol=0.01)
-    close(gp.kernel.lengthscale, once.kernel.lengthscale, rtol=0.01)
+    close(gp.noise_variance, once.noise_variance, rtol=1e-6)
+    close(gp.kernel.lengthscale, once.kernel.lengthscale, rtol=1e-6)
     kernel = matern(2.5, gp.kernel.lengthscale.item(), gp.kernel.variance.item())
+    close(posterior.log_marginal_likelihood, Dense(kernel, x, y, gp.noise_variance.item()).likelihood, rtol=1e-8)
     all_rows = Dense(kernel, x[rows], y[rows], gp.noise_variance.item())
-    close(posterior.log_marginal_likelihood, all_rows.likelihood, rtol=1e-8)
+    close(gp.condition(x[rows], y[rows]).log_marginal_likelihood, all_rows.likelihood, rtol=1e-8)
+
+
+def assert_alike(first, second, rows=slice(None), atol=1e-8):
+    for name in ("mean", "variance", "observed_variance"):
+        close(getattr(first, name), getattr(second, name)[rows], rtol=1e-5, atol=atol)
+
+
+CROSSINGS = {
+    "few rows": (12, {}, {}),
+    "StudentT": (45, {"noise": tg.noise.StudentT}, {}),
+    "a transform": (45, {"transform": tg.transforms.SinhArcsinh}, {}),
+    "vecchia": (45, {}, {"approximation": tg.approximations.Vecchia(6)}),
+    "independent": (45, {}, {"outputs": "independent"}),
+    "correlated": (45, {}, {"outputs": "correlated"}),
+}
+
+
+@pytest.mark.filterwarnings("ignore::torchgp.TorchGPWarning")
+@pytest.mark.parametrize("name", CROSSINGS)
+def test_a_fit_with_copies_answers_as_one_without(name, tmp_path):
+    count, parts, options = CROSSINGS[name]
+    x, y = noisy_curve(5, count + 2)
+    if "outputs" in options:
+        y = np.c_[y, noisy_curve(5, count + 2)[1] + 0.2 * np.cos(40 * x)]
+        y[3, 1] = np.nan
+    rows = np.r_[:count, :count, :5, :5]
+
+    def fit(rows):
+        gp = tg.GP(**{key: make() for key, make in parts.items()})
+        return gp.fit(x[rows], y[rows], training=tg.Training(steps=5, search=False), **options)
+
+    once = fit(np.arange(count))
+    fit(rows).save(tmp_path / "copied.tgp")
+    copied = tg.load(tmp_path / "copied.tgp")
+    atol = 1e-3 if name == "StudentT" else 1e-8  # Its weights come from an iteration, which stops short.
+    assert_alike(copied.predict(x), once.predict(x), atol=atol)
+    assert_alike(copied.leave_one_out(), once.leave_one_out(), rows, atol)
+    more = np.r_[count, count + 1, 0]
+    assert_alike(copied.update(x[more], y[more]).predict(x), once.update(x[more], y[more]).predict(x), atol=atol)
+    if name == "few rows":
+        close(copied.summary().to_numpy(float), once.summary().to_numpy(float), rtol=1e-4)
+
+
+def test_given_weights_make_every_row_count():
+    x, y = noisy_curve(0)
+    rows = np.r_[:45, :45]
+    gp = tg.GP(noise_variance=0.1, fixed=["noise_variance"])
+    posterior = gp.fit(x[rows], y[rows], sample_weight=1.0, training=tg.Training(steps=3))
+    assert_alike(posterior.predict(x), gp.condition(x[rows], y[rows]).predict(x))
+
+
+def test_copies_that_can_take_no_weight_are_warned_of():
+    x, y = noisy_curve(0)
+    rows = np.r_[:45, :45]
+    with pytest.warns(tg.TorchGPWarning, match="45 of 180 targets are exact copies"):
+        tg.GP().fit(x[rows], np.c_[y[rows], y[rows] + 0.2 * np.random.default_rng(1).normal(size=90)], outputs="shared")
 
 
 @pytest.mark.parametrize("outputs", ["shared", "independent", "correlated"])

@@ -14,6 +14,7 @@ from torchgp.model.summary import listed_hyperparameters
 from torchgp.parameters import snapshot
 from torchgp.posterior.overview import Overview
 from torchgp.posterior.state import PosteriorState
+from torchgp.posterior.training_rows import without_copies
 from torchgp.runtime.devices import ordinary_tensors
 
 if TYPE_CHECKING:
@@ -59,6 +60,7 @@ def _errors(
     for hyperparameter in trained:
         hyperparameter.fixed = False
         hyperparameter.hold(False)
+    state = without_copies(state)[0]
     information, score = curvature(model, state.dataset, state.groups[owned], trained, state.settings)
 
     free = [torch.ones_like(hyperparameter.raw, dtype=torch.bool) for hyperparameter in trained]

@@ -3,12 +3,15 @@
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
+from torchgp.data.copies import each_once
 from torchgp.data.dataset import Dataset
 from torchgp.data.row_values import Given
 from torchgp.data.safeguards import refuse_marks, with_declared_gaps
 from torchgp.errors import InputError
 from torchgp.gaussian.moments import Moments
+from torchgp.inference.infer import infer
 from torchgp.inputs import Data, in_order
 from torchgp.likelihoods.distribution import Normal
 from torchgp.posterior.new_rows import read_rows
@@ -16,10 +19,25 @@ from torchgp.posterior.state import PosteriorState
 from torchgp.runtime.memory import chunks
 
 
+def without_copies(state: PosteriorState) -> tuple[PosteriorState, Tensor | slice]:
+    """The same posterior, solved anew with each observation in one row if need be; and each old row's place in it."""
+    once = each_once(state.dataset)
+    if once is None:
+        return state, slice(None)
+    groups = []
+    for old in state.groups:
+        settings = replace(state.settings, solver=old.latent.solver) if state.settings.approximate else state.settings
+        model = state.models[0 if len(state.models) == 1 else state.dataset.places(old.outputs)[0]]
+        solved = infer(model, once.dataset.columns(old.outputs), settings, 1 / len(state.groups))
+        groups += [group.inflated(old.latent.inflation) for group in solved]
+    return replace(state, dataset=once.dataset, groups=groups), once.places
+
+
 def each_left_out(state: PosteriorState) -> Normal:
     dataset = state.dataset
-    packed = state.surviving_oom(lambda: state.join(group.leave_one_out(dataset).packed() for group in state.groups))
-    return state.distribution(Moments.unpack(packed), dataset.x, dataset.known_noise_variance)
+    once, places = without_copies(state)
+    packed = once.surviving_oom(lambda: once.join(group.leave_one_out(once.dataset).packed() for group in once.groups))
+    return state.distribution(Moments.unpack(packed[places]), dataset.x, dataset.known_noise_variance)
 
 
 def with_gaps_filled(state: PosteriorState) -> Normal:

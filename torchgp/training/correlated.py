@@ -40,7 +40,7 @@ def train_correlated(
     first_options = replace(options, full_steps=0, time_limit=options.time_limit and options.time_limit / 2)
     history = train_shared(independent, dataset, settings, first_options, checkpoints.section("independent")).history
 
-    dataset = training_rows(dataset, checkpoints)
+    dataset = training_rows(model, dataset, checkpoints)
     kernel_factor = 1.0 if factor is None else factor.variance.item()
     outputs = start_covariances(model, independent, kernel_factor, dataset, options)
     time_left = options.time_limit and max(1e-3, options.time_limit - (time.perf_counter() - began))

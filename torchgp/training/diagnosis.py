@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgp.data.copies import first_copies
 from torchgp.errors import ConvergenceError, MemoryLimitError, NumericalError, Option
 from torchgp.gaussian.left_out import sample_left_out
 from torchgp.model.model import GPModel
@@ -65,10 +66,19 @@ def _can_be_checked(posterior: GroupPosterior) -> bool:
     return not (latent.solver.approximate and system.split and system.split.dominant)
 
 
+def _uncopied_rows(posterior: GroupPosterior) -> Tensor | None:
+    """None if that is all. A row that is left out would still be predicted from its copies."""
+    first = first_copies(posterior.dataset)
+    return None if first is None else (first.bincount()[first] == 1).nonzero()[:, 0]
+
+
 def _residual_warning(posterior: GroupPosterior, seed: int) -> str | None:
     latent = posterior.latent
     problem = latent.problem
-    left_out = sample_left_out(latent, _CHECKED_ROWS, seed)
+    uncopied = _uncopied_rows(posterior)
+    if uncopied is not None and len(uncopied) < _FEWEST_ROWS:
+        return None
+    left_out = sample_left_out(latent, _CHECKED_ROWS, seed, uncopied)
     if not len(left_out.errors):
         return None
     is_nugget = problem.unique.row_noise.max() <= _NUGGET * (problem.y / latent.scales).var(0)

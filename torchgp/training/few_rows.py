@@ -9,6 +9,7 @@ import math
 
 from scipy import special
 
+from torchgp.data.copies import copy_count
 from torchgp.gaussian.latent import Inflation
 from torchgp.gaussian.problem import GaussianProblem
 from torchgp.model.model import GPModel
@@ -24,13 +25,17 @@ _LEAST_FREEDOM = 2
 
 def allow_for_few_rows(model: GPModel, posteriors: list[GroupPosterior]) -> list[GroupPosterior]:
     """Only what has trained is inflated. Replicates tell of the noise, but not of the kernel."""
-    problems = [posterior.latent.problem for posterior in posteriors]
-    unique_targets = sum(min(problem.unique_count, _rows(problem)) * problem.columns for problem in problems)
-    targets = sum(_rows(problem) * problem.columns for problem in problems)
+    targets = 0
+    unique_targets = 0
+    for posterior in posteriors:
+        problem = posterior.latent.problem
+        rows = round(_rows(problem) * (1 - copy_count(posterior.dataset) / len(posterior.dataset.x)))
+        targets += rows * problem.columns
+        unique_targets += min(problem.unique_count, rows) * problem.columns
     kernel_trained = any(parameter.trained for parameter in hyperparameters_of(model.kernel).values())
     inflation = Inflation(
-        signal=_factor(unique_targets) if kernel_trained else 1.0,
-        noise=_factor(targets) if model.noise_level.trained else 1.0,
+        signal=few_rows_factor(unique_targets) if kernel_trained else 1.0,
+        noise=few_rows_factor(targets) if model.noise_level.trained else 1.0,
     )
     return [posterior.inflated(inflation) for posterior in posteriors]
 
@@ -40,7 +45,7 @@ def _rows(problem: GaussianProblem) -> int:
     return len(problem.x) if problem.weights is None else int(problem.weights.count_nonzero())
 
 
-def _factor(rows: int) -> float:
+def few_rows_factor(rows: int) -> float:
     if rows >= _ENOUGH_ROWS:
         return 1.0
     freedom = max(_LEAST_FREEDOM, rows - _COEFFICIENTS)

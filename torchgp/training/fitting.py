@@ -17,6 +17,7 @@ from torchgp.training.options import Training
 from torchgp.training.rescaling import rescale
 from torchgp.training.settled import settling
 from torchgp.training.shared import Outcome
+from torchgp.training.ties import weigh_copies
 from torchgp.training.trainer import train
 from torchgp.training.unlike_outputs import need_own_models
 
@@ -34,6 +35,10 @@ class Fitting:
     settings: SolveSettings
     options: Training
     checkpoints: Checkpoints
+
+    def weighted(self, model: GPModel, dataset: Dataset) -> Dataset:
+        """The rows to fit and to keep, in which a row's copies count as one."""
+        return dataset if self.checkpoints.old else weigh_copies(model, dataset)
 
     def fit_outputs(self, model: GPModel, dataset: Dataset, outputs: str) -> list[Fit]:
         """One fit for all outputs, or one for each. `outputs` is the keyword of `GP.fit`."""

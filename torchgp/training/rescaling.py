@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from torchgp.gaussian.latent import LatentPosterior
+from torchgp.data.copies import copy_count
 from torchgp.hyperparameter import Hyperparameter
 from torchgp.kernels.starting import amplitudes
 from torchgp.model.model import GPModel
@@ -34,7 +34,7 @@ def rescale(model: GPModel, posteriors: list[GroupPosterior], least_noise: float
         return unchanged
     if any(latent.misses_noise_free_rows or not latent.problem.noise.proportional for latent in latents):
         return unchanged
-    factor = _best_factor(latents)
+    factor = _best_factor(posteriors)
     if factor is None:
         return unchanged
     if model.noise_variance > 0:
@@ -57,7 +57,7 @@ def _powers(model: GPModel) -> dict[Hyperparameter, float]:
     return powers if free and len(uses) == len(powers) else {}
 
 
-def _best_factor(latents: list[LatentPosterior]) -> float | None:
+def _best_factor(posteriors: list[GroupPosterior]) -> float | None:
     """None if no output varies.
 
     Where A omits part of the prior, predictions add that part back, so the factor must not absorb it too. Under the
@@ -66,9 +66,10 @@ def _best_factor(latents: list[LatentPosterior]) -> float | None:
     misfit = 0.0
     freedom = 0
     omitted = 0.0
-    for latent in latents:
+    for posterior in posteriors:
+        latent = posterior.latent
         trend = latent.problem.trend
-        rows = trend.freedom(len(latent.problem.x))
+        rows = trend.freedom(len(latent.problem.x) - copy_count(posterior.dataset))
         misfits = trend.misfit(latent.gram).quadratic / latent.scales.square()
         varying = misfits[misfits > 1e-12 * rows]
         misfit += varying.sum().item()

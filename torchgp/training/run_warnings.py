@@ -43,8 +43,9 @@ def warn_of_limit(model: GPModel, stop: Stop, options: Training) -> None:
 
 def warn_of_copies(model: GPModel, copies: int, targets: int) -> None:
     message = (
-        f"{copies:,} of {targets:,} targets are exact copies of an earlier row. Training counted each row once, but "
-        "the posterior takes a copy for a further measurement. If it is none, drop it."
+        f"{copies:,} of {targets:,} targets are exact copies of an earlier row's. Training counted each once, but the "
+        "posterior can do so only for whole rows, and with no noise_correlation. Set a copy to NaN, unless it is a "
+        "further measurement."
     )
     warn_once(model, "copies", message)
 

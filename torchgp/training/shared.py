@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 
+from torchgp.data.copies import observations
 from torchgp.data.dataset import Dataset
 from torchgp.data.replicates import Replicates, unique_index
 from torchgp.gaussian.settings import SolveSettings
@@ -27,7 +28,7 @@ from torchgp.training.run_warnings import warn_of_copies, warn_of_limit, warn_of
 from torchgp.training.runs import Run, Runs
 from torchgp.training.stages import first_objective, later_stages, variational_rounds, with_dense_rows
 from torchgp.training.start import Start, forget_hints, shorten_zero_columns, start_from_data
-from torchgp.training.ties import noise_floor, on_noise_floor, without_copies
+from torchgp.training.ties import may_have_copies, noise_floor, on_noise_floor, without_copies
 from torchgp.training.tying import TiedLikelihood, tie, tied_lengthscales
 from torchgp.training.variables import Variables
 
@@ -56,8 +57,8 @@ def train_shared(
     model: GPModel, dataset: Dataset, settings: SolveSettings, options: Training, checkpoints: Checkpoints
 ) -> Outcome:
     began = time.perf_counter()
-    all_rows = dataset.informative()
-    dataset = training_rows(dataset, checkpoints)
+    all_rows = observations(dataset)
+    dataset = training_rows(model, dataset, checkpoints)
     if dataset.x.is_floating_point() and options.step_limit and not checkpoints.old:
         centre_trends(model.kernel, dataset.x, splits=not settings.approximate, has_intercept=model.mean is None)
     start = start_from_data(model, dataset)
@@ -84,14 +85,14 @@ def train_shared(
     return outcome._replace(history=replace(outcome.history, seconds=time.perf_counter() - began))
 
 
-def training_rows(dataset: Dataset, checkpoints: Checkpoints) -> Dataset:
-    """With NaN for the targets that tell nothing of the hyperparameters."""
-    informative = dataset.informative()
-    return informative if checkpoints.old else without_copies(informative)
+def training_rows(model: GPModel, dataset: Dataset, checkpoints: Checkpoints) -> Dataset:
+    """Each observation once, with NaN for the targets that tell nothing of the hyperparameters."""
+    dataset = observations(dataset)
+    return without_copies(dataset) if may_have_copies(model, dataset) and not checkpoints.old else dataset
 
 
 def _allowing_for_copies(outcome: Outcome, model: GPModel, all_rows: Dataset, trained_on: Dataset) -> Outcome:
-    """The posterior has all rows. Many copies among them would mislead both its rescaling and its check."""
+    """Copies that no weight could be given to count in the posterior. Many would mislead its rescaling and check."""
     targets = int((~all_rows.y.isnan()).sum())
     copies = targets - int((~trained_on.y.isnan()).sum())
     if copies <= _FEW_COPIES * targets:

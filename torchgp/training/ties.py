@@ -12,14 +12,34 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchgp.data.copies import equal_rows
 from torchgp.data.dataset import Dataset
 from torchgp.data.replicates import Replicates, unique_index
+from torchgp.data.row_values import SAMPLE_WEIGHT
 from torchgp.model.model import GPModel
 
 # A tie is taken for a copy if the probability of that is at least this.
 _SURE = 0.95
 _FLOORED_ROWS = 512
 _SHARPNESS = 8.0
+
+
+def may_have_copies(model: GPModel, dataset: Dataset) -> bool:
+    """Equal counts are no surprise, and rows that come with weights or limits are as the user means them."""
+    return not (model.likelihood.discrete or dataset.row_data)
+
+
+def weigh_copies(model: GPModel, dataset: Dataset) -> Dataset:
+    """With the weight 1/k on each of a row's k copies, if there are any and the model takes weights."""
+    takes_weights = SAMPLE_WEIGHT in model.likelihood.row_values and model.noise_correlation is None
+    equal = equal_rows(dataset) if takes_weights and may_have_copies(model, dataset) else None
+    if equal is None:
+        return dataset
+    is_copy = without_copies(dataset).y.isnan().all(1) & ~dataset.y.isnan().all(1)
+    is_copied = (equal.counts > 1) & (equal.sum(is_copy.double()) >= equal.counts - 1)
+    if not is_copied.any():
+        return dataset
+    return dataset.with_row_data({SAMPLE_WEIGHT: 1 / equal.counts.where(is_copied, 1.0)[equal.index]})
 
 
 def without_copies(dataset: Dataset) -> Dataset:
@@ -45,14 +65,14 @@ def _copies(output: Dataset) -> Tensor:
     columns = [replicates.index.double(), output.y[:, 0]]
     if output.known_noise_variance is not None:
         columns.append(output.known_noise_variance)
-    equal_rows = Replicates.of(unique_index(torch.stack(columns, 1)), output.y)
-    if equal_rows is None:
+    ties = Replicates.of(unique_index(torch.stack(columns, 1)), output.y)
+    if ties is None:
         return none
-    tied = (~none).index_fill(0, equal_rows.first_rows, False)
+    tied = (~none).index_fill(0, ties.first_rows, False)
     repeated = (~none).index_fill(0, replicates.first_rows, False)
     if torch.equal(tied, repeated):
         return tied
-    chances = _chances_of_a_tie(output.y[:, 0], replicates, equal_rows)
+    chances = _chances_of_a_tie(output.y[:, 0], replicates, ties)
     expected = chances[repeated].sum()
     # Many replicates of few values nearly all tie. So most rows pass for copies only if few inputs show any scatter.
     all_tied = replicates.sum((repeated & ~tied).double())[replicates.counts > 1] == 0
@@ -61,7 +81,7 @@ def _copies(output: Dataset) -> Tensor:
     return tied & (copied_share > _SURE * (copied_share + (1 - copied_share) * chances))
 
 
-def _chances_of_a_tie(y: Tensor, replicates: Replicates, equal_rows: Replicates) -> Tensor:
+def _chances_of_a_tie(y: Tensor, replicates: Replicates, ties: Replicates) -> Tensor:
     """(n,), that a new measurement at each row's input equals one of the values there.
 
     It may do so by rounding, or because the value is common at other inputs too, as 0 is among amounts of rain.
@@ -69,11 +89,11 @@ def _chances_of_a_tie(y: Tensor, replicates: Replicates, equal_rows: Replicates)
     values, value_index, value_counts = y.unique(return_inverse=True, return_counts=True)
     if len(values) == 1:
         return torch.ones_like(y)
-    distinct = Replicates(replicates.index[equal_rows.first_rows], y[equal_rows.first_rows, None])
+    distinct = Replicates(replicates.index[ties.first_rows], y[ties.first_rows, None])
     noise_variance = distinct.squares.sum() / (distinct.counts - 1).sum()
     values_here = distinct.counts[replicates.index]
     by_rounding = values_here * values.diff().min() / (4 * math.pi * noise_variance).sqrt()
-    same_elsewhere = value_counts[value_index] - equal_rows.counts[equal_rows.index]
+    same_elsewhere = value_counts[value_index] - ties.counts[ties.index]
     rows_elsewhere = len(y) - replicates.counts[replicates.index]
     return by_rounding.maximum(same_elsewhere / rows_elsewhere.clamp(min=1)).clamp(max=_SURE)
 

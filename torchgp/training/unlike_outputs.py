@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from torchgp.data.copies import observations
 from torchgp.data.dataset import Dataset
 from torchgp.errors import Option
 from torchgp.model.model import GPModel
@@ -28,7 +29,7 @@ def need_own_models(model: GPModel, dataset: Dataset, seed: int) -> bool:
     outputs = dataset.outputs
     if len(outputs) == 1 or model.layout != "shared" or not model.noise_level.trainable:
         return False
-    dataset = dataset.informative()
+    dataset = observations(dataset)
     trainable = [parameter for parameter in hyperparameters_of(model).values() if parameter.trainable]
     gains_clearly = False
     log_noise_ratios = []
