@@ -89,12 +89,14 @@ class Transform(Parametrized, ABC):
         z = _as_float64(z)
         values = self._at(outputs, z.device)
         y = self._inverse(z, **values)
+        lowest = self._lowest(**values)
+        inside = 0.0 if isinstance(lowest, float) else lowest + 1 + lowest.abs()
         for end, beyond in (values["straight_below"], torch.lt), (values["straight_above"], torch.gt):
-            outside = beyond(y, end)
-            if outside.any():
-                end = end.where(end.abs() < _FAR, y.detach())
-                tangent = end + (z - self._forward(end, **values)) * (-self._log_slope(end, **values)).exp()
-                y = tangent.where(outside, y)
+            is_used = (end.abs() < _FAR) & (end > lowest)
+            if is_used.any():  # No branch may depend on z, which an export could not record.
+                knot = end.where(is_used, inside)
+                tangent = knot + (z - self._forward(knot, **values)) * (-self._log_slope(knot, **values)).exp()
+                y = tangent.where(beyond(y, end), y)
         return y
 
     def log_slope(self, y: Data, outputs: Outputs = None) -> Tensor:

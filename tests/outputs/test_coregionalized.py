@@ -181,12 +181,11 @@ def test_a_slope_on_unix_times_costs_no_digits():
 def test_leaving_out_a_row_and_filling_gaps(name, gaps):
     (gp, terms, noise), (x, y, _) = case(name), problem(gaps)
     posterior, reference = gp.condition(x, y), Reference(terms, noise, x, y)
-    left_out, filled, missing = posterior.leave_one_out(), posterior.impute(), np.isnan(y)
-    for row in 0, 1, 7:
+    left_out, filled = posterior.leave_one_out(), posterior.impute()
+    for row in range(8):
         mean, covariance = Reference(terms, noise, np.delete(x, row, 0), np.delete(y, row, 0)).at(x[[row]])
-        close(left_out.mean[row, ~missing[row]], mean[0, ~missing[row]], atol=1e-8)
-        close(left_out.variance[row, ~missing[row]], np.diag(covariance)[~missing[row]], 1e-8)
-    close(left_out.mean[missing], reference.at(x)[0][missing], atol=1e-8)
+        close(left_out.mean[row], mean[0], atol=1e-8)
+        close(left_out.variance[row], np.diag(covariance), 1e-8)
     mean, covariance = reference.given(reference.whole, reference.whole)
     close(filled.mean, mean, atol=1e-8)
     close(filled.observed_variance, np.diag(covariance).reshape(-1, 3), atol=1e-8)

@@ -19,8 +19,6 @@ from torchgp.runtime.memory import chunks
 from torchgp.transforms import Log, Transform
 
 _HERMITE_NODES = 96
-# In deviations. What lies further out changes no moment by 1e-9.
-_REACH = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,22 +117,24 @@ class TransformedNormal(Normal):
 
     def _moments_for(self, variance: Tensor) -> Moments:
         """Of g⁻¹(z), for z ~ N(mean, variance)."""
-        transform = self.transform
-        if not isinstance(transform, Log):
-            return _by_quadrature(transform, self.mean, variance)
-        shift = transform.shift.to(variance.device)
-        # exp(2μ + 2v) (1 − exp(−v)), which stays finite where its factors would not.
-        spread = (2 * (self.mean + variance)).clamp(max=680).exp() * -(-variance).expm1()
-        log_normal = Moments((self.mean + variance / 2).clamp(max=340).exp() - shift, spread)
-        if not transform.straightened:
-            return log_normal
-        reach = _REACH * deviation(variance)
-        low = (self.mean - reach).exp() - shift
-        high = (self.mean + 2 * variance + reach).exp() - shift  # The second moment's mass lies around μ + 2v.
-        on_tangent = (low < transform.straight_below.to(low)) | (high > transform.straight_above.to(low))
-        rows = on_tangent.nonzero()[:, 0].unique()
-        straightened = _by_quadrature(transform, self.mean[rows], variance[rows])
-        return Moments.unpack(log_normal.packed().index_copy(0, rows, straightened.packed()))
+        inverse = self.transform.inverse
+        if isinstance(self.transform, Log) and not self.transform.straightened:
+            # exp(2μ + 2v) (1 − exp(−v)), which stays finite where its factors would not.
+            spread = (2 * (self.mean + variance)).clamp(max=680).exp() * -(-variance).expm1()
+            return Moments(inverse(self.mean + variance / 2), spread)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
+        shape = -1, *[1] * variance.ndim
+        points = variance.new_tensor(nodes).reshape(shape)
+        shares = variance.new_tensor(weights / weights.sum()).reshape(shape)
+        means = []
+        variances = []
+        for rows in chunks(len(variance), 4 * _HERMITE_NODES * variance[:1].numel(), variance.device):
+            median = inverse(self.mean[rows])
+            values = inverse(self.mean[rows] + points * deviation(variance[rows])) - median
+            shift = (shares * values).sum(0)
+            means.append(median + shift)
+            variances.append((shares * (values - shift).square()).sum(0).clamp(max=1e300))
+        return Moments(torch.cat(means), torch.cat(variances))
 
     def quantile(self, levels: Tensor, observed: bool) -> Tensor:
         return self.transform.inverse(super().quantile(levels, observed))
@@ -155,20 +155,3 @@ class TransformedNormal(Normal):
     def cdf(self, y: Tensor) -> Tensor:
         possible, y = self._possible(y)
         return super().cdf(self.transform(y)).where(possible, 0.0)
-
-
-def _by_quadrature(transform: Transform, mean: Tensor, variance: Tensor) -> Moments:
-    """Of g⁻¹(z), for z ~ N(mean, variance)."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
-    shape = -1, *[1] * variance.ndim
-    points = variance.new_tensor(nodes).reshape(shape)
-    shares = variance.new_tensor(weights / weights.sum()).reshape(shape)
-    means = []
-    variances = []
-    for rows in chunks(len(variance), 4 * _HERMITE_NODES * variance[:1].numel(), variance.device):
-        median = transform.inverse(mean[rows])
-        values = transform.inverse(mean[rows] + points * deviation(variance[rows])) - median
-        shift = (shares * values).sum(0)
-        means.append(median + shift)
-        variances.append((shares * (values - shift).square()).sum(0).clamp(max=1e300))
-    return Moments(torch.cat(means), torch.cat(variances))

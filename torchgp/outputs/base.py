@@ -175,7 +175,7 @@ class GroupPosterior(ABC):
         self._refuse("weight function")
 
     def leave_one_out(self, training: Dataset) -> Moments:
-        """(n, T), of f. A gap has the usual prediction."""
+        """(n, T), of f at each row, gaps included, given the other rows."""
         self._refuse("leave-one-out predictions")
 
     def at_gaps(self, training: Dataset, rows: Tensor) -> Moments:

@@ -192,7 +192,8 @@ class Posterior:
         """At each training row, the prediction from all the others, in closed form (book, 5.12).
 
         `observed_variance` includes the row's known noise. A row whose target is NaN gets the usual prediction.
-        Correlated outputs leave out all of a row's targets together. After `fit`, a row's copies go out with it.
+        Correlated outputs leave out all of a row's targets together, for its gaps too. After `fit`, a row's copies go
+        out with it.
         """
         with self._state.on_solving_ranks():
             return Prediction.of(training_rows.each_left_out(self._state))

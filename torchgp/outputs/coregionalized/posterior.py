@@ -9,18 +9,15 @@ from torch import Tensor
 
 from torchgp.data.dataset import Dataset
 from torchgp.errors import InputError
-from torchgp.gaussian.influence import TOO_FEW_ROWS
 from torchgp.gaussian.latent import Estimate
 from torchgp.gaussian.moments import Moments
 from torchgp.gaussian.sampling import Paths, correlated_normal, posterior_paths
 from torchgp.kernels.abilities import sample_prior
 from torchgp.operators.coregionalized import output_numbers
 from torchgp.operators.functionals import Functionals
-from torchgp.operators.jitter import is_indefinite
 from torchgp.outputs.base import GroupPosterior
 from torchgp.outputs.coregionalized.stack import Stack
-from torchgp.runtime.cholesky import cholesky
-from torchgp.runtime.memory import in_batches
+from torchgp.outputs.row_blocks import RowBlocks
 from torchgp.runtime.randomness import Random
 
 
@@ -159,75 +156,21 @@ class CoregionalizedPosterior(GroupPosterior):
 
     def leave_one_out(self, training: Dataset) -> Moments:
         """All of a row's targets are left out together."""
-        stack = self.stack
-        problem = self.latent.problem
-        present = stack.present
-        shares, centre_weights = self._centres()
-        precisions = self._row_precisions + (~present).double().diag_embed()
-        vague = problem.trend.freedom(len(present)) < len(present)
-        settles_coefficient = vague and (self.latent.leverages() > 1 - 1e-9).any()
-        if is_indefinite(precisions).any() or (shares == 1).any() or settles_coefficient:
-            raise InputError(TOO_FEW_ROWS)
-
-        y = stack.table(problem.y[:, 0])
-        centre_shift = (y - stack.centres / stack.units) * shares / (1 - shares)
-        weights = stack.table(problem.unique.row_weights(self.latent.residual_weights()))
-        weights = weights + centre_weights @ centre_shift[..., None]
-        covariances = in_batches(_inverse, precisions)
-        variance = (covariances - self._row_noises()).diagonal(dim1=1, dim2=2).clamp(
-            min=0
-        ) * self.latent.scales.square()
-        packed = self._unstacked(Moments(y - (covariances @ weights)[..., 0], variance)).packed()
-        with_gaps = ~present.all(1)
-        if with_gaps.any():
-            usual = self.marginals(Functionals(self.dataset.x[with_gaps])).packed()
-            packed[with_gaps] = packed[with_gaps].where(present[with_gaps][:, None, self.shown], usual)
-        return Moments.unpack(packed)
+        x = self.dataset.x
+        return self._unstacked(
+            self._blocks.leave_one_out(lambda rows: self.stack.pairs(x[rows]), len(self.stack.units))
+        )
 
     def degrees_of_freedom(self) -> Tensor:
-        shares, centre_weights = self._centres()
-        residual_maps = self._row_noises() @ (self._row_precisions - centre_weights * shares[:, None])
-        return (1 - residual_maps.diagonal(dim1=1, dim2=2)).where(self.stack.present, 0.0).sum(0)[self.shown]
+        return self._blocks.degrees_of_freedom()[self.shown]
 
     @cached_property
-    def _row_precisions(self) -> Tensor:
-        """(n, T, T), each row's block of the targets' inverse covariance, with 0 for its gaps."""
-        latent = self.latent
-        unique = latent.problem.unique
-        count = latent.system.rows
-        job = f"The diagonal of the inverse on {count:,} targets"
-        latent.system.announce(job, count * latent.variance_seconds, "predict on held-out rows")
-        members = self.stack.table(unique.at_rows(torch.arange(count, device=latent.system.device)), gap=-1)
-        explained = latent.basis_weights().T[members]
-        blocks = latent.factorization.inverse_blocks(members) - explained @ explained.mT
-        shares = self.stack.table(unique.shared_out(latent.weights.new_ones(count, 1)))
-        from_scatter = self.stack.table(unique.row_precisions(latent.weights.new_zeros(count)))
-        return shares * blocks * shares.mT + from_scatter.diag_embed()
-
-    def _row_noises(self) -> Tensor:
-        """(n, T, T), with known noise and jitter."""
-        unique = self.latent.problem.unique
-        jitter = unique.at_rows(self.latent.factorization.noise - unique.noise)
-        noises = self.stack.table(unique.row_noise + jitter).diag_embed()
-        shared_noise = self.stack.kernel.shared_noise(self.dataset.x)
-        if shared_noise is None:
-            return noises
-        shape, covariance = shared_noise
-        return noises + shape[:, None, None] * covariance
-
-    def _centres(self) -> tuple[Tensor, Tensor]:
-        """Each target's share in its output's centre (n, T), and A⁻¹ times each output's indicator (n, T, T)."""
-        mean = self.model.mean_function
+    def _blocks(self) -> RowBlocks:
+        stack = self.stack
         shares = torch.zeros_like(self.dataset.y)
-        if not mean.averages:
-            return shares, shares.diag_embed()
         for place, output in enumerate(self.dataset.each_output()):
             observed = self.model.likelihood.pseudo_observations(output)
-            shares[self.stack.present[:, place], place] = mean.shares(observed.y, observed.weights)
-        unique = self.latent.problem.unique
-        indicators = unique.x[:, self.stack.kernel.dimensions, None] == shares.new_tensor(self.dataset.outputs)
-        return shares, self.stack.table(unique.shared_out(self.latent.factorization.solve(indicators.double())))
-
-
-def _inverse(precisions: Tensor) -> Tensor:
-    return torch.cholesky_inverse(cholesky(precisions, "A left-out row's precision"))
+            shares[stack.present[:, place], place] = self.model.mean_function.shares(observed.y, observed.weights)
+        shared = stack.kernel.shared_noise(self.dataset.x)
+        shared_noise = None if shared is None else shared[0][:, None, None] * shared[1]
+        return RowBlocks(self.latent, stack.present, stack.centres / stack.units, shares, shared_noise)

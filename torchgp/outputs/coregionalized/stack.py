@@ -52,12 +52,6 @@ class Stack(OutputGroup):
         """All outputs of each row. Rows are new ones, unless they have the numbers of training rows."""
         return _pairs(x, self.noise, x.new_full(x.shape[:1], -1) if row_numbers is None else row_numbers)
 
-    def table(self, values: Tensor, gap: float = 0) -> Tensor:
-        """From (pairs, ...) to (n, T, ...)."""
-        table = values.new_full((*self.present.shape, *values.shape[1:]), gap)
-        table[self.present] = values
-        return table
-
 
 def stack(model: GPModel, dataset: Dataset, units: Tensor | None = None) -> Stack:
     """Autograd follows the data, and the model's hyperparameters."""
