@@ -223,6 +223,14 @@ def assert_same(found, released, tolerance=1e-6):
         np.testing.assert_allclose(found[name], values, rtol=tolerance, atol=tolerance / 100, err_msg=name)
 
 
+def still_right(name, answers):
+    """Without what the release had wrong: at a gap of correlated outputs, its leave_one_out kept the row in."""
+    if name not in ("correlated-gaps", "correlated-each-term", "correlated-parts", "auto-outputs"):
+        return answers
+    present = ~np.isnan(MODELS[name].y(TRAINING))[::6]
+    return answers | {"leave one out": np.array(answers["leave one out"])[:, present]}
+
+
 def tolerance_of(name):
     """Another machine rounds a float32 factor differently."""
     return 1e-4 if name == "cholesky-mixed-factor" else 1e-6
@@ -237,7 +245,8 @@ def assert_as_released(path):
     posterior = load(path)
     released = recorded("models")[name]
     assert facts(posterior) == released["facts"]
-    assert_same(answers(posterior, MODELS[name]), released["answers"], tolerance_of(name))
+    found = still_right(name, answers(posterior, MODELS[name]))
+    assert_same(found, still_right(name, released["answers"]), tolerance_of(name))
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -274,7 +283,7 @@ def answers_from_state(name):
 
 @pytest.mark.parametrize("name", STATES)
 def test_a_state_dict_gives_the_model_that_it_did(name):
-    assert_same(answers_from_state(name), recorded("states")[name])
+    assert_same(still_right(name, answers_from_state(name)), still_right(name, recorded("states")[name]))
 
 
 def end_of_training(name, resume):

@@ -16,7 +16,7 @@ from torchgp.errors import InputError, MemoryLimitError, unknown_name
 from torchgp.gaussian.settings import Size, SolveSettings
 from torchgp.hyperparameter import Value
 from torchgp.inference.infer import adapt, adapted_copy, check, infer, log_marginal_likelihood
-from torchgp.inputs import Data, as_inputs, check_count, column_names, device_of
+from torchgp.inputs import Data, as_inputs, as_numbers, check_count, column_names, device_of
 from torchgp.kernels import Constant
 from torchgp.kernels.formula import known_order
 from torchgp.means import Basis, Polynomial
@@ -35,7 +35,7 @@ from torchgp.training.checkpoints import Checkpoint, Checkpoints
 from torchgp.training.fitting import Fitting
 from torchgp.training.options import Training
 
-_OUTPUTS = "auto", "shared", "independent", "correlated"
+_OUTPUTS = "auto", "shared", "independent", "correlated", "fidelities"
 
 
 class GP(GPModel):
@@ -61,6 +61,12 @@ class GP(GPModel):
             Or a list of them, one for each term of a sum of kernels. True leaves B to `fit`, and "each-term" a list.
         output_rank: The rank at which `fit` learns each B. By default it is full.
         noise_correlation: Between the noises of one row's outputs: a correlation matrix, or True to leave it to `fit`.
+        fidelity_factors: ρ in f_t = ρ_t f_(t−1) + δ_t, for each fidelity but the first; or True to leave them to `fit`.
+            The kernel is then a sum, with a term for f_0 and one for each δ_t.
+        gradient_noise_variance: Of observed `gradients`: a number or one a column, in (y's unit / x's unit)². Unset,
+            `fit` learns it, and `condition` gives each column the noise-to-signal ratio of the values.
+        integrate_mean: Whether a `mean` of None is an unknown constant that is integrated out, in place of the targets'
+            mean. `fit` sets it for fidelities, and for correlated outputs that were seen at different rows.
         weight_unit: The `sample_weight` that counts as 1. A `fit` that trains the noise sets it to the weights' mean.
     """
 
@@ -115,7 +121,7 @@ class GP(GPModel):
         *,
         seed: int = 0,
         training: Training | None = None,
-        outputs: Literal["auto", "shared", "independent", "correlated"] = "auto",
+        outputs: Literal["auto", "shared", "independent", "correlated", "fidelities"] = "auto",
         checkpoint: Checkpoint | None = None,
         resume: dict[str, Tensor] | None = None,
         known_noise_variance: Data = None,
@@ -139,10 +145,13 @@ class GP(GPModel):
         Args:
             training: The objective, the step limit, restarts and so on.
             outputs: Where y has columns: "shared" trains one kernel, with a scale for each, and factorises once.
-                "independent" trains a copy of the model for each, and leaves the first one's values in this one.
+                "independent" trains a copy of the model for each, and leaves the first one's values in this one, which
+                then refuses to `condition` on several.
                 "auto" is "shared", unless the outputs prove unlike in precision. The posterior is then of a copy for
                 each, and this model keeps the shared values.
                 "correlated" learns an `output_covariance` too. A model that has one is always trained so.
+                "fidelities" takes y's columns from the cheapest to the costliest, with NaN where one was not run. Each
+                is a multiple of the one before, plus a GP with its own copy of the kernel.
             checkpoint: Called every few seconds with the state of the training, as named tensors.
             resume: Such a state, from the same call on a model that was made the same way.
         """
@@ -279,20 +288,26 @@ class GP(GPModel):
         """The model takes on the encoding and the layout of outputs only once nothing has been refused."""
         if outputs not in _OUTPUTS:
             raise unknown_name("outputs", outputs, _OUTPUTS)
-        if outputs == "independent" and self.output_matrices():
-            raise InputError("This model has an output_covariance, so its outputs cannot be independent.")
+        if outputs == "independent" and self.layout != "shared":
+            raise InputError(f"This model has {self.mixing.name}, so its outputs cannot be independent.")
         trial = self._with_encoding_for(x)
-        if outputs == "correlated":
+        if outputs in ("correlated", "fidelities"):
             trial = snapshot(trial)
-            trial.correlate_outputs()
+            trial._relate_outputs(outputs, y)
         outputs_of(trial).check_settings(settings)
         dataset = trial._read(x, y, known_noise_variance, device, given).detached()
         dataset.warn_of_dropped_rows()
         self.encoding = trial.encoding
         self.output_names = dataset.target_names
+        self._relate_outputs(outputs, y)
+        return self.settle_weight_unit(dataset)
+
+    def _relate_outputs(self, outputs: str, y: Data) -> None:
         if outputs == "correlated":
             self.correlate_outputs()
-        return self.settle_weight_unit(dataset)
+        if outputs == "fidelities":
+            self.forget_output_scale()
+            self.layer_fidelities(as_numbers(y, "y").shape[1:].numel())
 
     def _without_targets(self, x: Data, device: torch.device) -> Dataset:
         """Zeros stand for them."""

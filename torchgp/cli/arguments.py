@@ -83,7 +83,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--transform", metavar="NAME", help="of a skewed target: Log, BoxCox or SinhArcsinh")
     model.add_argument("--approximation", metavar="NAME", help="for millions of rows (default: none, an exact model)")
     model.add_argument(
-        "--outputs", choices=["auto", "shared", "independent", "correlated"], help="how several targets relate"
+        "--outputs",
+        choices=["auto", "shared", "independent", "correlated", "fidelities"],
+        help="how several targets relate",
     )
     model.add_argument("--no-training", action="store_true", help="keep the hyperparameters as they are given")
     model.add_argument("--restarts", metavar="N", type=int, default=0, help="more runs from random starts (default: 0)")

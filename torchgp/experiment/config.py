@@ -140,7 +140,7 @@ class Forecast(Section):
     points: Annotated[int, Field(ge=2, le=1_000_000)] = 500
 
 
-_NEW_KEYS = ("mixture",)
+_NEW_KEYS = ("mixture", "fidelity_factors", "gradient_noise_variance", "integrate_mean")
 
 
 class ModelConfig(Section):
@@ -157,6 +157,9 @@ class ModelConfig(Section):
     output_covariance: Any = None
     output_rank: int | None = None
     noise_correlation: Any = None
+    fidelity_factors: Any = None
+    gradient_noise_variance: Any = None
+    integrate_mean: bool | None = None
     encoding: Any = None
     mixture: dict[str, Any] | None = None
     fixed: Names = []
@@ -165,7 +168,7 @@ class ModelConfig(Section):
     training: Any = True
     solver: Any = "auto"
     approximation: Any = None
-    outputs: Literal["auto", "shared", "independent", "correlated"] = "auto"
+    outputs: Literal["auto", "shared", "independent", "correlated", "fidelities"] = "auto"
     variance: Literal["exact", "fast"] = "exact"
 
     @model_serializer(mode="wrap")

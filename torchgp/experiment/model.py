@@ -30,6 +30,9 @@ _PARTS = (
     "output_covariance",
     "output_rank",
     "noise_correlation",
+    "fidelity_factors",
+    "gradient_noise_variance",
+    "integrate_mean",
     "encoding",
     "fixed",
     "bounds",
@@ -46,6 +49,8 @@ class ConfiguredModel:
         self._spec = {"type": "GP", **{key: getattr(config, key) for key in _PARTS}}
         if config.outputs == "correlated" and config.output_covariance is None:
             self._spec["output_covariance"] = True
+        if config.outputs == "fidelities" and config.training is False and config.fidelity_factors is None:
+            raise self._error("outputs", "Without training, fidelities need fidelity_factors.")
         gp = spec.from_spec(self._spec, path=path)
         self.takes_text = gp.kernel.takes_text
         self.asks_for = partial(asks_for, gp)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from torch import Tensor
 
@@ -17,23 +17,27 @@ from torchgp.gaussian.problem import GaussianProblem
 from torchgp.gaussian.trend import Trend
 from torchgp.hyperparameter import Hyperparameter, Value
 from torchgp.inputs import as_numbers, check_count, check_positive
-from torchgp.kernels import Kernel, Matern
+from torchgp.kernels import Kernel, Matern, Sum
 from torchgp.likelihoods.base import Likelihood
 from torchgp.likelihoods.gaussian import GAUSSIAN
 from torchgp.likelihoods.transformed import Transformed
-from torchgp.model.output_matrix import EACH_TERM, OutputMatrix
+from torchgp.means import Polynomial
+from torchgp.model.output_matrix import EACH_TERM, FidelityFactors, Mixing, OutputMatrix
 from torchgp.parameters import Bounds, Parametrized, snapshot
 from torchgp.transforms import Transform
 
 OUTPUT_MATRICES = "output_covariance", "noise_correlation"
+_OPTIONAL = *OUTPUT_MATRICES, "fidelity_factors", "gradient_noise_variance"
 
 
 class GPModel(Parametrized):
     """The parts and hyperparameters of a `GP`, which documents them. Their names are the keys of its `state_dict`."""
 
-    _learnt = ("output_names", "weight_unit")
+    _learnt = ("output_names", "integrate_mean", "serves_first_output", "weight_unit")
     output_covariance: Any
     noise_correlation: Any
+    fidelity_factors: Any
+    gradient_noise_variance: Any
 
     def __init__(
         self,
@@ -51,6 +55,9 @@ class GPModel(Parametrized):
         output_covariance: Value | str = None,
         output_rank: int | None = None,
         noise_correlation: Value = None,
+        fidelity_factors: Value = None,
+        gradient_noise_variance: Value = None,
+        integrate_mean: bool | None = None,
         weight_unit: float | None = None,
     ) -> None:
         super().__init__(fixed=fixed, bounds=bounds, priors=priors)
@@ -68,10 +75,12 @@ class GPModel(Parametrized):
             check_positive("weight_unit", weight_unit)
         self.weight_unit = weight_unit
         self.mean = _checked_mean(mean)
+        self.integrate_mean = integrate_mean
         self.noise = noise
         self.transform = transform
         self.encoding = encoding
         self.output_names: tuple[str, ...] | None = None
+        self.serves_first_output: bool | None = None  # Of several that were trained apart.
         self.warned: set[str] = set()
         self.declare("noise_variance", noise_variance, shape="columns", sign="non-negative")
         self.declare("output_scale", output_scale, shape="columns")
@@ -79,6 +88,8 @@ class GPModel(Parametrized):
         self.output_rank = output_rank
         self.output_covariance = output_covariance
         self.noise_correlation = noise_correlation
+        self.fidelity_factors = fidelity_factors
+        self.gradient_noise_variance = gradient_noise_variance
         if output_rank is not None:
             check_count("output_rank", output_rank)
             self.correlate_outputs()
@@ -93,7 +104,7 @@ class GPModel(Parametrized):
 
     @property
     def mean_function(self) -> Mean:
-        return as_mean(self.mean)
+        return as_mean(Polynomial(0) if self.mean is None and self.integrate_mean else self.mean)
 
     @property
     def noise_level(self) -> Hyperparameter:
@@ -103,12 +114,27 @@ class GPModel(Parametrized):
     @property
     def layout(self) -> str:
         """How the columns of y relate to each other, as a key of `outputs.LAYOUTS`."""
+        if self._declared("fidelity_factors") is not None:
+            return "fidelities"
         return "shared" if self._declared("output_covariance") is None else "correlated"
+
+    @property
+    def mixing(self) -> Mixing:
+        """Of outputs that are not shared."""
+        return cast(Mixing, self._declared("fidelity_factors") or self.hyperparameters["output_covariance"])
 
     def scales(self, outputs: list[int]) -> Tensor:
         """The factors on these outputs' standard deviations."""
         scale = self.output_scale
         return scale[outputs] if scale.ndim else scale.expand(len(outputs))
+
+    def forget_output_scale(self) -> None:
+        """Drop one that an earlier fit learnt, and hold it, where something else sets the outputs' sizes."""
+        scale = self.hyperparameters["output_scale"]
+        if scale.suggested:
+            scale.restart(scale.start.new_ones(()))
+            scale.given = scale.suggested = scale.trained = False
+        scale.hold()
 
     # With data.
 
@@ -187,25 +213,36 @@ class GPModel(Parametrized):
             model.encoding = model.encoding.only(output)
         return model
 
-    # The matrices between outputs are declared only when they are used, so other `state_dict`s have no keys for them.
+    # The `_OPTIONAL` hyperparameters are declared only when they are used, so other `state_dict`s lack their keys.
 
     def correlate_outputs(self) -> None:
         """Give it a covariance between outputs, for `fit` to learn, if it has none."""
         if self.output_covariance is None:
             self.output_covariance = True
 
+    def layer_fidelities(self, count: int) -> None:
+        """Give it a copy of its kernel for each further fidelity, and factors for `fit` to learn, if it has none."""
+        if self.fidelity_factors is None:
+            self.kernel = Sum([self.kernel, *(snapshot(self.kernel) for _ in range(count - 1))])
+            self.fidelity_factors = True
+
     def output_matrices(self) -> list[OutputMatrix]:
         declared = (self._declared(name) for name in OUTPUT_MATRICES)
         return [matrix for matrix in declared if isinstance(matrix, OutputMatrix)]
 
     def __getattr__(self, name: str) -> Any:
-        if name in OUTPUT_MATRICES and self._declared(name) is None:
+        if name in _OPTIONAL and self._declared(name) is None:
             return None
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in OUTPUT_MATRICES and (self._declared(name) is None or isinstance(value, bool | str)):
             self._declare_matrix(name, value)
+        elif name in _OPTIONAL and self._declared(name) is None:
+            if value is not None:
+                is_factor = name == "fidelity_factors"
+                parameter = FidelityFactors() if is_factor else Hyperparameter(name, "columns", "non-negative")
+                self._adopt(parameter.to(self.noise_variance.device), None if value is True else value)
         else:
             super().__setattr__(name, value)
 
@@ -224,10 +261,14 @@ class GPModel(Parametrized):
         self.correlate_outputs()
 
     def settings(self) -> dict[str, Any]:
-        return super().settings() | {matrix.name: matrix.request for matrix in self.output_matrices() if matrix.unset}
+        left_to_fit = (parameter for parameter in map(self._declared, _OPTIONAL) if parameter and parameter.unset)
+        return super().settings() | {parameter.name: getattr(parameter, "request", True) for parameter in left_to_fit}
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
-        for name in OUTPUT_MATRICES:
+        factors = state_dict.get(f"{prefix}hyperparameters.fidelity_factors.raw")
+        if factors is not None:
+            self.layer_fidelities(factors.numel() + 1)
+        for name in _OPTIONAL:
             if f"{prefix}hyperparameters.{name}.raw" in state_dict and self._declared(name) is None:
                 setattr(self, name, True)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

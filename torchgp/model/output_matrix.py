@@ -1,5 +1,6 @@
-"""A covariance between outputs, as a hyperparameter."""
+"""Hyperparameters that say how outputs mix the terms of a kernel."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
@@ -22,7 +23,44 @@ def correlations_of(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return deviations, matrix / deviations[..., :, None] / deviations[..., None, :]
 
 
-class OutputMatrix(Hyperparameter):
+class Mixing(Hyperparameter, ABC):
+    """It gives the covariance B between outputs: one for the whole kernel, or one for `each_term`."""
+
+    @property
+    @abstractmethod
+    def each_term(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def rank(self) -> int:
+        """The columns of `root`."""
+
+    @property
+    @abstractmethod
+    def root(self) -> Tensor:
+        """R, (T, rank) or (terms, T, rank), with B = R Rᵀ."""
+
+
+class FidelityFactors(Mixing):
+    """ρ, (T − 1,), in f_t = ρ_t f_(t−1) + δ_t. Term t of the kernel is δ_t's, and the first is f_0's."""
+
+    each_term = True
+    rank = 1
+
+    def __init__(self) -> None:
+        super().__init__("fidelity_factors", "columns", "any")
+
+    @property
+    def root(self) -> Tensor:
+        factors = self.value.reshape(-1)
+        own_terms = torch.eye(len(factors) + 1, dtype=factors.dtype, device=factors.device)
+        loadings = [own_terms[0]]
+        for factor, own_term in zip(factors, own_terms[1:], strict=True):
+            loadings.append(factor * loadings[-1] + own_term)
+        return torch.stack(loadings, 1)[..., None]
+
+
+class OutputMatrix(Mixing):
     """A positive semidefinite T x T matrix, or one for each term of a kernel, written as G · start · Gᵀ.
 
     G is the identity when `raw` is 0. So any step keeps the matrix valid, and keeps its rank. `raw` acts where `start`
@@ -81,6 +119,13 @@ class OutputMatrix(Hyperparameter):
         return correlations_of(matrix)[1] if self.correlation else matrix
 
     @property
+    def each_term(self) -> bool:
+        return self.start.ndim == 3
+
+    @property
+    def rank(self) -> int:
+        return self.start.shape[-1]
+
+    @property
     def root(self) -> Tensor:
-        """R, with value = R Rᵀ, for a covariance."""
         return torch.matmul(*self._factors())

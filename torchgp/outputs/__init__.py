@@ -3,10 +3,10 @@
 from torchgp.data.dataset import Dataset
 from torchgp.model.model import GPModel
 from torchgp.outputs.base import Outputs
-from torchgp.outputs.coregionalized import Coregionalized
+from torchgp.outputs.coregionalized import Coregionalized, Fidelities
 from torchgp.outputs.shared import Shared
 
-LAYOUTS: dict[str, Outputs] = {"shared": Shared(), "correlated": Coregionalized()}
+LAYOUTS: dict[str, Outputs] = {"shared": Shared(), "correlated": Coregionalized(), "fidelities": Fidelities()}
 
 
 def outputs_of(model: GPModel, dataset: Dataset | None = None) -> Outputs:

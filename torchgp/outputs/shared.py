@@ -34,6 +34,11 @@ class Shared(Outputs):
         return dataset.select(dataset.outputs[:1]).x
 
     def groups(self, model: GPModel, dataset: Dataset) -> list[OutputGroup]:
+        if model.serves_first_output and len(dataset.outputs) > 1:
+            raise InputError(
+                "These outputs were trained apart, and this model has the first one's hyperparameters alone. Use "
+                "posterior.update, or condition each posterior.output(k).gp on its own column of y."
+            )
         return [OutputGroup(model, part) for part in _split(model, dataset, scaled=model.output_scale.ndim > 0)]
 
     def groups_after_update(self, earlier: GroupPosterior, dataset: Dataset) -> list[OutputGroup]:

@@ -321,6 +321,8 @@ class Posterior:
         model = self._state.models[0]
         dataset = self._state.dataset
         gp = outputs_of(model).model_of_output(model, dataset.outputs[0]) if dataset.flat else snapshot(model)
+        if len(self._state.models) > 1:
+            gp.serves_first_output = True
         if gp.encoding is not None:
             gp.encoding = gp.encoding.without_targets()
         return gp.train()

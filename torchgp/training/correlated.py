@@ -19,6 +19,7 @@ from torchgp.parameters import hyperparameters_of
 from torchgp.records import History
 from torchgp.training.checkpoints import Checkpoints
 from torchgp.training.correlated_start import start_covariances, starts_from_data
+from torchgp.training.few_rows import few_rows_factor
 from torchgp.training.options import Training
 from torchgp.training.run_warnings import warn_if_cut_short, warn_of_limit
 from torchgp.training.runs import Runs
@@ -27,13 +28,15 @@ from torchgp.training.stages import first_objective, later_stages, with_dense_ro
 from torchgp.training.start import forget_hints
 from torchgp.training.variables import Variables
 
+_RIDGE = 1e-14
+
 
 def train_correlated(
     model: GPModel, dataset: Dataset, settings: SolveSettings, options: Training, checkpoints: Checkpoints
 ) -> Outcome:
     """The first stage has all the search for the kernel's basin. The likelihood keeps what it learnt there."""
     began = time.perf_counter()
-    _hold_output_scale(model)
+    model.forget_output_scale()
     # A kernel whose own size is fixed gets a factor, which the covariance then takes over.
     factor = None if amplitudes(model.kernel) else Constant()
     independent = _independent_model(model, factor, options)
@@ -41,6 +44,9 @@ def train_correlated(
     history = train_shared(independent, dataset, settings, first_options, checkpoints.section("independent")).history
 
     dataset = training_rows(model, dataset, checkpoints)
+    if model.mean is None and model.integrate_mean is None and len(dataset.by_gaps()) > 1 and not checkpoints.old:
+        # Averages over different rows differ by more than the outputs' means do, which would hide their correlation.
+        model.integrate_mean = True
     kernel_factor = 1.0 if factor is None else factor.variance.item()
     outputs = start_covariances(model, independent, kernel_factor, dataset, options)
     time_left = options.time_limit and max(1e-3, options.time_limit - (time.perf_counter() - began))
@@ -54,15 +60,30 @@ def train_correlated(
     for matrix in model.output_matrices():
         matrix.restart(_with_given_correlations(matrix.value.detach(), matrix.start, outputs))
         matrix.unit = matrix.unit.new_ones(())
+    if history.losses:
+        _widen_scarce_outputs(model, dataset, outputs)
     return Outcome(replace(history, seconds=time.perf_counter() - began))
 
 
-def _hold_output_scale(model: GPModel) -> None:
-    scale = model.hyperparameters["output_scale"]
-    if scale.suggested:  # An earlier fit's. The covariances take its place.
-        scale.restart(scale.start.new_ones(()))
-        scale.given = scale.suggested = scale.trained = False
-    scale.hold()
+@torch.no_grad()
+def _widen_scarce_outputs(model: GPModel, dataset: Dataset, trained: list[int]) -> None:
+    """What the others do not explain of an output was learnt from its own targets. If those are few, it is larger."""
+    counts = (~dataset.y.isnan()).sum(0).tolist()
+    counts = [count if output in trained else max(counts) for output, count in enumerate(counts)]
+    # The factor on its deviation counts twice: they cannot tell either whether the others' lengthscales suit it.
+    growths = [(few_rows_factor(count) / few_rows_factor(max(counts))) ** 4 for count in counts]
+    if max(growths) == 1:
+        return
+    level = model.noise_level
+    if level.trainable:
+        level.restart(level.value * level.value.new_tensor(growths))
+    if model.mixing.trainable:
+        deviations, correlations = correlations_of(model.output_covariance)
+        ridge = _RIDGE * torch.eye(len(counts)).to(correlations)
+        unexplained = 1 / torch.linalg.inv(correlations + ridge).diagonal(dim1=-2, dim2=-1)
+        added = unexplained.where(unexplained > _RIDGE**0.5, 0.0) * (deviations.new_tensor(growths) - 1)
+        variances = model.output_covariance.diagonal(dim1=-2, dim2=-1)
+        model.mixing.restart(model.output_covariance + (added * variances).diag_embed())
 
 
 def _independent_model(model: GPModel, factor: Constant | None, options: Training) -> GPModel:

@@ -42,8 +42,11 @@ class Fitting:
 
     def fit_outputs(self, model: GPModel, dataset: Dataset, outputs: str) -> list[Fit]:
         """One fit for all outputs, or one for each. `outputs` is the keyword of `GP.fit`."""
+        model.serves_first_output = None
         if outputs == "independent":
-            return self._fit_each([model, *(snapshot(model) for _ in dataset.outputs[1:])], dataset, "output")
+            fits = self._fit_each([model, *(snapshot(model) for _ in dataset.outputs[1:])], dataset, "output")
+            model.serves_first_output = len(fits) > 1
+            return fits
         untrained = snapshot(model) if outputs == "auto" and len(dataset.outputs) > 1 else None
         with visiting(model, dataset.x.device):
             outcome = self._train(model, dataset, "output.0")

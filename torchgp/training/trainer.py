@@ -7,13 +7,14 @@ from torchgp.gaussian.settings import SolveSettings
 from torchgp.model.model import GPModel
 from torchgp.training.checkpoints import Checkpoints
 from torchgp.training.correlated import train_correlated
+from torchgp.training.fidelities import train_fidelities
 from torchgp.training.options import Training
 from torchgp.training.shared import Outcome, train_shared
 
 Trainer = Callable[[GPModel, Dataset, SolveSettings, Training, Checkpoints], Outcome]
 
 # A layout of outputs that has hyperparameters of its own needs starting values for them, and so a trainer.
-_TRAINERS: dict[str, Trainer] = {"correlated": train_correlated}
+_TRAINERS: dict[str, Trainer] = {"correlated": train_correlated, "fidelities": train_fidelities}
 
 
 def train(

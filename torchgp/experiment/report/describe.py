@@ -83,7 +83,8 @@ def _model_tables(gp: Any, overview: Overview, schema: Schema) -> Iterator[Table
             by_columns.setdefault(tuple(value), {})[label] = value
         else:
             facts[label] = value
-    facts["mean"] = "the training targets' mean" if gp.mean is None else repr(gp.mean)
+    default_mean = "a constant, integrated out" if gp.integrate_mean else "the training targets' mean"
+    facts["mean"] = default_mean if gp.mean is None else repr(gp.mean)
     for name, part in {"noise": gp.noise, "transform": gp.transform}.items():
         if part is not None:
             facts[name] = type(part).__name__

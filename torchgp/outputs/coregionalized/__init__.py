@@ -3,6 +3,6 @@
 The targets are stacked into one output, whose rows are (row, output) pairs. Every exact solver can take that.
 """
 
-from torchgp.outputs.coregionalized.layout import Coregionalized
+from torchgp.outputs.coregionalized.layout import Coregionalized, Fidelities
 
-__all__ = ["Coregionalized"]
+__all__ = ["Coregionalized", "Fidelities"]

@@ -24,12 +24,15 @@ class Coregionalized(Outputs):
         super().check(model, dataset)
         _check_parts(model)
         self.check_order(model, dataset)
+        self.check_mixing(model, dataset)
         count = dataset.y.shape[1]
         for hyperparameter in (*model.output_matrices(), model.noise_level):
             shape = hyperparameter.start.shape
             if shape and shape[-1] != count:
                 raise InputError(f"{hyperparameter.name} is for {shape[-1]} outputs, but y has {count} column(s).")
-        matrices = model.hyperparameters["output_covariance"].start
+
+    def check_mixing(self, model: GPModel, dataset: Dataset) -> None:
+        matrices = model.mixing.start
         terms = len(terms_of(model.kernel))
         if matrices.ndim == 3 and len(matrices) != terms:
             raise InputError(f"output_covariance has {len(matrices)} matrices, but the kernel has {terms} term(s).")
@@ -64,9 +67,31 @@ class Coregionalized(Outputs):
 
     def prior_samples(self, model: GPModel, dataset: Dataset, count: int, random: Random) -> Tensor:
         _check_parts(model)
-        stacked = stack(model.latent_model(), dataset)
+        latent_model = model.latent_model()
+        latent_model.integrate_mean = False
+        stacked = stack(latent_model, dataset)
         draws = prior_samples(stacked.kernel, stacked.model.mean_function, stacked.pairs(dataset.x), count, random)
         return model.likelihood.response(draws.view(count, *dataset.y.shape) * stacked.units)
+
+
+class Fidelities(Coregionalized):
+    """Kennedy and O'Hagan's autoregressive model: each term of the kernel has a B of rank 1."""
+
+    def check_mixing(self, model: GPModel, dataset: Dataset) -> None:
+        count = dataset.y.shape[1]
+        terms = len(terms_of(model.kernel))
+        if model.output_matrices() or (model.output_scale != 1).any():
+            raise InputError("Fidelities take no output_covariance, output_rank, noise_correlation or output_scale.")
+        if count < 2:
+            raise InputError("Fidelities need two or more columns of y, from the cheapest to the costliest.")
+        if terms != count:
+            raise InputError(f"y has {count} fidelities, so the kernel must be a sum of {count} terms, not of {terms}.")
+        factors = model.mixing
+        if not factors.unset and factors.raw.numel() != count - 1:
+            raise InputError(f"{count} fidelities need {count - 1} fidelity_factors, not {factors.raw.numel()}.")
+
+    def prior_count(self, model: GPModel) -> int:
+        return model.mixing.raw.numel() + 1
 
 
 def _check_parts(model: GPModel) -> None:

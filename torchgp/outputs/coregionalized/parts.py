@@ -17,7 +17,7 @@ from torchgp.kernels.formula import Formula
 from torchgp.kernels.structure import operator_for, set_features_apart
 from torchgp.likelihoods.gaussian import Gaussian
 from torchgp.model.model import GPModel
-from torchgp.model.output_matrix import OutputMatrix
+from torchgp.model.output_matrix import Mixing
 from torchgp.operators.coregionalized import Component, KernelOnPairs, output_numbers
 from torchgp.operators.covariance import Covariance, Tiles
 from torchgp.operators.distances import Index, take
@@ -34,7 +34,7 @@ class BetweenOutputs(Kernel):
     derivatives = math.inf
     factors: Tensor
 
-    def __init__(self, matrix: OutputMatrix, term: int, outputs: list[int], factors: Tensor, column: int) -> None:
+    def __init__(self, matrix: Mixing, term: int, outputs: list[int], factors: Tensor, column: int) -> None:
         super().__init__(columns=column)
         self.matrix = matrix
         self.term = term
@@ -49,7 +49,7 @@ class BetweenOutputs(Kernel):
         return self.root()[output_numbers(x[..., 0]).clamp(0, len(self.outputs) - 1)]
 
     def unit_feature_count(self, dimensions: int) -> int:
-        return self.matrix.start.shape[-1]
+        return self.matrix.rank
 
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
         left = self.unit_features(x1)
@@ -145,7 +145,7 @@ class StackedKernel(Sum, KernelOnPairs):
 
     def __init__(self, model: GPModel, noise: StackedNoise, factors: Tensor) -> None:
         kernel = model.kernel
-        matrix = cast(OutputMatrix, model.hyperparameters["output_covariance"])
+        matrix = model.mixing
         terms = [combined_like(kernel, Sum, [term]) for term in kernel.parts()] if type(kernel) is Sum else [kernel]
         between = [BetweenOutputs(matrix, term, noise.outputs, factors, noise.dimensions) for term in range(len(terms))]
         on_inputs = [Sum([term], columns=range(noise.dimensions)) for term in terms]
@@ -155,9 +155,7 @@ class StackedKernel(Sum, KernelOnPairs):
         self.count = len(noise.outputs)
         self.dimensions = noise.dimensions
         # In plain lists, so that each module has one place in the tree.
-        self._latent_kernels = (
-            list(zip(terms, between, strict=True)) if matrix.start.ndim == 3 else [(kernel, between[0])]
-        )
+        self._latent_kernels = list(zip(terms, between, strict=True)) if matrix.each_term else [(kernel, between[0])]
         self._signal = signal
         self._shared_noises = shared_noises
 

@@ -55,11 +55,11 @@ class Stack(OutputGroup):
 
 def stack(model: GPModel, dataset: Dataset, units: Tensor | None = None) -> Stack:
     """Autograd follows the data, and the model's hyperparameters."""
-    for matrix in model.output_matrices():
+    for matrix in model.mixing, *model.output_matrices():
         if matrix.unset:
             untrained = Option("training", False, python="condition")
             raise InputError(
-                f"{matrix.name} is not set. Give a matrix, or call fit to learn it, which {untrained} does not."
+                f"{matrix.name} is not set. Give its values, or call fit to learn it, which {untrained} does not."
             )
     likelihood = model.likelihood
     each_output = dataset.each_output()
@@ -110,8 +110,7 @@ def _units(model: GPModel, dataset: Dataset) -> Tensor:
     kernel = model.kernel
     stride = -(-len(dataset.x) // _SAMPLED_ROWS)
     x = dataset.x[::stride].to(model.noise_variance.device)
-    matrices = model.output_covariance
-    output_variances = matrices.diagonal(dim1=-2, dim2=-1).reshape(-1, matrices.shape[-1])
+    output_variances = torch.atleast_2d(model.mixing.root.square().sum(-1))
     if len(output_variances) > 1:
         term_variances = torch.stack([term.diagonal(kernel.select(x)) for term in kernel.parts()]).mean(1)
     else:
@@ -128,12 +127,13 @@ def _stacked_model(model: GPModel, dataset: Dataset, centres: Tensor, units: Ten
     scales = model.scales(dataset.outputs).detach()
     factors = scales / units.to(device)
     noise = StackedNoise(model, dataset.outputs, torch.zeros_like(factors) if silent else factors, dimensions)
-    mean: StackedMean | Basis = StackedMean(model.mean, dataset.outputs, centres, units, dimensions)
+    given = model.mean_function.given
+    mean: StackedMean | Basis = StackedMean(given, dataset.outputs, centres, units, dimensions)
     if model.mean_function.informative:
-        prior_mean, root = model.mean_function.coefficient_prior(model.mean(dataset.x[:1]).shape[1], device)
+        prior_mean, root = model.mean_function.coefficient_prior(given(dataset.x[:1]).shape[1], device)
         covariance = torch.kron(scales.square().diag(), root @ root.T)
         mean = Basis(mean, mean=prior_mean.repeat(len(scales)), covariance=covariance)
-    elif isinstance(model.mean, Basis):
+    elif isinstance(given, Basis):
         mean = Basis(mean)
     kernel = StackedKernel(model, noise, factors)
     stacked = GPModel(kernel, mean=mean, noise=noise, noise_variance=1.0, fixed=["noise_variance"])
