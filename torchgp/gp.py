@@ -10,6 +10,7 @@ from torch import Tensor
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
 from torchgp.data.frames import converts_to_numbers
+from torchgp.data.labels import as_classes
 from torchgp.data.row_values import Given
 from torchgp.data.safeguards import asks_for, refuse_marks, with_declared_gaps
 from torchgp.errors import InputError, MemoryLimitError, unknown_name
@@ -68,6 +69,8 @@ class GP(GPModel):
         integrate_mean: Whether a `mean` of None is an unknown constant that is integrated out, in place of the targets'
             mean. `fit` sets it for fidelities, and for correlated outputs that were seen at different rows.
         weight_unit: The `sample_weight` that counts as 1. A `fit` that trains the noise sets it to the weights' mean.
+        likelihood: One of `torchgp.likelihoods`, for counts or classes. f is then a log rate or a logit, and the
+            default mean is an intercept that is integrated out.
     """
 
     @ordinary_tensors()
@@ -78,6 +81,9 @@ class GP(GPModel):
         *,
         known_noise_variance: Data = None,
         sample_weight: Data = None,
+        exposure: Data = None,
+        trials: Data = None,
+        censored: Data = None,
         solver: str | Solver = "auto",
         approximation: str | Solver | None = None,
         memory_limit: Size = None,
@@ -94,6 +100,10 @@ class GP(GPModel):
             y: One target a row, or rows x outputs. NaN targets are dropped, output by output; whole rows warn.
             known_noise_variance: A number or one a row, in y's units squared. It adds to `noise_variance`.
             sample_weight: A factor on each row's log density: 2 is the row given twice, and 0 the row left out.
+            exposure: For `Poisson` and `NegativeBinomial`, a factor on each row's expected count.
+            trials: For `Binomial`, how many each row's successes are out of.
+            censored: −1 where the truth is below y, 1 where it is above, and 0 where y was measured. These three may
+                also be rows x outputs.
             solver: "auto", a solver's name, or an options object from `torchgp.solvers`.
             approximation: A name or an object from `torchgp.approximations`. Without it the posterior is exact.
             memory_limit: What the solver may hold, such as "2GB". By default, most of the free memory.
@@ -104,9 +114,9 @@ class GP(GPModel):
         """
         settings = SolveSettings.read(solver, approximation, memory_limit, seed, progress, group)
         device = resolve_device(device, device_of(x))
-        given = {"sample_weight": sample_weight}
+        given = {"sample_weight": sample_weight, "exposure": exposure, "trials": trials, "censored": censored}
         with settings.ranks.together(device):
-            model = self._with_encoding_for(x)
+            model = self._with_encoding_for(x)._with_labels_for(y, given)
             dataset = model._read(x, y, known_noise_variance, device, given).detached()
             model.likelihood.require_noise(dataset, model.noise_level)
             dataset.warn_of_dropped_rows()
@@ -126,6 +136,9 @@ class GP(GPModel):
         resume: dict[str, Tensor] | None = None,
         known_noise_variance: Data = None,
         sample_weight: Data = None,
+        exposure: Data = None,
+        trials: Data = None,
+        censored: Data = None,
         solver: str | Solver = "auto",
         approximation: str | Solver | None = None,
         memory_limit: Size = None,
@@ -161,7 +174,7 @@ class GP(GPModel):
         settings = SolveSettings.read(solver, approximation, memory_limit, seed, progress, group)
         device = resolve_device(device, device_of(x))
         checkpoints = Checkpoints(checkpoint if settings.ranks.rank == 0 else None, resume)
-        given = {"sample_weight": sample_weight}
+        given = {"sample_weight": sample_weight, "exposure": exposure, "trials": trials, "censored": censored}
         with settings.ranks.together(device):
             dataset = self._read_for_fit(x, y, known_noise_variance, given, device, outputs, settings)
             fitting = Fitting(settings, training, checkpoints)
@@ -178,6 +191,9 @@ class GP(GPModel):
         *,
         known_noise_variance: Data = None,
         sample_weight: Data = None,
+        exposure: Data = None,
+        trials: Data = None,
+        censored: Data = None,
         solver: str | Solver = "auto",
         approximation: str | Solver | None = None,
         memory_limit: Size = None,
@@ -193,9 +209,9 @@ class GP(GPModel):
         """
         settings = SolveSettings.read(solver, approximation, memory_limit, seed, progress, group)
         device = resolve_device(device, device_of(x))
-        given = {"sample_weight": sample_weight}
+        given = {"sample_weight": sample_weight, "exposure": exposure, "trials": trials, "censored": censored}
         with settings.ranks.together(device):
-            self.encoding = self._with_encoding_for(x).encoding
+            self._adopt_reading(self._with_encoding_for(x)._with_labels_for(y, given))
             dataset = self._read(x, y, known_noise_variance, device, given)
             with meeting(self, device):
                 adapt(self, dataset, widen=True)
@@ -259,6 +275,21 @@ class GP(GPModel):
         model.encoding = encoding
         return model
 
+    def _with_labels_for(self, y: Data, given: Given) -> "GP":
+        """This model; or if `y` has labels that it cannot read, a copy that can."""
+        labels = self.likelihood.labels_of(y, given)
+        if labels == self.likelihood.labels:
+            return self
+        model = snapshot(self)
+        model.likelihood.labels = labels
+        return model
+
+    def _adopt_reading(self, copy: "GP") -> None:
+        """Take on a copy's encoding and labels."""
+        self.encoding = copy.encoding
+        if copy.likelihood.labels is not None:
+            self.likelihood.labels = copy.likelihood.labels
+
     def _features(self, x: Data) -> tuple[Data, tuple[str, ...] | None]:
         """What the kernel is given, and the names of its columns."""
         if self.encoding is None:
@@ -269,9 +300,10 @@ class GP(GPModel):
         self, x: Data, y: Data, known_noise_variance: Data, device: torch.device, given: Given | None = None
     ) -> Dataset:
         features, names = self._features(x)
+        y = as_classes(y, self.likelihood.labels)
         dataset = Dataset.read(features, y, known_noise_variance, device, self.kernel.takes_text, names)
         dataset = self.with_row_values(with_declared_gaps(dataset, self.encoding), given or {})
-        refuse_marks(x, y, dataset, self.encoding)
+        refuse_marks(x, None if self.likelihood.discrete else y, dataset, self.encoding)
         check(self, dataset)
         return dataset
 
@@ -290,14 +322,14 @@ class GP(GPModel):
             raise unknown_name("outputs", outputs, _OUTPUTS)
         if outputs == "independent" and self.layout != "shared":
             raise InputError(f"This model has {self.mixing.name}, so its outputs cannot be independent.")
-        trial = self._with_encoding_for(x)
+        trial = self._with_encoding_for(x)._with_labels_for(y, given)
         if outputs in ("correlated", "fidelities"):
             trial = snapshot(trial)
             trial._relate_outputs(outputs, y)
         outputs_of(trial).check_settings(settings)
         dataset = trial._read(x, y, known_noise_variance, device, given).detached()
         dataset.warn_of_dropped_rows()
-        self.encoding = trial.encoding
+        self._adopt_reading(trial)
         self.output_names = dataset.target_names
         self._relate_outputs(outputs, y)
         return self.settle_weight_unit(dataset)

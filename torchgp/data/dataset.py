@@ -9,7 +9,16 @@ from torch import Tensor
 
 from torchgp.data.known_noise import uninformative_rows
 from torchgp.data.replicates import Replicates, unique_index
-from torchgp.data.row_values import SAMPLE_WEIGHT, Extent, Given, RowData, joined, of_outputs, read_row_values
+from torchgp.data.row_values import (
+    GRADIENTS,
+    SAMPLE_WEIGHT,
+    Extent,
+    Given,
+    RowData,
+    joined,
+    of_outputs,
+    read_row_values,
+)
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_inputs, as_noise, as_targets, column_names, join_rows
 from torchgp.runtime.progress import warn
@@ -85,6 +94,8 @@ class Dataset:
 
     def warn_of_dropped_rows(self) -> None:
         gaps = self.y.isnan().all(1)
+        if GRADIENTS in self.row_data:
+            gaps = gaps & self.row_data[GRADIENTS].isnan().all(1)
         dropped = (gaps if self.sample_weight is None else gaps & (self.sample_weight > 0)).nonzero()[:, 0]
         if 0 < len(dropped) < len(self.y):
             warn(f"{len(dropped):,} of {len(self.y):,} rows are left out for a NaN target, such as row {dropped[0]}.")

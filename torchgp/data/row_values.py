@@ -1,5 +1,6 @@
 """Values that a user gives beside x and y, row by row. Each is entered in `ROW_VALUES`, under its keyword."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -11,6 +12,12 @@ from torchgp.errors import InputError
 from torchgp.inputs import Data, as_numbers, refuse_values
 
 SAMPLE_WEIGHT = "sample_weight"
+EXPOSURE = "exposure"
+TRIALS = "trials"
+CENSORED = "censored"
+GRADIENTS = "gradients"
+FITTED_VALUES = "fitted_values"
+"""No keyword: where a transform carries known noise over. NaN is the target itself."""
 
 Given = Mapping[str, Data]
 """What the user gave, by keyword. None is the same as no entry."""
@@ -34,6 +41,7 @@ class RowValue:
         rule: What `is_valid` asks of each value, for messages.
         across: A second dimension, for y's "outputs" or x's "columns". One value a row serves all outputs.
         required: Whether an update must give it, if the training rows have it.
+        needs: What it goes with, for the message that refuses it.
     """
 
     default: float
@@ -41,10 +49,38 @@ class RowValue:
     rule: str
     across: Literal["outputs", "columns"] | None = None
     required: bool = False
+    needs: str = ""
 
 
 ROW_VALUES = {
     SAMPLE_WEIGHT: RowValue(1.0, lambda values: values.isfinite() & (values >= 0), "It must be finite and >= 0."),
+    EXPOSURE: RowValue(
+        1.0,
+        lambda values: values.isfinite() & (values > 0),
+        "It must be finite and above 0. A row without exposure says nothing, so leave it out.",
+        across="outputs",
+        required=True,
+        needs="It needs the likelihood Poisson or NegativeBinomial.",
+    ),
+    TRIALS: RowValue(
+        1.0,
+        lambda values: values.isfinite() & (values >= 1) & (values == values.floor()),
+        "It must be a whole number of at least 1.",
+        across="outputs",
+        required=True,
+        needs="It needs the likelihood Binomial.",
+    ),
+    CENSORED: RowValue(
+        0.0,
+        lambda values: (values == 0) | (values.abs() == 1),
+        "It must be -1 where the truth is below y, 1 where it is above, and 0 where y was measured.",
+        across="outputs",
+        needs="It needs Gaussian noise.",
+    ),
+    GRADIENTS: RowValue(
+        math.nan, lambda values: ~values.isinf(), "It must be finite, or NaN where it was not observed.", "columns"
+    ),
+    FITTED_VALUES: RowValue(math.nan, Tensor.isfinite, "It must be finite.", across="outputs"),
 }
 
 

@@ -54,7 +54,7 @@ def with_declared_gaps(dataset: Dataset, encoding: TableEncoder | None) -> Datas
 def refuse_marks(x: Data, y: Data, dataset: Dataset, encoding: TableEncoder | None, earlier_rows: int = 0) -> None:
     """Refuse a repeated value such as -200 in `x` and `y`, which follow so many `earlier_rows` in the `dataset`.
 
-    A file's rows have been checked. Tensors are taken as they are, so that no device waits.
+    A file's rows have been checked. Tensors are taken as they are, so that no device waits. y may be None.
     """
     if isinstance(x, TypedTable):
         return
@@ -67,7 +67,7 @@ def refuse_marks(x: Data, y: Data, dataset: Dataset, encoding: TableEncoder | No
                 continue
             label = f"Column {names[place] if names else place!r} of x"
             _refuse_mark(label, dataset.x[:earlier_rows, place], _array(values), None)
-    if not isinstance(y, Tensor):
+    if y is not None and not isinstance(y, Tensor):
         for place, targets in enumerate(_array(dataset.y[earlier_rows:]).T):
             label = "y" if dataset.flat else f"Column {dataset.label(dataset.outputs[place])} of y"
             _refuse_mark(label, dataset.y[:earlier_rows, place], targets, dataset.known_noise_variance)

@@ -60,7 +60,8 @@ def curvature(
             entries[place] = origin
             columns.append((below - above) / (2 * _STEP))
     information = torch.stack(columns)
-    score = likelihood.centring_score() if model.mean_function.averages else torch.zeros_like(information[0])
+    averages = all(posterior.latent.problem.trend.mean.averages for posterior in posteriors)
+    score = likelihood.centring_score() if averages else torch.zeros_like(information[0])
     return Curvature((information + information.T) / 2, score)
 
 

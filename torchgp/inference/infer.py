@@ -42,12 +42,17 @@ def adapted_copy(model: AnyModel, dataset: Dataset) -> AnyModel:
 
 
 @torch.no_grad()
-def infer(model: GPModel, dataset: Dataset, settings: SolveSettings, share: float = 1) -> list[GroupPosterior]:
-    """The posterior of each group of outputs, at the present hyperparameters, within a `share` of the memory."""
+def infer(
+    model: GPModel, dataset: Dataset, settings: SolveSettings, share: float = 1, passes: int | None = None
+) -> list[GroupPosterior]:
+    """The posterior of each group of outputs, at the present hyperparameters, within a `share` of the memory.
+
+    Variational inference stops after so many `passes`, for a posterior that need only be rough.
+    """
     model = adapted_copy(model, dataset).requires_grad_(False)
     outputs = outputs_of(model)
     outputs.check_settings(settings)
-    groups = [_with_row_parameters(group, settings) for group in outputs.groups(model, dataset)]
+    groups = [_with_row_parameters(group, settings, passes) for group in outputs.groups(model, dataset)]
     posteriors = []
     for group in groups:
         latent = solve(group.problem(), settings, share / len(groups))
@@ -64,8 +69,9 @@ def infer_with_more_rows(
     successors = [(old, group) for old in earlier for group in outputs.groups_after_update(old, dataset)]
     posteriors = []
     for old, group in successors:
-        # Unless the likelihood is conjugate, new rows change the old ones' noise.
-        extendable = old.latent if outputs.extends_factor and old.model.likelihood.conjugate else None
+        # Under variational inference, new rows change the old ones' noise.
+        is_exact = group.model.likelihood.variational(group.dataset) is None
+        extendable = old.latent if outputs.extends_factor and is_exact else None
         fitted = _with_row_parameters(group, settings)
         # An approximation keeps what it learnt in training.
         kept = replace(settings, solver=old.latent.solver) if settings.approximate else settings
@@ -87,11 +93,11 @@ def log_marginal_likelihood(model: GPModel, dataset: Dataset, settings: SolveSet
     return total
 
 
-def _with_row_parameters(group: OutputGroup, settings: SolveSettings) -> OutputGroup:
-    """With any variational parameters at their best. They maximise the bound, so autograd need not follow them."""
+def _with_row_parameters(group: OutputGroup, settings: SolveSettings, passes: int | None = None) -> OutputGroup:
+    """With any variational parameters at their best. The evidence is stationary there, so autograd leaves them out."""
     model = group.model
-    if model.likelihood.conjugate:
+    if model.likelihood.variational(group.dataset) is None:
         return group
     model = snapshot(model)
-    fitted = refined(model, initialised(model, group.dataset.detached()), settings)
+    fitted = refined(model, initialised(model, group.dataset.detached()), settings, passes)
     return replace(group, dataset=group.dataset.with_row_data(fitted.row_data))

@@ -110,7 +110,7 @@ class _Builder:
         if (
             isinstance(item, dict)
             and "type" not in item
-            and not re.search(r"(^|\.)(kernel|kernels\.\d+|mean|noise|transform|encoding)$", path)
+            and not re.search(r"(^|\.)(kernel|kernels\.\d+|mean|noise|likelihood|transform|encoding)$", path)
         ):
             return {key: self._value(each, family, f"{path}.{key}", depth, takes_part) for key, each in item.items()}
         if isinstance(item, dict) or (isinstance(item, str) and takes_part):

@@ -8,13 +8,18 @@ import torch
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
-from torchgp.data.row_values import SAMPLE_WEIGHT, Given, RowData
+from torchgp.data.labels import Labels
+from torchgp.data.row_values import ROW_VALUES, SAMPLE_WEIGHT, Given, RowData
 from torchgp.errors import InputError, Option
 from torchgp.gaussian.moments import Moments
 from torchgp.hyperparameter import Hyperparameter
+from torchgp.inputs import Data
 from torchgp.kernels import Kernel
 from torchgp.likelihoods.distribution import Normal
 from torchgp.operators.distances import ALL, Index
+from torchgp.runtime.randomness import Random
+
+_LEAST_STEP = 0.1
 
 
 class PseudoObservations(NamedTuple):
@@ -38,18 +43,23 @@ class PseudoObservations(NamedTuple):
     powers: Tensor | None = None
 
 
+class Intercept(NamedTuple):
+    """The Gaussian prior of a constant mean that is integrated out, in f's units."""
+
+    mean: float
+    deviation: float
+
+
 class Likelihood(ABC):
     """p(y | f), as Gaussian observations of f on the way in, and as a distribution of y on the way out.
 
     A method that takes a `dataset` gets outputs without gaps, unless it says otherwise.
     """
 
-    approximation: ClassVar[str] = ""
-    """What the report says of its inference, if that is not exact."""
+    labels: Labels | None = None
+    """The two values of the user's y that stand for 0 and 1, if it has labels."""
     discrete: ClassVar[bool] = False
     """Whether y is a count or a class. Equal rows are then no sign of copies, and a density is a probability."""
-    row_parameters: ClassVar[tuple[str, ...]] = ()
-    """The names in `Dataset.row_data` of what inference fits to each row. Model files store them under these."""
 
     @property
     def row_values(self) -> tuple[str, ...]:
@@ -58,8 +68,12 @@ class Likelihood(ABC):
 
     @property
     def conjugate(self) -> bool:
-        """Whether its pseudo-observations follow from the data alone, so that one solve gives the exact posterior."""
+        """Whether y is Gaussian given f, in f's units. Some data may need `variational` inference even so."""
         return not isinstance(self, Variational)
+
+    def variational(self, dataset: Dataset) -> "Variational | None":
+        """What fits pseudo-observations to these rows, gaps and all. None if one solve gives the exact posterior."""
+        return self if isinstance(self, Variational) else None
 
     @property
     def even_noise(self) -> bool:
@@ -102,6 +116,10 @@ class Likelihood(ABC):
 
     # Checks, and starting values. Here a dataset may have gaps.
 
+    def labels_of(self, y: Data, given: Given) -> Labels | None:
+        """The `labels` by which it would read the user's y."""
+        return self.labels
+
     def check(self, dataset: Dataset, noise_variance: Hyperparameter) -> None:  # noqa: B027
         """Refuse targets, or a noise, that do not suit it."""
 
@@ -109,7 +127,7 @@ class Likelihood(ABC):
         """Refuse a keyword that it would not read."""
         for name, values in given.items():
             if values is not None and name not in self.row_values:
-                raise InputError(f"{name} cannot go with {self.label}.")
+                raise InputError(f"{name} cannot go with {self.label}. {ROW_VALUES[name].needs}".strip())
 
     def require_noise(self, dataset: Dataset, noise_variance: Hyperparameter) -> None:
         """Refuse to condition on a noise that nobody chose."""
@@ -126,6 +144,10 @@ class Likelihood(ABC):
     def start(self, dataset: Dataset) -> None:  # noqa: B027
         """Give unset hyperparameters values from the targets."""
 
+    def starting_spreads(self, spreads: Tensor, varies: Tensor) -> Tensor:
+        """(T,), the deviations that f starts from, given those of the pseudo-observations, which may be constant."""
+        return spreads
+
     def typical_spread(self, residuals: Tensor) -> Tensor:
         """Of one output's residuals (n,). The noise starts from it, and has its floor by it."""
         return residuals.std(correction=0)
@@ -140,6 +162,10 @@ class Likelihood(ABC):
     def response(self, f: Tensor) -> Tensor:
         """What y would be without noise. Any last dimension is for the outputs."""
         return f
+
+    def samples(self, f: Tensor, row_data: RowData, random: Random) -> Tensor:
+        """What `sample` gives for draws (count, m, ...) of f, at rows that have these values."""
+        return self.response(f)
 
     def latent_dataset(self, dataset: Dataset) -> Dataset:
         """The data in f's units, gaps and all."""
@@ -160,17 +186,50 @@ class Likelihood(ABC):
         return self
 
 
-class Variational(Likelihood):
-    """A likelihood whose pseudo-observations depend on f, through parameters of each row in `Dataset.row_data`."""
+class Damping:
+    """How much of each proposed change to take. It shrinks where changes swing back and forth (Aitken's rule)."""
+
+    def __init__(self) -> None:
+        self._share: Tensor | float = 1.0
+        self._earlier: Tensor | None = None
+
+    def step(self, changes: Tensor) -> Tensor | float:
+        changes = changes.flatten()
+        if self._earlier is not None:
+            difference = self._earlier - changes
+            best = self._share * (self._earlier @ difference) / (difference @ difference)
+            self._share = best.where(best > 0, self._share).clamp(_LEAST_STEP, 1)
+        self._earlier = changes
+        return self._share
+
+
+class Variational(ABC):
+    """Approximate inference, by pseudo-observations that depend on f through parameters of each row in `row_data`."""
+
+    approximation: ClassVar[str]
+    """What the report says of it."""
+    unsettled: ClassVar[str]
+    """The warning, if the parameters never come to rest."""
+    row_parameters: ClassVar[tuple[str, ...]]
+    """Their names in `Dataset.row_data`, and in model files."""
+    tolerance: ClassVar[float]
+    """The largest `movement` that counts as none. The `rough_tolerance` is for cavities that neighbours give."""
+    rough_tolerance: ClassVar[float]
+    starts_from_kernel: ClassVar[bool] = False
+    """Whether the first guess is too rough to train on, until it has been refined at the starting values."""
 
     @abstractmethod
     def initialise(self, dataset: Dataset, kernel: Kernel) -> Dataset:
         """With a first guess at each row's parameters."""
 
     @abstractmethod
-    def refine(self, dataset: Dataset, cavity: Moments, noise_variance: Tensor) -> Dataset:
+    def refine(self, dataset: Dataset, cavity: Moments, noise_variance: Tensor, damping: Damping) -> Dataset:
         """With better ones. The `cavity` is f at each row, given the other rows' pseudo-observations."""
 
     @abstractmethod
     def movement(self, before: Dataset, after: Dataset) -> Tensor:
-        """(n,), how far each row's parameters have moved, on a scale where 0.01 is a change of 1%."""
+        """How far each row's parameters have moved, on a scale where 0.01 is a change of 1%."""
+
+    def intercept(self, dataset: Dataset) -> Intercept | None:
+        """What stands for the default mean, where an average of the pseudo-observations would be biased."""
+        return None

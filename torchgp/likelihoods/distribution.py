@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from torchgp.inputs import Data
+
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _TINY = 1e-300
 
@@ -61,6 +63,19 @@ class Normal:
 
     def cdf(self, y: Tensor) -> Tensor:
         return torch.special.ndtr((y - self.mean) / self.observed.clamp(min=_TINY).sqrt())
+
+    def crps(self, y: Tensor) -> Tensor:
+        """Twice the mean pinball loss of the quantiles."""
+        total = torch.zeros_like(y)
+        nodes = torch.arange(-4.9, 5, 0.2, dtype=y.dtype, device=y.device)
+        for level, weight in zip(torch.special.ndtr(nodes), (-nodes.square() / 2).softmax(0), strict=True):
+            errors = y - self.quantile(level.reshape((1,) * y.ndim), observed=True)
+            total = total + 2 * weight * errors * torch.where(errors < 0, level - 1, level)
+        return total
+
+    def numeric_targets(self, y: Data) -> Data:
+        """The user's y, with numbers for any labels."""
+        return y
 
     def normal_form(self, observed: bool) -> NormalForm:
         """An observation, or f, for the search for a best guess."""

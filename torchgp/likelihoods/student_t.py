@@ -19,7 +19,7 @@ from torchgp.gaussian.moments import Moments
 from torchgp.hyperparameter import Hyperparameter
 from torchgp.inputs import check_positive
 from torchgp.kernels import Kernel
-from torchgp.likelihoods.base import PseudoObservations, Variational
+from torchgp.likelihoods.base import Damping, Likelihood, PseudoObservations, Variational
 from torchgp.likelihoods.distribution import Normal, NormalForm, PredictiveMoments, deviation, normal_log_density
 from torchgp.likelihoods.gaussian import GAUSSIAN
 from torchgp.operators.distances import ALL, Index
@@ -35,7 +35,7 @@ _INNER_STEPS = 5
 _DAMPING = 0.8
 
 
-class StudentT(Parametrized, Variational):
+class StudentT(Parametrized, Likelihood, Variational):
     """Heavy-tailed noise, so that outliers do not drag the fit: Student's t with the squared scale `noise_variance`.
 
     That is Gaussian noise whose precision has a Gamma-distributed factor in each row. Inference is variational, and so
@@ -46,7 +46,9 @@ class StudentT(Parametrized, Variational):
     """
 
     approximation = "under StudentT noise, inference is approximate: variational, with a lower bound for the likelihood"
+    unsettled = "The weights of some rows under noise.StudentT did not settle: they may or may not be outliers."
     row_parameters = (_NOISE_SCALE,)
+    tolerance = rough_tolerance = 8e-4
 
     def __init__(self, freedom: float = 4.0) -> None:
         super().__init__()
@@ -102,7 +104,7 @@ class StudentT(Parametrized, Variational):
         variance = squares[squares > 0].median() / _MEDIAN_OF_CHI_SQUARED if squares.any() else 1.0
         return dataset.with_row_data({_NOISE_SCALE: (self.freedom + squares / variance) / (self.freedom + 1)})
 
-    def refine(self, dataset: Dataset, cavity: Moments, noise_variance: Tensor) -> Dataset:
+    def refine(self, dataset: Dataset, cavity: Moments, noise_variance: Tensor, damping: Damping) -> Dataset:
         before = dataset.row_data[_NOISE_SCALE]
         errors = (dataset.y - cavity.mean)[:, 0]
         known_variance = 0.0 if dataset.known_noise_variance is None else dataset.known_noise_variance

@@ -12,7 +12,8 @@ from torchgp.data.dataset import Dataset
 from torchgp.errors import InputError
 from torchgp.gaussian.moments import Moments
 from torchgp.hyperparameter import Hyperparameter
-from torchgp.likelihoods.base import Likelihood, PseudoObservations
+from torchgp.likelihoods.base import Likelihood, PseudoObservations, Variational
+from torchgp.likelihoods.censored import censored_rows, censoring_of
 from torchgp.likelihoods.distribution import Normal, NormalForm, PredictiveMoments, deviation
 from torchgp.operators.distances import ALL, Index
 from torchgp.runtime.memory import chunks
@@ -44,6 +45,9 @@ class Transformed(Likelihood):
     def even_noise(self) -> bool:
         return self.inner.even_noise
 
+    def variational(self, dataset: Dataset) -> Variational | None:
+        return censoring_of(self, dataset)
+
     def response(self, f: Tensor) -> Tensor:
         return self.transform.inverse(f)
 
@@ -62,7 +66,10 @@ class Transformed(Likelihood):
         return self.inner.pseudo_observations(self.latent_dataset(dataset))
 
     def log_correction(self, dataset: Dataset, rows: Index = ALL) -> Tensor:
-        return dataset.weighted_sum(self.transform.log_slope(dataset.y[rows], dataset.outputs), rows)
+        """A censored row has a probability, not a density, and so no Jacobian."""
+        log_slopes = self.transform.log_slope(dataset.y[rows], dataset.outputs)
+        log_jacobian = dataset.weighted_sum(log_slopes.masked_fill(censored_rows(dataset, rows), 0.0), rows)
+        return log_jacobian + self.inner.log_correction(dataset, rows)
 
     def predictive(self, f: Moments, noise_variance: Tensor, known_variance: Tensor | None) -> Normal:
         if known_variance is not None:

@@ -6,7 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from torch import Tensor, nn
 
-from torchgp import kernels, means, noise, priors, transforms
+from torchgp import kernels, likelihoods, means, noise, priors, transforms
 from torchgp.data import encoding
 from torchgp.user_code import is_built_in
 
@@ -19,6 +19,7 @@ _FAMILIES = {
     "mean": means,
     "prior": priors,
     "noise": noise,
+    "likelihood": likelihoods,
     "transform": transforms,
     "encoding": encoding,
 }

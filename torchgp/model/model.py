@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
-from torchgp.data.row_values import SAMPLE_WEIGHT, Given, RowData
+from torchgp.data.row_values import CENSORED, SAMPLE_WEIGHT, Given, RowData
 from torchgp.errors import InputError
 from torchgp.gaussian.mean import Mean, as_mean
 from torchgp.gaussian.noise import RowNoise
@@ -28,6 +28,7 @@ from torchgp.transforms import Transform
 
 OUTPUT_MATRICES = "output_covariance", "noise_correlation"
 _OPTIONAL = *OUTPUT_MATRICES, "fidelity_factors", "gradient_noise_variance"
+_NOT_NOISE = "See noise_variance and likelihood."
 
 
 class GPModel(Parametrized):
@@ -59,12 +60,14 @@ class GPModel(Parametrized):
         gradient_noise_variance: Value = None,
         integrate_mean: bool | None = None,
         weight_unit: float | None = None,
+        likelihood: Likelihood | None = None,
     ) -> None:
         super().__init__(fixed=fixed, bounds=bounds, priors=priors)
         if kernel is not None and not isinstance(kernel, Kernel):
             raise InputError(f"kernel must be an instance of a torchgp kernel, such as Matern(), not {kernel!r}.")
-        if noise is not None and not isinstance(noise, Likelihood):
-            raise InputError(f"noise must be noise.Varying() or noise.StudentT(), not {noise!r}. See noise_variance.")
+        _check_likelihood(likelihood, noise, transform)
+        if noise is not None and (not isinstance(noise, Likelihood) or noise.discrete):
+            raise InputError(f"noise must be noise.Varying() or noise.StudentT(), not {noise!r}. {_NOT_NOISE}")
         if not isinstance(transform, Transform | None):
             raise InputError(f"transform must be one of torchgp.transforms, such as Log(), not {transform!r}.")
         self.kernel = Matern() if kernel is None else kernel
@@ -82,6 +85,9 @@ class GPModel(Parametrized):
         self.output_names: tuple[str, ...] | None = None
         self.serves_first_output: bool | None = None  # Of several that were trained apart.
         self.warned: set[str] = set()
+        if likelihood is not None:
+            self._modules["likelihood"] = likelihood  # type: ignore[assignment]
+            noise_variance = 0.0 if noise_variance is None else noise_variance
         self.declare("noise_variance", noise_variance, shape="columns", sign="non-negative")
         self.declare("output_scale", output_scale, shape="columns")
         self.hyperparameters["output_scale"].hold()
@@ -98,13 +104,25 @@ class GPModel(Parametrized):
 
     @property
     def likelihood(self) -> Likelihood:
-        """p(y | f), which `noise` and `transform` describe."""
+        """p(y | f): the one that was given, or else what `noise` and `transform` describe."""
+        given = self._modules.get("likelihood")
+        if isinstance(given, Likelihood):
+            return given
         likelihood = GAUSSIAN if self.noise is None else self.noise
         return likelihood if self.transform is None else Transformed(self.transform, likelihood)
 
     @property
     def mean_function(self) -> Mean:
         return as_mean(Polynomial(0) if self.mean is None and self.integrate_mean else self.mean)
+
+    def mean_for(self, dataset: Dataset) -> Mean:
+        """The `mean_function`; or where the data call for it, an intercept in place of the targets' average."""
+        variational = self.likelihood.variational(dataset) if self.mean is None else None
+        intercept = None if variational is None else variational.intercept(dataset)
+        if intercept is None:
+            return self.mean_function
+        deviation = intercept.deviation / self.scales(dataset.outputs).item()
+        return as_mean(Polynomial(0, mean=intercept.mean, covariance=deviation**2))
 
     @property
     def noise_level(self) -> Hyperparameter:
@@ -141,6 +159,8 @@ class GPModel(Parametrized):
     def with_row_values(self, dataset: Dataset, given: Given) -> Dataset:
         """`Dataset.with_row_values`, if the likelihood takes them, with the weights in the model's unit."""
         self.likelihood.check_row_values(given)
+        if given.get(CENSORED) is not None and self.layout != "shared":
+            raise InputError("censored cannot go with outputs that are correlated. Let them be shared or independent.")
         dataset = dataset.with_row_values(given)
         return dataset.with_row_data(self.in_weight_unit(dataset.row_data))
 
@@ -151,7 +171,10 @@ class GPModel(Parametrized):
 
     def settle_weight_unit(self, dataset: Dataset) -> Dataset:
         """Before a noise trains, the weights get a mean of 1. It would else take on their scale."""
-        if dataset.sample_weight is None or not self.noise_level.trainable:
+        if not self.noise_level.trainable:
+            return dataset
+        if dataset.sample_weight is None:
+            self.weight_unit = None
             return dataset
         mean = dataset.sample_weight[:, None].expand_as(dataset.y)[~dataset.y.isnan()].mean().nan_to_num(1.0).item()
         self.weight_unit = (self.weight_unit or 1.0) * mean
@@ -176,7 +199,7 @@ class GPModel(Parametrized):
         if scales is None:
             scales = self.scales(dataset.outputs).to(x.device)
         if trend is None:
-            trend = Trend.of(self.mean_function, dataset.outputs, x, y, weights)
+            trend = Trend.of(self.mean_for(dataset), dataset.outputs, x, y, weights)
         level = self.noise_variance.to(x.device)
         offsets = None
         if known_variance is not None:
@@ -189,7 +212,7 @@ class GPModel(Parametrized):
     def residuals(self, dataset: Dataset) -> Tensor:
         """(n, T), in f's units: the targets less the mean function, or less the least-squares fit of its basis."""
         observed = self.likelihood.pseudo_observations(dataset)
-        trend = Trend.of(self.mean_function, dataset.outputs, dataset.x, observed.y, observed.weights)
+        trend = Trend.of(self.mean_for(dataset), dataset.outputs, dataset.x, observed.y, observed.weights)
         return trend.right_hand_side(dataset.x, observed.y)[:, : len(dataset.outputs)]
 
     # Copies.
@@ -261,8 +284,10 @@ class GPModel(Parametrized):
         self.correlate_outputs()
 
     def settings(self) -> dict[str, Any]:
+        settings = super().settings()
+        del settings["noise_variance" if "likelihood" in self._modules else "likelihood"]
         left_to_fit = (parameter for parameter in map(self._declared, _OPTIONAL) if parameter and parameter.unset)
-        return super().settings() | {parameter.name: getattr(parameter, "request", True) for parameter in left_to_fit}
+        return settings | {parameter.name: getattr(parameter, "request", True) for parameter in left_to_fit}
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         factors = state_dict.get(f"{prefix}hyperparameters.fidelity_factors.raw")
@@ -272,6 +297,15 @@ class GPModel(Parametrized):
             if f"{prefix}hyperparameters.{name}.raw" in state_dict and self._declared(name) is None:
                 setattr(self, name, True)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+
+def _check_likelihood(likelihood: Any, noise: Any, transform: Any) -> None:
+    if likelihood is None:
+        return
+    if not isinstance(likelihood, Likelihood) or not likelihood.discrete:
+        raise InputError(f"likelihood must be one of torchgp.likelihoods, such as Poisson(), not {likelihood!r}.")
+    if noise is not None or transform is not None:
+        raise InputError(f"{likelihood.label} says all of how y depends on f, so it takes no noise and no transform.")
 
 
 def _checked_mean(mean: Any) -> Any:

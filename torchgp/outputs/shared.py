@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
+from torchgp.data.row_values import RowData
 from torchgp.errors import InputError
 from torchgp.gaussian import influence
 from torchgp.gaussian.latent import LatentPosterior
@@ -48,13 +49,18 @@ class Shared(Outputs):
         return [OutputGroup(earlier.model, part, scales[earlier.dataset.places(part.outputs)]) for part in parts]
 
     def restore(self, model: GPModel, dataset: Dataset, outputs: list[int], stored: dict[str, Tensor]) -> OutputGroup:
-        row_data = {name: stored[name] for name in model.likelihood.row_parameters}
-        return OutputGroup(model, dataset.select(outputs).with_row_data(row_data))
+        dataset = dataset.select(outputs)
+        return OutputGroup(model, dataset.with_row_data(_row_parameters(model, dataset, stored)))
 
     def posterior(
         self, model: GPModel, dataset: Dataset, group: OutputGroup, latent: LatentPosterior
     ) -> GroupPosterior:
         return SharedPosterior(model, group.dataset, latent)
+
+
+def _row_parameters(model: GPModel, dataset: Dataset, among: RowData) -> RowData:
+    variational = model.likelihood.variational(dataset)
+    return {} if variational is None else {name: among[name] for name in variational.row_parameters}
 
 
 def _split(model: GPModel, dataset: Dataset, scaled: bool) -> list[Dataset]:
@@ -85,7 +91,7 @@ class SharedPosterior(GroupPosterior):
         return report
 
     def stored(self) -> dict[str, Tensor]:
-        return {name: self.dataset.row_data[name] for name in self.model.likelihood.row_parameters}
+        return dict(_row_parameters(self.model, self.dataset, self.dataset.row_data))
 
     def only(self, output: int) -> Self:
         (place,) = self.dataset.places([output])

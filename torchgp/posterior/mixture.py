@@ -96,11 +96,11 @@ class Mixture(Posterior):
         matrix = weighted_sum(self._weights, [responses.noise_covariance(member, x) for member in self._members])
         return matrix * _outer(self._factors(responses.as_rows(self, x)).reshape(matrix.shape[:-1]))
 
-    def sample(self, x: Data, count: int = 1, *, seed: int | None = None) -> Tensor:
+    def sample(self, x: Data, count: int = 1, *, seed: int | None = None, **row_values: Data) -> Tensor:
         check_count("count", count, 0)
 
         def draw(member: Posterior, count: int, seed: int) -> Paths:
-            return lambda rows: member.sample(rows, count, seed=seed)
+            return lambda rows: member.sample(rows, count, seed=seed, **row_values)
 
         return _MixedPaths(self, count, seed, draw)(x)
 

@@ -43,16 +43,22 @@ class Overview:
             feature_names=list(dataset.names or (f"column{number + 1}" for number in range(features))),
             target_names=target_names,
             solver=state.groups[0].latent.first_report.solver,
-            approximate=approximate_solver or bool(state.models[0].likelihood.approximation),
+            approximate=approximate_solver or bool(_inference_note(state)),
             independent=len(state.models) > 1,
         )
+
+
+def _inference_note(state: PosteriorState) -> str:
+    """Empty if inference is exact."""
+    variational = state.models[0].likelihood.variational(state.dataset)
+    return "" if variational is None else variational.approximation
 
 
 def report_of(state: PosteriorState) -> Report:
     """The first group's, with the worst figures of them all."""
     reports = [group.report() for group in state.groups]
     jitters = [report.jitter for report in reports] + [group.latent.problem.unique.jitter for group in state.groups]
-    notes = [reports[0].reason, state.models[0].likelihood.approximation]
+    notes = [reports[0].reason, _inference_note(state)]
     inflation = max(max(group.latent.inflation) for group in state.groups)
     if inflation > 1:
         notes.append(

@@ -62,6 +62,8 @@ class Posterior:
         variance: Literal["exact", "fast"] = "exact",
         known_noise_variance: Data = None,
         sample_weight: Data = None,
+        exposure: Data = None,
+        trials: Data = None,
     ) -> Prediction:
         """The mean and variances at each row (book, 2.25 and 2.26). In geostatistics, this is kriging.
 
@@ -69,6 +71,8 @@ class Posterior:
             variance: "fast" is an upper bound from nearby rows; the result's `variance_gap` says how loose it is.
             known_noise_variance: A number or one a row, added to `observed_variance`. The training rows' never is.
             sample_weight: Divides each row's noise variance, as it did that of a training row.
+            exposure: Of the counts to predict. Without it the mean is the rate.
+            trials: Likewise. Without them the mean is the probability of a success.
         """
         state = self._state
         with state.on_all_ranks():
@@ -76,7 +80,8 @@ class Posterior:
                 raise unknown_name("variance", variance, ("exact", "fast"))
             rows, added_variance = read_uncertain_rows(state, x)
             known = None if known_noise_variance is None else as_noise(known_noise_variance, len(rows), rows.device)
-            row_data = read_values(state, rows, {"sample_weight": sample_weight})
+            given = {"sample_weight": sample_weight, "exposure": exposure, "trials": trials}
+            row_data = read_values(state, rows, given)
             smooth = is_followed(rows)
             fast = variance == "fast" and not smooth and any(group.has_variance_bound for group in state.groups)
             if not fast:
@@ -89,7 +94,7 @@ class Posterior:
             return Prediction.of(state.distribution(f, rows, known, row_data), measure_gap)
 
     def mean(self, x: Data) -> Tensor:
-        """The predictive mean (book, 2.25), at no cost for variances, unless there is a transform."""
+        """The predictive mean (book, 2.25), at no cost for variances, unless there is a transform or a link."""
         state = self._state
         if not state.likelihood.linear:
             return self.predict(x).mean
@@ -133,18 +138,25 @@ class Posterior:
         state = self._require_linear("the noise's covariance")
         return noise_of_sets(state, read_sets(state, x).x)
 
-    def sample(self, x: Data, count: int = 1, *, seed: int | None = None) -> Tensor:
-        """`count` x rows joint samples of f. The cost is cubic in the rows; see `sample_functions` for many."""
+    def sample(
+        self, x: Data, count: int = 1, *, seed: int | None = None, exposure: Data = None, trials: Data = None
+    ) -> Tensor:
+        """`count` x rows joint samples of f. The cost is cubic in the rows; see `sample_functions` for many.
+
+        Under a likelihood of counts they are counts, at this `exposure` or of so many `trials`.
+        """
         state = self._state
         with state.on_solving_ranks():
             check_count("count", count, 0)
             random = Random(state.seed(seed), state.device)
             rows = read_uncertain_rows(state, x)
+            row_data = read_values(state, rows.x, {"exposure": exposure, "trials": trials})
             draws = []
             for group in state.groups:
                 mean, covariance = joint_of_group(state, group, rows.x)
                 draws.append(group.joint_samples(mean, covariance, count, random))
-            return state.likelihood.response(rows.with_added_errors(state.join(draws).to(rows.x.device), random.normal))
+            f = rows.with_added_errors(state.join(draws).to(rows.x.device), random.normal)
+            return state.likelihood.samples(f, row_data, random)
 
     def sample_functions(
         self, count: int = 1, *, seed: int | None = None, features: int = 1024
@@ -182,7 +194,10 @@ class Posterior:
 
     def _require_linear(self, job: str) -> PosteriorState:
         if not self._state.likelihood.linear:
-            raise InputError(f"Under a transform g, {job} exists for g(y) alone. Ask posterior.latent for it.")
+            where = (
+                "a link, {} exists for f" if self._state.likelihood.discrete else "a transform g, {} exists for g(y)"
+            )
+            raise InputError(f"Under {where.format(job)} alone. Ask posterior.latent for it.")
         return self._state
 
     # At the training rows.
@@ -246,7 +261,17 @@ class Posterior:
     # Other posteriors, and files.
 
     @ordinary_tensors()
-    def update(self, x: Data, y: Data, *, known_noise_variance: Data = None, sample_weight: Data = None) -> "Posterior":
+    def update(
+        self,
+        x: Data,
+        y: Data,
+        *,
+        known_noise_variance: Data = None,
+        sample_weight: Data = None,
+        exposure: Data = None,
+        trials: Data = None,
+        censored: Data = None,
+    ) -> "Posterior":
         """The posterior given these rows too, at the same hyperparameters.
 
         A Cholesky factor is extended, unless outputs are correlated.
@@ -254,17 +279,19 @@ class Posterior:
         state = self._state
         with state.on_all_ranks():
             state = state.with_encoding(self.encoding and self.encoding.reaching(x))
-            given = {"sample_weight": sample_weight}
+            given = {"sample_weight": sample_weight, "exposure": exposure, "trials": trials, "censored": censored}
             dataset = training_rows.with_more_rows(state, x, y, known_noise_variance, given)
             groups = infer_with_more_rows(state.groups, dataset, state.settings)
             return Posterior(replace(state, dataset=dataset, groups=groups))
 
     @property
     def latent(self) -> "Posterior":
-        """The Gaussian posterior of g(y), for a model with a transform g; without one, this posterior."""
+        """The Gaussian posterior of f: of g(y) under a transform g, or of the log rate or logit of counts."""
         state = self._state
         if state.likelihood.linear:
             return self
+        if state.likelihood.discrete:
+            return Posterior(replace(state, shows_f=True))
         dataset = state.likelihood.latent_dataset(state.dataset)
         models = [model.latent_model() for model in state.models]
         groups = [group.in_latent_units() for group in state.groups]
@@ -279,7 +306,8 @@ class Posterior:
         group = next(group for group in state.groups if number in group.outputs).only(number)
         dataset = replace(state.dataset.columns([number]), flat=True, target_names=None)
         kept = slice(place, place + 1) if len(state.models) > 1 else slice(None)
-        return Posterior(PosteriorState(state.models[kept], dataset, [group], state.settings, state.histories[kept]))
+        parts = state.models[kept], dataset, [group], state.settings, state.histories[kept]
+        return Posterior(PosteriorState(*parts, shows_f=state.shows_f))
 
     def save(self, path: str | PathLike[str], *, factor: bool = False) -> None:
         """Write one self-contained model file, atomically, which `torchgp.load` opens.

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_numbers, check_positive
-from torchgp.likelihoods.distribution import Normal, deviation
+from torchgp.likelihoods.distribution import Normal, NormalForm, deviation
 from torchgp.runtime.memory import spans
 
 Loss = Callable[[Tensor, Tensor], Tensor]
@@ -28,7 +28,7 @@ class Prediction:
 
     Attributes:
         mean: Of an observation, in y's units. Without a transform it is that of the function f too.
-        variance: Of f (book, 2.26); under a transform g, of g⁻¹(f).
+        variance: Of f (book, 2.26); under a transform g, of g⁻¹(f); and for counts, of their expectation.
         observed_variance: Of an observation y, which adds the noise.
     """
 
@@ -82,13 +82,16 @@ class Prediction:
         return {**vars(self), "variance_gap": self.variance_gap, "_measure_gap": None}
 
     def _targets(self, y: Data) -> Tensor:
-        values = as_numbers(y, "y", self.mean.device)
+        values = as_numbers(self.distribution.numeric_targets(y), "y", self.mean.device)
         if values.ndim and values.shape != self.mean.shape:
             raise InputError(f"y has shape {tuple(values.shape)}, but the prediction has {tuple(self.mean.shape)}.")
         return values.expand_as(self.mean)
 
     def log_density(self, y: Data) -> Tensor:
-        """log p(y) for an observation at each row, in nats, with the density in y's units. NaN gives NaN."""
+        """log p(y) for an observation at each row, in nats, with the density in y's units. NaN gives NaN.
+
+        For a count or a class it is the log probability.
+        """
         return self.distribution.log_density(self._targets(y))
 
     def cdf(self, y: Data) -> Tensor:
@@ -96,17 +99,11 @@ class Prediction:
         return self.distribution.cdf(self._targets(y))
 
     def crps(self, y: Data) -> Tensor:
-        """The continuous ranked probability score ∫ (cdf(t) − [y ≤ t])² dt at each row, in y's units, by quadrature.
+        """The continuous ranked probability score ∫ (cdf(t) − [y ≤ t])² dt at each row, in y's units.
 
-        It is twice the mean pinball loss of the quantiles, and is good to about 0.5% in a row.
+        It is taken by quadrature, and is good to about 0.5% in a row. Small counts are summed exactly.
         """
-        values = self._targets(y)
-        total = torch.zeros_like(self.mean)
-        nodes = torch.arange(-4.9, 5, 0.2, dtype=total.dtype, device=total.device)
-        for level, weight in zip(torch.special.ndtr(nodes), (-nodes.square() / 2).softmax(0), strict=True):
-            errors = values - self.quantile(level)
-            total = total + 2 * weight * errors * torch.where(errors < 0, level - 1, level)
-        return total
+        return self.distribution.crps(self._targets(y))
 
     def quantile(self, probability: Data, *, observed: bool = True) -> Tensor:
         """The value below which an observation (or f) falls with this probability. A list adds a first dimension."""
@@ -128,19 +125,18 @@ class Prediction:
         Args:
             loss: `loss(truth, guess)`, elementwise on tensors that broadcast. It need not be symmetric or smooth.
         """
-        form = self.distribution.normal_form(observed)
-        shape = len(self.mean), math.prod(self.mean.shape[1:])
-        mean = form.mean.reshape(shape)
-        std = deviation(form.variance).reshape(shape)
-        guesses = torch.empty_like(mean)
-        for output in range(shape[1]):
+        guesses = self.mean.new_empty(len(self.mean), math.prod(self.mean.shape[1:]))
+        for rows in spans(len(guesses), 256):
+            form = self.distribution.at_rows(rows).normal_form(observed)
+            mean = form.mean.reshape(guesses[rows].shape)
+            std = deviation(form.variance).reshape(mean.shape)
+            for output in range(mean.shape[1]):
 
-            def latent_loss(truth: Tensor, guess: Tensor, output: int = output) -> Tensor:
-                return loss(form.response(truth, output), form.response(guess, output))
+                def latent_loss(truth: Tensor, guess: Tensor, form: NormalForm = form, output: int = output) -> Tensor:
+                    return loss(form.response(truth, output), form.response(guess, output))
 
-            for rows in spans(len(mean), 256):
-                best = _minimise_risk(latent_loss, mean[rows, output, None], std[rows, output, None])
-                guesses[rows, output] = form.response(best, output)
+                best = _minimise_risk(latent_loss, mean[:, output, None], std[:, output, None])
+                guesses[rows, output] = form.response(best[:, None], output)[:, 0]
         return guesses.reshape(self.mean.shape)
 
 

@@ -13,11 +13,13 @@ from torch import Tensor
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
 from torchgp.data.row_values import RowData
+from torchgp.errors import InputError
 from torchgp.gaussian.moments import Moments
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.kernels.formula import checks_rows
 from torchgp.likelihoods.base import Likelihood
 from torchgp.likelihoods.distribution import Normal
+from torchgp.likelihoods.gaussian import GAUSSIAN
 from torchgp.model.model import GPModel
 from torchgp.operators.functionals import Functionals
 from torchgp.outputs.base import GroupPosterior
@@ -45,6 +47,8 @@ class PosteriorState:
     groups: list[GroupPosterior]
     settings: SolveSettings
     histories: tuple[History, ...] = ()
+    shows_f: bool = False
+    """Whether results are of f, although the models are of counts."""
     likelihood: Likelihood = field(init=False)
     """For results, so with each output's own hyperparameters along the last dimension."""
 
@@ -54,7 +58,11 @@ class PosteriorState:
         if self.dataset.flat or len(self.models) > 1:
             likelihood, *others = (group.model.likelihood.of_output(group.outputs[0]) for group in self.groups)
             likelihood = likelihood.beside(others) if others else likelihood
-        object.__setattr__(self, "likelihood", likelihood)
+        object.__setattr__(self, "likelihood", GAUSSIAN if self.shows_f else likelihood)
+
+    def require_whole(self, job: str) -> None:
+        if self.shows_f:
+            raise InputError(f"{job} involves the counts. Use the posterior that this latent one is from.")
 
     @property
     def device(self) -> torch.device:

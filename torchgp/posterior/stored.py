@@ -45,6 +45,7 @@ def save(state: PosteriorState, path: PathLike, factor: bool) -> None:
 
 def described(state: PosteriorState, factor: bool) -> tuple[Values, Tensors]:
     """A model file's description and tensors. These may share memory, and need not be contiguous."""
+    state.require_whole("A model file")
     dataset = state.dataset
     solver = state.settings.solver
     given = {"x": dataset.x, "y": dataset.y, "known_noise": dataset.known_noise_variance}
@@ -199,7 +200,7 @@ def _restore_model(structure: GPModel, state: Tensors, dataset: Dataset) -> GPMo
 def _restore_latent(
     group: OutputGroup, values: Values, tensors: Tensors, settings: SolveSettings, share: float
 ) -> LatentPosterior:
-    trend = Trend(group.model.mean_function, group.dataset.outputs, **under("trend", tensors))
+    trend = Trend(group.model.mean_for(group.dataset), group.dataset.outputs, **under("trend", tensors))
     problem = group.model.problem(group.dataset, tensors["scales"], trend).merged_by(tensors.get("sites"))
     system = settings.system(problem, share)
     solver = _restore_solver(values["solver"], tensors)

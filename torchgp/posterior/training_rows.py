@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchgp.data.copies import each_once
 from torchgp.data.dataset import Dataset
-from torchgp.data.row_values import Given
+from torchgp.data.labels import as_classes
+from torchgp.data.row_values import SAMPLE_WEIGHT, Given
 from torchgp.data.safeguards import refuse_marks, with_declared_gaps
 from torchgp.errors import InputError
 from torchgp.gaussian.moments import Moments
@@ -37,14 +38,20 @@ def each_left_out(state: PosteriorState) -> Normal:
     dataset = state.dataset
     once, places = without_copies(state)
     packed = once.surviving_oom(lambda: once.join(group.leave_one_out(once.dataset).packed() for group in once.groups))
-    return state.distribution(Moments.unpack(packed[places]), dataset.x, dataset.known_noise_variance)
+    row_data = {name: values for name, values in dataset.row_data.items() if name != SAMPLE_WEIGHT}
+    return state.distribution(Moments.unpack(packed[places]), dataset.x, dataset.known_noise_variance, row_data)
 
 
 def with_gaps_filled(state: PosteriorState) -> Normal:
     dataset = state.dataset
     likelihood = state.likelihood
-    if not likelihood.conjugate:
-        raise InputError(f"Under {likelihood.label}, use predict at the rows with gaps.")
+    if state.models[0].likelihood.variational(dataset) is not None:
+        cause = (
+            "With censored rows"
+            if state.models[0].likelihood.conjugate
+            else f"Under {state.models[0].likelihood.label}"
+        )
+        raise InputError(f"{cause}, use predict at the rows with gaps.")
     rows = dataset.y.isnan().any(1).nonzero()[:, 0]
 
     def at_gaps() -> Moments:
@@ -63,12 +70,13 @@ def with_gaps_filled(state: PosteriorState) -> Normal:
 
 def with_more_rows(state: PosteriorState, x: Data, y: Data, known_noise_variance: Data, given: Given) -> Dataset:
     """The training rows and then these, once they are checked."""
+    state.require_whole("An update")
     model = state.models[0]
-    y = in_order(y, state.dataset.target_names, "y")
+    y = as_classes(in_order(y, state.dataset.target_names, "y"), model.likelihood.labels)
     more = Dataset.read(read_rows(state, x), y, known_noise_variance, state.device, model.kernel.takes_text).detached()
     more = model.with_row_values(with_declared_gaps(more, model.encoding), given)
     dataset = state.dataset.followed_by(more)
-    refuse_marks(x, y, dataset, model.encoding, len(state.dataset.x))
+    refuse_marks(x, None if state.likelihood.discrete else y, dataset, model.encoding, len(state.dataset.x))
     more.warn_of_dropped_rows()
     state.likelihood.check(more, model.noise_level)
     return dataset

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchgp.data.copies import first_copies
 from torchgp.errors import ConvergenceError, MemoryLimitError, NumericalError, Option
 from torchgp.gaussian.left_out import sample_left_out
+from torchgp.likelihoods.sites import has_sites
 from torchgp.model.model import GPModel
 from torchgp.operators.functionals import Functionals
 from torchgp.outputs.base import GroupPosterior
@@ -146,6 +147,8 @@ def check_inducing_points(model: GPModel, posteriors: list[GroupPosterior], seed
     for posterior in posteriors[:_MOST_OUTPUTS]:
         latent = posterior.latent
         if not (latent.solver.approximate and isinstance(latent.factorization, Summarises)):
+            continue
+        if has_sites(posterior.dataset):  # Counts and limits are no measurements of f.
             continue
         posterior = posterior.in_latent_units()
         rows = Random(seed, latent.system.device).subset(len(posterior.dataset.x), _CHECKED_ROWS)

@@ -73,6 +73,7 @@ class Fitting:
         settings = replace(self.settings, solver=outcome.solver or self.settings.solver)
         factor, groups = rescale(model, infer(model, dataset, settings, share), outcome.least_noise)
         diagnose(model, groups, outcome, self.settings.seed)
-        if outcome.history.losses:
+        # Under a link, a wider f would move the expected counts, whose own scatter is most of their intervals.
+        if outcome.history.losses and not model.likelihood.discrete:
             groups = allow_for_few_rows(model, groups)
         return Fit(snapshot(model), groups, replace(outcome.history, rescaling=factor))

@@ -32,7 +32,7 @@ def like_noise(run: Run) -> bool:
 
 def has_failed(run: Run) -> bool:
     """Whether it is `like_noise`, with no mean function that may have left the kernel nothing to explain."""
-    return not run.objective.model.mean_function.varies and like_noise(run)
+    return not run.objective.trends[0].mean.varies and like_noise(run)
 
 
 def warn_of_limit(model: GPModel, stop: Stop, options: Training) -> None:

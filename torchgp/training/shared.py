@@ -11,7 +11,6 @@ from torchgp.data.copies import observations
 from torchgp.data.dataset import Dataset
 from torchgp.data.replicates import Replicates, unique_index
 from torchgp.gaussian.settings import SolveSettings
-from torchgp.inference.variational import initialised
 from torchgp.kernels.origins import centre_trends
 from torchgp.kernels.structure import require_gradients
 from torchgp.model.model import GPModel
@@ -24,9 +23,10 @@ from torchgp.training.inducing_points import move_points, with_moving_steps
 from torchgp.training.objectives import Objective
 from torchgp.training.old_checkpoints import resumes_format_1
 from torchgp.training.options import Training
+from torchgp.training.rounds import variational_rounds, with_first_guess
 from torchgp.training.run_warnings import warn_of_copies, warn_of_limit, warn_of_poor_run
 from torchgp.training.runs import Run, Runs
-from torchgp.training.stages import first_objective, later_stages, variational_rounds, with_dense_rows
+from torchgp.training.stages import first_objective, later_stages, with_dense_rows
 from torchgp.training.start import Start, forget_hints, shorten_zero_columns, start_from_data
 from torchgp.training.ties import may_have_copies, noise_floor, on_noise_floor, without_copies
 from torchgp.training.tying import TiedLikelihood, tie, tied_lengthscales
@@ -63,7 +63,7 @@ def train_shared(
         centre_trends(model.kernel, dataset.x, splits=not settings.approximate, has_intercept=model.mean is None)
     start = start_from_data(model, dataset)
     # A constant output's likelihood grows without bound, and would drag the shared hyperparameters with it.
-    groups = _training_groups(model, dataset.columns(start.varying_outputs or dataset.outputs))
+    groups = _training_groups(model, dataset.columns(start.varying_outputs or dataset.outputs), settings)
     require_gradients(model.kernel, groups[0].x, in_x=False)
     settings = with_moving_steps(settings, options, checkpoints)
     settings = with_dense_rows(settings, dataset.x.device, checkpoints.state)
@@ -102,8 +102,8 @@ def _allowing_for_copies(outcome: Outcome, model: GPModel, all_rows: Dataset, tr
     return Outcome(outcome.history)
 
 
-def _training_groups(model: GPModel, dataset: Dataset) -> list[Dataset]:
-    groups = [initialised(model, group.dataset) for group in outputs_of(model).groups(model, dataset)]
+def _training_groups(model: GPModel, dataset: Dataset, settings: SolveSettings) -> list[Dataset]:
+    groups = [with_first_guess(model, group.dataset, settings) for group in outputs_of(model).groups(model, dataset)]
     return groups if model.noise_variance else [_without_clashes(model, group) for group in groups]
 
 
@@ -171,7 +171,7 @@ def _descend(
         starts=starts,
         stages=tuple(path.stages),
     )
-    if not model.likelihood.conjugate:  # Both steps take the errors to be Gaussian.
+    if model.likelihood.variational(dataset) is not None:  # Both steps take the errors to be Gaussian.
         return Outcome(history)
     # Under the tying prior, the scale that is best at the mean lengthscales would bring the overconfidence back.
     may_rescale = options.rescale and path.losses and not tied and not on_noise_floor(model)

@@ -10,8 +10,6 @@ from torch import Tensor
 from torchgp.approximations import Vecchia
 from torchgp.data.dataset import Dataset
 from torchgp.gaussian.settings import SMALL_ROWS, SolveSettings
-from torchgp.inference.variational import refined
-from torchgp.likelihoods.base import Variational
 from torchgp.model.model import GPModel
 from torchgp.runtime.devices import CPU, cheap_dense_rows
 from torchgp.runtime.progress import announce
@@ -25,10 +23,6 @@ from torchgp.training.start import Setting
 from torchgp.training.tying import tied_lengthscales
 from torchgp.training.variables import Variables
 
-_EXACT_ROUNDS = 30
-_MINIBATCH_ROUNDS = 4
-_PASSES_A_ROUND = 3
-_SETTLED = 5e-3
 _TYPICAL_STEPS = 100
 _FINISHING_ROUNDS = 3
 _FINISHING_RATE = 0.4
@@ -73,21 +67,6 @@ def first_objective(model: GPModel, groups: list[Dataset], settings: SolveSettin
         seconds = min(options.step_limit, _TYPICAL_STEPS) * step_seconds
         announce("Training on the full likelihood", seconds, "Training(objective='neighbours')")
     return FullLikelihood(model, groups, settings)
-
-
-def variational_rounds(first: Objective, settings: SolveSettings, options: Training) -> Iterator[Objective]:
-    """Variational EM: any parameters of the rows take turns with the hyperparameters, until neither moves."""
-    model = first.model
-    likelihood = model.likelihood
-    if not isinstance(likelihood, Variational) or not options.step_limit:
-        return
-    groups = first.groups
-    for _ in range(_EXACT_ROUNDS if first.exact else _MINIBATCH_ROUNDS):
-        before = groups
-        groups = [refined(model, group, settings, _PASSES_A_ROUND) for group in before]
-        if max(likelihood.movement(*pair).mean() for pair in zip(before, groups, strict=True)) < _SETTLED:
-            return
-        yield first_objective(model, groups, settings, options)
 
 
 def later_stages(
