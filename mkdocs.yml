@@ -58,6 +58,7 @@ nav:
       - scikit-learn.md
       - configs.md
       - model-files.md
+      - serving.md
       - analysis.md
   - Large data:
       - solvers.md

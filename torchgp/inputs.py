@@ -171,7 +171,7 @@ def as_inputs(
         values = values.reshape(-1, 1)
     if values.shape[1] == 0:
         raise InputError("x has no columns.")
-    if not math.isfinite(values.detach().sum()):  # One pass and no mask, where all is well.
+    if not values.detach().sum().abs() < math.inf:  # One pass and no mask, where all is well.
         refuse_values(~values.isfinite(), values, "x", "Inputs must be finite.", column_names(x))
     return values
 

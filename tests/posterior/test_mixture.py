@@ -191,6 +191,6 @@ def test_the_terms_add_up():
 def test_nothing_answers_for_the_heaviest_member_alone_unless_that_is_meant():
     of_one_model = {"gp", "summary", "report", "history", "interrupted", "coefficients", "inducing_points"}
     of_one_model |= {"log_marginal_likelihood", "log_marginal_likelihood_error", "prior_variances", "predict_given"}
-    of_all = {"dataset", "encoding", "plot", "sensitivity"}
+    of_all = {"dataset", "encoding", "plot", "sensitivity", "compile", "predictor", "to_onnx"}
     public = {name for name, _ in inspect.getmembers(tg.Posterior) if not name.startswith("_")}
     assert public - set(vars(Mixture)) <= of_one_model | of_all

@@ -18,6 +18,7 @@ _EXAMPLES = {
     'torchgp fit co2.csv --target ppm --kernel "Matern + Periodic(period=1)" --out co2.tgp',
     "predict": "torchgp predict houses.tgp new.csv --out prices.csv --keep address",
     "evaluate": "torchgp evaluate houses.tgp sold.csv --report sold.html",
+    "export": "torchgp export houses.tgp --out houses.onnx",
     "inspect": "torchgp inspect houses.tgp\ntorchgp inspect houses.xlsx",
     "run": "torchgp run arm\ntorchgp run configs/sarcos.yaml solver=cg kernel.nu=2.5 --out runs/cg",
     "selfcheck": "torchgp selfcheck --device cuda",
@@ -133,6 +134,15 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     _add_table_options(parser)
 
 
+def _export(parser: argparse.ArgumentParser) -> None:
+    """Write a model as an ONNX graph, which runs without Python."""
+    parser.add_argument("model", metavar="MODEL", help=_MODEL)
+    parser.add_argument("--out", metavar="FILE", help="the file to write (default: MODEL with .onnx)")
+    parser.add_argument("--variance", choices=["exact", "none"], default="exact", help="none makes a smaller file")
+    parser.add_argument("--device", default="auto", help=_DEVICE)
+    parser.add_argument("--memory-limit", metavar="SIZE", help="such as 2GB (default: what is free)")
+
+
 def _inspect(parser: argparse.ArgumentParser) -> None:
     """Show what a model file holds, or how a table is read."""
     parser.add_argument("file", metavar="FILE", help="a model file or a table")
@@ -163,6 +173,7 @@ _COMMANDS = {
     "fit": _fit,
     "predict": _predict,
     "evaluate": _evaluate,
+    "export": _export,
     "inspect": _inspect,
     "run": _run,
     "selfcheck": _selfcheck,

@@ -127,6 +127,15 @@ def predict(arguments: Namespace) -> None:
     print(message)
 
 
+def export(arguments: Namespace) -> None:
+    out = Path(arguments.out or os.path.splitext(arguments.model)[0] + ".onnx")
+    check_destination(out, [arguments.model])
+    if out.suffix.lower() != ".onnx":
+        raise InputError(f"The name of an ONNX file must end in .onnx, but --out is {out}.")
+    _load(arguments)[0].to_onnx(out, variance=arguments.variance == "exact")
+    print(f"Wrote {out}. Its metadata entry 'inputs' says what each column of x holds.")
+
+
 def evaluate(arguments: Namespace) -> None:
     if arguments.report:
         _check_report(Path(arguments.report), [arguments.model, arguments.data])

@@ -28,7 +28,7 @@ from torchgp.tables.typed import TypedTable, matched_labels
 Series = Any
 """One column: a pandas series, or a float64 tensor, whose numbers need no parsing."""
 
-_LAST_DAY = 180_000  # Larger numbers among dates are like 202311.
+LAST_DAY = 180_000  # Larger numbers among dates are like 202311.
 
 
 def split_columns(x: Data) -> list[Series]:
@@ -137,7 +137,7 @@ class _SeriesReader(CellReader):
             days = cells
         else:
             days = np.array([float(cell) if isinstance(cell, StoredNumber) else np.inf for cell in cells])
-        written = days > _LAST_DAY if kind == "date" else np.isinf(days)
+        written = days > LAST_DAY if kind == "date" else np.isinf(days)
         days = super().values(Block([np.where(written, np.nan, days)], block.lines), position)
         if not written.any():
             return days

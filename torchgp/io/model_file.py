@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -9,6 +10,7 @@ from torchgp.errors import InputError, TorchGPError
 from torchgp.io.spec import Classes, from_spec
 from torchgp.io.stored_schema import stored_schema
 from torchgp.posterior.calibration import Calibration
+from torchgp.posterior.export.compiled import Compiled
 from torchgp.posterior.format_1 import with_mended_means, with_short_grams
 from torchgp.posterior.mixture import Mixture
 from torchgp.posterior.posterior import Posterior
@@ -24,8 +26,10 @@ from torchgp.tables.schema import Schema
 
 def load(
     path: PathLike, *, device: Device = None, memory_limit: float | str | None = None, classes: Classes = ()
-) -> Posterior:
+) -> Any:
     """Open a model file. Means are ready at once; the first variance factorises, unless the factor was saved.
+
+    It gives a `Posterior`; or, if a compiled posterior wrote the file, that one as it was.
 
     Args:
         device: Where the model goes, whichever device it was saved from. The default is a GPU if there is one.
@@ -34,16 +38,29 @@ def load(
         classes: Your own parts of the model, which no file can hold: kernel and module classes, functions, or ready
             modules that get the saved weights. Give a list, or a mapping from each part's name or path.
     """
-    return load_with_schema(path, device=device, memory_limit=memory_limit, classes=classes)[0]
+    description, tensors = read_container(path)
+    posterior, _ = _opened(path, description, tensors, device, memory_limit, classes)
+    if "compiled" not in description:
+        return posterior
+    state = {name: tensor.clone() for name, tensor in under("compiled", tensors).items()}
+    return Compiled.restore(posterior, description["compiled"], state)
 
 
 def load_with_schema(
     path: PathLike, *, device: Device = None, memory_limit: float | str | None = None, classes: Classes = ()
 ) -> tuple[Posterior, Schema]:
     """`load`, and how to read a table for the model."""
-    place = resolve_device("auto" if device is None else device)
-    limit = None if memory_limit is None else parse_bytes(memory_limit)
     description, tensors = read_container(path)
+    if "compiled" in description:
+        raise InputError(f"{path} holds a compiled posterior, which only torchgp.load opens.")
+    return _opened(path, description, tensors, device, memory_limit, classes)
+
+
+def _opened(
+    path: PathLike, description: Values, tensors: Tensors, device: Device, memory: float | str | None, classes: Classes
+) -> tuple[Posterior, Schema]:
+    place = resolve_device("auto" if device is None else device)
+    limit = None if memory is None else parse_bytes(memory)
     # Only the factor stays mapped; the rest must not depend on the file staying as it is. Windows would not let a
     # mapped file be replaced, so there nothing stays.
     mapped = sys.platform != "win32"

@@ -80,7 +80,6 @@ class Formula(Parametrized):
     """How many mean-square derivatives samples have; None leaves it to the kernel's parts, or to a measurement."""
 
     _learnt: ClassVar[tuple[str, ...]] = ("input_names",)
-    _recorded = False
 
     def __init__(
         self,
@@ -182,8 +181,6 @@ class Formula(Parametrized):
         if not inherits and sum(isinstance(part, Formula) for part in self.modules()) == 1:
             with contextlib.suppress(RuntimeError):
                 return torch.vmap(self.evaluate)(*flat).unflatten(0, a.shape[:-2])
-        if self._recorded and a.shape[-2] == b.shape[-2] == 1:
-            return self.evaluate(flat[0][:, 0], flat[1][:, 0]).diagonal().reshape(*a.shape[:-1], 1)
         if a.shape[-2] == b.shape[-2] == 1:  # Single entries are the diagonals of a few tiles.
             pairs = zip(*(rows[:, 0].split(32) for rows in flat), strict=True)
             return torch.cat([self.evaluate(*map(Tensor.clone, pair)).diagonal() for pair in pairs]).view(
@@ -275,15 +272,6 @@ def checks_rows(kernel: Formula) -> bool:
     """Whether `validate` may refuse a row that has the right number of columns."""
     parts = (part for part in kernel.modules() if isinstance(part, Formula))
     return not all(part.takes_any_row and is_built_in(type(part)) for part in parts)
-
-
-def for_recording(kernel: Formula) -> Formula:
-    """A copy that takes a diagonal from one tile, since an export cannot hold a loop over the rows."""
-    copy = snapshot(kernel)
-    for part in copy.modules():
-        if isinstance(part, Formula):
-            part._recorded = True
-    return copy
 
 
 def _evaluate_as(kind: type[Formula]) -> Any:

@@ -240,9 +240,6 @@ class Mixture(Posterior):
             }
             write_container(path, description, tensors)
 
-    def predictor(self, *, variance: bool = True) -> torch.nn.Module:
-        raise InputError("A mixture has no predictor. Use compile or to_onnx, or the predictor of one of its members.")
-
     def release_factors(self) -> None:
         for member in self._members:
             member.release_factors()

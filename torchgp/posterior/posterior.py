@@ -21,6 +21,8 @@ from torchgp.model.description import to_spec
 from torchgp.outputs import outputs_of
 from torchgp.parameters import snapshot
 from torchgp.posterior import linear_functionals, stored, training_rows, variances
+from torchgp.posterior.export.compiled import Compiled
+from torchgp.posterior.export.onnx_file import write_onnx
 from torchgp.posterior.export.predictor import build_predictor
 from torchgp.posterior.joint import Joint, joint_of_group, joint_of_sets, noise_of_sets
 from torchgp.posterior.new_rows import read_sets, read_uncertain_rows, read_values
@@ -320,7 +322,24 @@ class Posterior:
 
     def predictor(self, *, variance: bool = True) -> torch.nn.Module:
         """A module of plain tensors that predicts like this posterior, and that `torch.export` accepts."""
-        return build_predictor(self._require_linear("an exported predictor"), variance)
+        return build_predictor(self, variance)
+
+    def to_onnx(self, path: str | PathLike[str], *, variance: bool = True) -> None:
+        """Write an ONNX graph from float64 `x` to `mean`, `variance` and `observed_variance`, or to the mean alone.
+
+        The metadata entry `inputs` says what each column of `x` holds. It needs the extra `torchgp[onnx]`.
+        """
+        write_onnx(self, path, variance)
+
+    @ordinary_tensors()
+    def compile(self, neighbours: int | None = None, max_rows: int | None = None) -> Compiled:
+        """This posterior on NumPy arrays, for a control loop: `mean`, `predict`, `jacobian`, and `add` to learn a row.
+
+        Args:
+            neighbours: Predict from so many nearest rows, which is an approximation. None uses all, and is exact.
+            max_rows: Hold only so many of the latest rows, the training rows being the first. None forgets nothing.
+        """
+        return Compiled(self, neighbours, max_rows)
 
     def release_factors(self) -> None:
         """Free the memory that factorisations hold. Answers stay the same, and the next variance factorises again."""

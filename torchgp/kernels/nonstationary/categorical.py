@@ -14,7 +14,7 @@ from torchgp.inputs import as_inputs, check_count
 from torchgp.kernels.base import Kernel
 from torchgp.kernels.random_functions import Functions, waves
 from torchgp.operators.covariance import Tiles
-from torchgp.operators.distances import Index, take
+from torchgp.operators.distances import SMALLEST, Index, take
 from torchgp.operators.fused.symbols import Symbol, Tape
 from torchgp.priors import Normal
 from torchgp.runtime.randomness import Random
@@ -117,10 +117,12 @@ class Categorical(Kernel):
 
     def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
         (a, own_a), (b, own_b), keys = self._parts(x1), self._parts(x2), (_keys(x1), _keys(x2))
-        # Numbered afresh, so that float32 tells any two levels apart.
-        known = torch.cat([own.flatten() for own in keys]).unique()
-        codes = (_CODE_STEP * torch.searchsorted(known, own.contiguous()).double()[..., None] for own in keys)
-        same = tape.pairing("squared_distance", *codes) < _CODE_STEP**2 / 2
+        if tape.dtype == torch.float64:
+            same = tape.pairing("absolute_distance", *(own[..., None] for own in keys)) < SMALLEST[tape.dtype]
+        else:  # Numbered afresh, so that float32 tells any two levels apart.
+            known = torch.cat([own.flatten() for own in keys]).unique()
+            codes = (_CODE_STEP * torch.searchsorted(known, own.contiguous()).double()[..., None] for own in keys)
+            same = tape.pairing("squared_distance", *codes) < _CODE_STEP**2 / 2
         return tape.pairing("dot", a, b) + tape.pairing("dot", own_a, own_b).where(same, 0)
 
     def unit_diagonal(self, x: Tensor) -> Tensor:

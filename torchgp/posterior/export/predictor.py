@@ -1,174 +1,91 @@
 """A posterior as a module of plain tensors, which `torch.export` accepts and which then runs without torchgp."""
 
+from collections.abc import Callable
+from typing import Any, Self
+
 import torch
 from torch import Tensor, nn
 
-from torchgp.errors import InputError, MemoryLimitError, NumericalError
-from torchgp.gaussian.latent import LatentPosterior
-from torchgp.gaussian.moments import Moments
-from torchgp.kernels.formula import Formula, for_recording
-from torchgp.likelihoods.base import Likelihood
-from torchgp.posterior.export.tracing import trace_rows
-from torchgp.posterior.state import PosteriorState
-from torchgp.runtime.cholesky import try_cholesky
-from torchgp.runtime.memory import format_bytes
-from torchgp.runtime.randomness import Random
-from torchgp.solvers.base import Factorization, HasRoots, Roots
-from torchgp.solvers.posterior_mean import Expansion
+from torchgp.circuits.torch_backend import TorchBackend
+from torchgp.errors import InputError
+from torchgp.posterior.export.columns import columns_of
+from torchgp.posterior.export.graph import Graph, graph_of, require_agreement
+from torchgp.posterior.export.stand_ins import Servable
 
-_CHECKED_ROWS = 16
-_TOLERANCE = 1e-3
+# As a share of the means' range.
+_MOST_LOSS = 0.01
 
 
 class Predictor(nn.Module):
-    """Maps x, rows x columns, to `(mean, variance, observed_variance)`, or to the mean alone. Results are float64.
+    """Maps x, rows x columns, to `(mean, variance, observed_variance)`, or to the mean alone.
 
-    It holds a rows x training rows matrix, and for some kernels of your own a rows x rows one too, so give it
-    long inputs in batches. It does not check them: NaN gives NaN.
+    It holds a rows x training rows matrix, so give it long inputs in batches. It does not check them: NaN gives NaN.
+    Results are float64. After `float()` they are float32, but the arithmetic stays in float64: a GP's weights are
+    large and cancel, and its variances are small differences.
+
+    Attributes:
+        inputs: What each column of x holds, as in the metadata of an ONNX file.
     """
 
-    def __init__(self, parts: list["_GroupPredictor"], order: list[int], flat: bool) -> None:
+    rows: Tensor
+
+    def __init__(self, graph: Graph) -> None:
         super().__init__()
-        self.parts = nn.ModuleList(parts)
-        self.order = order
-        self.flat = flat
+        self.inputs = graph.inputs
+        self._plan = graph.plan
+        self._shape = graph.shape
+        self._count = len(graph.arrays)
+        self._dtype = torch.float64
+        self.register_buffer("rows", graph.rows.clone(), persistent=False)
+        for number, array in enumerate(graph.arrays):
+            tensor = torch.from_numpy(array).to(graph.rows.device, copy=True, memory_format=torch.contiguous_format)
+            self.register_buffer(f"array_{number}", tensor)
 
     def forward(self, x: Tensor) -> Tensor | tuple[Tensor, ...]:
-        answers = [part(x.double()) for part in self.parts]
-        results = [self._shaped(torch.cat(quantity, 1)) for quantity in zip(*answers, strict=True)]
+        results = [result.to(self._dtype) for result in self._run(x)]
         return results[0] if len(results) == 1 else tuple(results)
 
-    def _shaped(self, joined: Tensor) -> Tensor:
-        return joined[:, 0] if self.flat else torch.stack([joined[:, place] for place in self.order], 1)
+    def _run(self, x: Tensor) -> list[Tensor]:
+        if x.ndim != 2 or x.shape[1] != len(self.inputs):
+            raise InputError(f"x must be rows x {len(self.inputs)} column(s), but its shape is {tuple(x.shape)}.")
+        arrays = [getattr(self, f"array_{number}") for number in range(self._count)]
+        results = self._plan.run(TorchBackend(arrays, x.shape[0]), x.double())
+        return [result if self._shape else result[:, 0] for result in results]
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A cast changes the type of the results alone."""
+        probe = fn(self.rows.new_zeros(0, dtype=self._dtype))
+        if probe.dtype != self._dtype:
+            self._require_digits(probe.dtype)
+            self._dtype = probe.dtype
 
-class _GroupPredictor(nn.Module):
-    """The outputs that share one matrix.
+        def moved(tensor: Tensor) -> Tensor:
+            return fn(tensor) if probe.dtype == torch.float64 else tensor.to(probe.device)
 
-    With c = k(x, X), the mean is c · weights (book, 2.25) and the variance k(x, x) − |c · explained|² (2.26). In weight
-    space c holds the features or the inducing points' covariances, and |c · uncertain|² is added (2.11).
-    """
+        return super()._apply(moved, recurse)
 
-    weights: Tensor
-    coefficients: Tensor
-    coefficient_root: Tensor
-    explained: Tensor
-    uncertain: Tensor
-    scales: Tensor
-
-    def __init__(self, latent: LatentPosterior, likelihood: Likelihood, variance: bool) -> None:
-        super().__init__()
-        self.count = latent.problem.columns
-        self.variance = variance
-        trend = latent.problem.trend
-        posterior_mean = latent.posterior_mean
-        if not isinstance(posterior_mean, Expansion):
+    @torch.no_grad()
+    def _require_digits(self, dtype: torch.dtype) -> None:
+        mean = self._run(self.rows)[0]
+        loss = (self._run(self.rows.to(dtype))[0].to(dtype) - mean).abs().amax(0)
+        allowed = _MOST_LOSS * (mean.amax(0) - mean.amin(0))
+        if not (loss <= allowed.where(allowed > 0, _MOST_LOSS * mean.abs().amax(0))).all():
             raise InputError(
-                f"The {latent.solver.name!r} approximation cannot be exported: it searches for neighbours."
+                f"{dtype} would lose too much: rounding the inputs and the results to it moves the means by up to "
+                f"{loss.max():.3g}. Take the large offset off x or y before fitting, or stay in float64."
             )
 
-        def trend_terms(x: Tensor) -> Tensor:
-            unseen = trend.mean.given(x) @ trend.unseen if trend.unseen.numel() else x[:, :0]
-            return torch.cat([trend.evaluate(x), unseen], 1)
 
-        def noise_variance(x: Tensor) -> Tensor:
-            noise = latent.noise_variance(x)
-            zeros = torch.zeros_like(noise)
-            return likelihood.predictive(Moments(zeros, zeros), noise, None).moments().observed_variance
-
-        row = latent.problem.x[0]
-        label = f"The kernel {type(latent.system.kernel).__name__}"
-        self.cross = trace_rows(posterior_mean.design, row, label)
-        self.trend = trace_rows(trend_terms, row, "The mean function", checks=True)
-        buffers = {"weights": posterior_mean.matrix, "coefficients": latent.coefficients.mean}
-        if variance:
-            factorization = latent.factorization
-            roots = (
-                factorization.roots(_dense_roots)
-                if isinstance(factorization, HasRoots)
-                else _dense_roots(factorization)
-            )
-            kernel = for_recording(roots.kernel) if isinstance(roots.kernel, Formula) else roots.kernel
-            self.prior_variance = trace_rows(
-                lambda x: kernel.diagonal(x)[:, None] if kernel else 0 * x[:, :1], row, label
-            )
-            self.noise = trace_rows(noise_variance, row, "The noise")
-            buffers["explained"] = roots.explained
-            buffers["uncertain"] = roots.uncertain
-            buffers["coefficient_root"] = _inverse_transpose(latent.coefficients.precision_factor)
-            buffers["scales"] = latent.scales.square()
-        for name, tensor in buffers.items():
-            self.register_buffer(name, tensor.clone(memory_format=torch.contiguous_format))
-
-    def forward(self, x: Tensor) -> tuple[Tensor, ...]:
-        cross = self.cross(x)
-        trend = self.trend(x)
-        basis = trend[:, self.count : self.weights.shape[1]]
-        smoothed = cross @ self.weights
-        unexplained = basis - smoothed[:, self.count :]
-        mean = trend[:, : self.count] + smoothed[:, : self.count] + unexplained @ self.coefficients
-        if not self.variance:
-            return (mean,)
-        shared = self.prior_variance(x) - _squares(cross @ self.explained) + _squares(cross @ self.uncertain)
-        variance = (shared.clamp(min=0) + _squares(unexplained @ self.coefficient_root)) * self.scales
-        # As in a posterior, a coefficient that the data say nothing about makes the variance infinite.
-        unseen = trend[:, self.weights.shape[1] :]
-        variance = variance.masked_fill(_squares(unseen) > 1e-16 * _squares(basis), torch.inf)
-        return mean, variance, variance + self.noise(x)
+def build_predictor(posterior: Servable, variance: bool) -> Predictor:
+    return checked_predictor(posterior, graph_of(posterior, variance))
 
 
-@torch.no_grad()
-def build_predictor(state: PosteriorState, variance: bool = True) -> Predictor:
-    """The module for a posterior, checked against it. Variances need a dense matrix of 8 n² bytes; means do not."""
-    model = state.models[0]
-    if model.kernel.takes_text:
-        raise InputError("A model on strings cannot be exported, since its inputs are not tensors.")
-    if model.encoding is not None and not model.encoding.takes_features:
-        raise InputError("A model that auto chose cannot be exported. Use save.")
-    parts = [_GroupPredictor(group.for_export(), group.model.likelihood, variance) for group in state.groups]
-    predictor = Predictor(parts, state.order, state.dataset.flat).eval()
-    if not _agrees(predictor, state, variance):
-        raise InputError("The model cannot be exported: part of its kernel or mean is computed outside torch.")
+def checked_predictor(posterior: Servable, graph: Graph) -> Predictor:
+    predictor = Predictor(graph).eval()
+    columns = columns_of([member._state for member in posterior.members])
+
+    def answer(table: Any) -> list[Tensor]:
+        return predictor._run(columns.to_exported(columns.numbers(table)).to(graph.rows.device))
+
+    require_agreement(posterior, answer, "exported")
     return predictor
-
-
-def _dense_roots(factorization: Factorization) -> Roots:
-    system = factorization.system
-    needed = 24 * system.rows**2
-    if needed > system.budget:
-        raise MemoryLimitError(
-            f"Exporting variances for {system.rows:,} training rows needs {format_bytes(needed)}, but "
-            f"{format_bytes(system.budget)} are available. Use predictor(variance=False), or inducing points."
-        )
-    matrix = system.operator.between(system.x).to_dense()
-    matrix.diagonal().add_(factorization.noise)
-    matrix, failed = try_cholesky(matrix)
-    if failed:
-        raise NumericalError("The dense covariance matrix is singular. Add noise, or use predictor(variance=False).")
-    return Roots(system.kernel, _inverse_transpose(matrix), matrix.new_zeros(system.rows, 0))
-
-
-def _inverse_transpose(lower: Tensor) -> Tensor:
-    identity = torch.eye(len(lower), dtype=lower.dtype, device=lower.device)
-    return torch.linalg.solve_triangular(lower.T, identity, upper=True)
-
-
-def _squares(matrix: Tensor) -> Tensor:
-    return matrix.square().sum(1, keepdim=True)
-
-
-def _agrees(predictor: Predictor, state: PosteriorState, variance: bool) -> bool:
-    """Tracing takes whatever passes through NumPy for a constant, so compare on rows that it has not seen."""
-    x = state.dataset.x
-    y = state.dataset.y
-    first, second = (x[Random(seed, x.device).subset(len(x), min(len(x), _CHECKED_ROWS))] for seed in (0, 1))
-    rows = torch.cat([first, first.lerp(second, 0.3)])
-    tolerance = _TOLERANCE * ((y - y.nanmean(0)).nan_to_num().abs().max().item() or 1.0)
-    results = predictor(rows)
-    mean = results[0] if variance else results
-    if not torch.allclose(mean, state.surviving_oom(lambda: state.mean(rows)), rtol=1e-9, atol=tolerance):
-        return False
-    if not variance:
-        return True
-    expected = Moments.unpack(state.surviving_oom(lambda: state.marginals(rows)))
-    return torch.allclose(results[1], expected.variance, rtol=0.02, atol=tolerance**2)

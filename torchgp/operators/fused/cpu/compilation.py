@@ -10,7 +10,7 @@ import torch
 from numba import types
 from numba.extending import intrinsic
 
-from torchgp.operators.fused.cpu import lanes, loops
+from torchgp.operators.fused.cpu import lanes, loops, one_row
 from torchgp.operators.fused.cpu.emitter import INTEGER, Emitter, Pointer
 from torchgp.operators.fused.program import Program
 from torchgp.runtime.compiler import compile_callback
@@ -37,7 +37,7 @@ def compiled(loop: str, program: Program, bits: int, vector_bits: int = VECTOR_B
     key = int(hashlib.sha256(_SOURCE + repr((loop, program, bits, vector_bits)).encode()).hexdigest()[:15], 16)
 
     def body(builder: Any, fields: Any) -> None:
-        emit = lanes.emit if loop in lanes.LOOPS else loops.emit
+        emit = next(module.emit for module in (loops, lanes, one_row) if loop in module.LOOPS)
         emit(Emitter(builder, bits, vector_bits // bits), Pointer(builder, fields, INTEGER), loop, program)
 
     def run(fields: Any) -> None:

@@ -6,6 +6,8 @@ STRIP = 4
 """The rows that a loop works on at once."""
 WIDEST_PANEL = 32
 """The most columns that it works on at once: two vectors of 512 bits, in float32."""
+OVERRUN = 64
+"""The loops for one row read and write up to so many numbers beyond the last column. Those read must be finite."""
 
 
 class Job(NamedTuple):

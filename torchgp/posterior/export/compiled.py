@@ -1,0 +1,272 @@
+"""A posterior for a control loop: on NumPy arrays, one row at a time, and learning as it goes."""
+
+import importlib
+import math
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgp.circuits.machine import CheckFailed
+from torchgp.errors import InputError
+from torchgp.inputs import Data, as_noise, as_numbers, check_count, in_order
+from torchgp.outputs.base import GroupPosterior
+from torchgp.posterior.export.columns import columns_of
+from torchgp.posterior.export.graph import checked_rows, require_agreement
+from torchgp.posterior.export.learning import Learner, NewRows, Reaches, Teacher
+from torchgp.posterior.export.observations import Observations, observations_of
+from torchgp.posterior.export.questions import Questions
+from torchgp.posterior.export.stand_ins import Servable, refusing
+from torchgp.posterior.state import PosteriorState
+from torchgp.runtime.compiler import missing_compiler
+from torchgp.runtime.devices import CPU
+from torchgp.runtime.progress import warn
+from torchgp.serving.conversion import Origins, exact_window, nearest_window
+from torchgp.serving.lock import ReadWriteLock
+from torchgp.serving.rows import Rows
+from torchgp.serving.windows import Factorized, Window
+from torchgp.storage.atomic import PathLike
+from torchgp.storage.container import read_container, write_container
+
+
+class Compiled:
+    """A posterior on NumPy arrays, which answers for one row in microseconds, and takes new rows.
+
+    x is rows x columns, as for `Posterior.predict`. If there are several columns, a 1-D x is one row, and the results
+    then have no dimension for rows. If y had columns, results have a last dimension for them.
+
+    Any number of threads may use it. Each call sees the rows as they are before an `add`, or after it.
+
+    Attributes:
+        neighbours: With `max_rows`, as `Posterior.compile` was given them.
+    """
+
+    @torch.no_grad()
+    def __init__(self, posterior: Servable, neighbours: int | None, max_rows: int | None) -> None:
+        """Made by `Posterior.compile`."""
+        for name, count in ("neighbours", neighbours), ("max_rows", max_rows):
+            if count is not None:
+                check_count(name, count)
+        if missing_compiler():
+            raise InputError(f"The model cannot be compiled: {missing_compiler()}.")
+        importlib.import_module("torchgp.serving.loops")
+        self.neighbours = None if neighbours is None else int(neighbours)
+        self.max_rows = None if max_rows is None else int(max_rows)
+        self._posterior = posterior
+        self._lock = ReadWriteLock()
+        states = [member._state for member in posterior.members]
+        self._training = states[0].dataset
+        self._columns = columns_of(states)
+        self._reaches = Reaches(states, self._columns)
+        self._training_rows = int((~self._training.y.isnan()).any(1).sum())
+        self._added = 0
+        # For `save`: each added row's age, known noise, targets and numbers.
+        self._log = Rows(2 + len(self._training.outputs) + self._columns.width, 0)
+        self._learners: list[Learner] = []
+        self._why_fixed = ""
+
+        example = self._columns.numbers(checked_rows(posterior, self._columns))[:1].to(states[0].device)
+        with refusing("compiled"):
+            windows = [
+                [self._window(member, state, group) for group in state.groups] for member, state in enumerate(states)
+            ]
+            self._questions = Questions(posterior, windows, self._reaches, example)
+            self._teacher = None if self._why_fixed else Teacher(states, self._learners, self._reaches, example)
+        lacks_factor = any(isinstance(part, Factorized) and not part.has_factor for own in windows for part in own)
+        if neighbours is None and self.rows == self._training_rows:
+            require_agreement(
+                posterior, lambda table: [self.mean(table)] if lacks_factor else self.predict(table), "compiled"
+            )
+
+    def _window(self, member: int, state: PosteriorState, group: GroupPosterior) -> Window | None:
+        latent = group.latent
+        observations = observations_of(group, state.dataset)
+        if observations is None:
+            self._fix(f"a model of {group.described_as} takes rows only as a whole")
+            if self.neighbours:
+                raise InputError(f"A model of {group.described_as} cannot predict from neighbours.")
+        elif group.model.likelihood.variational(group.dataset) is not None:
+            self._fix(f"under {group.model.likelihood.label}, each of these rows changes how much the others count")
+        origins = _origins(state, group, observations)
+        if self.neighbours:
+            window: Window | None = nearest_window(latent, origins, self.neighbours, self.max_rows)
+        else:
+            window = exact_window(latent, origins, self.max_rows)
+        if window is None:
+            self._fix(f"without neighbours, the {latent.solver.name!r} posterior keeps no rows")
+        elif observations is not None:
+            self._learners.append(Learner(member, window, observations))
+        return window
+
+    def _fix(self, reason: str) -> None:
+        if self.max_rows:
+            raise InputError(f"max_rows cannot be used here: {reason}.")
+        self._why_fixed = self._why_fixed or reason
+
+    @property
+    def rows(self) -> int:
+        """How many it holds."""
+        return min(self._training_rows + self._added, self.max_rows or math.inf)  # type: ignore[return-value]
+
+    # Predictions.
+
+    def mean(self, x: Data) -> np.ndarray:
+        """The predictive mean, at no cost for variances, unless there is a transform or a link."""
+        values, single = self._map(self._questions.mean, x)
+        return self._shaped(values, single)
+
+    def predict(self, x: Data) -> tuple[np.ndarray, np.ndarray]:
+        """The mean, and the variance of an observation."""
+        values, single = self._map(self._questions.predict, x)
+        outputs = self._questions.outputs
+        return self._shaped(values[:, :outputs], single), self._shaped(values[:, outputs:], single)
+
+    def jacobian(self, x: Data) -> np.ndarray:
+        """∂mean/∂x, rows x columns, in y's units over each column's. At a kink it is a slope between the two sides'."""
+        return self.mean_and_jacobian(x)[1]
+
+    def mean_and_jacobian(self, x: Data) -> tuple[np.ndarray, np.ndarray]:
+        """Both, in the time of the Jacobian alone."""
+        values, single = self._map(self._questions.linearised, x)
+        slopes = self._columns.slopes(values[..., 1:])
+        return self._shaped(values[..., 0], single), self._shaped(slopes.swapaxes(1, 2), single)
+
+    def _map(self, function: Callable[[np.ndarray], np.ndarray], x: Data) -> tuple[np.ndarray, bool]:
+        numbers, single = self._columns.read(x)
+        count = len(numbers)
+        batch = self._questions.batch
+        try:
+            with self._lock.reading:
+                if 0 < count <= batch:
+                    return function(numbers), single
+                if not count:
+                    table = checked_rows(self._posterior, self._columns)
+                    return function(self._columns.read(table).numbers[:1])[:0], single
+                return np.concatenate(
+                    [function(numbers[first : first + batch]) for first in range(0, count, batch)]
+                ), single
+        except CheckFailed:
+            self._refuse(x, single)
+
+    def _shaped(self, values: np.ndarray, single: bool) -> np.ndarray:
+        values = values[..., 0] if self._training.flat else values
+        return values[0] if single else values
+
+    def _refuse(self, x: Data, single: bool) -> NoReturn:
+        """In the posterior's own words."""
+        self._posterior.mean([np.asarray(x).tolist()] if single else x)
+        raise InputError("The model is not finite at these rows: x is too large.") from None
+
+    # Learning.
+
+    def add(self, x: Data, y: Data, *, known_noise_variance: Data = None) -> None:
+        """Learn these rows, at the same hyperparameters, and forget those that are now beyond `max_rows`.
+
+        Rows that are refused change nothing.
+
+        Args:
+            known_noise_variance: A number or one a row. It is required if the training rows have it, and only then.
+        """
+        if self._teacher is None:
+            raise InputError(f"Rows cannot be added: {self._why_fixed}. Use Posterior.update, and compile again.")
+        numbers, single = self._columns.read(x)
+        targets = self._targets(y, len(numbers), single)
+        new = NewRows(numbers, targets, self._known_variance(known_noise_variance, len(numbers)))
+        try:
+            with self._lock.writing:
+                self._learn(self._teacher, new, self._reaches.widened(numbers))
+        except CheckFailed:
+            self._refuse(x, single)
+
+    def _learn(self, teacher: Teacher, new: NewRows, ends: np.ndarray) -> None:
+        count = len(new.y)
+        if not count:
+            return
+        ages = np.arange(self._added, self._added + count, dtype=np.float64)
+        oldest = self._added + count - (self.max_rows or math.inf)
+        batches = teacher.rows(new, ends, ages)
+        log = np.concatenate([ages[:, None], new.known_variance[:, None], new.y, new.numbers], 1)
+        for learner, rows in zip(teacher.learners, batches, strict=True):
+            learner.window.require_room(len(rows))
+        notices = []
+        for learner, rows in zip(teacher.learners, batches, strict=True):
+            if oldest > self._added:
+                rows = rows[rows[:, learner.window.prior.fields.age] >= oldest]
+            notices.append(learner.window.advance(rows, oldest))
+        self._log.drop_before(0, oldest)
+        self._log.append(log[-(self.max_rows or count) :])
+        self._reaches.ends = ends
+        self._added += count
+        for notice in filter(None, notices):
+            warn(notice)
+
+    def _targets(self, y: Data, count: int, single: bool) -> np.ndarray:
+        outputs = len(self._training.outputs)
+        if not (isinstance(y, float) or (type(y) is np.ndarray and y.dtype == np.float64)):
+            y = as_numbers(in_order(y, self._training.target_names, "y"), "y", CPU).detach().numpy()
+        y = np.asarray(y)
+        shapes = (count, outputs), (count,) if outputs == 1 else None, (outputs,) if count == 1 else None
+        if y.shape not in shapes and not (y.size == count * outputs == 1):
+            wanted = f"{count} value(s)" if outputs == 1 else f"{count} row(s) x {outputs} outputs"
+            raise InputError(f"y must have {wanted}, but its shape is {y.shape}.")
+        y = y.reshape(count, outputs)
+        if not math.isfinite(y.sum()):
+            unusable = np.isinf(y).any(1) | np.isnan(y).all(1)
+            if unusable.any():
+                row = unusable.argmax()
+                raise InputError(f"y is {y[row].squeeze()} at row {row}. A row that is added needs a finite target.")
+        return y
+
+    def _known_variance(self, given: Data, count: int) -> np.ndarray:
+        if self._training.known_noise_variance is None:
+            if given is not None:
+                raise InputError("The training rows have no known noise, so rows that are added can have none.")
+            return np.zeros(count)
+        if given is None:
+            raise InputError("The training rows have known noise. Give known_noise_variance for the new rows, or 0.")
+        if isinstance(given, float) and 0 <= given < math.inf:
+            return np.full(count, given)
+        return as_noise(given, count, CPU).detach().numpy()
+
+    # Files.
+
+    def save(self, path: PathLike) -> None:
+        """Write one file, atomically, which `torchgp.load` opens: the posterior, and the added rows that are held."""
+        with self._lock.reading:
+            state = {"compiled.rows": self._log.held[1:].T.copy(), "compiled.reaches": self._reaches.ends.copy()}
+        with tempfile.TemporaryDirectory() as folder:
+            self._posterior.save(Path(folder) / "model.tgp")
+            description, tensors = read_container(Path(folder) / "model.tgp")
+            tensors = {name: tensor.clone() for name, tensor in tensors.items()}
+        description["compiled"] = {"neighbours": self.neighbours, "max_rows": self.max_rows}
+        write_container(path, description, tensors | {name: torch.from_numpy(array) for name, array in state.items()})
+
+    @classmethod
+    def restore(cls, posterior: Servable, options: dict[str, Any], tensors: dict[str, Tensor]) -> "Compiled":
+        """From what `save` wrote beside the posterior."""
+        compiled = cls(posterior, options["neighbours"], options["max_rows"])
+        known, y, numbers = np.hsplit(tensors["rows"].numpy(), [1, 1 + len(compiled._training.outputs)])
+        if compiled._teacher is not None:
+            compiled._learn(compiled._teacher, NewRows(numbers, y, known[:, 0]), tensors["reaches"].numpy())
+        return compiled
+
+    def __reduce__(self) -> NoReturn:
+        raise InputError("A compiled posterior holds machine code, so it cannot be pickled or copied. Use save.")
+
+    def __repr__(self) -> str:
+        return (
+            f"Compiled({self._posterior!r}, rows={self.rows}, neighbours={self.neighbours}, max_rows={self.max_rows})"
+        )
+
+
+def _origins(state: PosteriorState, group: GroupPosterior, observations: Observations | None) -> Origins:
+    if observations is None:
+        zeros = np.zeros(len(group.latent.problem.x))
+        return Origins(zeros - 1, zeros, 1, averages=False)
+    counted = np.cumsum((~state.dataset.y.isnan()).any(1).cpu().numpy())
+    rows, kinds = observations.present.nonzero()
+    return Origins(counted[rows] - counted[-1] - 1, kinds, len(observations.places), group.model.mean_function.averages)

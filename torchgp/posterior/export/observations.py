@@ -1,0 +1,89 @@
+"""How the rows that a user observes become those of a group's latent problem."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgp.data.dataset import Dataset
+from torchgp.outputs.base import GroupPosterior
+from torchgp.outputs.coregionalized.posterior import CoregionalizedPosterior
+from torchgp.outputs.shared import SharedPosterior
+
+
+class LatentRows(NamedTuple):
+    """The P that stand for one row: inputs (P, D), targets (P, T), and the terms (P,) of their noise at scale 1."""
+
+    x: Tensor
+    y: Tensor
+    noise_scales: Tensor
+    known_variance: Tensor
+
+
+class Observations(ABC):
+    """Each row of the user's stands for P latent rows, with T targets each.
+
+    Attributes:
+        places: (P, T), the column of y that each latent target comes from.
+        present: (n, P), the latent rows that the training rows have, which stand in this order.
+    """
+
+    places: np.ndarray
+    present: np.ndarray
+
+    @abstractmethod
+    def latent_rows(self, new: Dataset, number: Tensor) -> LatentRows:
+        """For one `new` row, whose `number` (1,) is no other row's."""
+
+
+def _in_units_of_f(group: GroupPosterior, new: Dataset) -> LatentRows:
+    """For each of the group's outputs, so with (T,) terms of the noise. What is known does not have a scale of 1."""
+    likelihood = group.model.likelihood
+    y = []
+    scales = []
+    known_variances = []
+    for output in group.outputs:
+        single = new.columns([output])
+        observed = likelihood.pseudo_observations(replace(single, known_noise_variance=None))
+        known = likelihood.latent_dataset(single).known_noise_variance
+        y.append(observed.y)
+        scales.append(new.x.new_ones(1) if observed.noise_scales is None else observed.noise_scales)
+        known_variances.append(
+            sum((part for part in (known, observed.known_variance) if part is not None), 0 * scales[0])
+        )
+    return LatentRows(new.x, torch.cat(y, 1), torch.cat(scales), torch.cat(known_variances))
+
+
+class _Shared(Observations):
+    def __init__(self, group: SharedPosterior, training: Dataset) -> None:
+        self._group = group
+        self.places = np.array([training.places(group.outputs)])
+        self.present = training.present(group.outputs[0])[:, None].cpu().numpy()
+
+    def latent_rows(self, new: Dataset, number: Tensor) -> LatentRows:
+        x, y, scales, known_variance = _in_units_of_f(self._group, new)
+        return LatentRows(x, y, scales[:1], known_variance[:1] / self._group.latent.problem.scales[0].square())
+
+
+class _Stacked(Observations):
+    def __init__(self, group: CoregionalizedPosterior, training: Dataset) -> None:
+        self._group = group
+        self.places = np.arange(len(group.outputs))[:, None]
+        self.present = group.stack.present.cpu().numpy()
+
+    def latent_rows(self, new: Dataset, number: Tensor) -> LatentRows:
+        stack = self._group.stack
+        x, y, scales, known_variance = _in_units_of_f(self._group, new)
+        return LatentRows(stack.pairs(x, number), (y / stack.units).T, scales, known_variance / stack.units.square())
+
+
+def observations_of(group: GroupPosterior, training: Dataset) -> Observations | None:
+    """None for a layout whose rows cannot come and go one by one."""
+    if type(group) is SharedPosterior:
+        return _Shared(group, training)
+    if type(group) is CoregionalizedPosterior and group.outputs == group.dataset.outputs:
+        return _Stacked(group, training)
+    return None

@@ -1,0 +1,1 @@
+"""The latent posterior on NumPy arrays, for one row at a time, with rows that come and go."""

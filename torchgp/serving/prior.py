@@ -1,0 +1,126 @@
+"""A latent posterior's prior, as the numbers that describe each row."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgp.circuits.machine import Machine
+from torchgp.circuits.recorder import Recorder
+from torchgp.circuits.recording import record
+from torchgp.gaussian.problem import GaussianProblem
+from torchgp.kernels.formula import Formula
+from torchgp.operators.low_rank import FeatureMap
+from torchgp.serving.covariances import row_covariance
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """A copy on the host."""
+    return np.array(tensor.detach().cpu().numpy(), dtype=np.float64, order="C")
+
+
+class Fields(NamedTuple):
+    """Where a row's numbers stand. A row that is asked about ends before `noise`, and a described one after it.
+
+    Attributes:
+        coordinates: The kernel's.
+        offset: The trend's, for each of the T columns of y. In a row that is held, the targets less that.
+        basis: The trend's basis, then its directions that the first rows left unseen, then the kernel's features.
+        search: Coordinates in which near means strongly correlated, the most varied first.
+        variance: The kernel's.
+        shares: The row's weight in the targets' average, and then that times each target less its offset.
+        age: Rises from row to row of the user's.
+        kind: Its place among the latent rows that stand for one of the user's.
+    """
+
+    coordinates: slice
+    offset: slice
+    basis: slice
+    search: slice
+    variance: int
+    noise: int
+    shares: slice
+    age: int
+    kind: int
+
+    @property
+    def size(self) -> int:
+        return self.kind + 1
+
+
+class Prior:
+    """f(x) = offset(x) + basis(x) · γ + g(x), where g has the `kernel`, if there is one.
+
+    Attributes:
+        precision: (k,), of each entry of γ, which is 0 for a vague prior. `mean` is γ's prior mean, (k, T).
+        trend_size: How many of the k belong to the trend, and not to the `features`.
+    """
+
+    def __init__(
+        self, problem: GaussianProblem, kernel: Formula | None, features: FeatureMap | None, searched: bool = False
+    ) -> None:
+        self._problem = problem
+        self._kernel = kernel
+        self._features = features
+        self.covariance = row_covariance(kernel, problem.x)
+        self._search_order = None
+        coordinates = kernel.coordinates(problem.x) if kernel is not None and searched else None
+        if coordinates is not None and coordinates.shape[1]:
+            self._search_order = (coordinates - coordinates.mean(0)).norm(dim=0).argsort(descending=True, stable=True)
+
+        circuit = record(self._describe)
+        self.describe = Machine(circuit)
+        self.describe_query = Machine(circuit.part(circuit.outputs[:-1], circuit.checks))
+        edges = np.cumsum([0, *(slots.size for slots in circuit.outputs)]).tolist()
+        spans = [slice(*edges[place : place + 2]) for place in range(4)]
+        shares = slice(edges[6], edges[6] + 1 + problem.columns)
+        self.fields = Fields(
+            spans[0], spans[1], spans[2], spans[3], edges[4], edges[5], shares, *range(shares.stop, shares.stop + 2)
+        )
+
+        trend = problem.trend
+        count = edges[3] - edges[2]
+        self.trend_size = count - (features.count if features else 0)
+        self.precision = np.zeros(count)
+        self.precision[: trend.unknowns] = as_array(trend.precision)
+        self.precision[self.trend_size :] = 1.0
+        self.mean = np.zeros((count, problem.columns))
+        self.mean[: trend.unknowns] = -as_array(trend.shift)
+
+    def _describe(self, recorder: Recorder) -> list[Tensor]:
+        problem = self._problem
+        kernel = self._kernel
+        trend = problem.trend
+        x = recorder.input(problem.x[:1])
+        offset, *basis = trend.evaluate(x).tensor_split([problem.columns], 1)
+        if trend.unseen.numel():  # Exactly 0 in most rows, so that rounding is never taken for a regressor.
+            values = trend.mean.given(x)
+            basis.append((values @ trend.unseen).where(trend.is_unseen(values)[:, None], 0.0))
+        if self._features:
+            basis.append(self._features.features(x))
+        search = x[:, :0]
+        variance = x.new_zeros(1)
+        if kernel is not None:
+            variance = kernel.diagonal(x)
+            coordinates = None if self._search_order is None else kernel.coordinates(x)
+            search = search if coordinates is None else coordinates[:, self._search_order]
+        return [
+            self.covariance.coordinates(x),
+            offset,
+            torch.cat(basis, 1),
+            search,
+            variance,
+            problem.noise.at_inputs(x),
+        ]
+
+    def rows(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+        """(m, fields), to be held, for the latent inputs `x` and targets `y`. Ages and kinds are 0."""
+        fields = self.fields
+        rows = np.zeros((len(x), fields.size))
+        rows[:, : fields.shares.start] = self.describe(x)
+        residuals = y - rows[:, fields.offset]
+        rows[:, fields.offset] = residuals
+        rows[:, fields.shares.start] = weights
+        rows[:, fields.shares.start + 1 : fields.shares.stop] = residuals * rows[:, fields.shares.start, None]
+        return rows

@@ -1,0 +1,163 @@
+"""The exact posterior given some rows (book, 2.25, 2.26 and 2.41), at a scale of 1, with its slopes."""
+
+import functools
+import importlib
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from torchgp.operators.jitter import SMALLEST_PIVOT, jitters
+from torchgp.serving.prior import Prior
+from torchgp.serving.rows import Rows
+
+# Under a vague prior, directions of the basis that the rows weigh less than this are not settled by them.
+_RANK_TOLERANCE = 1e-11
+_UNSEEN = 1e-8
+
+
+@functools.cache
+def loops() -> Any:
+    return importlib.import_module("torchgp.serving.loops")
+
+
+class Coefficients(NamedTuple):
+    """The posterior of γ: its `mean` (k, T), a `root` (k, r) of its covariance, and the directions that are `unseen`.
+
+    Those are (k, k − r), and of length 1 once the basis is divided by its `lengths` (k,).
+    """
+
+    mean: np.ndarray
+    root: np.ndarray
+    unseen: np.ndarray
+    lengths: np.ndarray
+
+    @classmethod
+    def fit(cls, prior: Prior, targets: np.ndarray, basis: np.ndarray) -> "Coefficients":
+        """From whitened `targets` (T, n) and `basis` (k, n)."""
+        if not len(basis):
+            return cls(prior.mean, prior.mean[:, :0], prior.mean[:, :0], prior.precision)
+        weights = np.sqrt(prior.precision)
+        design = np.concatenate([basis.T, np.diag(weights)])
+        lengths = np.linalg.norm(design, axis=0)
+        lengths[prior.precision == 0] = lengths[prior.precision == 0].max(initial=0.0) or 1.0
+        left, sizes, right = np.linalg.svd(design / lengths, full_matrices=False)
+        seen = sizes > (0 if prior.precision.all() else _RANK_TOLERANCE * sizes[0])
+        directions = right.T / lengths[:, None]
+        root = directions[:, seen] / sizes[seen]
+        mean = root @ (left[:, seen].T @ np.concatenate([targets.T, weights[:, None] * prior.mean]))
+        return cls(mean, root, directions[:, ~seen], lengths)
+
+    def is_unseen(self, basis: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(basis @ self.unseen, axis=1) > _UNSEEN * np.linalg.norm(basis / self.lengths, axis=1)
+
+
+class Factor(NamedTuple):
+    """A = Uᵀ U in the leading part of `upper`, after the share `jitter` was added to A's diagonal."""
+
+    upper: np.ndarray
+    jitter: float
+
+
+def factorize(prior: Prior, rows: Rows, least_jitter: float) -> Factor:
+    fields = prior.fields
+    held = rows.held
+    if not rows.count:
+        return Factor(np.zeros((0, 0)), least_jitter)
+    diagonal = held[fields.variance] + held[fields.noise]
+    sizes = diagonal if diagonal.all() else np.where(diagonal > 0, diagonal, diagonal.mean() or 1.0)
+    described = np.ascontiguousarray(held[fields.coordinates].T)
+    for jitter in jitters("The covariance of the rows", least_jitter):
+        matrix = prior.covariance.entries(described, rows, rows.count)
+        matrix.reshape(-1)[:: rows.count + 1] = diagonal + jitter * sizes
+        lower, status = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+        if not status and (lower.diagonal() ** 2 > SMALLEST_PIVOT * sizes).all():
+            break
+    return Factor(lower.T, jitter)
+
+
+class Solution(NamedTuple):
+    """The mean is offset + c · weights + basis · γ, for the covariances c with the `rows`.
+
+    Attributes:
+        weights: (T, n).
+        upper: The factor; None if only means can be had.
+        whitened_basis: (k, n), U⁻ᵀ times the rows' basis.
+    """
+
+    rows: Rows
+    weights: np.ndarray
+    coefficients: Coefficients
+    upper: Any
+    whitened_basis: Any
+
+    @classmethod
+    def of(
+        cls, prior: Prior, rows: Rows, upper: np.ndarray, centres: np.ndarray, coefficients: Coefficients | None = None
+    ) -> "Solution":
+        """`centres` (T, n) are taken off the targets. The `coefficients` are fitted, unless they are given."""
+        fields = prior.fields
+        whitened = rows.held[fields.offset.start : fields.basis.stop].copy()
+        targets = whitened[: len(centres)]
+        basis = whitened[len(centres) :]
+        targets -= centres
+        loops().forward(upper, whitened)
+        coefficients = coefficients or Coefficients.fit(prior, targets, basis)
+        if len(basis):
+            targets -= coefficients.mean.T @ basis
+        loops().backward(upper, targets)
+        return cls(rows, targets, coefficients, upper, basis)
+
+
+class Answer:
+    """At described rows (m, fields): the `mean` (m, T) and, if it is asked for, the `variance` (m,)."""
+
+    def __init__(self, prior: Prior, solution: Solution, described: np.ndarray, with_variance: bool) -> None:
+        self._prior = prior
+        self._solution = solution
+        self._described = described
+        fields = prior.fields
+        coefficients = solution.coefficients
+        has_basis = bool(len(coefficients.mean))
+        cross = prior.covariance.entries(described, solution.rows, solution.rows.count)
+        self.mean = described[:, fields.offset] + cross.dot(solution.weights.T)
+        if has_basis:
+            self.mean += described[:, fields.basis] @ coefficients.mean
+        self.variance = None
+        if not with_variance:
+            return
+        loops().forward(solution.upper, cross)
+        self._whitened = cross
+        self.variance = np.maximum(described[:, fields.variance] - (cross * cross).sum(1), 0.0)
+        if has_basis:
+            basis = described[:, fields.basis]
+            self._trend_root = (basis - cross @ solution.whitened_basis.T) @ coefficients.root
+            self.variance += (self._trend_root**2).sum(1)
+            if coefficients.unseen.size:
+                self.variance[coefficients.is_unseen(basis)] = np.inf
+
+    def pull(self, on_mean: np.ndarray, on_variance: np.ndarray) -> np.ndarray:
+        """(m, k, fields), the gradients in the rows of k sums, with the weights (m, k, T) and (m, k)."""
+        solution = self._solution
+        coefficients = solution.coefficients
+        fields = self._prior.fields
+        pulled = np.zeros((*on_mean.shape[:2], self._described.shape[1]))
+        pulled[..., fields.offset] = on_mean
+        on_cross = (
+            on_mean.reshape(-1, on_mean.shape[2]).dot(solution.weights).reshape(*on_mean.shape[:2], solution.rows.count)
+        )
+        if len(coefficients.mean):
+            pulled[..., fields.basis] = on_mean @ coefficients.mean.T
+        if self.variance is not None:
+            pulled[..., fields.variance] = on_variance
+            solved = self._whitened.copy()
+            if len(coefficients.mean):
+                on_basis = self._trend_root @ coefficients.root.T
+                pulled[..., fields.basis] += 2 * on_variance[..., None] * on_basis[:, None]
+                solved += on_basis @ solution.whitened_basis
+            loops().backward(solution.upper, solved)
+            on_cross -= 2 * on_variance[..., None] * solved[:, None]
+        for place, weights in enumerate(on_cross):
+            row = self._described[place : place + 1]
+            pulled[place, :, fields.coordinates] = self._prior.covariance.pull(row, solution.rows, weights)
+        return pulled
