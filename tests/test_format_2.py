@@ -224,7 +224,13 @@ def assert_same(found, released, tolerance=1e-6):
 
 
 def still_right(name, answers):
-    """Without what the release had wrong: at a gap of correlated outputs, its leave_one_out kept the row in."""
+    """Without what the release had wrong.
+
+    A solve carried known noise through a transform at the noisy target. At a gap of correlated outputs, leave_one_out
+    kept the row in.
+    """
+    if name == "box-cox":
+        return {question: values for question, values in answers.items() if question != "update"}
     if name not in ("correlated-gaps", "correlated-each-term", "correlated-parts", "auto-outputs"):
         return answers
     present = ~np.isnan(MODELS[name].y(TRAINING))[::6]
@@ -282,7 +288,8 @@ def answers_from_state(name):
 
 
 @pytest.mark.parametrize("name", STATES)
-def test_a_state_dict_gives_the_model_that_it_did(name):
+def test_a_state_dict_gives_the_model_that_it_did(name, monkeypatch):
+    monkeypatch.setattr("torchgp.inference.linearisation._MOST_PASSES", 0)  # Known noise stays at the targets.
     assert_same(still_right(name, answers_from_state(name)), still_right(name, recorded("states")[name]))
 
 

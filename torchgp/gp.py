@@ -10,6 +10,7 @@ from torch import Tensor
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
 from torchgp.data.frames import converts_to_numbers
+from torchgp.data.gradients import with_gradients_by_feature
 from torchgp.data.labels import as_classes
 from torchgp.data.row_values import Given
 from torchgp.data.safeguards import asks_for, refuse_marks, with_declared_gaps
@@ -17,6 +18,7 @@ from torchgp.errors import InputError, MemoryLimitError, unknown_name
 from torchgp.gaussian.settings import Size, SolveSettings
 from torchgp.hyperparameter import Value
 from torchgp.inference.infer import adapt, adapted_copy, check, infer, log_marginal_likelihood
+from torchgp.inference.linearisation import at_fitted_values, with_fitted_values
 from torchgp.inputs import Data, as_inputs, as_numbers, check_count, column_names, device_of
 from torchgp.kernels import Constant
 from torchgp.kernels.formula import known_order
@@ -84,6 +86,7 @@ class GP(GPModel):
         exposure: Data = None,
         trials: Data = None,
         censored: Data = None,
+        gradients: Data = None,
         solver: str | Solver = "auto",
         approximation: str | Solver | None = None,
         memory_limit: Size = None,
@@ -104,6 +107,8 @@ class GP(GPModel):
             trials: For `Binomial`, how many each row's successes are out of.
             censored: −1 where the truth is below y, 1 where it is above, and 0 where y was measured. These three may
                 also be rows x outputs.
+            gradients: Observed ∂y/∂x of one output, rows x columns, with NaN where there is none. A data frame with
+                x's names may have only some of its columns. They have the `gradient_noise_variance`.
             solver: "auto", a solver's name, or an options object from `torchgp.solvers`.
             approximation: A name or an object from `torchgp.approximations`. Without it the posterior is exact.
             memory_limit: What the solver may hold, such as "2GB". By default, most of the free memory.
@@ -114,13 +119,19 @@ class GP(GPModel):
         """
         settings = SolveSettings.read(solver, approximation, memory_limit, seed, progress, group)
         device = resolve_device(device, device_of(x))
-        given = {"sample_weight": sample_weight, "exposure": exposure, "trials": trials, "censored": censored}
+        given = {
+            "sample_weight": sample_weight,
+            "exposure": exposure,
+            "trials": trials,
+            "censored": censored,
+            "gradients": gradients,
+        }
         with settings.ranks.together(device):
             model = self._with_encoding_for(x)._with_labels_for(y, given)
             dataset = model._read(x, y, known_noise_variance, device, given).detached()
             model.likelihood.require_noise(dataset, model.noise_level)
             dataset.warn_of_dropped_rows()
-            groups = infer(model, dataset, settings)
+            dataset, groups = at_fitted_values(dataset, infer(model, dataset, settings), settings)
             return Posterior(PosteriorState([adapted_copy(model, dataset)], dataset, groups, settings))
 
     @ordinary_tensors()
@@ -139,6 +150,7 @@ class GP(GPModel):
         exposure: Data = None,
         trials: Data = None,
         censored: Data = None,
+        gradients: Data = None,
         solver: str | Solver = "auto",
         approximation: str | Solver | None = None,
         memory_limit: Size = None,
@@ -174,14 +186,19 @@ class GP(GPModel):
         settings = SolveSettings.read(solver, approximation, memory_limit, seed, progress, group)
         device = resolve_device(device, device_of(x))
         checkpoints = Checkpoints(checkpoint if settings.ranks.rank == 0 else None, resume)
-        given = {"sample_weight": sample_weight, "exposure": exposure, "trials": trials, "censored": censored}
+        given = {
+            "sample_weight": sample_weight,
+            "exposure": exposure,
+            "trials": trials,
+            "censored": censored,
+            "gradients": gradients,
+        }
         with settings.ranks.together(device):
             dataset = self._read_for_fit(x, y, known_noise_variance, given, device, outputs, settings)
             fitting = Fitting(settings, training, checkpoints)
-            dataset = fitting.weighted(self, dataset)
-            fits = fitting.fit_outputs(self, dataset, outputs)
+            dataset, fits = fitting.fit(self, fitting.weighted(self, dataset), outputs)
+            dataset, groups = at_fitted_values(dataset, [group for fit in fits for group in fit.groups], settings)
         models: list[GPModel] = [fit.model for fit in fits]
-        groups = [group for fit in fits for group in fit.groups]
         return Posterior(PosteriorState(models, dataset, groups, settings, tuple(fit.history for fit in fits)))
 
     def log_marginal_likelihood(
@@ -194,6 +211,7 @@ class GP(GPModel):
         exposure: Data = None,
         trials: Data = None,
         censored: Data = None,
+        gradients: Data = None,
         solver: str | Solver = "auto",
         approximation: str | Solver | None = None,
         memory_limit: Size = None,
@@ -209,12 +227,19 @@ class GP(GPModel):
         """
         settings = SolveSettings.read(solver, approximation, memory_limit, seed, progress, group)
         device = resolve_device(device, device_of(x))
-        given = {"sample_weight": sample_weight, "exposure": exposure, "trials": trials, "censored": censored}
+        given = {
+            "sample_weight": sample_weight,
+            "exposure": exposure,
+            "trials": trials,
+            "censored": censored,
+            "gradients": gradients,
+        }
         with settings.ranks.together(device):
             self._adopt_reading(self._with_encoding_for(x)._with_labels_for(y, given))
             dataset = self._read(x, y, known_noise_variance, device, given)
             with meeting(self, device):
                 adapt(self, dataset, widen=True)
+            dataset = with_fitted_values(self, dataset, settings)
             return log_marginal_likelihood(followed_to(self, device), dataset, settings)
 
     @torch.no_grad()
@@ -302,7 +327,8 @@ class GP(GPModel):
         features, names = self._features(x)
         y = as_classes(y, self.likelihood.labels)
         dataset = Dataset.read(features, y, known_noise_variance, device, self.kernel.takes_text, names)
-        dataset = self.with_row_values(with_declared_gaps(dataset, self.encoding), given or {})
+        given = with_gradients_by_feature(given or {}, x, dataset.names, self.encoding)
+        dataset = self.with_row_values(with_declared_gaps(dataset, self.encoding), given)
         refuse_marks(x, None if self.likelihood.discrete else y, dataset, self.encoding)
         check(self, dataset)
         return dataset
@@ -326,8 +352,8 @@ class GP(GPModel):
         if outputs in ("correlated", "fidelities"):
             trial = snapshot(trial)
             trial._relate_outputs(outputs, y)
-        outputs_of(trial).check_settings(settings)
         dataset = trial._read(x, y, known_noise_variance, device, given).detached()
+        outputs_of(trial, dataset).check_settings(settings)
         dataset.warn_of_dropped_rows()
         self._adopt_reading(trial)
         self.output_names = dataset.target_names

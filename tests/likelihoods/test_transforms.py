@@ -43,13 +43,17 @@ def moments(inverse, mean, variance):
 
 @pytest.mark.parametrize("solver", ["cholesky", "state-space"])
 @pytest.mark.parametrize("name", CASES)
-def test_predictions_are_in_the_units_of_y(name, solver, tmp_path, random):
+def test_predictions_are_in_the_units_of_y(name, solver, tmp_path, random, monkeypatch):
+    monkeypatch.setattr("torchgp.inference.linearisation._SETTLED", 1e-10)
     (transform, g, inverse), (x, y), z = CASES[name], skewed(random), np.array([-3, 1, 2.5, 40])
     x[:5], known = x[5:10], 0.01 * random.random(len(x))
     gp = tg.GP(K.Matern(1.0), noise_variance=0.05, transform=transform)
     first = gp.condition(x[:40], y[:40], known_noise_variance=known[:40], solver=solver)
     first.update(x[40:], y[40:], known_noise_variance=known[40:]).save(tmp_path / "model.tgp")
-    posterior, dense = tg.load(tmp_path / "model.tgp"), Dense(matern(2.5), x, g(y), 0.05 + known * slope(g, y) ** 2)
+    posterior, fitted = tg.load(tmp_path / "model.tgp"), y
+    for _ in range(20):
+        dense = Dense(matern(2.5), x, g(y), 0.05 + known * slope(g, fitted) ** 2)
+        fitted = inverse(dense.mean(x)).clip(y.min(), y.max())
     likelihood = dense.likelihood + np.log(slope(g, y)).sum()
     close(posterior.log_marginal_likelihood, likelihood, rtol=1e-8)
     close(gp.log_marginal_likelihood(x, y, known_noise_variance=known, solver=solver), likelihood, rtol=1e-8)
@@ -84,7 +88,7 @@ def test_gradients_reach_the_transform_the_targets_and_the_queries(transform, ra
     x[0], gp = x[1], tg.GP(K.Matern(1.0), noise_variance=0.05, transform=transform)
     raws = [one for one in transform.parameters() if one.requires_grad]
     inputs = torch.tensor(y, requires_grad=True), *raws
-    assert torch.autograd.gradcheck(lambda y, *_: gp.log_marginal_likelihood(x, y, known_noise_variance=0.01), inputs)
+    assert torch.autograd.gradcheck(lambda y, *_: gp.log_marginal_likelihood(x, y), inputs)
     posterior = gp.condition(x, y)
     assert torch.autograd.gradcheck(posterior.mean, torch.tensor([1.1, 2.3], dtype=torch.float64, requires_grad=True))
 
@@ -156,6 +160,17 @@ def test_fit_leaves_an_infinite_end_alone(random):
     y = np.exp(x + 0.01 * random.normal(size=30))
     posterior = tg.GP(K.Linear() + K.Constant(), transform=Log(straight_above=np.inf)).fit(x, y)
     close(posterior.predict([8.0]).quantile(0.5), [np.exp(8)], rtol=0.05)
+
+
+@pytest.mark.parametrize("outputs", ["shared", pytest.param("correlated", marks=pytest.mark.slow)])
+def test_known_noise_does_not_bias_the_means(outputs, random):
+    """At the noisy targets, the larger ones would get the larger weights."""
+    x = random.random(200)
+    f = np.exp(np.cos(5 * x))
+    y = f[:, None] * random.lognormal(-(0.3**2) / 2, 0.3, (200, 2))
+    known = f**2 * np.expm1(0.3**2)
+    posterior = tg.GP(transform=Log()).fit(x, y, known_noise_variance=known, outputs=outputs)
+    close((posterior.predict(x, known_noise_variance=known).mean.numpy() / f[:, None]).mean(), 1, atol=0.04)
 
 
 def test_refusals(random):

@@ -88,7 +88,7 @@ class _LogPosterior:
                     log_marginal_likelihood(problem, self.settings, carryover)
 
     def _groups(self) -> list[OutputGroup]:
-        restore = outputs_of(self.model).restore
+        restore = outputs_of(self.model, self.dataset).restore
         return [
             restore(self.model, self.dataset, posterior.outputs, posterior.stored()) for posterior in self.posteriors
         ]

@@ -20,7 +20,7 @@ AnyModel = TypeVar("AnyModel", bound=GPModel)
 
 def check(model: GPModel, dataset: Dataset) -> None:
     """Refuse targets that do not suit the model, and parts that do not suit each other."""
-    outputs_of(model).check(model, dataset)
+    outputs_of(model, dataset).check(model, dataset)
     if model.encoding is not None:
         model.encoding.check(dataset.y.shape[1])
     model.likelihood.check(dataset, model.noise_level)
@@ -28,7 +28,7 @@ def check(model: GPModel, dataset: Dataset) -> None:
 
 def adapt(model: GPModel, dataset: Dataset, widen: bool = False) -> None:
     """Settle whatever in the model depends on the training inputs. It must be on their device."""
-    x = outputs_of(model).training_inputs(dataset).detach()
+    x = outputs_of(model, dataset).training_inputs(dataset).detach()
     model.adapt(x, dataset.names, widen)
     if dataset.flat:
         model.mean_function.require_one_column(x)
@@ -50,7 +50,7 @@ def infer(
     Variational inference stops after so many `passes`, for a posterior that need only be rough.
     """
     model = adapted_copy(model, dataset).requires_grad_(False)
-    outputs = outputs_of(model)
+    outputs = outputs_of(model, dataset)
     outputs.check_settings(settings)
     groups = [_with_row_parameters(group, settings, passes) for group in outputs.groups(model, dataset)]
     posteriors = []
@@ -65,7 +65,7 @@ def infer_with_more_rows(
     earlier: list[GroupPosterior], dataset: Dataset, settings: SolveSettings
 ) -> list[GroupPosterior]:
     """`infer`, for a dataset that starts with the rows of the `earlier` posteriors."""
-    outputs = outputs_of(earlier[0].model)
+    outputs = outputs_of(earlier[0].model, dataset)
     successors = [(old, group) for old in earlier for group in outputs.groups_after_update(old, dataset)]
     posteriors = []
     for old, group in successors:
@@ -84,7 +84,7 @@ def log_marginal_likelihood(model: GPModel, dataset: Dataset, settings: SolveSet
     """log p(y | X) in nats, or its variational bound. Autograd follows the model and the data."""
     if dataset.x.requires_grad and torch.is_grad_enabled():
         model.mean_function.require_slope(dataset.x)
-    outputs = outputs_of(model)
+    outputs = outputs_of(model, dataset)
     outputs.check_settings(settings)
     groups = [_with_row_parameters(group, settings) for group in outputs.groups(model, dataset)]
     total = dataset.y.new_zeros(())

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
+from torchgp.data.row_values import FITTED_VALUES, GRADIENTS
 from torchgp.errors import InputError
 from torchgp.gaussian.moments import Moments
 from torchgp.hyperparameter import Hyperparameter
@@ -24,7 +25,7 @@ _HERMITE_NODES = 96
 
 @dataclass(frozen=True, eq=False)
 class Transformed(Likelihood):
-    """Known noise is carried over by g's slope: at a training row's target, and at a prediction's median."""
+    """Known noise is carried over by g's slope: at a training row's fitted value, and at a prediction's median."""
 
     transform: Transform
     inner: Likelihood
@@ -59,7 +60,13 @@ class Transformed(Likelihood):
                     "Known noise differs between these outputs once it is transformed. "
                     "Unless they are correlated, use output(k).latent."
                 )
-            known = known * (2 * self.transform.log_slope(dataset.y, dataset.outputs)[:, 0]).exp()
+            fitted = dataset.row_data.get(FITTED_VALUES, dataset.y)
+            fitted = fitted.where(~fitted.isnan(), dataset.y)
+            known = known * (2 * self.transform.log_slope(fitted, dataset.outputs)[:, 0]).exp()
+        gradients = dataset.row_data.get(GRADIENTS)
+        if gradients is not None:  # The chain rule. A product with NaN would spoil autograd's gradients.
+            carried = gradients.nan_to_num(0.0) * self.transform.log_slope(dataset.y, dataset.outputs).exp()
+            dataset = dataset.with_row_data({GRADIENTS: carried.masked_fill(gradients.isnan(), math.nan)})
         return replace(dataset, y=self.transform(dataset.y, dataset.outputs), known_noise_variance=known)
 
     def pseudo_observations(self, dataset: Dataset) -> PseudoObservations:
@@ -68,6 +75,8 @@ class Transformed(Likelihood):
     def log_correction(self, dataset: Dataset, rows: Index = ALL) -> Tensor:
         """A censored row has a probability, not a density, and so no Jacobian."""
         log_slopes = self.transform.log_slope(dataset.y[rows], dataset.outputs)
+        if GRADIENTS in dataset.row_data:  # Each derivative is multiplied by the same slope.
+            log_slopes = log_slopes * (1 + (~dataset.row_data[GRADIENTS][rows].isnan()).sum(-1, keepdim=True))
         log_jacobian = dataset.weighted_sum(log_slopes.masked_fill(censored_rows(dataset, rows), 0.0), rows)
         return log_jacobian + self.inner.log_correction(dataset, rows)
 

@@ -15,6 +15,7 @@ from torchgp.data.encoding import TableEncoder
 from torchgp.errors import InputError, unknown_name
 from torchgp.gaussian.moments import Moments
 from torchgp.inference.infer import infer_with_more_rows
+from torchgp.inference.linearisation import at_fitted_values
 from torchgp.inputs import Data, as_noise, check_count
 from torchgp.means import Basis
 from torchgp.model.description import to_spec
@@ -29,6 +30,7 @@ from torchgp.posterior.new_rows import read_sets, read_uncertain_rows, read_valu
 from torchgp.posterior.overview import Overview, report_of
 from torchgp.posterior.prediction import Coefficients, Prediction
 from torchgp.posterior.sampling import SampleFunctions
+from torchgp.posterior.sensitivity import sensitivity
 from torchgp.posterior.state import PosteriorState
 from torchgp.posterior.summary import summary
 from torchgp.records import Choice, History
@@ -273,17 +275,25 @@ class Posterior:
         exposure: Data = None,
         trials: Data = None,
         censored: Data = None,
+        gradients: Data = None,
     ) -> "Posterior":
         """The posterior given these rows too, at the same hyperparameters.
 
-        A Cholesky factor is extended, unless outputs are correlated.
+        A Cholesky factor is extended, unless outputs are correlated, or there are gradients or transformed known noise.
         """
         state = self._state
         with state.on_all_ranks():
             state = state.with_encoding(self.encoding and self.encoding.reaching(x))
-            given = {"sample_weight": sample_weight, "exposure": exposure, "trials": trials, "censored": censored}
+            given = {
+                "sample_weight": sample_weight,
+                "exposure": exposure,
+                "trials": trials,
+                "censored": censored,
+                "gradients": gradients,
+            }
             dataset = training_rows.with_more_rows(state, x, y, known_noise_variance, given)
             groups = infer_with_more_rows(state.groups, dataset, state.settings)
+            dataset, groups = at_fitted_values(dataset, groups, state.settings)
             return Posterior(replace(state, dataset=dataset, groups=groups))
 
     @property
@@ -391,6 +401,20 @@ class Posterior:
         """
         with self._state.on_all_ranks():
             return summary(self._state)
+
+    def sensitivity(self, x: Data = None, *, ranges: Any = None, seed: int = 0) -> "pandas.DataFrame":
+        """A row for each input, with Sobol's indices of the predictive mean m, for independent inputs.
+
+        `first_order` is Var E[m | xᵢ] / Var m, and `total` is E Var[m | all the others] / Var m. The columns with
+        `_lower` and `_upper` are 95% intervals, for the posterior's uncertainty and the sampling's. `relevance` is how
+        far m moves when the input is shuffled among the rows, over y's deviation. Several outputs add a first level.
+
+        Args:
+            x: Rows, each of whose columns is an input's distribution. By default that is uniform over its range in
+                training, or over its values if they are labels or only two.
+            ranges: By name or position, (low, high) for an input that is uniform there, or a list of labels.
+        """
+        return sensitivity(self, x, ranges, seed)
 
     @property
     def dataset(self) -> Dataset:

@@ -174,7 +174,7 @@ def restore(
         # Format 2 leaves the transform out of a group's own state.
         model_state = model_states[owner] | under("prior", group_tensors)
         model = _restore_model(structures[owner], model_state, dataset).requires_grad_(False)
-        outputs = outputs_of(model)
+        outputs = outputs_of(model, dataset)
         group = outputs.restore(model, dataset, group_values["outputs"], group_tensors)
         latent = _restore_latent(group, group_values, group_tensors, settings, 1 / len(values["blocks"]))
         groups.append(outputs.posterior(model, dataset, group, latent))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchgp.data.copies import each_once
 from torchgp.data.dataset import Dataset
+from torchgp.data.gradients import with_gradients_by_feature
 from torchgp.data.labels import as_classes
 from torchgp.data.row_values import SAMPLE_WEIGHT, Given
 from torchgp.data.safeguards import refuse_marks, with_declared_gaps
@@ -74,6 +75,7 @@ def with_more_rows(state: PosteriorState, x: Data, y: Data, known_noise_variance
     model = state.models[0]
     y = as_classes(in_order(y, state.dataset.target_names, "y"), model.likelihood.labels)
     more = Dataset.read(read_rows(state, x), y, known_noise_variance, state.device, model.kernel.takes_text).detached()
+    given = with_gradients_by_feature(given, x, state.dataset.names, model.encoding)
     more = model.with_row_values(with_declared_gaps(more, model.encoding), given)
     dataset = state.dataset.followed_by(more)
     refuse_marks(x, None if state.likelihood.discrete else y, dataset, model.encoding, len(state.dataset.x))

@@ -1,20 +1,24 @@
 """The steps of a fit, once the data have been read: train, infer, rescale and diagnose."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from torchgp.data.dataset import Dataset
+from torchgp.errors import TorchGPWarning
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.inference.infer import adapt, infer
+from torchgp.inference.linearisation import at_fitted_values, needs_fitted_values
 from torchgp.model.model import GPModel
 from torchgp.outputs.base import GroupPosterior
 from torchgp.parameters import snapshot, visiting
-from torchgp.records import History
+from torchgp.records import History, Stop, StopReason
 from torchgp.training.checkpoints import Checkpoints
 from torchgp.training.diagnosis import diagnose
 from torchgp.training.few_rows import allow_for_few_rows
 from torchgp.training.options import Training
 from torchgp.training.rescaling import rescale
+from torchgp.training.run_warnings import warn_if_cut_short
 from torchgp.training.settled import settling
 from torchgp.training.shared import Outcome
 from torchgp.training.ties import weigh_copies
@@ -39,6 +43,23 @@ class Fitting:
     def weighted(self, model: GPModel, dataset: Dataset) -> Dataset:
         """The rows to fit and to keep, in which a row's copies count as one."""
         return dataset if self.checkpoints.old else weigh_copies(model, dataset)
+
+    def fit(self, model: GPModel, dataset: Dataset, outputs: str) -> tuple[Dataset, list[Fit]]:
+        """`fit_outputs`, and the rows that it had: with a pilot's fitted values, if a transform needs them."""
+        if needs_fitted_values(model, dataset) and not self.checkpoints.old:
+            options = replace(self.options, time_limit=self.options.time_limit and self.options.time_limit / 4)
+            pilot = snapshot(model)
+            with warnings.catch_warnings(action="ignore", category=TorchGPWarning):
+                fits = Fitting(self.settings, options, self.checkpoints.section("pilot")).fit_outputs(
+                    pilot, dataset, outputs
+                )
+            if any(fit.history.interrupted for fit in fits):
+                model.load_state_dict(pilot.state_dict())
+                warn_if_cut_short(Stop(StopReason.INTERRUPTED))
+                return dataset, fits
+            dataset = at_fitted_values(dataset, [group for fit in fits for group in fit.groups], self.settings).dataset
+            fits.clear()  # Their factors hold the memory that training needs.
+        return dataset, self.fit_outputs(model, dataset, outputs)
 
     def fit_outputs(self, model: GPModel, dataset: Dataset, outputs: str) -> list[Fit]:
         """One fit for all outputs, or one for each. `outputs` is the keyword of `GP.fit`."""

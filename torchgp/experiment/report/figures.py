@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from torchgp.experiment.report.charts import GUIDE, mark, new_axes, picture, rep
 from torchgp.experiment.report.page import Picture
 from torchgp.io.predicted import Predicted, predict_means, predict_rows
 from torchgp.posterior import drawing
-from torchgp.posterior.drawing import MOST_DOTS, InputAxis, draw_dots, sample_rows
+from torchgp.posterior.drawing import MOST_DOTS, InputAxis, draw_dots
 from torchgp.posterior.posterior import Posterior
+from torchgp.posterior.sensitivity import relevance
 from torchgp.records import History
 from torchgp.tables.schema import Schema
 from torchgp.tables.typed import TypedTable
@@ -77,28 +79,11 @@ def model_figures(
         if numeric and len(schema.inputs) == 2:
             pictures.extend(_maps(posterior, schema, train))
         if len(schema.inputs) > 1:
-            pictures.extend(_relevance_bars(schema, relevance(posterior, schema, train)))
+            scores = relevance(partial(predict_means, posterior), train.x, train.y)
+            pictures.extend(_relevance_bars(schema, scores))
     except TorchGPError as error:  # A picture between the data's rows must not cost the user the results.
         pictures.append(Picture("Not drawn", str(error)))
     return pictures
-
-
-def relevance(posterior: Posterior, schema: Schema, rows: TypedTable) -> np.ndarray:
-    """Inputs x targets: how far the mean moves when one input is shuffled, over the target's standard deviation.
-
-    Unlike an inverse lengthscale, this means the same for every kernel. The divisor √2 makes it 1 for an input that
-    alone explains the target.
-    """
-    x = rows.x[sample_rows(len(rows), max(30, min(300, 3_000 // len(schema.inputs))))]
-    shuffled = x[np.random.default_rng(0).permutation(len(x))]
-    means = predict_means(posterior, x)
-    changes = []
-    for position in range(len(schema.inputs)):
-        mixed = x.copy()
-        mixed[:, position] = shuffled[:, position]
-        changes.append(np.sqrt(np.mean((predict_means(posterior, mixed) - means) ** 2, axis=0) / 2))
-    spread = np.nanstd(rows.y, axis=0)
-    return np.array(changes) / np.where(spread > 0, spread, 1)
 
 
 def _relevance_bars(schema: Schema, scores: np.ndarray) -> Iterator[Picture]:

@@ -1,0 +1,154 @@
+"""Surrogates of textbook simulators: with gradients, with two fidelities, and their Sobol indices.
+
+    python scripts/bench_surrogates.py gradients fidelities sensitivity
+
+Designs are uniformly random, and every model is the default `tg.GP()`. Errors are shares of the target's deviation.
+"""
+
+import sys
+import warnings
+from typing import NamedTuple
+
+import harness
+import numpy as np
+import pandas as pd
+import torch
+
+import torchgp as tg
+
+TEST_ROWS = 500
+BOREHOLE_LOW = np.array([0.05, 100, 63070, 990, 63.1, 700, 1120, 9855])
+BOREHOLE_HIGH = np.array([0.15, 50000, 115600, 1110, 116, 820, 1680, 12045])
+
+
+def borehole(x, factor=2 * np.pi, resistance=1.0):
+    """The flow of water, in m³ a year. Other constants make a cheap stand-in."""
+    well, reach, upper_flow, upper_head, lower_flow, lower_head, length, conductivity = torch.as_tensor(x).T
+    logs = (reach / well).log()
+    through_well = 2 * length * upper_flow / (logs * well**2 * conductivity)
+    return (
+        factor * upper_flow * (upper_head - lower_head) / logs / (resistance + through_well + upper_flow / lower_flow)
+    )
+
+
+def relative_error(prediction, truth):
+    return np.sqrt(np.mean((prediction - truth) ** 2)) / truth.std()
+
+
+def coverage(prediction, truth, observed=True):
+    low, high = (end.numpy() for end in prediction.interval(observed=observed))
+    return np.mean((low <= truth) & (truth <= high))
+
+
+def gradients():
+    for rows in 10, 20, 40:
+        figures = []
+        for seed in range(5):
+            x = np.random.default_rng(seed).uniform(BOREHOLE_LOW, BOREHOLE_HIGH, (rows + TEST_ROWS, 8))
+            train = torch.tensor(x[:rows], requires_grad=True)
+            y = borehole(train)
+            (slopes,) = torch.autograd.grad(y.sum(), train)
+            truth = borehole(x[rows:]).numpy()
+            plain = tg.GP().fit(x[:rows], y.detach()).mean(x[rows:])
+            found = tg.GP().fit(x[:rows], y.detach(), gradients=slopes).predict(x[rows:])
+            errors = [relative_error(mean.numpy(), truth) for mean in (plain, found.mean)]
+            figures.append([*errors, coverage(found, truth)])
+        plain, helped, covered = np.mean(figures, 0)
+        named = {"error of values alone": plain, "with gradients": helped, "ratio": helped / plain, "coverage": covered}
+        harness.show(f"Borehole, {rows} rows", **named)
+
+
+class Simulator(NamedTuple):
+    """`run` gives a cheap and a costly column at rows of the unit cube."""
+
+    run: object
+    inputs: int
+    cheap_runs: int
+    noise: float = 0.0
+
+
+def waves(x):
+    cheap = np.sin(6 * x[:, 0]) + np.cos(4 * x[:, 1])
+    return np.c_[cheap, 1.5 * cheap + 0.5 * np.sin(3 * x[:, 0] + 5 * x[:, 1])]
+
+
+def forrester(x):
+    costly = (6 * x - 2) ** 2 * np.sin(12 * x - 4)
+    return np.c_[0.5 * costly + 10 * (x - 0.5) - 5, costly]
+
+
+def currin(x):
+    def costly(a, b):
+        ratio = (2300 * a**3 + 1900 * a**2 + 2092 * a + 60) / (100 * a**3 + 500 * a**2 + 4 * a + 20)
+        return -np.expm1(-0.5 / np.maximum(b, 1e-9)) * ratio
+
+    a, b = x.T
+    return np.c_[np.mean([costly(a + i, b + j) for i in (-0.05, 0.05) for j in (-0.05, 0.05)], 0), costly(a, b)]
+
+
+def two_boreholes(x):
+    x = BOREHOLE_LOW + x * (BOREHOLE_HIGH - BOREHOLE_LOW)
+    return np.c_[borehole(x, 5.0, 1.5), borehole(x)]
+
+
+SIMULATORS = {
+    "Waves, with noise": Simulator(waves, 2, 80, noise=0.02),
+    "Forrester": Simulator(forrester, 1, 25),
+    "Currin": Simulator(currin, 2, 60),
+    "Borehole": Simulator(two_boreholes, 8, 160),
+}
+
+
+def fidelity_trial(simulator, costly_runs, seed, outputs="fidelities"):
+    """Odd seeds run the costly code where the cheap one never ran."""
+    random = np.random.default_rng(seed)
+    rows = simulator.cheap_runs + costly_runs * (seed % 2)
+    x = random.uniform(size=(rows + TEST_ROWS, simulator.inputs))
+    truth = simulator.run(x)
+    seen = truth + simulator.noise * random.normal(size=truth.shape)
+    y = seen[:rows].copy()
+    y[simulator.cheap_runs :, 0] = np.nan
+    y[:-costly_runs, 1] = np.nan
+    found = tg.GP().fit(x[:rows], y, outputs=outputs).output(1).predict(x[rows:])
+    figures = {
+        "coverage": coverage(found, seen[rows:, 1]),
+        "coverage of f": coverage(found, truth[rows:, 1], observed=False),
+        "deviation": found.std.square().mean().sqrt().item() / truth[rows:, 1].std(),
+        "error": relative_error(found.mean.numpy(), truth[rows:, 1]),
+    }
+    if seed < 10:
+        alone = tg.GP().fit(x[rows - costly_runs : rows], y[-costly_runs:, 1]).mean(x[rows:])
+        figures["error of the costly runs alone"] = relative_error(alone.numpy(), truth[rows:, 1])
+    return figures
+
+
+def fidelities():
+    """50 seeds, ten for each of 4 to 8 costly runs. Coverages are means, and the rest medians."""
+    for name, simulator in SIMULATORS.items():
+        trials = pd.DataFrame(fidelity_trial(simulator, 4 + seed % 5, seed) for seed in range(50))
+        averages = {key: values.mean() if "coverage" in key else values.median() for key, values in trials.items()}
+        harness.show(name, **averages)
+
+
+def sensitivity():
+    """Ishigami's function with a = 7 and b = 0.1, whose indices have closed forms."""
+    of_first = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2
+    of_second = 7**2 / 8
+    together = 0.1**2 * np.pi**8 * (1 / 18 - 1 / 50)
+    parts = {"first_order": [of_first, of_second, 0], "total": [of_first + together, of_second, together]}
+    errors = []
+    held = []
+    for seed in range(10):
+        x = np.random.default_rng(seed).uniform(-np.pi, np.pi, (300, 3))
+        y = np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
+        table = tg.GP().fit(x, y).sensitivity()
+        exact = {name: np.array(values) / (of_first + of_second + together) for name, values in parts.items()}
+        errors.append(max(np.abs(table[name] - values).max() for name, values in exact.items()))
+        held += [table[f"{name}_lower"].le(exact[name]) & table[f"{name}_upper"].ge(exact[name]) for name in exact]
+    figures = {"largest error, median": np.median(errors), "at worst": max(errors), "coverage": np.mean(held)}
+    harness.show("Ishigami, 300 rows", **figures)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", tg.TorchGPWarning)
+    harness.run_parts({"gradients": gradients, "fidelities": fidelities, "sensitivity": sensitivity}, sys.argv[1:])
