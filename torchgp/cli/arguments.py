@@ -19,6 +19,7 @@ _EXAMPLES = {
     "predict": "torchgp predict houses.tgp new.csv --out prices.csv --keep address",
     "evaluate": "torchgp evaluate houses.tgp sold.csv --report sold.html",
     "export": "torchgp export houses.tgp --out houses.onnx",
+    "sensitivity": "torchgp sensitivity wing.tgp --range span=9,12\ntorchgp sensitivity houses.tgp --rows sold.csv",
     "inspect": "torchgp inspect houses.tgp\ntorchgp inspect houses.xlsx",
     "run": "torchgp run arm\ntorchgp run configs/sarcos.yaml solver=cg kernel.nu=2.5 --out runs/cg",
     "selfcheck": "torchgp selfcheck --device cuda",
@@ -143,6 +144,26 @@ def _export(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--memory-limit", metavar="SIZE", help="such as 2GB (default: what is free)")
 
 
+def _sensitivity(parser: argparse.ArgumentParser) -> None:
+    """Show which inputs matter to a model: Sobol's indices, with intervals."""
+    parser.add_argument("model", metavar="MODEL", help=_MODEL)
+    parser.add_argument(
+        "--rows", dest="data", metavar="DATA", help="a table of the inputs' distributions (default: uniform ones)"
+    )
+    parser.add_argument(
+        "--range",
+        metavar="COLUMN=LOW,HIGH",
+        action="append",
+        default=[],
+        help="where an input is uniform, or a category's labels (default: as in training)",
+    )
+    parser.add_argument("--seed", type=int, default=0, help="(default: 0)")
+    parser.add_argument("--json", action="store_true", help="print the indices as JSON")
+    parser.add_argument("--device", default="auto", help=_DEVICE)
+    parser.add_argument("--memory-limit", metavar="SIZE", help="such as 2GB (default: what is free)")
+    _add_table_options(parser)
+
+
 def _inspect(parser: argparse.ArgumentParser) -> None:
     """Show what a model file holds, or how a table is read."""
     parser.add_argument("file", metavar="FILE", help="a model file or a table")
@@ -174,6 +195,7 @@ _COMMANDS = {
     "predict": _predict,
     "evaluate": _evaluate,
     "export": _export,
+    "sensitivity": _sensitivity,
     "inspect": _inspect,
     "run": _run,
     "selfcheck": _selfcheck,

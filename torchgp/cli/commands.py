@@ -159,6 +159,14 @@ def evaluate(arguments: Namespace) -> None:
         print_metrics(assessment.metrics)
 
 
+def sensitivity(arguments: Namespace) -> None:
+    table = _open_for_model(arguments) if arguments.data else None
+
+    from torchgp.cli.sensitivity import show_sensitivity
+
+    show_sensitivity(*_load(arguments), table, arguments)
+
+
 def inspect(arguments: Namespace) -> None:
     from torchgp.cli import inspection
 
