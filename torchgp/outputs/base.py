@@ -186,10 +186,6 @@ class GroupPosterior(ABC):
         """(T,)."""
         self._refuse("degrees of freedom")
 
-    def for_export(self) -> LatentPosterior:
-        """The latent posterior, if its columns are the outputs themselves."""
-        raise InputError(f"A model of {self.described_as} cannot be exported. Use save.")
-
 
 class Outputs(ABC):
     """A way to lay out the columns of y. Only `groups` and `posterior` are required."""

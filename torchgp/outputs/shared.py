@@ -142,6 +142,3 @@ class SharedPosterior(GroupPosterior):
 
     def degrees_of_freedom(self) -> Tensor:
         return influence.degrees_of_freedom(self.latent)
-
-    def for_export(self) -> LatentPosterior:
-        return self.latent

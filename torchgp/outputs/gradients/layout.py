@@ -148,9 +148,6 @@ class GradientPosterior(SharedPosterior):
     def weight_function(self, training: Dataset, x: Tensor) -> Tensor:
         self._refuse("weight function")
 
-    def for_export(self) -> LatentPosterior:
-        return GroupPosterior.for_export(self)
-
     def leave_one_out(self, training: Dataset) -> Moments:
         """A row's value and its gradient are left out together."""
         return self._blocks.leave_one_out(lambda rows: in_channels(self.dataset.x[rows], _VALUES), 1)
