@@ -99,7 +99,7 @@ SIMULATORS = {
 }
 
 
-def fidelity_trial(simulator, costly_runs, seed, outputs="fidelities"):
+def fidelity_trial(simulator, costly_runs, seed):
     """Odd seeds run the costly code where the cheap one never ran."""
     random = np.random.default_rng(seed)
     rows = simulator.cheap_runs + costly_runs * (seed % 2)
@@ -109,14 +109,14 @@ def fidelity_trial(simulator, costly_runs, seed, outputs="fidelities"):
     y = seen[:rows].copy()
     y[simulator.cheap_runs :, 0] = np.nan
     y[:-costly_runs, 1] = np.nan
-    found = tg.GP().fit(x[:rows], y, outputs=outputs).output(1).predict(x[rows:])
+    found = tg.GP().fit(x[:rows], y, outputs="fidelities").output(1).predict(x[rows:])
     figures = {
         "coverage": coverage(found, seen[rows:, 1]),
         "coverage of f": coverage(found, truth[rows:, 1], observed=False),
         "deviation": found.std.square().mean().sqrt().item() / truth[rows:, 1].std(),
         "error": relative_error(found.mean.numpy(), truth[rows:, 1]),
     }
-    if seed < 10:
+    if seed % 50 < 10:
         alone = tg.GP().fit(x[rows - costly_runs : rows], y[-costly_runs:, 1]).mean(x[rows:])
         figures["error of the costly runs alone"] = relative_error(alone.numpy(), truth[rows:, 1])
     return figures
@@ -125,7 +125,7 @@ def fidelity_trial(simulator, costly_runs, seed, outputs="fidelities"):
 def fidelities():
     """50 seeds, ten for each of 4 to 8 costly runs. Coverages are means, and the rest medians."""
     for name, simulator in SIMULATORS.items():
-        trials = pd.DataFrame(fidelity_trial(simulator, 4 + seed % 5, seed) for seed in range(50))
+        trials = pd.DataFrame(fidelity_trial(simulator, 4 + seed % 5, seed) for seed in range(100, 150))
         averages = {key: values.mean() if "coverage" in key else values.median() for key, values in trials.items()}
         harness.show(name, **averages)
 

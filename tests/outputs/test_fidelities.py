@@ -104,6 +104,18 @@ def test_three_fidelities_in_a_frame_under_a_transform_and_a_second_fit(random):
     assert "fidelity_factors[1]" in posterior.summary().index
 
 
+@pytest.mark.filterwarnings("error")
+def test_four_runs_reveal_a_discrepancy_that_is_a_line():
+    """Forrester's example."""
+    x = np.linspace(0, 1, 101)
+    costly = (6 * x - 2) ** 2 * np.sin(12 * x - 4)
+    y = np.c_[costly / 2 + 10 * x - 10, costly][::10]
+    y[[1, 2, 3, 5, 7, 8, 9], 1] = np.nan
+    posterior = tg.GP().fit(x[::10], y, outputs="fidelities")
+    close(posterior.gp.fidelity_factors, [2], atol=0.01)
+    assert tg.metrics.rmse(costly, posterior.mean(x)[:, 1]) < 0.3
+
+
 def test_fixed_values_stay():
     x, y, z, truth = runs(1)
     gp = tg.GP(K.Matern() + K.SquaredExponential(), fidelity_factors=-3, noise_variance=1e-4)

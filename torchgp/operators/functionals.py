@@ -57,6 +57,8 @@ class Functionals:
 
     def prior(self, kernel: Covariance, joint: bool = False) -> Tensor:
         """Their variances under the kernel, or their `joint` covariance."""
+        if joint and self.together == 1:
+            return self.seen(kernel).diagonal(self.x)[:, None, None]
         if joint and self.together:
             sets = self.x.unflatten(0, (-1, self.together))
             return self.seen(kernel).dense(sets, sets)

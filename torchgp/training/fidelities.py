@@ -5,6 +5,7 @@ factor ρ and its mean are integrated out, its lengthscales and noise have prior
 """
 
 import contextlib
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -31,14 +32,19 @@ from torchgp.records import History
 from torchgp.training.checkpoints import Checkpoints
 from torchgp.training.options import Training
 from torchgp.training.shared import NOISE_FLOOR, Outcome, train_shared
+from torchgp.training.start import Setting
 
 _PROBES = 128
-# Deviations of the priors, in the logarithm.
-_LENGTHSCALE_DEVIATION = 0.7
-_NOISE_DEVIATION = 1.0
+_FEW_RUNS = 100
+_STRETCHES = 1, 100
+# Scales of the priors, in the logarithm.
+_LENGTHSCALE_SCALE = 0.7
+_NOISE_SCALE = 1.0
 _MOST_LEVERAGE = 25.0
-# Uncertain lengthscales add to a variance as so many further coefficients of a regression would.
-_LENGTHSCALE_RUNS = 3
+# A very smooth δ is very large. With this share of it as noise, any jitter stays negligible.
+_STEADYING = 2e-10
+# What uncertain lengthscales add to δ's variance, times the runs. It was chosen for coverage on textbook simulators.
+_LENGTHSCALE_RUNS = 6
 
 
 def train_fidelities(
@@ -132,10 +138,32 @@ class _Levels:
         below = self._below(level, rows)
         rows = torch.cat([rows, below.mean], 1)
         regression = self._regression(level, rows[: len(x)], below.variance[: len(x), 0])
-        with _with_priors(self._priors(level, regression)):
-            history = train_shared(*regression, self.settings, options, checkpoints).history
+        priors = self._priors(level, regression)
+        with _with_priors(priors):
+            history = self._best_descent(regression, priors, options, checkpoints)
         self._adopt(level, regression, rows[len(x) :])
         return history
+
+    def _best_descent(
+        self, regression: _Regression, priors: "_Priors", options: Training, checkpoints: Checkpoints
+    ) -> History:
+        """Few runs look like noise to the usual search. So it also starts at the priors' centres, and far smoother."""
+        best = train_shared(*regression, self.settings, options, checkpoints.section("searched")).history
+        if not (options.search and best.losses) or regression.dataset.unique_count > _FEW_RUNS:
+            return best
+        setting = Setting(regression.model)
+        for stretch in _STRETCHES:
+            if best.interrupted:
+                break
+            _restart(regression, priors, stretch)
+            section = checkpoints.section(f"stretch.{stretch}")
+            history = train_shared(*regression, self.settings, replace(options, search=False), section).history
+            if min(history.losses, default=math.inf) < min(best.losses):
+                best = history
+                setting = Setting(regression.model)
+            best = replace(best, stop=history.stop) if history.interrupted else best
+        setting.restore()
+        return best
 
     def _term(self, level: int) -> Kernel:
         kernel = self.model.kernel
@@ -204,7 +232,7 @@ class _Levels:
         return Basis(basis) if with_factor or isinstance(mean.given, Basis) else 0.0
 
     @torch.no_grad()
-    def _priors(self, level: int, regression: _Regression) -> dict[Hyperparameter, "_InLogarithm"]:
+    def _priors(self, level: int, regression: _Regression) -> "_Priors":
         """δ varies on the scale of the whole design, and the noise is like that below, unless the runs say not."""
         term = self._term(level)
         started = snapshot(term)
@@ -217,12 +245,12 @@ class _Levels:
             if parameter.name == "lengthscale" and twin.hints.natural is not None:
                 logs = twin.hints.natural.log()
                 centre = logs if logs.shape == twin.raw.shape else logs.mean()
-                priors[parameter] = _InLogarithm(centre, _LENGTHSCALE_DEVIATION, freedom=8)
+                priors[parameter] = _InLogarithm(centre, _LENGTHSCALE_SCALE)
         if regression.model.noise_level.trainable:
             below = self.model.noise_variance[level - 1] * self.model.mixing.value.reshape(-1)[level - 1].square()
             least = NOISE_FLOOR * regression.dataset.y.var()
             centre = below.maximum(least).clamp(min=1e-300).log()
-            priors[regression.model.noise_level] = _InLogarithm(centre, _NOISE_DEVIATION, freedom=1)
+            priors[regression.model.noise_level] = _InLogarithm(centre, _NOISE_SCALE)
         return priors
 
     @torch.no_grad()
@@ -247,10 +275,9 @@ class _Levels:
         # A δ as small as the error of the runs' average cannot be ruled out.
         size = model.kernel.diagonal(probes).mean()
         least = posterior.latent.problem.unique.row_noise.median() / len(dataset.x)
-        factor = growth * leverage * for_lengthscales * (1 + least / size.clamp(min=1e-300))
-        for parameter, power in amplitudes(model.kernel) or ():
-            parameter.restart(parameter.value * factor**power)
-        noise = (growth * model.noise_variance).maximum(NOISE_FLOOR * dataset.y.var())
+        _multiply(model.kernel, growth * leverage * for_lengthscales * (1 + least / size.clamp(min=1e-300)))
+        floor = (NOISE_FLOOR * dataset.y.var()).maximum(_STEADYING * model.kernel.diagonal(probes).mean())
+        noise = (growth * model.noise_variance).maximum(floor)
         _set_entry(self.model.noise_level, level, noise if model.noise_level.trainable else model.noise_variance)
 
 
@@ -264,19 +291,38 @@ def _set_entry(parameter: Hyperparameter, place: int, value: Tensor) -> None:
 
 @dataclass(frozen=True, eq=False)
 class _InLogarithm:
-    """Student's t on a value's logarithm, up to a constant. Its tails let clear evidence overrule it."""
+    """Cauchy's density on a value's logarithm, up to a constant. Its tails let clear evidence overrule it."""
 
     centre: Tensor
     scale: float
-    freedom: float
 
     def log_prob(self, value: Tensor) -> Tensor:
-        squares = ((value.log() - self.centre) / self.scale).square()
-        return -(self.freedom + 1) / 2 * (squares / self.freedom).log1p()
+        return -((value.log() - self.centre) / self.scale).square().log1p()
+
+
+_Priors = dict[Hyperparameter, _InLogarithm]
+
+
+@torch.no_grad()
+def _restart(regression: _Regression, priors: _Priors, stretch: int) -> None:
+    """At the priors' centres, but with lengthscales that are `stretch` times as long, and δ's slopes as they were."""
+    model, dataset = regression
+    for parameter, prior in priors.items():
+        if parameter.trainable:
+            centre = prior.centre.exp() * (1 if parameter is model.noise_level else stretch)
+            parameter.restart(centre.expand_as(parameter.raw).clone())
+    factor = stretch**2 * model.residuals(dataset).square().mean() / model.kernel.diagonal(dataset.x).mean()
+    _multiply(model.kernel, factor.nan_to_num(1.0, 1.0).clamp(min=1e-30))
+
+
+def _multiply(kernel: Kernel, factor: Tensor) -> None:
+    """If its size may train."""
+    for parameter, power in amplitudes(kernel) or ():
+        parameter.restart(parameter.value * factor**power)
 
 
 @contextlib.contextmanager
-def _with_priors(priors: dict[Hyperparameter, _InLogarithm]) -> Iterator[None]:
+def _with_priors(priors: _Priors) -> Iterator[None]:
     """Inside the block, those that have no prior of the user's have these."""
     free = [parameter for parameter in priors if parameter.prior is None]
     try:

@@ -63,11 +63,17 @@ def train_with_gradients(
     start = start_from_data(model, dataset)
     _start_gradient_noise(model, dataset)
     try:
-        if options.step_limit and Variables(model, 0.0).tensors:
+        if options.step_limit and len(dataset.x) > 1 and Variables(model, 0.0).tensors:
             runs = Runs(NOISE_FLOOR * start.variance, options, checkpoints)
             history = _descend(model, dataset, start, settings, runs)
         else:
-            history = History("exact", (), Stop(StopReason.NOTHING_TO_TRAIN, ": nothing may move"), 0.0, starts=0)
+            history = History(
+                "exact",
+                (),
+                Stop(StopReason.NOTHING_TO_TRAIN, ": one row, no steps, or no free hyperparameter"),
+                0.0,
+                starts=0,
+            )
     finally:
         forget_hints(model)
     return Outcome(replace(history, seconds=time.perf_counter() - began))
