@@ -182,6 +182,7 @@ NUMERIC = {
         R.bump_network(scales(d), 1.2),
     ),
     "Wiener": lambda d: (K.Wiener(variance=2), R.pairwise(lambda p, q: 2 * np.minimum(p, q).prod())),
+    "Shift": lambda d: (K.Shift(0.1, variance=2) + 1, R.pairwise(lambda p, q: 3.0 if min(*p, *q) >= 0.1 else 1.0)),
     "BrownianBridge": lambda d: (K.BrownianBridge(), R.pairwise(lambda p, q: (np.minimum(p, q) - p * q).prod())),
     "Gibbs": lambda d: (K.Gibbs(K.PositiveMLP(0.5, hidden=3, weights=weights(d, d) / 2)), R.gibbs(positive(d))),
     "Gibbs shared function": lambda d: (K.Gibbs(lambda x: 0.3 + x[:, 0] ** 2), R.gibbs(lambda p: 0.3 + p[0] ** 2)),

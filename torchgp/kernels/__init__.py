@@ -18,6 +18,7 @@ from torchgp.kernels.nonstationary.infinite_networks import (
     ModulatedSquaredExponential as ModulatedSquaredExponential,
     NeuralNetwork as NeuralNetwork,
 )
+from torchgp.kernels.nonstationary.shift import Shift as Shift
 from torchgp.kernels.nonstationary.varying import Gibbs as Gibbs, PaciorekSchervish as PaciorekSchervish
 from torchgp.kernels.nonstationary.wiener import BrownianBridge as BrownianBridge, Wiener as Wiener
 from torchgp.kernels.stationary.bessel import Bessel as Bessel
