@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     )
     from torchgp.automatic.choice import auto
     from torchgp.estimator import GPRegressor as GPRegressor
+    from torchgp.forecasting.many import forecast
+    from torchgp.forecasting.plotting import plot_forecast
     from torchgp.gp import GP, linear_model
     from torchgp.io.model_file import load
     from torchgp.kernels.check import check_kernel
@@ -52,6 +54,7 @@ __all__ = [
     "approximations",
     "auto",
     "check_kernel",
+    "forecast",
     "kernels",
     "likelihoods",
     "linear_model",
@@ -60,6 +63,7 @@ __all__ = [
     "metrics",
     "model_selection",
     "noise",
+    "plot_forecast",
     "priors",
     "solvers",
     "transforms",
@@ -74,8 +78,10 @@ _HOMES = {
     "Training": "training.options",
     "auto": "automatic.choice",
     "check_kernel": "kernels.check",
+    "forecast": "forecasting.many",
     "linear_model": "gp",
     "load": "io.model_file",
+    "plot_forecast": "forecasting.plotting",
 }
 
 

@@ -18,6 +18,7 @@ _EXAMPLES = {
     'torchgp fit co2.csv --target ppm --kernel "Matern + Periodic(period=1)" --out co2.tgp',
     "predict": "torchgp predict houses.tgp new.csv --out prices.csv --keep address",
     "evaluate": "torchgp evaluate houses.tgp sold.csv --report sold.html",
+    "forecast": "torchgp forecast sales.csv --time day --target sold --series shop --horizon 28 --out next.csv",
     "export": "torchgp export houses.tgp --out houses.onnx",
     "sensitivity": "torchgp sensitivity wing.tgp --range span=9,12\ntorchgp sensitivity houses.tgp --rows sold.csv",
     "inspect": "torchgp inspect houses.tgp\ntorchgp inspect houses.xlsx",
@@ -135,6 +136,28 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     _add_table_options(parser)
 
 
+def _forecast(parser: argparse.ArgumentParser) -> None:
+    """Forecast one series or thousands, from a table with a row for each series and time."""
+    parser.add_argument("data", metavar="DATA", help=_TABLE)
+    parser.add_argument("--time", metavar="COLUMN", required=True, help="the column of dates or numbers")
+    parser.add_argument("--target", metavar="COLUMN", required=True, help="the column to forecast")
+    _add_columns(parser, "--series", "the columns that tell the series apart (default: there is one series)")
+    parser.add_argument("--horizon", metavar="STEPS", type=int, required=True, help="how many steps to forecast")
+    parser.add_argument("--out", metavar="FILE", required=True, help="a table, with mean, median, lower and upper")
+    parser.add_argument("--plot", metavar="FILE", help="a .png, .svg or .pdf picture of the first 12 series")
+    parser.add_argument("--level", type=float, default=0.95, help="the intervals' probability (default: 0.95)")
+    covariates = parser.add_argument_group("covariates", "They are the other columns that change within a series.")
+    covariates.add_argument("--future", metavar="DATA", help="a table of their values at the coming times")
+    _add_columns(covariates, "--ignore", "columns to leave out")
+    _add_columns(covariates, "--numeric", "columns to read as numbers, even if they look like dates or marks")
+    group = parser.add_argument_group("computing")
+    group.add_argument("--jobs", metavar="N", type=int, help="how many processes (default: one for each core)")
+    group.add_argument(
+        "--progress", action=argparse.BooleanOptionalAction, help="show a progress bar (default: on a terminal)"
+    )
+    _add_table_options(parser)
+
+
 def _export(parser: argparse.ArgumentParser) -> None:
     """Write a model as an ONNX graph, which runs without Python."""
     parser.add_argument("model", metavar="MODEL", help=_MODEL)
@@ -194,6 +217,7 @@ _COMMANDS = {
     "fit": _fit,
     "predict": _predict,
     "evaluate": _evaluate,
+    "forecast": _forecast,
     "export": _export,
     "sensitivity": _sensitivity,
     "inspect": _inspect,

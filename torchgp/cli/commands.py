@@ -159,6 +159,16 @@ def evaluate(arguments: Namespace) -> None:
         print_metrics(assessment.metrics)
 
 
+def forecast(arguments: Namespace) -> None:
+    from torchgp.cli import forecasts
+
+    forecasts.check_destinations(arguments)
+    table = _open(arguments.data, arguments, [arguments.time, arguments.target])
+    future = _open(arguments.future, arguments, [arguments.time]) if arguments.future else None
+    names = (_columns(table, words) or () for words in (arguments.series, arguments.ignore, arguments.numeric))
+    forecasts.forecast_file(table, future, forecasts.Columns(*names), arguments)
+
+
 def sensitivity(arguments: Namespace) -> None:
     table = _open_for_model(arguments) if arguments.data else None
 

@@ -1,0 +1,132 @@
+"""`forecast`, in Python and as a command."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchgp as tg
+from torchgp.cli import main
+from torchgp.forecasting import many
+
+ROLES = {"time": "month", "target": "sold", "series": "shop"}
+MONTHS = pd.date_range("2015-01-31", periods=66, freq="ME")
+
+
+@pytest.fixture
+def shops(random):
+    """The past, and the next six months. Each shop has its own level, and its own effect of an offer."""
+    frames = []
+    for shop, level, effect in ("007", 100, 30), ("b", -50, 0):
+        offer = random.integers(0, 2, 66)
+        truth = level + 0.5 * np.arange(66) + 10 * np.sin(MONTHS.month * np.pi / 6) + effect * offer
+        sold = truth + random.normal(size=66)
+        frames.append(pd.DataFrame({"shop": shop, "town": shop * 2, "month": MONTHS, "offer": offer, "sold": sold}))
+    frame = pd.concat(frames, ignore_index=True)
+    return frame[frame.month < "2020"], frame[frame.month > "2020"]
+
+
+def test_each_series_is_forecast_with_its_covariates_whatever_the_order_of_rows(shops):
+    past, future = shops
+    result = tg.forecast(past, 6, future=future.drop(columns="sold").sample(frac=1, random_state=0), **ROLES)
+    assert list(result) == ["shop", "month", "mean", "median", "lower", "upper"]
+    pd.testing.assert_frame_equal(result[["shop", "month"]], future[["shop", "month"]].reset_index(drop=True))
+    assert np.abs(result["mean"] - future.sold.to_numpy()).max() < 4
+    assert (result.upper - result.lower).between(3.9, 15).all()
+    shuffled = past.sample(frac=1, random_state=1).set_index(["shop", "month"])
+    again = tg.forecast(shuffled, 6, future=future, level=0.5, **ROLES).sort_values(["shop", "month"])
+    np.testing.assert_allclose(again["median"], result["median"], rtol=1e-7)
+    np.testing.assert_allclose(again.upper - again.lower, (result.upper - result.lower) * 0.674 / 1.96, rtol=0.1)
+
+
+def test_missing_future_covariates_are_named(shops):
+    past, future = shops
+    for given, message in [
+        (None, "'offer' have no future values"),
+        (future.drop(columns="offer"), "'offer' have no future values"),
+        (future[:-1], "lacks 'offer' for the series 'b' at 2020-06-30"),
+        (future.assign(offer=future.offer.where(future.month != "2020-02-29")), "lacks 'offer' .* '007' at 2020-02-29"),
+        (future.drop(columns="shop"), "2 different rows"),
+    ]:
+        with pytest.raises(tg.InputError, match=message):
+            tg.forecast(past, 6, future=given, **ROLES)
+
+
+def test_a_short_or_failing_series_is_named_and_stops_no_other(shops, monkeypatch):
+    past = shops[0].drop(columns="offer")
+    short = pd.DataFrame({"shop": ["new", "new", "empty"], "month": MONTHS[[3, 4, 4]], "sold": [7, 9, np.nan]})
+    fit = many.Forecaster.fit
+    monkeypatch.setattr(many.Forecaster, "fit", lambda series: fit(series) if series.y.mean() > 0 else 1 / 0)
+    with pytest.warns(
+        tg.TorchGPWarning, match=r"3 series got the seasonal naive .*'b' \(failed: div.*'new' \(too short"
+    ):
+        result = tg.forecast(pd.concat([past, short]), 3, **ROLES)
+    assert set(result.attrs["naive"]) == {"b", "new", "empty"}
+    by_shop = dict(list(result.groupby("shop")))
+    np.testing.assert_allclose(by_shop["b"]["mean"], past.sold[-12:-9])
+    np.testing.assert_allclose(by_shop["new"]["mean"], 9)
+    assert list(by_shop["new"].month) == list(MONTHS[5:8])
+    assert by_shop["empty"]["mean"].isna().all() and (by_shop["007"].lower > 50).all()
+
+
+AWKWARD = {
+    "constant": lambda random: np.full(30, 7.5),
+    "zeros": lambda random: np.zeros(30),
+    "six rows": lambda random: np.array([4, 6.5, 5, 3.5, 6, 5.2]),
+    "huge and negative": lambda random: -1e15 + 1e10 * random.normal(size=30),
+    "gaps": lambda random: np.where(random.random(60) < 0.4, np.nan, random.normal(5, 1, 60)),
+    "rare sales": lambda random: random.poisson(0.15, 100),
+    "rain": lambda random: random.exponential(5, 200) * (random.random(200) < 0.2),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_an_awkward_series_is_forecast_near_its_mean(name, random):
+    y = AWKWARD[name](random)
+    result = tg.forecast(pd.DataFrame({"t": np.arange(len(y)), "y": y}), 3, time="t", target="y")
+    assert not result.attrs["naive"] and result.t.tolist() == [len(y), len(y) + 1, len(y) + 2]
+    np.testing.assert_allclose(result["mean"], np.nanmean(y), rtol=0, atol=np.nanstd(y) + 1e-6)
+    assert (result.lower <= result["median"]).all() and (result["median"] <= result.upper).all()
+    assert (result.upper - result.lower < 12 * np.nanstd(y) + 1e-6).all()
+    assert np.nanmin(y) != 0 or (result.lower == 0).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"horizon": 0}, "horizon"),
+        ({"level": 95}, "level"),
+        ({"time": "Month"}, "Did you mean 'month'"),
+        ({"time": "town"}, "must be dates or numbers"),
+        ({"target": "town"}, "target 'town'"),
+        ({"target": "month"}, "different columns"),
+        ({"series": None}, "name it with series"),
+        ({"frame": np.zeros((9, 2))}, "must be a data frame"),
+    ],
+)
+def test_bad_arguments_are_named(shops, change, message):
+    with pytest.raises(tg.InputError, match=message):
+        tg.forecast(**{"frame": shops[0], "horizon": 2, **ROLES, **change})
+
+
+@pytest.mark.slow
+def test_workers_give_the_same_forecasts(shops, monkeypatch):
+    past = shops[0].drop(columns="offer")
+    expected = tg.forecast(past, 3, jobs=1, **ROLES)
+    monkeypatch.setattr(many, "_workers_repay", lambda *_: True)
+    monkeypatch.setattr(many.Forecaster, "fit", None)  # A worker has its own.
+    pd.testing.assert_frame_equal(tg.forecast(past, 3, jobs=2, **ROLES), expected, rtol=1e-6)
+
+
+def test_the_command_writes_what_python_returns_and_a_picture(shops, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    past, future = shops
+    past.to_csv("past.csv", sep=";", decimal=",", date_format="%d.%m.%Y", index=False)
+    future.drop(columns="sold").to_csv("future.csv", index=False)
+    command = "forecast past.csv --time month --target sold --series shop --horizon 6"
+    assert main(f"{command} --out next.csv".split()) == 1
+    assert "'offer' have no future values. Give them in --future" in capsys.readouterr().err
+    assert main(f"{command} --future future.csv --out future.csv".split()) == 1
+    assert main(f"{command} --future future.csv --out next.csv --plot next.png".split()) == 0
+    written = pd.read_csv("next.csv", dtype={"shop": str}, parse_dates=["month"])
+    pd.testing.assert_frame_equal(written, tg.forecast(past, 6, future=future, **ROLES), check_dtype=False, rtol=1e-6)
+    assert (tmp_path / "next.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,80 @@
+"""The additive model for small counts, as the logarithm of a negative binomial's mean μ.
+
+The variances come from penalised quasi-likelihood (Breslow and Clayton, 1993). At the present f, a count stands for the
+Gaussian observation f + (y − μ) / μ, whose noise variance is 1 / μ + dispersion. The posterior is the likelihood's own.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgp import kernels as K
+from torchgp.forecasting.design import Design
+from torchgp.forecasting.fits import Fit, kernel_of
+from torchgp.forecasting.variances import Block, LogPrior, Optimum, maximise
+from torchgp.gp import GP
+from torchgp.likelihoods.negative_binomial import NegativeBinomial
+
+_LARGEST_MEDIAN = 20
+# A count beyond so many times the typical one is a mistake, which only the Gaussian variants can set aside.
+_LARGEST_RATIO = 25
+_LEAST_SCATTER = 0.5
+_CONSTANT_VARIANCE = 4.0
+_MOST_ROUNDS = 10
+_SETTLED = 0.02
+
+
+def are_small_counts(plain: Fit) -> bool:
+    """Whole numbers from 0 on, which scatter about the `plain` fit at least half as much as Poisson's would."""
+    y = plain.design.series.y
+    if plain.design.series.known_noise_variance is not None or y.min() < 0 or y.frac().any() or not y.any():
+        return False
+    if y.median() > _LARGEST_MEDIAN or y.max() > _LARGEST_RATIO * y[y > 0].median():
+        return False
+    solved = plain.optimum.solved[-1]
+    errors = solved.weights / solved.inverse.diagonal()
+    return bool(errors.square().mean() > _LEAST_SCATTER * y.mean())
+
+
+@dataclass(frozen=True, eq=False)
+class CountFit:
+    """The terms' most probable variances, and last the dispersion."""
+
+    design: Design
+    centre: float
+    prior: LogPrior
+    optimum: Optimum
+
+    @classmethod
+    def of(cls, design: Design) -> "CountFit":
+        y = design.series.y
+        centre = y.mean().log().item()
+        logs = (y + y.mean() / 2).log()
+        count = len(design.terms) + 1  # The noise is one constant.
+        prior = LogPrior(*(values[:count] for values in design.prior(logs - logs.mean(), logs.var().item())))
+        latents = [((y[rows] + y.mean()) / 2).log() for rows in design.samples]
+        start = prior.mean
+        for _ in range(_MOST_ROUNDS):
+            samples = zip(design.samples, design.sample_grams, latents, strict=True)
+            optimum = maximise([_linearised(y[rows], grams, f, centre) for rows, grams, f in samples], prior, start)
+            start = optimum.log_variances
+            moves = []
+            for f, solved in zip(latents, optimum.solved, strict=True):
+                fitted = centre + solved.block.y - ((-f).exp() + start[-1].exp()) * solved.weights
+                moves.append((fitted - f).clamp(-1, 1))
+            latents = [f + move for f, move in zip(latents, moves, strict=True)]
+            if torch.cat(moves).abs().max() < _SETTLED:
+                break
+        return cls(design, centre, prior, optimum)
+
+    def gp(self) -> GP:
+        variances = self.optimum.log_variances.exp()
+        kernel = kernel_of(self.design, variances, self.prior, [K.Constant(_CONSTANT_VARIANCE, fixed=["variance"])])
+        return GP(kernel, mean=self.centre, likelihood=NegativeBinomial(variances[-1].item()))
+
+
+def _linearised(y: Tensor, grams: Tensor, f: Tensor, centre: float) -> Block:
+    inverse_means = (-f).exp()
+    fixed = _CONSTANT_VARIANCE + torch.diag(inverse_means)
+    return Block(grams, torch.ones_like(y)[None], fixed, f + y * inverse_means - 1 - centre)

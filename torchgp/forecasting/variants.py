@@ -1,0 +1,165 @@
+"""The variants of a series' model, and their weights in its forecast."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgp.forecasting.counts import CountFit, are_small_counts
+from torchgp.forecasting.design import Design
+from torchgp.forecasting.fits import Fit, Targets
+from torchgp.forecasting.seasons import fit_with_seasons
+from torchgp.forecasting.series import Series
+from torchgp.likelihoods.distribution import Normal
+from torchgp.posterior.mixed import Support, mix
+from torchgp.runtime.compiler import missing_compiler
+from torchgp.solvers import Solver, StateSpace
+from torchgp.transforms import Log
+
+FEWEST_ROWS = 6
+
+_MOST_DENSE_ROWS = 1200
+_MOST_ZEROS_FOR_LOG = 0.1
+_NEAR_ZERO = 0.1
+_LEAST_WEIGHT = 0.05
+_TOLERATED_GAP = 0.45
+"""In nats a row. Equal weights forecast better than Bayes's, so only a far less likely variant loses weight."""
+_WALK_TOLERANCE = 4.0
+"""In nats."""
+# The deviations of a series of n rows are multiplied by 1 + 10 / (n + 15).
+_WIDENING_ROWS = 10
+_PRIOR_ROWS = 15
+
+
+class Variant(NamedTuple):
+    name: str
+    weight: float
+    fit: Fit | CountFit
+
+
+@dataclass(frozen=True, eq=False)
+class Forecaster:
+    """A mixture of `variants`, the heaviest first.
+
+    Attributes:
+        widening: The factor on its deviations. It allows for the variances being estimates.
+        gross_outliers: The rows that the heaviest variant all but leaves out.
+    """
+
+    design: Design
+    variants: list[Variant]
+    widening: float
+    support: Support
+    gross_outliers: list[int]
+
+    @classmethod
+    @torch.no_grad()
+    def fit(cls, series: Series, plain_only: bool = False) -> "Forecaster":
+        """To a series of at least `FEWEST_ROWS`. With `plain_only`, every variant is a Gaussian model of y itself."""
+        y = series.y
+        first = fit_with_seasons(series)
+        design = first.design
+        plain = first if first.targets.series is series else Fit.of(design, Targets(series), first)
+        if not plain_only and are_small_counts(plain):
+            return cls(design, [Variant("counts", 1.0, CountFit.of(design))], 1.0, Support(0.0, whole=True), [])
+        groups = [_variants_of(plain)]
+        log = None if plain_only else _logarithm(y)
+        if log is not None:
+            groups.append(_variants_of(Fit.of(design, Targets(series, log), groups[0][0])))
+        weights = _weights(groups)
+        fits = sorted(weights, key=lambda fit: -weights[fit])
+        return cls(
+            design,
+            variants=[Variant(_name(fit), weights[fit], fit) for fit in fits],
+            widening=1 + _WIDENING_ROWS / (len(series) + _PRIOR_ROWS),
+            support=Support(lowest=0.0) if _stops_at_zero(y) else Support(),
+            gross_outliers=[event.row for event in fits[0].targets.events if event.gross],
+        )
+
+    @property
+    def solver(self) -> Solver | None:
+        """None leaves it to the planner, which does not know how slowly so many terms fill a dense matrix."""
+        series = self.design.series
+        has_states = not any(covariate.coded for covariate in series.covariates)
+        return StateSpace() if len(series) > _MOST_DENSE_ROWS and has_states and not missing_compiler() else None
+
+    @torch.no_grad()
+    def predict(self, x: Tensor) -> Normal:
+        """The mixture's exact posterior at the rows x, given all of the series."""
+        series = self.design.series
+        known = series.known_noise_variance
+        fits = [variant.fit for variant in self.variants]
+        gaussian = [fit for fit in fits if isinstance(fit, Fit)]
+        if gaussian and known is None and len(series) + len(x) <= _MOST_DENSE_ROWS:
+            # Making a `Posterior` would take several times as long as the whole fit.
+            grams = self.design.grams(torch.cat([series.x, x]), series.x)
+            diagonals = self.design.diagonals(x)
+            parts = [fit.predict(x, grams, diagonals) for fit in gaussian]
+        else:
+            options: Any = {"known_noise_variance": known, "solver": self.solver or "auto", "progress": False}
+            posteriors = (fit.gp().condition(series.x, series.y, **options) for fit in fits)
+            parts = [posterior.predict(x).distribution for posterior in posteriors]
+        return mix(parts, [variant.weight for variant in self.variants], self.widening, self.support)
+
+
+def _stops_at_zero(y: Tensor) -> bool:
+    """Whether it is 0 twice, or comes near 0 again and again, and never crosses it."""
+    is_near = y < _NEAR_ZERO * y.mean()
+    visits = (is_near[1:] & ~is_near[:-1]).sum()
+    return bool(y.min() >= 0 and ((y == 0).sum() > 1 or visits > 2))
+
+
+def _logarithm(y: Tensor) -> Log | None:
+    """It is straight from twice the largest target on, so that no mean is wild."""
+    if y.min() < 0 or y.min() == y.max() or (y == 0).double().mean() > _MOST_ZEROS_FOR_LOG:
+        return None
+    shift = 0.0 if y.min() > 0 else 0.1 * y.mean().item()
+    return Log(shift=shift, straight_above=2 * y.max().item())
+
+
+def _variants_of(fit: Fit) -> list[Fit]:
+    """A short record cannot tell a random walk from slow swings, and only the walk's intervals would hold for both."""
+    fits = _with_events(fit)
+    walk = fits[0].as_walk()
+    return [*fits, walk] if walk.log_likelihood > fits[0].log_likelihood - _WALK_TOLERANCE else fits
+
+
+def _with_events(fit: Fit) -> list[Fit]:
+    """One that allows for gross outliers alone; and if the series has other events, one that allows for all."""
+    y = fit.design.series.y
+    unusual_count = int((y != y.median()).sum())
+    if 2 < unusual_count < len(y) / 2:  # Its few other values are all that an intermittent series has to say.
+        return [fit]
+    events = fit.events()
+    gross = tuple(event for event in events if event.gross)
+    if gross:
+        fit = Fit.of(fit.design, replace(fit.targets, events=gross))
+        events = fit.events()
+    # Slight outliers do not move a long series' forecast enough to repay one more solve.
+    if not any(event.is_shift or len(y) <= _MOST_DENSE_ROWS for event in events):
+        return [fit]
+    return [fit, Fit.of(fit.design, replace(fit.targets, events=gross + events), fit)]
+
+
+def _weights(groups: Sequence[Sequence[Fit]]) -> dict[Fit, float]:
+    """The fits of one group share its weight."""
+    best = max(fit.log_density for group in groups for fit in group)
+    weights = {
+        fit: math.exp(-(((best - fit.log_density) / _TOLERATED_GAP) ** 2)) / len(group)
+        for group in groups
+        for fit in group
+    }
+    kept = {fit: weight for fit, weight in weights.items() if weight >= _LEAST_WEIGHT * sum(weights.values())}
+    return {fit: weight / sum(kept.values()) for fit, weight in kept.items()}
+
+
+def _name(fit: Fit) -> str:
+    shifts = sum(1 for event in fit.targets.events if event.is_shift)
+    counts = {"outlier": len(fit.targets.events) - shifts, "shift": shifts}
+    events = [f"{count} {noun}{'s' if count > 1 else ''}" for noun, count in counts.items() if count]
+    return ", ".join(
+        ["plain" if fit.targets.transform is None else "log", *events, *(["random walk"] if fit.is_walk else [])]
+    )
