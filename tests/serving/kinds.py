@@ -100,6 +100,8 @@ FIXED = {
     "poisson": plain(None, {"exposure": 1 + X[:, 2]}, np.round, likelihood=likelihoods.Poisson(), noise_variance=None),
     "negative binomial": plain(targets=np.round, likelihood=likelihoods.NegativeBinomial(3.0), noise_variance=None),
     "binomial": plain(targets=lambda y: 1.0 * (y > 3), likelihood=likelihoods.Binomial(), noise_variance=None),
+    "gradients": plain(solving={"gradients": np.where(X > 0.7, X, np.nan)}, gradient_noise_variance=0.1),
+    "transformed known noise": plain(solving={"known_noise_variance": 0.1 * X[:, 0]}, transform=transforms.Log()),
     "weighted": plain(solving={"sample_weight": np.arange(40) % 3}),
     "one output": lambda x, y: LEARNING["correlated outputs"](x, y).output(1),
 }

@@ -16,6 +16,7 @@ from torchgp.circuits.torch_backend import TorchBackend
 
 ROWS = torch.tensor(np.random.default_rng(0).normal(size=(7, 4)) * [1, 2, 1e-9, 3])
 TABLE = torch.arange(12.0, dtype=torch.float64).cos().view(3, 4)
+PLACES = torch.tensor([2, 0, 2])
 
 
 def in_place(x):
@@ -75,6 +76,10 @@ FUNCTIONS = {
         x.gather(1, codes(x)),
     ],
     "places": lambda x: [torch.searchsorted(TABLE[0].sort().values, x), F.embedding(codes(x), TABLE), F.pad(x, (1, 2))],
+    "sums into places": lambda x: [
+        x.index_add(1, PLACES, x[:, 1:]),
+        x.scatter_add(1, PLACES.expand(len(x), -1), x[:, :3]),
+    ],
     "matrices": lambda x: [factorised(x), x.view(-1, 2, 2) @ x.view(-1, 2, 2).mT, x.diag_embed(), in_place(x)],
 }
 

@@ -14,6 +14,10 @@ from tests import reference
 from tests.reference import Dense, close
 from tests.serving.kinds import NEW, X, Y, agree, on_table, posterior_of, strange_table, table
 from torchgp import kernels as K, means
+from torchgp.posterior.calibration import Calibration
+from torchgp.posterior.mixed import Support
+from torchgp.posterior.mixture import Mixture
+from torchgp.serving.solution import Solution
 
 SCALES = np.array([0.3, 0.5])
 KERNEL = reference.matern(2.5, SCALES)
@@ -121,6 +125,35 @@ def test_neighbours_are_the_nearest_in_lengthscales_and_share_the_average():
         assert_is_dense(compiled, Dense(KERNEL, x[nearest], y[nearest], 0.01, y.mean()), query[None])
 
 
+def test_vecchia_keeps_its_own_neighbours():
+    posterior = model(300, approximation=tg.approximations.Vecchia(5, prediction_neighbours=48))
+    compiled = posterior.compile()
+    expected = posterior.predict(QUERIES)
+    close(compiled.predict(QUERIES), np.stack([expected.mean, expected.observed_variance]), 1e-10)
+    with pytest.raises(tg.InputError, match="without neighbours, the 'vecchia' posterior"):
+        compiled.add(ROWS[0], 1.0)
+
+
+def test_a_mixture_refuses_a_target_that_its_means_could_not_follow():
+    compiled = Mixture([model()], [1.0], Calibration(support=Support(lowest=-2.0))).compile()
+    with pytest.raises(tg.InputError, match="between -2 and inf"):
+        compiled.add(ROWS[0], -3.0)
+
+
+def test_an_interrupted_add_gives_no_answers_and_loses_no_rows(monkeypatch, tmp_path):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    compiled = model().compile(max_rows=30)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Solution, "of", interrupt)
+        compiled.add(ROWS[30], TARGETS[30])
+    with pytest.raises(tg.NumericalError, match="cut short"):
+        compiled.mean(QUERIES)
+    compiled.save(tmp_path / "state.tgp")
+    assert_is_dense(tg.load(tmp_path / "state.tgp"), Dense(KERNEL, ROWS[:30], TARGETS[:30], 0.01))
+
+
 def test_known_noise_is_given_with_each_row():
     known = np.linspace(0.01, 0.2, 32)
     compiled = model(known_noise_variance=known[:30]).compile()
@@ -210,8 +243,6 @@ def test_what_cannot_learn_says_why(kind, options, message):
 
 
 def test_what_cannot_be_compiled_says_why():
-    with pytest.raises(tg.InputError, match=r"compile\(neighbours"):
-        model(approximation="vecchia").compile()
     with pytest.raises(tg.InputError, match="strings"):
         tg.GP(K.Spectrum(1), noise_variance=0.1).condition(["a", "b"], [0.0, 1.0]).compile()
     with pytest.raises(tg.InputError, match=r"in .*<lambda>, torch's aten.lgamma"):
@@ -242,8 +273,9 @@ def test_a_table_is_read_and_learnt_as_the_posterior_does(tmp_path):
         mean, variance = served.predict(strange)
         agree(mean, expected.mean, 1e-10)
         agree(variance, expected.observed_variance, 1e-10)
-    for _ in range(2):  # The second time, the cells are known.
-        agree(np.array([compiled.mean(list(row)) for row in strange.itertuples(index=False)]), expected.mean, 1e-10)
+    days = (strange["day"] - pd.Timestamp("1970-01-01")).dt.days
+    for frame in strange, strange.assign(day=days):
+        agree(np.array([compiled.mean(list(row)) for row in frame.itertuples(index=False)]), expected.mean, 1e-10)
     step = strange.assign(age=strange["age"] + 1e-7)
     close(compiled.jacobian(strange)[:2, 4], (compiled.mean(step) - compiled.mean(strange))[:2] / 1e-7, 1e-4)
     assert not compiled.jacobian(strange)[:, 2:4].any()

@@ -14,6 +14,11 @@ from tests.kernels.catalogue import NUMERIC, case
 from tests.serving.kinds import KINDS, LEARNING, NEW, TARGETS, X, Y, agree, posterior_of, slopes
 
 NAMES = ["mean", "variance", "observed_variance"]
+QUICK = ["vague basis", "sinh-arcsinh", "correlated noise", "varying noise", "inducing", "poisson"]
+
+
+def mostly_slow(kinds):
+    return [pytest.param(kind, marks=[] if kind in QUICK else [pytest.mark.slow]) for kind in kinds]
 
 
 def assert_predicts_like(compiled, posterior, x=NEW, tolerance=1e-9):
@@ -30,7 +35,7 @@ def run_onnx(path, x):
     return onnxruntime.InferenceSession(path, options).run(NAMES, {"x": x})
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", mostly_slow(KINDS))
 def test_compiled(kind):
     posterior = posterior_of(kind)
     compiled = posterior.compile()
@@ -38,7 +43,7 @@ def test_compiled(kind):
     agree(compiled.jacobian(NEW), slopes(posterior, NEW), 1e-8)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", QUICK)
 def test_exported(kind, tmp_path):
     posterior = posterior_of(kind)
     expected = posterior.predict(NEW)
@@ -48,7 +53,7 @@ def test_exported(kind, tmp_path):
             agree(np.asarray(result), getattr(expected, name), 1e-9)
 
 
-@pytest.mark.parametrize("kind", LEARNING)
+@pytest.mark.parametrize("kind", mostly_slow(LEARNING))
 def test_a_window_is_a_fresh_model_of_its_rows(kind):
     targets = TARGETS.get(kind, lambda y: y)(Y)
     compiled = LEARNING[kind](X[:32], Y[:32]).compile(max_rows=34)
@@ -101,7 +106,7 @@ print(json.dumps([[values.tolist() for values in result] for result in results])
 def test_onnx_files_run_without_torchgp(tmp_path):
     paths = [tmp_path / f"{kind}.onnx" for kind in KINDS]
     for kind, path in zip(KINDS, paths, strict=True):
-        posterior_of(kind).to_onnx(path)
+        posterior_of(kind).to_onnx(path)  # It also checks the predictor.
     printed = subprocess.check_output([sys.executable, "-c", RUN, json.dumps(NEW.tolist()), *paths])
     for kind, results in zip(KINDS, json.loads(printed), strict=True):
         expected = posterior_of(kind).predict(NEW)

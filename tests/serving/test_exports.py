@@ -61,6 +61,7 @@ def test_the_command_writes_a_model_of_indicators(tmp_path, capsys):
     assert "must end in .onnx" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_an_operation_that_onnx_lacks_is_named_and_the_predictor_takes_it(tmp_path):
     posterior = tg.GP(mean=lambda x: (2 + x[:, 0]).lgamma(), noise_variance=0.1).condition(X, Y)
     with pytest.raises(tg.InputError, match=r"aten\.lgamma"):

@@ -18,6 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from torchgp.circuits.circuit import ELEMENTWISE, Argument, Foreign, Step
+from torchgp.circuits.indexing import Indexing
 from torchgp.circuits.rewrites import REWRITES, flattened
 
 # The places of the arguments that each of these moves. The others say how, and must be constants.
@@ -214,7 +215,8 @@ class Recorder(TorchDispatchMode):
             slots = self._primitive(name, args, options)
         if slots is not None:
             return lambda results: [slots]
-        if torch.Tag.dynamic_output_shape in function.tags and name != "index":
+        is_masked = name == "index" and any(index.dtype == torch.bool for index in _tensors(args[1]))
+        if is_masked or (torch.Tag.dynamic_output_shape in function.tags and name != "index"):
             raise Unrecordable("the shape of a tensor depends on the input's values.")
         shadows = self._rewritten(function, name, args, options)
         if shadows is not None:
@@ -269,15 +271,7 @@ class Recorder(TorchDispatchMode):
         return self.step(operation, shape[0] * shape[1], self.slots(rows), table=_numbers(matrix)).reshape(shape)
 
     def _rewritten(self, function: Any, name: str, args: Any, options: Any) -> list[Tensor] | None:
-        own: dict[str, Callable[..., Any]] = {
-            "_to_copy": lambda x, dtype, **_: x != 0 if dtype == torch.bool else x.trunc(),
-            "index": self._index,
-            "index_put": self._put,
-            "index_select": lambda x, dim, places: self._index(x, [*[None] * (dim % x.ndim), places]),
-            "embedding": lambda x, places, *_: self._index(x, [places]),
-            "gather": self._gather,
-        }
-        rewrite = own.get(name) or REWRITES.get(name)
+        rewrite = REWRITES.get(name) or Indexing(self.follows, self._look_up).rewrites().get(name)
         is_borrowed = rewrite is None
         if is_borrowed:
             rewrite = _decompositions().get(_out_of_place(function, name))
@@ -290,26 +284,6 @@ class Recorder(TorchDispatchMode):
             return None
         return [self._shadow(tensor).clone() for tensor in _tensors([result])]
 
-    def _index(self, table: Tensor, indices: Sequence[Tensor | None]) -> Tensor:
-        if any(index is not None and index.dtype == torch.bool for index in indices):
-            raise Unrecordable("the shape of a tensor depends on the input's values.")
-        numbers = torch.arange(table.numel(), device=table.device).view(table.shape)
-        given = [dim for dim, index in enumerate(indices) if index is not None]
-        zeros = [None if index is None else torch.zeros_like(index) for index in indices]
-        places = torch.ops.aten.index(numbers, zeros)
-        # The indices' dimensions stand where they did if they are adjacent, and otherwise first.
-        before = given[0] if given[-1] - given[0] < len(given) else 0
-        after = table.ndim - len(given) - before
-        for dim, index in enumerate(indices):
-            if index is not None:
-                index = index.where(index >= 0, index + table.shape[dim])
-                places = places + index.reshape([*index.shape, *[1] * after]) * numbers.stride(dim)
-        return self._look_up(table, places)
-
-    def _gather(self, table: Tensor, dim: int, index: Tensor, **_: Any) -> Tensor:
-        numbers = torch.arange(table.numel(), device=table.device).view(table.shape)
-        return self._look_up(table, numbers.gather(dim, torch.zeros_like(index)) + index * numbers.stride(dim))
-
     def _look_up(self, table: Tensor, places: Tensor) -> Tensor:
         table = table.flatten().double()
         if self.follows(table):
@@ -319,12 +293,6 @@ class Recorder(TorchDispatchMode):
             slots = self.step("lookup", places.numel(), self.slots(places).flatten(), table=_numbers(table))
             self._assign(values, slots)
         return values
-
-    def _put(self, tensor: Tensor, indices: Sequence[Any], values: Tensor, accumulate: bool = False) -> Any:
-        mask = indices[0]
-        if accumulate or len(indices) > 1 or mask.dtype != torch.bool or values.numel() > 1:
-            return NotImplemented
-        return torch.where(mask.reshape([*mask.shape, *[1] * (tensor.ndim - mask.ndim)]), values.reshape(()), tensor)
 
     def _foreign(self, function: Any, name: str, args: Any, options: Any) -> Callable[[list[Tensor]], Sequence[Any]]:
         operands = tuple(self.slots(value) for value in tree_leaves((args, options)) if isinstance(value, Tensor))

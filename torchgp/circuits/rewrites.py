@@ -193,6 +193,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "fmod": lambda x, y: x - y * _divide(x, y, "trunc"),
     "trunc": _trunc,
     "frac": lambda x: x - _trunc(x),
+    "_to_copy": lambda x, dtype, **_: x != 0 if dtype == torch.bool else _trunc(x),
     "ceil": lambda x: -(-x).floor(),
     "round": _round,
     "sign": lambda x: (x > 0).double() - (x < 0).double(),

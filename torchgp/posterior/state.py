@@ -22,6 +22,7 @@ from torchgp.likelihoods.distribution import Normal
 from torchgp.likelihoods.gaussian import GAUSSIAN
 from torchgp.model.model import GPModel
 from torchgp.operators.functionals import Functionals
+from torchgp.operators.fused.choice import in_pieces
 from torchgp.outputs.base import GroupPosterior
 from torchgp.parameters import snapshot
 from torchgp.posterior.streaming import stream
@@ -163,8 +164,10 @@ class PosteriorState:
         """
         ranks = self.settings.ranks if divide else self.solving_ranks
         streaming = self.device, self.budget, ranks, divide, self.settings.progress
+        width = per_row * sum(group.width for group in self.groups) + more
         if not is_followed(x):
-            return stream(function, x, *streaming)
+            with in_pieces(len(x) * width):
+                return stream(function, x, *streaming)
 
         def on_span(rows: Tensor) -> tuple[Tensor]:
             if rows.requires_grad and torch.is_grad_enabled():
@@ -172,7 +175,6 @@ class PosteriorState:
             return (stream(function, rows, *streaming),)
 
         def graph_spans() -> list[slice]:
-            width = per_row * sum(group.width for group in self.groups) + more
             return chunks(len(x), GRAPH_COPIES * width, self.device, self.budget)
 
         return recomputed(on_span, x, self.surviving_oom, graph_spans)[0]

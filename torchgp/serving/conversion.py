@@ -5,12 +5,14 @@ from typing import NamedTuple, cast
 import numpy as np
 import torch
 
+from torchgp.approximations import local
 from torchgp.gaussian.latent import LatentPosterior
 from torchgp.kernels.formula import Formula
 from torchgp.operators.low_rank import FeatureMap
 from torchgp.serving.prior import Prior, as_array
+from torchgp.serving.rows import Rows
 from torchgp.serving.solution import Coefficients, Solution
-from torchgp.serving.windows import Factorized, InWeightSpace, Nearest, Window
+from torchgp.serving.windows import Factorized, InWeightSpace, Nearest, Stratum, Window
 from torchgp.solvers.posterior_mean import FeatureMean, KernelMean
 from torchgp.solvers.split import SplitMean
 
@@ -90,10 +92,26 @@ def _trend_coefficients(prior: Prior, latent: LatentPosterior) -> Coefficients:
 def nearest_window(latent: LatentPosterior, origins: Origins, neighbours: int, max_rows: int | None) -> Window:
     prior = Prior(latent.problem, cast(Formula, latent.system.kernel), None, searched=True)
     rows = _rows(prior, latent, origins, max_rows)
-    window = Nearest(prior, origins.kind_count, origins.averages, rows, neighbours, _trend_coefficients(prior, latent))
+    by_kind = (rows[rows[:, prior.fields.kind] == kind] for kind in range(origins.kind_count))
+    strata = [Stratum(Rows.of(own), kind, neighbours) for kind, own in enumerate(by_kind)]
+    window = Nearest(prior, origins.averages, strata, _trend_coefficients(prior, latent))
     if len(rows) < len(origins.ages):
         window.advance(rows[:0], -np.inf)
     return window
+
+
+@torch.no_grad()
+def vecchia_window(latent: LatentPosterior, origins: Origins) -> Window | None:
+    """With the neighbours that the posterior itself takes; None if it takes none."""
+    if not isinstance(latent.posterior_mean, local.LocalMean):
+        return None
+    regressions = latent.posterior_mean.regressions
+    prior = Prior(latent.problem, cast(Formula, latent.system.kernel), None, searched=True)
+    rows = _merged(prior, latent, _rows(prior, latent, origins, None))
+    rows[:, prior.fields.noise] = as_array(regressions.noise)
+    rows = rows[local.random_order(latent.system).cpu().numpy()]
+    strata = [Stratum(Rows.of(rows[span]), 0, count) for span, count in local.strata(len(rows), regressions.count)]
+    return Nearest(prior, False, strata, _trend_coefficients(prior, latent))
 
 
 @torch.no_grad()

@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 
 from torchgp.operators.jitter import SMALLEST_PIVOT
 from torchgp.runtime.compiler import compile_function
+from torchgp.serving.rows import SEARCHED_TOGETHER
 
 _BLOCK = 128
 _MATRIX = float64[:, ::1]
@@ -126,17 +127,19 @@ def _nearest(table: np.ndarray, first: int, start: int, stop: int, query: np.nda
         hopeful = size
         for j in range(size):
             sums[j] = 0.0
-        for field in range(len(query)):
-            line = table[first + field, begin:end]
-            value = query[field]
+        for field in range(0, len(query), SEARCHED_TOGETHER):
+            a = table[first + field, begin:end]
+            b = table[first + field + 1, begin:end]
+            c = table[first + field + 2, begin:end]
+            d = table[first + field + 3, begin:end]
+            at_a, at_b, at_c, at_d = query[field : field + SEARCHED_TOGETHER]
+            hopeful = 0
             for j in range(size):
-                sums[j] += (line[j] - value) ** 2
-            if field % 2:
-                hopeful = 0
-                for j in range(size):
-                    hopeful += sums[j] <= bound
-                if not hopeful:
-                    break
+                total = sums[j] + (a[j] - at_a) ** 2 + (b[j] - at_b) ** 2 + (c[j] - at_c) ** 2 + (d[j] - at_d) ** 2
+                sums[j] = total
+                hopeful += 1 if total <= bound else 0
+            if not hopeful:
+                break
         for j in range(size - 1 if hopeful else -1, -1, -1):
             if held < count or sums[j] < distances[count - 1]:
                 place = min(held, count - 1)

@@ -13,6 +13,7 @@ from torchgp.gaussian.problem import GaussianProblem
 from torchgp.kernels.formula import Formula
 from torchgp.operators.low_rank import FeatureMap
 from torchgp.serving.covariances import row_covariance
+from torchgp.serving.rows import SEARCHED_TOGETHER
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
@@ -105,6 +106,7 @@ class Prior:
             variance = kernel.diagonal(x)
             coordinates = None if self._search_order is None else kernel.coordinates(x)
             search = search if coordinates is None else coordinates[:, self._search_order]
+            search = torch.nn.functional.pad(search, (0, -search.shape[1] % SEARCHED_TOGETHER))
         return [
             self.covariance.coordinates(x),
             offset,

@@ -4,6 +4,9 @@ import numpy as np
 
 from torchgp.operators.fused.cpu.job import OVERRUN
 
+SEARCHED_TOGETHER = 4
+"""The search for neighbours takes so many coordinates at a pass, so a row has a multiple of this."""
+
 
 class Rows:
     """Row i is column `start + i` of `table`, oldest first. Beyond the last there are `OVERRUN` finite numbers or more.
@@ -15,6 +18,13 @@ class Rows:
         self.table = np.zeros((fields, room + OVERRUN))
         self.start = 0
         self.count = 0
+
+    @classmethod
+    def of(cls, rows: np.ndarray) -> "Rows":
+        """From (count, fields)."""
+        queue = cls(rows.shape[1], 0)
+        queue.append(rows)
+        return queue
 
     @property
     def held(self) -> np.ndarray:

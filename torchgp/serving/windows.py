@@ -1,6 +1,7 @@
 """The rows that a latent posterior is given, as they come and go."""
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,8 +65,7 @@ class _AllRows(Window):
 
     def __init__(self, prior: Prior, kinds: int, averages: bool, rows: np.ndarray) -> None:
         super().__init__(prior, kinds, averages)
-        self.rows = Rows(prior.fields.size, len(rows) + _SPARE_ROWS)
-        self.rows.append(rows)
+        self.rows = Rows.of(rows)
 
     def _solution(self, described: np.ndarray, with_variance: bool) -> Solution:
         return self.solution
@@ -191,49 +191,53 @@ class Factorized(_AllRows):
         self.solution = Solution.of(self.prior, self.rows, self._upper, self._centres_of(self.rows))
 
 
+class Stratum(NamedTuple):
+    """Some `rows` of one `kind`, of which each answer takes the nearest `neighbours`."""
+
+    rows: Rows
+    kind: int
+    neighbours: int
+
+
 class Nearest(Window):
-    """Each answer is the exact posterior given the nearest `neighbours` rows of each kind, and these `coefficients`."""
+    """Each answer is the exact posterior given some rows of each stratum, and these `coefficients`.
+
+    It can `advance` if each kind is one stratum.
+    """
 
     batch = 1
 
-    def __init__(
-        self, prior: Prior, kinds: int, averages: bool, rows: np.ndarray, neighbours: int, coefficients: Coefficients
-    ) -> None:
-        super().__init__(prior, kinds, averages)
-        self._neighbours = neighbours
+    def __init__(self, prior: Prior, averages: bool, strata: list[Stratum], coefficients: Coefficients) -> None:
+        super().__init__(prior, strata[-1].kind + 1, averages)
+        self._strata = strata
         self._coefficients = coefficients
-        self._queues = [Rows(prior.fields.size, 2 * len(rows) // kinds + _SPARE_ROWS) for _ in range(kinds)]
-        self._append(rows)
-
-    def _append(self, new: np.ndarray) -> None:
-        for kind, queue in enumerate(self._queues):
-            queue.append(new if self.kinds == 1 else new[new[:, self.prior.fields.kind] == kind])
 
     def advance(self, new: np.ndarray, oldest: float) -> str:
         fields = self.prior.fields
-        for queue in self._queues:
-            queue.drop_before(fields.age, oldest)
-        self._append(new)
+        for stratum in self._strata:
+            stratum.rows.drop_before(fields.age, oldest)
+            stratum.rows.append(new if self.kinds == 1 else new[new[:, fields.kind] == stratum.kind])
         if self.averages:
-            self._recentre(np.array([queue.held[fields.shares].sum(1) for queue in self._queues]))
+            self._recentre(np.array([stratum.rows.held[fields.shares].sum(1) for stratum in self._strata]))
         return ""
 
-    def _search(self, queue: Rows, row: np.ndarray) -> np.ndarray:
-        """Columns of the queue's table. A kernel that has no coordinates goes by its absolute correlation."""
+    def _search(self, stratum: Stratum, row: np.ndarray) -> np.ndarray:
+        """Columns of the stratum's table. A kernel that has no coordinates goes by its absolute correlation."""
         fields = self.prior.fields
+        rows = stratum.rows
         query = row[fields.search]
         if len(query):
-            stop = queue.start + queue.count
-            return loops().nearest(queue.table, fields.search.start, queue.start, stop, query, self._neighbours)
-        cross = self.prior.covariance.entries(row[None], queue, queue.count)[0]
-        closeness = np.abs(cross) / np.sqrt(np.maximum(queue.held[fields.variance], 1e-300))
-        return queue.start + closeness.argsort(kind="stable")[-self._neighbours :]
+            stop = rows.start + rows.count
+            return loops().nearest(rows.table, fields.search.start, rows.start, stop, query, stratum.neighbours)
+        cross = self.prior.covariance.entries(row[None], rows, rows.count)[0]
+        closeness = np.abs(cross) / np.sqrt(np.maximum(rows.held[fields.variance], 1e-300))
+        return rows.start + closeness.argsort(kind="stable")[-stratum.neighbours :]
 
     def _solution(self, described: np.ndarray, with_variance: bool) -> Solution:
-        found = [self._search(queue, row) for queue, row in zip(self._queues, described, strict=True)]
+        found = [self._search(stratum, described[stratum.kind]) for stratum in self._strata]
         rows = Rows(self.prior.fields.size, sum(map(len, found)))
-        for queue, columns in zip(self._queues, found, strict=True):
-            loops().gather(queue.table, columns, rows.table, rows.count)
+        for stratum, columns in zip(self._strata, found, strict=True):
+            loops().gather(stratum.rows.table, columns, rows.table, rows.count)
             rows.count += len(columns)
         upper = factorize(self.prior, rows, 0.0).upper
         return Solution.of(self.prior, rows, upper, self._centres_of(rows), self._coefficients)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgp.operators.functionals import Functionals
 from torchgp.operators.low_rank import FeatureMap
+from torchgp.runtime.devices import tile_size
 from torchgp.runtime.memory import chunks
 from torchgp.solvers.system import System
 
@@ -50,6 +51,9 @@ class KernelMean:
         if self.centres is None and asked.pointwise:
             return system.against(asked).product(self.matrix)
         centres = system.x if self.centres is None else self.centres
+        is_large = len(asked.x) * self.width > tile_size(system.device) ** 2
+        if is_large and type(asked) is Functionals and not asked.traced:
+            return system.operator.between(asked.x, centres).product(self.matrix)
         parts = map(asked.at, chunks(len(asked.x), self.width * asked.width, system.device))
         return torch.cat([part.cross(system.kernel, centres) @ self.matrix for part in parts])
 

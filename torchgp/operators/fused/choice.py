@@ -22,6 +22,8 @@ from torchgp.user_code import is_built_in
 FEWEST_ENTRIES = 10**7
 """A smaller job is done before the compiler has been imported."""
 _MOST_STEPS = 1500
+# Once the compiler is there, a matrix this much smaller repays the tracing of its formula.
+_PIECES = 64
 # The loops do not pass on NaN, and their products of a few numbers must stay in range.
 _LARGEST = {torch.float32: 1e10, torch.float64: 1e100}
 _repeats = ContextVar("repeats", default=1)
@@ -88,6 +90,11 @@ def repeated(times: int) -> Iterator[None]:
         yield
     finally:
         _repeats.reset(token)
+
+
+def in_pieces(entries: float) -> contextlib.AbstractContextManager[None]:
+    """In the block, matrices are pieces of a job of so many entries. If it is large, all but tiny ones are fused."""
+    return repeated(_repeats.get() * (_PIECES if entries >= FEWEST_ENTRIES else 1))
 
 
 def _worth_it(x: Tensor, entries: float) -> bool:

@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from torchgp.data.encoding import Features, TableEncoder
-from torchgp.data.frames import LAST_DAY, with_gaps
+from torchgp.data.frames import LAST_DAY, parse_series, split_columns, with_gaps
 from torchgp.errors import InputError
 from torchgp.inputs import Data, column_names, in_order, without_mask
 from torchgp.posterior.new_rows import read_rows
 from torchgp.posterior.state import PosteriorState
 from torchgp.tables.cells.numbers import parse_number
 from torchgp.tables.columns import Column
+from torchgp.tables.typed import level_numbers
 
 # More rows than this are read column by column.
 _FEW_ROWS = 32
@@ -134,12 +135,8 @@ class TableColumns(Columns):
         self._reads_arrays = self._reads_arrays and all(column.kind != "words" for column in columns)
         self._is_numeric = np.array([column.numeric for column in columns])
         self._without_gaps = [place for place, column in enumerate(columns) if not column.takes_gaps]
-        # What each cell of a category has been read as, if it is a known level.
-        self._levels: dict[int, dict[Any, float]] = {
-            place: {(str, level): number for number, level in enumerate(column.levels) if level}
-            for place, column in enumerate(columns)
-            if column.kind == "category"
-        }
+        categories = ((place, column) for place, column in enumerate(columns) if column.kind == "category")
+        self._levels = {place: _known_cells(column, encoding.schema.missing) for place, column in categories}
 
     def _split(self, numbers: Tensor) -> list[Tensor]:
         parts = numbers.tensor_split(self.starts[1:-1], 1)
@@ -166,19 +163,6 @@ class TableColumns(Columns):
 
     def numbers(self, table: Data) -> Tensor:
         return torch.column_stack(self._encoding._to_numbers(table)).double()
-
-    def read(self, x: Data) -> Read:
-        read = super().read(x)
-        if isinstance(x, np.ndarray | list | tuple) and len(read.numbers) == 1:
-            self._remember(self._as_array(x), read.numbers[0])
-        return read
-
-    def _remember(self, cells: Any, numbers: np.ndarray) -> None:
-        if self._reads_arrays and np.size(cells) == self._count and not cells.dtype.names:
-            row = cells.reshape(-1).tolist()
-            for place, levels in self._levels.items():
-                if numbers[place] >= 0 and isinstance(row[place], int | float) and row[place] == row[place]:
-                    levels[type(row[place]), row[place]] = numbers[place]
 
     def _quickly(self, cells: np.ndarray) -> np.ndarray | None:
         if not self._reads_arrays or cells.shape[1] != self._count or cells.dtype.kind not in "biufO":
@@ -242,6 +226,18 @@ def columns_of(states: Sequence[PosteriorState]) -> Columns:
     if encodings[0] is None or all(encoding is None or encoding.takes_features for encoding in encodings):
         return Columns(states[0])
     return TableColumns(states[0], encodings[0])
+
+
+def _known_cells(column: Column, missing: Sequence[str]) -> dict[tuple[type, Any], int]:
+    """The level that the posterior reads in each cell that is likely to come, by the cell's type and value."""
+    labels = [level for level in column.levels if level]
+    numbers = [number for number in (parse_number(label, ".") for label in labels) if number is not None]
+    known = {}
+    for cells in labels, numbers, [int(number) for number in numbers if number.is_integer()], [False, True]:
+        (series,) = split_columns(np.array(cells, dtype=object))
+        levels = level_numbers(np.asarray(parse_series(series, column, missing)), column).tolist() if cells else []
+        known |= {(type(cell), cell): level for cell, level in zip(cells, levels, strict=True) if level >= 0}
+    return known
 
 
 def _dates(columns: Sequence[Column], are_in_place: bool) -> list[int]:

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from torchgp.circuits.machine import CheckFailed
-from torchgp.errors import InputError
+from torchgp.errors import InputError, NumericalError
 from torchgp.inputs import Data, as_noise, as_numbers, check_count, in_order
 from torchgp.outputs.base import GroupPosterior
+from torchgp.posterior.calibration import Calibration
 from torchgp.posterior.export.columns import columns_of
 from torchgp.posterior.export.graph import checked_rows, require_agreement
 from torchgp.posterior.export.learning import Learner, NewRows, Reaches, Teacher
@@ -25,7 +26,7 @@ from torchgp.posterior.state import PosteriorState
 from torchgp.runtime.compiler import missing_compiler
 from torchgp.runtime.devices import CPU
 from torchgp.runtime.progress import warn
-from torchgp.serving.conversion import Origins, exact_window, nearest_window
+from torchgp.serving.conversion import Origins, exact_window, nearest_window, vecchia_window
 from torchgp.serving.lock import ReadWriteLock
 from torchgp.serving.rows import Rows
 from torchgp.serving.windows import Factorized, Window
@@ -63,11 +64,13 @@ class Compiled:
         self._columns = columns_of(states)
         self._reaches = Reaches(states, self._columns)
         self._training_rows = int((~self._training.y.isnan()).any(1).sum())
+        self._support = getattr(posterior, "calibration", Calibration()).support.ends
         self._added = 0
         # For `save`: each added row's age, known noise, targets and numbers.
         self._log = Rows(2 + len(self._training.outputs) + self._columns.width, 0)
         self._learners: list[Learner] = []
         self._why_fixed = ""
+        self._unfinished = False
 
         example = self._columns.numbers(checked_rows(posterior, self._columns))[:1].to(states[0].device)
         with refusing("compiled"):
@@ -85,21 +88,25 @@ class Compiled:
     def _window(self, member: int, state: PosteriorState, group: GroupPosterior) -> Window | None:
         latent = group.latent
         observations = observations_of(group, state.dataset)
+        likelihood = group.model.likelihood
         if observations is None:
-            self._fix(f"a model of {group.described_as} takes rows only as a whole")
             if self.neighbours:
                 raise InputError(f"A model of {group.described_as} cannot predict from neighbours.")
-        elif group.model.likelihood.variational(group.dataset) is not None:
-            self._fix(f"under {group.model.likelihood.label}, each of these rows changes how much the others count")
+            self._fix(f"this model of {group.described_as} takes rows only as a whole")
+            return None
+        if likelihood.variational(group.dataset) is not None:
+            self._fix(f"under {likelihood.label}, each of these rows changes how much the others count")
+        if not likelihood.linear and state.dataset.known_noise_variance is not None:
+            self._fix("under a transform, each row's known noise depends on the fit to all the rows")
         origins = _origins(state, group, observations)
         if self.neighbours:
             window: Window | None = nearest_window(latent, origins, self.neighbours, self.max_rows)
         else:
             window = exact_window(latent, origins, self.max_rows)
         if window is None:
-            self._fix(f"without neighbours, the {latent.solver.name!r} posterior keeps no rows")
-        elif observations is not None:
-            self._learners.append(Learner(member, window, observations))
+            self._fix(f"without neighbours, the {latent.solver.name!r} posterior takes rows only as a whole")
+            return vecchia_window(latent, origins)
+        self._learners.append(Learner(member, window, observations))
         return window
 
     def _fix(self, reason: str) -> None:
@@ -141,6 +148,7 @@ class Compiled:
         batch = self._questions.batch
         try:
             with self._lock.reading:
+                self._require_whole()
                 if 0 < count <= batch:
                     return function(numbers), single
                 if not count:
@@ -151,6 +159,10 @@ class Compiled:
                 ), single
         except CheckFailed:
             self._refuse(x, single)
+
+    def _require_whole(self) -> None:
+        if self._unfinished:
+            raise NumericalError("An add was cut short. Call save and then torchgp.load, to be as before it.")
 
     def _shaped(self, values: np.ndarray, single: bool) -> np.ndarray:
         values = values[..., 0] if self._training.flat else values
@@ -183,6 +195,7 @@ class Compiled:
             self._refuse(x, single)
 
     def _learn(self, teacher: Teacher, new: NewRows, ends: np.ndarray) -> None:
+        self._require_whole()
         count = len(new.y)
         if not count:
             return
@@ -193,6 +206,7 @@ class Compiled:
         for learner, rows in zip(teacher.learners, batches, strict=True):
             learner.window.require_room(len(rows))
         notices = []
+        self._unfinished = True
         for learner, rows in zip(teacher.learners, batches, strict=True):
             if oldest > self._added:
                 rows = rows[rows[:, learner.window.prior.fields.age] >= oldest]
@@ -201,14 +215,15 @@ class Compiled:
         self._log.append(log[-(self.max_rows or count) :])
         self._reaches.ends = ends
         self._added += count
+        self._unfinished = False
         for notice in filter(None, notices):
             warn(notice)
 
     def _targets(self, y: Data, count: int, single: bool) -> np.ndarray:
         outputs = len(self._training.outputs)
-        if not (isinstance(y, float) or (type(y) is np.ndarray and y.dtype == np.float64)):
+        if not (isinstance(y, float | int | np.floating) or (type(y) is np.ndarray and y.dtype.kind in "iuf")):
             y = as_numbers(in_order(y, self._training.target_names, "y"), "y", CPU).detach().numpy()
-        y = np.asarray(y)
+        y = np.asarray(y, dtype=np.float64)
         shapes = (count, outputs), (count,) if outputs == 1 else None, (outputs,) if count == 1 else None
         if y.shape not in shapes and not (y.size == count * outputs == 1):
             wanted = f"{count} value(s)" if outputs == 1 else f"{count} row(s) x {outputs} outputs"
@@ -219,6 +234,12 @@ class Compiled:
             if unusable.any():
                 row = unusable.argmax()
                 raise InputError(f"y is {y[row].squeeze()} at row {row}. A row that is added needs a finite target.")
+        lowest, highest = self._support
+        if (lowest > -math.inf or highest < math.inf) and ((y < lowest) | (y > highest)).any():
+            raise InputError(
+                f"auto keeps its means between {lowest:g} and {highest:g}, as the training targets were, but y is not. "
+                "Use Posterior.update, and compile again."
+            )
         return y
 
     def _known_variance(self, given: Data, count: int) -> np.ndarray:
@@ -263,10 +284,7 @@ class Compiled:
         )
 
 
-def _origins(state: PosteriorState, group: GroupPosterior, observations: Observations | None) -> Origins:
-    if observations is None:
-        zeros = np.zeros(len(group.latent.problem.x))
-        return Origins(zeros - 1, zeros, 1, averages=False)
+def _origins(state: PosteriorState, group: GroupPosterior, observations: Observations) -> Origins:
     counted = np.cumsum((~state.dataset.y.isnan()).any(1).cpu().numpy())
     rows, kinds = observations.present.nonzero()
     return Origins(counted[rows] - counted[-1] - 1, kinds, len(observations.places), group.model.mean_function.averages)

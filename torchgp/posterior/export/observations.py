@@ -40,21 +40,14 @@ class Observations(ABC):
 
 
 def _in_units_of_f(group: GroupPosterior, new: Dataset) -> LatentRows:
-    """For each of the group's outputs, so with (T,) terms of the noise. What is known does not have a scale of 1."""
-    likelihood = group.model.likelihood
-    y = []
-    scales = []
-    known_variances = []
-    for output in group.outputs:
-        single = new.columns([output])
-        observed = likelihood.pseudo_observations(replace(single, known_noise_variance=None))
-        known = likelihood.latent_dataset(single).known_noise_variance
-        y.append(observed.y)
-        scales.append(new.x.new_ones(1) if observed.noise_scales is None else observed.noise_scales)
-        known_variances.append(
-            sum((part for part in (known, observed.known_variance) if part is not None), 0 * scales[0])
-        )
-    return LatentRows(new.x, torch.cat(y, 1), torch.cat(scales), torch.cat(known_variances))
+    """For each of the group's outputs, so with (T,) terms of the noise, of which the known one is not yet scaled."""
+    ones = new.x.new_ones(1)
+    given = 0 * ones if new.known_noise_variance is None else new.known_noise_variance
+    plain = replace(new, known_noise_variance=None)
+    observed = [group.model.likelihood.pseudo_observations(plain.columns([output])) for output in group.outputs]
+    scales = [ones if output.noise_scales is None else output.noise_scales for output in observed]
+    known = [given if output.known_variance is None else given + output.known_variance for output in observed]
+    return LatentRows(new.x, torch.cat([output.y for output in observed], 1), torch.cat(scales), torch.cat(known))
 
 
 class _Shared(Observations):

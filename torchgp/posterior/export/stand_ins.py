@@ -100,8 +100,8 @@ def expansion_of(latent: LatentPosterior) -> Expansion:
         return cast(Expansion, latent.posterior_mean)
     if latent.solver.approximate:
         raise InputError(
-            f"The {latent.solver.name!r} approximation searches for neighbours, so it cannot be exported. "
-            "compile(neighbours=...) serves it."
+            f"The {latent.solver.name!r} approximation searches for neighbours, so it cannot be exported. Use "
+            "compile, or inducing points."
         )
     return KernelMean(latent.system, latent.weights)
 
