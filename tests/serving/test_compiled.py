@@ -316,7 +316,8 @@ def test_readers_beside_a_writer_see_whole_states(options):
             reader.start()
         for row in range(30, 150):
             compiled.add(ROWS[row], TARGETS[row])
-            while row % 10 == 0 and sum(map(len, seen)) < row and all(reader.is_alive() for reader in readers):
+            enough = len(seen[0]) + 2 if row % 10 == 0 else 0  # The second of them began after this row came.
+            while len(seen[0]) < enough and readers[0].is_alive():
                 done.wait(1e-4)
     finally:
         done.set()

@@ -9,7 +9,7 @@ from torchgp.approximations import local
 from torchgp.gaussian.latent import LatentPosterior
 from torchgp.kernels.formula import Formula
 from torchgp.operators.low_rank import FeatureMap
-from torchgp.serving.prior import Prior, as_array
+from torchgp.serving.prior import Observed, Prior, as_array
 from torchgp.serving.rows import Rows
 from torchgp.serving.solution import Coefficients, Solution
 from torchgp.serving.windows import Factorized, InWeightSpace, Nearest, Stratum, Window
@@ -55,14 +55,14 @@ def _form(latent: LatentPosterior) -> _Form:
 
 def _rows(prior: Prior, latent: LatentPosterior, origins: Origins, max_rows: int | None) -> np.ndarray:
     problem = latent.problem
-    fields = prior.fields
+    ones = torch.ones_like(problem.y[:, 0])
+    weights = ones if problem.weights is None else problem.weights
+    ages = ones.new_tensor(origins.ages)
+    parts = problem.x, problem.y, problem.noise.at_rows() * ones, weights, ages, ones.new_tensor(origins.kinds)
     first = 0 if max_rows is None else int(origins.ages.searchsorted(-max_rows))
-    weights = 1.0 if problem.weights is None else as_array(problem.weights[first:])
-    rows = prior.rows(as_array(problem.x[first:]), as_array(problem.y[first:]), weights)
-    rows[:, fields.noise] = as_array(problem.noise.at_rows()[first:])
-    rows[:, fields.age] = origins.ages[first:]
-    rows[:, fields.kind] = origins.kinds[first:]
-    return rows
+    if first == len(ones):
+        return np.zeros((0, prior.fields.size))
+    return prior.rows(Observed(*(part[first:] for part in parts)))
 
 
 def _merged(prior: Prior, latent: LatentPosterior, rows: np.ndarray) -> np.ndarray:

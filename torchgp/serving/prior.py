@@ -1,5 +1,6 @@
 """A latent posterior's prior, as the numbers that describe each row."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchgp.circuits.machine import Machine
-from torchgp.circuits.recorder import Recorder
 from torchgp.circuits.recording import record
 from torchgp.gaussian.problem import GaussianProblem
 from torchgp.kernels.formula import Formula
@@ -22,7 +22,7 @@ def as_array(tensor: Tensor) -> np.ndarray:
 
 
 class Fields(NamedTuple):
-    """Where a row's numbers stand. A row that is asked about ends before `noise`, and a described one after it.
+    """Where a row's numbers stand. A row that is asked about ends before `noise`.
 
     Attributes:
         coordinates: The kernel's.
@@ -50,6 +50,17 @@ class Fields(NamedTuple):
         return self.kind + 1
 
 
+class Observed(NamedTuple):
+    """Latent inputs (m, D) and targets (m, T); and for each row its noise at a scale of 1, and other `Fields`."""
+
+    x: Tensor
+    y: Tensor
+    noise: Tensor
+    weights: Tensor
+    ages: Tensor
+    kinds: Tensor
+
+
 class Prior:
     """f(x) = offset(x) + basis(x) · γ + g(x), where g has the `kernel`, if there is one.
 
@@ -70,18 +81,25 @@ class Prior:
         if coordinates is not None and coordinates.shape[1]:
             self._search_order = (coordinates - coordinates.mean(0)).norm(dim=0).argsort(descending=True, stable=True)
 
-        circuit = record(self._describe)
+        circuit = record(lambda recorder: self._described(recorder.input(problem.x[:1])))
         self.describe = Machine(circuit)
-        self.describe_query = Machine(circuit.part(circuit.outputs[:-1], circuit.checks))
-        edges = np.cumsum([0, *(slots.size for slots in circuit.outputs)]).tolist()
-        spans = [slice(*edges[place : place + 2]) for place in range(4)]
-        shares = slice(edges[6], edges[6] + 1 + problem.columns)
+        sizes = [slots.size for slots in circuit.outputs]
+        edges = list(itertools.accumulate(sizes, initial=0))
+        shares = slice(edges[5] + 1, edges[5] + 2 + problem.columns)
         self.fields = Fields(
-            spans[0], spans[1], spans[2], spans[3], edges[4], edges[5], shares, *range(shares.stop, shares.stop + 2)
+            coordinates=slice(edges[0], edges[1]),
+            offset=slice(edges[1], edges[2]),
+            basis=slice(edges[2], edges[3]),
+            search=slice(edges[3], edges[4]),
+            variance=edges[4],
+            noise=edges[5],
+            shares=shares,
+            age=shares.stop,
+            kind=shares.stop + 1,
         )
 
         trend = problem.trend
-        count = edges[3] - edges[2]
+        count = sizes[2]
         self.trend_size = count - (features.count if features else 0)
         self.precision = np.zeros(count)
         self.precision[: trend.unknowns] = as_array(trend.precision)
@@ -89,11 +107,11 @@ class Prior:
         self.mean = np.zeros((count, problem.columns))
         self.mean[: trend.unknowns] = -as_array(trend.shift)
 
-    def _describe(self, recorder: Recorder) -> list[Tensor]:
+    def _described(self, x: Tensor) -> list[Tensor]:
+        """The fields of rows that are asked about."""
         problem = self._problem
         kernel = self._kernel
         trend = problem.trend
-        x = recorder.input(problem.x[:1])
         offset, *basis = trend.evaluate(x).tensor_split([problem.columns], 1)
         if trend.unseen.numel():  # Exactly 0 in most rows, so that rounding is never taken for a regressor.
             values = trend.mean.given(x)
@@ -101,28 +119,23 @@ class Prior:
         if self._features:
             basis.append(self._features.features(x))
         search = x[:, :0]
-        variance = x.new_zeros(1)
+        variance = x.new_zeros(len(x))
         if kernel is not None:
             variance = kernel.diagonal(x)
             coordinates = None if self._search_order is None else kernel.coordinates(x)
             search = search if coordinates is None else coordinates[:, self._search_order]
             search = torch.nn.functional.pad(search, (0, -search.shape[1] % SEARCHED_TOGETHER))
-        return [
-            self.covariance.coordinates(x),
-            offset,
-            torch.cat(basis, 1),
-            search,
-            variance,
-            problem.noise.at_inputs(x),
-        ]
+        return [self.covariance.coordinates(x), offset, torch.cat(basis, 1), search, variance[:, None]]
 
-    def rows(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
-        """(m, fields), to be held, for the latent inputs `x` and targets `y`. Ages and kinds are 0."""
-        fields = self.fields
-        rows = np.zeros((len(x), fields.size))
-        rows[:, : fields.shares.start] = self.describe(x)
-        residuals = y - rows[:, fields.offset]
-        rows[:, fields.offset] = residuals
-        rows[:, fields.shares.start] = weights
-        rows[:, fields.shares.start + 1 : fields.shares.stop] = residuals * rows[:, fields.shares.start, None]
-        return rows
+    def held(self, observed: Observed) -> Tensor:
+        """(m, fields), for a circuit."""
+        x, y, noise, weights, ages, kinds = observed
+        coordinates, offset, *others = self._described(x)
+        residuals = y - offset
+        shares = weights, weights[:, None] * residuals
+        return torch.column_stack([coordinates, residuals, *others, noise, *shares, ages, kinds])
+
+    def rows(self, observed: Observed) -> np.ndarray:
+        """`held`, as the interpreter rounds it. So a row that is asked about is at a distance of 0 from itself."""
+        circuit = record(lambda recorder: [self.held(Observed(*(recorder.input(part[:1]) for part in observed)))])
+        return Machine(circuit.part(circuit.outputs))(as_array(torch.column_stack(observed)))

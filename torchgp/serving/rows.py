@@ -45,6 +45,8 @@ class Rows:
 
     def drop_before(self, field: int, first: float) -> int:
         """Let go of the rows whose rising `field` is below `first`. Returns how many they were."""
+        if not self.count or self.table[field, self.start] >= first:
+            return 0
         dropped = int(self.table[field, self.start : self.start + self.count].searchsorted(first))
         self.start += dropped
         self.count -= dropped

@@ -36,7 +36,7 @@ class Window(ABC):
 
     def ask(self, x: np.ndarray, with_variance: bool) -> Answer:
         """At the latent rows `x`. The mean leaves out the `centres`."""
-        described = self.prior.describe_query(x)
+        described = self.prior.describe(x)
         return Answer(self.prior, self._solution(described, with_variance), described, with_variance)
 
     def require_room(self, count: int) -> None:  # noqa: B027
@@ -211,14 +211,19 @@ class Nearest(Window):
         super().__init__(prior, strata[-1].kind + 1, averages)
         self._strata = strata
         self._coefficients = coefficients
+        self._sums = np.array([stratum.rows.held[prior.fields.shares].sum(1) for stratum in strata])
 
     def advance(self, new: np.ndarray, oldest: float) -> str:
         fields = self.prior.fields
         for stratum in self._strata:
-            stratum.rows.drop_before(fields.age, oldest)
-            stratum.rows.append(new if self.kinds == 1 else new[new[:, fields.kind] == stratum.kind])
+            rows = stratum.rows
+            own = new if self.kinds == 1 else new[new[:, fields.kind] == stratum.kind]
+            if rows.drop_before(fields.age, oldest):  # Subtracting would leave a trace of a large target.
+                self._sums[stratum.kind] = rows.held[fields.shares].sum(1)
+            self._sums[stratum.kind] += own[:, fields.shares].sum(0)
+            rows.append(own)
         if self.averages:
-            self._recentre(np.array([stratum.rows.held[fields.shares].sum(1) for stratum in self._strata]))
+            self._recentre(self._sums)
         return ""
 
     def _search(self, stratum: Stratum, row: np.ndarray) -> np.ndarray:

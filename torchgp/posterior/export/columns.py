@@ -232,7 +232,7 @@ def _known_cells(column: Column, missing: Sequence[str]) -> dict[tuple[type, Any
     """The level that the posterior reads in each cell that is likely to come, by the cell's type and value."""
     labels = [level for level in column.levels if level]
     numbers = [number for number in (parse_number(label, ".") for label in labels) if number is not None]
-    known = {}
+    known: dict[tuple[type, Any], int] = {}
     for cells in labels, numbers, [int(number) for number in numbers if number.is_integer()], [False, True]:
         (series,) = split_columns(np.array(cells, dtype=object))
         levels = level_numbers(np.asarray(parse_series(series, column, missing)), column).tolist() if cells else []

@@ -186,7 +186,7 @@ class Compiled:
         if self._teacher is None:
             raise InputError(f"Rows cannot be added: {self._why_fixed}. Use Posterior.update, and compile again.")
         numbers, single = self._columns.read(x)
-        targets = self._targets(y, len(numbers), single)
+        targets = self._targets(y, len(numbers))
         new = NewRows(numbers, targets, self._known_variance(known_noise_variance, len(numbers)))
         try:
             with self._lock.writing:
@@ -219,7 +219,7 @@ class Compiled:
         for notice in filter(None, notices):
             warn(notice)
 
-    def _targets(self, y: Data, count: int, single: bool) -> np.ndarray:
+    def _targets(self, y: Data, count: int) -> np.ndarray:
         outputs = len(self._training.outputs)
         if not (isinstance(y, float | int | np.floating) or (type(y) is np.ndarray and y.dtype.kind in "iuf")):
             y = as_numbers(in_order(y, self._training.target_names, "y"), "y", CPU).detach().numpy()

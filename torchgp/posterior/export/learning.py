@@ -1,6 +1,7 @@
 """What a compiled posterior does with a row that it is given."""
 
-import warnings
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from torchgp.posterior.export.observations import Observations
 from torchgp.posterior.export.stand_ins import StandIns, state_with
 from torchgp.posterior.new_rows import read_uncertain_rows
 from torchgp.posterior.state import PosteriorState
+from torchgp.serving.prior import Observed
 from torchgp.serving.windows import Window
 from torchgp.tables.columns import Column
 
@@ -82,71 +84,48 @@ class Teacher:
         self.learners = learners
         self._states = states
         training = states[0].dataset
-        self._first_number = len(training.x)
 
         def observe(recorder: Recorder) -> list[Tensor]:
             numbers = recorder.input(example)
             encoders = reaches.encoders(recorder, example.device)
             y = recorder.input(training.y.nanmedian(0).values[None])
             known = recorder.input(example.new_ones(1))
-            number = recorder.input(example.new_full((1,), self._first_number))
-            results: list[Tensor] = []
-            for learner in learners:
-                state = states[learner.member]
-                stand_ins = StandIns(encoders[learner.member], [group.latent for group in state.groups])
-                x = read_uncertain_rows(state_with(state, stand_ins), numbers).x
+            age = recorder.input(example.new_zeros(1))
+            results = []
+            for member, window, observations in learners:
+                stand_ins = StandIns(encoders[member], [group.latent for group in states[member].groups])
+                x = read_uncertain_rows(state_with(states[member], stand_ins), numbers).x
                 new = Dataset(x, y, None if training.known_noise_variance is None else known, training.outputs)
-                results += learner.observations.latent_rows(new, number)
+                rows = observations.latent_rows(new, len(training.x) + age)
+                ones = torch.ones_like(rows.noise)
+                results.append(window.prior.held(Observed(*rows, ones, age * ones, ones.cumsum(0) - 1)))
             return results
 
-        with warnings.catch_warnings(action="ignore"):
-            circuit = record(observe)
+        circuit = record(observe)
         self._observe = Machine(circuit)
-        edges = np.cumsum([0, *(slots.size for slots in circuit.outputs)]).tolist()
-        self._spans = [slice(*edges[place : place + 2]) for place in range(len(circuit.outputs))]
+        edges = itertools.accumulate((slots.size for slots in circuit.outputs), initial=0)
+        self._spans = list(itertools.starmap(slice, itertools.pairwise(edges)))
 
     def rows(self, new: NewRows, ends: np.ndarray, ages: np.ndarray) -> list[np.ndarray]:
         """For each learner, (rows, fields)."""
-        count = len(ages)
-        reaches = np.broadcast_to(ends.reshape(-1), (count, ends.size)) if ends.size else new.y[:, :0]
-        others = new.known_variance[:, None], self._first_number + ages[:, None]
-        observed = self._observe(np.concatenate([new.numbers, reaches, new.y, *others], 1))
-        gaps = np.isnan(new.y)
-        return [
-            self._rows(
-                learner, observed, self._spans[4 * place : 4 * place + 4], new, gaps if gaps.any() else None, ages
-            )
-            for place, learner in enumerate(self.learners)
-        ]
+        reaches = [ends.reshape(1, -1).repeat(len(ages), 0)] if ends.size else []
+        inputs = [new.numbers, *reaches, new.y, new.known_variance[:, None], ages[:, None]]
+        observed = self._observe(np.concatenate(inputs, 1))
+        pairs = zip(self.learners, self._spans, strict=True)
+        batches = [observed[:, span].reshape(-1, learner.window.prior.fields.size) for learner, span in pairs]
+        if math.isfinite(observed.sum()):
+            return batches
+        return [self._present(learner, rows, new.y) for learner, rows in zip(self.learners, batches, strict=True)]
 
-    def _rows(
-        self,
-        learner: Learner,
-        observed: np.ndarray,
-        spans: Sequence[slice],
-        new: NewRows,
-        gaps: np.ndarray | None,
-        ages: np.ndarray,
-    ) -> np.ndarray:
-        prior = learner.window.prior
-        fields = prior.fields
-        kinds = learner.window.kinds
-        x, y, scales, known_variance = (observed[:, span].reshape(len(ages) * kinds, -1) for span in spans)
-        rows = prior.rows(x, y, 1.0)
-        rows[:, fields.noise] = rows[:, fields.noise] * scales[:, 0] + known_variance[:, 0]
-        by_kind = rows.reshape(len(ages), kinds, -1)
-        by_kind[..., fields.age] = ages[:, None]
-        by_kind[..., fields.kind] = range(kinds)
-        if gaps is not None:
-            lacks = gaps[:, learner.observations.places]
-            if (lacks.any(2) != lacks.all(2)).any():
-                raise InputError(
-                    "y is NaN for only some of the outputs that share a factor. Give them all, or use update."
-                )
-            rows = rows[~lacks[..., 0].reshape(-1)]
+    def _present(self, learner: Learner, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Those that have targets. They must be finite."""
+        gaps = np.isnan(y)[:, learner.observations.places]
+        if (gaps.any(2) != gaps.all(2)).any():
+            raise InputError("y is NaN for only some of the outputs that share a factor. Give them all, or use update.")
+        rows = rows[~gaps[..., 0].reshape(-1)]
         if not np.isfinite(rows).all():
             state = self._states[learner.member]
-            given = replace(state.dataset.take(np.zeros(len(ages), dtype=int)), y=state.dataset.y.new_tensor(new.y))
+            given = replace(state.dataset.take(np.zeros(len(y), dtype=int)), y=state.dataset.y.new_tensor(y))
             state.likelihood.check(given, state.models[0].noise_level)
             raise InputError("The model is not finite at these rows: x or y is too large.")
         return rows

@@ -15,9 +15,16 @@ from torchgp.outputs.shared import SharedPosterior
 
 
 class LatentRows(NamedTuple):
-    """The P that stand for one row: inputs (P, D), targets (P, T), and the terms (P,) of their noise at scale 1."""
+    """The P that stand for one row: inputs (P, D), targets (P, T), and their noise variance (P,) at a scale of 1."""
 
     x: Tensor
+    y: Tensor
+    noise: Tensor
+
+
+class _InUnitsOfF(NamedTuple):
+    """A row's `PseudoObservations`, each (T,), for a group's outputs."""
+
     y: Tensor
     noise_scales: Tensor
     known_variance: Tensor
@@ -39,15 +46,14 @@ class Observations(ABC):
         """For one `new` row, whose `number` (1,) is no other row's."""
 
 
-def _in_units_of_f(group: GroupPosterior, new: Dataset) -> LatentRows:
-    """For each of the group's outputs, so with (T,) terms of the noise, of which the known one is not yet scaled."""
+def _in_units_of_f(group: GroupPosterior, new: Dataset) -> _InUnitsOfF:
     ones = new.x.new_ones(1)
     given = 0 * ones if new.known_noise_variance is None else new.known_noise_variance
     plain = replace(new, known_noise_variance=None)
     observed = [group.model.likelihood.pseudo_observations(plain.columns([output])) for output in group.outputs]
     scales = [ones if output.noise_scales is None else output.noise_scales for output in observed]
     known = [given if output.known_variance is None else given + output.known_variance for output in observed]
-    return LatentRows(new.x, torch.cat([output.y for output in observed], 1), torch.cat(scales), torch.cat(known))
+    return _InUnitsOfF(torch.cat([output.y[0] for output in observed]), torch.cat(scales), torch.cat(known))
 
 
 class _Shared(Observations):
@@ -57,8 +63,10 @@ class _Shared(Observations):
         self.present = training.present(group.outputs[0])[:, None].cpu().numpy()
 
     def latent_rows(self, new: Dataset, number: Tensor) -> LatentRows:
-        x, y, scales, known_variance = _in_units_of_f(self._group, new)
-        return LatentRows(x, y, scales[:1], known_variance[:1] / self._group.latent.problem.scales[0].square())
+        problem = self._group.latent.problem
+        y, scales, known_variance = _in_units_of_f(self._group, new)
+        noise = problem.noise.at_inputs(new.x) * scales[0] + known_variance[0] / problem.scales[0].square()
+        return LatentRows(new.x, y[None], noise)
 
 
 class _Stacked(Observations):
@@ -69,8 +77,10 @@ class _Stacked(Observations):
 
     def latent_rows(self, new: Dataset, number: Tensor) -> LatentRows:
         stack = self._group.stack
-        x, y, scales, known_variance = _in_units_of_f(self._group, new)
-        return LatentRows(stack.pairs(x, number), (y / stack.units).T, scales, known_variance / stack.units.square())
+        pairs = stack.pairs(new.x, number)
+        y, scales, known_variance = _in_units_of_f(self._group, new)
+        noise = self._group.latent.problem.noise.at_inputs(pairs) * scales + known_variance / stack.units.square()
+        return LatentRows(pairs, (y / stack.units)[:, None], noise)
 
 
 def observations_of(group: GroupPosterior, training: Dataset) -> Observations | None:

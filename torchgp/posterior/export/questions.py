@@ -148,7 +148,7 @@ class Questions:
             on_mean = on_inputs[..., question.mean].reshape(count, outputs, each, -1).swapaxes(1, 2)
             on_variance = on_inputs[..., question.variance].swapaxes(1, 2)
             on_described = answer.pull(on_mean.reshape(len(x), outputs, -1), on_variance.reshape(len(x), outputs))
-            on_rows = question.window.prior.describe_query.pull(x, on_described)
+            on_rows = question.window.prior.describe.pull(x, on_described)
             on_asked[..., question.rows] = (
                 on_rows.reshape(count, each, outputs, -1).swapaxes(1, 2).reshape(count, outputs, -1)
             )
