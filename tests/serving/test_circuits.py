@@ -54,6 +54,7 @@ FUNCTIONS = {
     "error function": lambda x: [x.erf(), 1 + x.erfc(), 1 + torch.special.ndtr(x)],
     "networks": lambda x: [x.sigmoid(), x.relu(), F.leaky_relu(x), F.elu(x), F.softplus(x), F.silu(x), 1 + F.gelu(x)],
     "layers": lambda x: [x.softmax(1), x.log_softmax(1), F.layer_norm(x, [4]), F.linear(x, TABLE, TABLE[:, 0])],
+    "batch norm": lambda x: [F.batch_norm(x, TABLE[0], TABLE[1].abs(), TABLE[2], TABLE[0])],
     "choices": lambda x: [
         x.clamp(-1, 1),
         x.where((x > 0) & ~(x >= 1) | (x <= -2), 5.0),

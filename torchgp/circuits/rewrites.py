@@ -153,6 +153,15 @@ def _layer_norm(x: Tensor, shape: Sequence[int], weight: Any, bias: Any, eps: fl
     return (x - mean) * factor * (1 if weight is None else weight) + (0 if bias is None else bias), mean, factor
 
 
+def _batch_norm(
+    x: Tensor, weight: Any, bias: Any, mean: Any, variance: Any, training: bool, _: float, eps: float
+) -> Any:
+    if training:
+        return NotImplemented
+    standard = (x.movedim(1, -1) - mean) / (variance + eps).sqrt()
+    return (standard * (1 if weight is None else weight) + (0 if bias is None else bias)).movedim(-1, 1), mean, mean
+
+
 def _cholesky(matrix: Tensor, upper: bool = False, **_: Any) -> tuple[Tensor, Tensor]:
     """Column by column, for the small matrices that a row may have."""
     columns = []
@@ -230,6 +239,7 @@ REWRITES: dict[str, Callable[..., Any]] = {
     "softplus": lambda x, beta=1, threshold=20: x.where(x * beta > threshold, (x * beta).exp().log1p() / beta),
     "_log_softmax": _log_softmax,
     "_softmax": lambda x, dim, _: _log_softmax(x, dim).exp(),
+    "native_batch_norm": _batch_norm,
     "native_layer_norm": _layer_norm,
     # Truth values.
     "gt": lambda x, y: _number(y, x) < x,
