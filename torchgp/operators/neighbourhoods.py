@@ -25,6 +25,8 @@ from torchgp.runtime.memory import allocate, chunk_rows, chunks, spans
 # Beyond these sizes the work is in matrix multiplies, which BLAS does better.
 _WIDEST_COMPILED = 320
 _MOST_OWN_COMPILED = 4
+# Up to so many columns are gathered sooner one at a time, above all in the backward pass.
+_MOST_SINGLE_COLUMNS = 8
 
 
 class Regressions(Protocol):
@@ -106,6 +108,9 @@ def errors(weights: Tensor, members: Tensor, values: Tensor) -> Tensor:
     index = members.clamp(min=0)
     if weights.shape[2] > 1:
         return (weights.mT @ values[index]).flatten(0, 1)
+    if 0 < values.shape[1] <= _MOST_SINGLE_COLUMNS:
+        gathered = (column.index_select(0, index.flatten()).view_as(index) for column in values.T.contiguous())
+        return torch.stack([torch.linalg.vecdot(weights.squeeze(2), part) for part in gathered], 1)
     return torch.nn.functional.embedding_bag(index, values, per_sample_weights=weights[..., 0], mode="sum")
 
 

@@ -17,7 +17,7 @@ from torchgp.operators.structured import ENTRY_FLOPS
 from torchgp.operators.tree import Tree
 from torchgp.runtime.compiler import missing_compiler
 from torchgp.runtime.devices import CPU
-from torchgp.runtime.memory import chunk_rows, chunks, spans
+from torchgp.runtime.memory import allocate, chunk_rows, chunks, spans
 
 # Beyond this many dimensions a k-d tree visits most rows anyway, and a matrix multiply is faster.
 _TREE_DIMENSIONS = 6
@@ -132,7 +132,8 @@ class NeighbourSearch:
         assert self.points is not None
         if limits.size and 0 < limits.min() == limits.max():
             return self._tree(int(limits[0])).nearest(self.points[rows], limits, count)
-        found = np.full((len(rows), count), -1)
+        found = np.empty((len(rows), count), dtype=np.int64)
+        found[limits == 0] = -1
         sizes = np.minimum(2 ** np.ceil(np.log2(np.maximum(limits, 1))).astype(int), self.rows)
         for size in np.unique(sizes[limits > 0]).tolist():
             asking = np.flatnonzero((sizes == size) & (limits > 0))
@@ -156,10 +157,11 @@ def ordered_members(kernel: Covariance, x: Tensor, order: Tensor, count: int) ->
     """
     search = NeighbourSearch(kernel, x[order])
     places = search.nearby_order()
-    rows = torch.nn.functional.pad(order, (0, 1), value=-1)
-    members = order.new_empty(len(order), count + 1)
+    rows = torch.nn.functional.pad(order, (1, 0), value=-1)
+    members = allocate(len(order), count + 1, torch.float64, order.device).view(torch.int64)
     for span in chunks(len(order), 16, order.device):
-        members[span, :-1] = rows.take(search.before(places[span], count))
+        found = search.before(places[span], count)
+        members[span, :-1] = rows.index_select(0, found.flatten().add_(1)).view_as(found)
     members[:, -1] = order[places]
     return members
 

@@ -15,7 +15,7 @@ from torchgp.runtime.compiler import compile_function
 from torchgp.runtime.memory import spans
 
 _LEAF_ROWS = 32
-_QUERIES_A_TASK = 512
+_QUERIES_A_TASK = 1024
 _ONE = np.uint64(1)
 """Unsigned indices spare numba its test for negative ones."""
 
@@ -168,8 +168,8 @@ def _search(
                 reach = distances[count - 1]
                 latest = candidates[count - 1]
         sort(held, reach)
-        for place in range(min(held, count)):
-            found[query, place] = candidates[place]
+        for place in range(count):
+            found[query, place] = candidates[place] if place < held else -1
 
 
 _MORE_TYPES = {_build: "", _search: ", f8[:, ::1], i8[::1], i8[:, ::1]"}
@@ -202,7 +202,7 @@ class Tree:
     def nearest(self, queries: np.ndarray, limits: np.ndarray, count: int) -> np.ndarray:
         """For each query, the `count` nearest rows before its limit, nearest first, padded with -1."""
         queries = np.ascontiguousarray(queries, dtype=np.float64)
-        found = np.full((len(queries), count), -1, dtype=np.int64)
+        found = np.empty((len(queries), count), dtype=np.int64)
         search = _compiled(_search, self.dimensions)
 
         def work(span: slice) -> None:
