@@ -88,7 +88,8 @@ class Basins:
         if self.runs.stopped or not self.options.thorough or not has_failed(self.runs.best()):
             return
         self._search_again(other_units)
-        if not self.runs.stopped and has_failed(self.runs.best()):
+        # Under the tying prior the rows are few, and the search has scanned each column that it can.
+        if not (self.runs.stopped or self.tied) and has_failed(self.runs.best()):
             self._restart(self.origin, range(self.options.restarts, _RESTARTS_AFTER_FAILURE))
 
     @torch.no_grad()

@@ -22,6 +22,7 @@ from torchgp.operators.distances import ALL
 from torchgp.parameters import hyperparameters_of
 from torchgp.runtime.randomness import Random
 from torchgp.training.objectives import FullLikelihood, Objective
+from torchgp.training.variables import Variables
 from torchgp.user_code import is_built_in
 
 ROWS_A_LENGTHSCALE = 20
@@ -140,13 +141,14 @@ class TiedLikelihood(Objective):
 class FixedDraws(TiedLikelihood):
     """The bound as an average over the same few draws at every step, for one radial kernel on a small table.
 
-    A draw then only scales the columns, so all are factorised in one batch. And the loss is smooth, so BFGS takes
-    a few dozen steps where Adam takes hundreds.
+    A draw then only scales the columns, so all are factorised in one batch. And the loss is smooth, so Newton's
+    method takes a dozen or two steps where Adam takes hundreds.
     """
 
     interval = Objective.interval
     patience = Objective.patience
     slack = Objective.slack
+    damping = FullLikelihood.damping
 
     @staticmethod
     def suits(inner: Objective, tied: list[Hyperparameter]) -> bool:
@@ -161,6 +163,22 @@ class FixedDraws(TiedLikelihood):
     @property
     def exact(self) -> bool:
         return True
+
+    def scoring_interval(self, variables: Variables) -> int | None:
+        return self.inner.scoring_interval(variables)
+
+    @torch.no_grad()
+    def information(self, variables: Variables) -> Tensor:
+        """The likelihood's at the mean lengthscales, with the prior's. That of each log s_d is 2 at its optimum."""
+        lengthscale = self.tied[0].raw
+        blocks = []
+        for tensor in variables.tensors:
+            identity = torch.eye(tensor.numel(), dtype=torch.float64, device=self.device)
+            if tensor is lengthscale:
+                blocks.append((identity - 1 / len(identity)) / self.spreads()[0] ** 2)
+            else:
+                blocks.append(2 * identity if tensor is self.own_tensors[0] else 0 * identity)
+        return self.inner.information(variables) + torch.block_diag(*blocks) / self.targets
 
     @functools.cached_property
     def normals(self) -> Tensor:
