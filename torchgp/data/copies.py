@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgp.data.dataset import Dataset
 from torchgp.data.replicates import Replicates, unique_index
-from torchgp.data.row_values import SAMPLE_WEIGHT
+from torchgp.data.row_values import ROW_VALUES, SAMPLE_WEIGHT
 
 
 class Once(NamedTuple):
@@ -19,11 +19,12 @@ class Once(NamedTuple):
 
 
 def equal_rows(dataset: Dataset) -> Replicates | None:
-    """Those that are equal in x, in y and its gaps, in their known noise and in their weight. None if none are."""
+    """Those that are equal in x, in y and its gaps, in their known noise and in all their values. None if none are."""
     inputs = unique_index(dataset.x)
     if inputs is None:
         return None
-    more = [values for values in (dataset.known_noise_variance, dataset.sample_weight) if values is not None]
+    given = (values for name, values in dataset.row_data.items() if name in ROW_VALUES)
+    more = [values for values in (dataset.known_noise_variance, *given) if values is not None]
     table = torch.column_stack([inputs.double(), dataset.y, *more])
     return Replicates.of(unique_index(table.nan_to_num(torch.inf)), dataset.y)
 
