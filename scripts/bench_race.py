@@ -6,7 +6,8 @@ The data are sarcos, kin40k, elevators and modis; all take many hours. A curve i
 dear. GPyTorch's are also scored as they train, and one that was killed goes on from its file in runs/race. `--quick`
 takes 2,000 rows and the cheapest fit, cuts GPyTorch off after ten seconds, and records nothing.
 
-The parts `points-sarcos` and `points-kin40k` are one default fit with 500 inducing points, and a few of SGPR's steps.
+The parts `points-sarcos` and `points-kin40k` are one default fit with 500 inducing points, and SGPR for at most three
+times as long.
 """
 
 import functools
@@ -200,14 +201,17 @@ def _moved_points(name):
     return {**scores(y_test, *prediction), "seconds": seconds}
 
 
-def _sgpr_step(name):
-    return {"SGPR's seconds a step": race_gpytorch.step_seconds(race_gpytorch.SGPR, *standardised(name)[:2])}
+def _sgpr_until(name, seconds):
+    points = race_gpytorch.curve(race_gpytorch.SGPR, *standardised(name), most_seconds=seconds, scored=False)
+    last = points[-1]
+    figures = {"SGPR's seconds": last["seconds"], "SGPR's RMSE then": last["RMSE"]}
+    return figures | {"SGPR had converged": "yes" if last["converged"] else "no"}
 
 
 def _points(name):
     label = {"sarcos": "SARCOS"}.get(name, name)
-    isolated(label, _moved_points, name)
-    isolated(label, _sgpr_step, name, huge_pages=True)
+    seconds = isolated(label, _moved_points, name)["seconds"]
+    isolated(label, _sgpr_until, name, 3 * seconds, huge_pages=True)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,12 @@
 """Training and Vecchia's approximation, beside an earlier release and beside GPBoost.
 
-python scripts/bench_training.py RELEASE [release] [rows] [optimum] [sarcos]
+python scripts/bench_training.py RELEASE [release] [rows] [optimum] [modis] [sarcos]
 
 RELEASE is a checkout of the release to compare with. Its fits run in this environment, on the same arrays.
 """
 
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -83,45 +84,78 @@ def rows():
         isolated(f"{count:,} rows", _spatial_fit, count)
 
 
-def _beside_gpboost(x, y):
-    """Each library orders the rows at random, which alone moves the likelihood, so GPBoost scores both fits."""
+def _timed_spatial_fit(x, y):
+    """Its seconds, and its values in GPBoost's order."""
+    gp = tg.GP(K.Matern(float(x.std()), nu=0.5), mean=tg.means.Polynomial(1))
+    seconds = timed(lambda: gp.fit(x, y, approximation=Vecchia(SPATIAL_NEIGHBOURS), progress=False))[0]
+    return seconds, np.array([gp.noise_variance.item(), gp.kernel.variance.item(), gp.kernel.lengthscale.item()])
+
+
+def _basis(x):
+    return np.c_[np.ones(len(x)), x]
+
+
+def _timed_gpboost_fit(x, y, start=None, announce=lambda: None):
     from gpboost import GPModel
 
-    x = x - x.mean(0)
-    basis = np.c_[np.ones(len(x)), x]
-
-    def fit():
-        kernel = K.Matern(float(x.std()), nu=0.5)
-        gp = tg.GP(kernel, mean=tg.means.Polynomial(1))
-        return gp.fit(x, y, approximation=Vecchia(SPATIAL_NEIGHBOURS), progress=False)
-
-    seconds, posterior = timed(fit)
-    gp = posterior.gp
-    values = np.array([gp.noise_variance.item(), gp.kernel.variance.item(), gp.kernel.lengthscale.item()])
     peer = GPModel(gp_coords=x, cov_function="exponential", gp_approx="vecchia", num_neighbors=SPATIAL_NEIGHBOURS)
-    peer_seconds = timed(lambda: peer.fit(y=y, X=basis))[0]
+    announce()
+    # GPBoost reads a strided y, such as a table's column, as if it were contiguous, and so fits other numbers.
+    targets = np.ascontiguousarray(y)
+    # From a given start, its first short step can pass for convergence.
+    options = {} if start is None else {"init_cov_pars": start, "max_num_restarts_lbfgs": 2}
+    return timed(lambda: peer.fit(y=targets, X=_basis(x), params=options))[0], peer
+
+
+def _nats_below(peer, values, x, y):
+    """Each library orders the rows at random, which alone moves the likelihood, so GPBoost scores both fits."""
     peer_loss = peer.get_current_neg_log_likelihood()
-    trend = basis @ np.asarray(peer.get_coef()).reshape(-1, basis.shape[1])[0]
-    return {
-        "seconds": seconds,
-        "GPBoost's seconds": peer_seconds,
-        "times as fast": peer_seconds / seconds,
-        "nats below GPBoost's": peer.neg_log_likelihood(values, y - trend) - peer_loss,
-    }
+    trend = _basis(x) @ np.asarray(peer.get_coef()).reshape(-1, 1 + x.shape[1])[0]
+    return peer.neg_log_likelihood(values, y - trend) - peer_loss
 
 
-def _modis():
-    return _beside_gpboost(*dataset("modis")[:2])
+def _beside(seconds, peer_seconds):
+    return {"seconds": seconds, "GPBoost's seconds": peer_seconds, "times as fast": peer_seconds / seconds}
 
 
 def _bcef():
     frame = table("large/bcef").query("split == 'train'")
-    return _beside_gpboost(frame[["x", "y"]].to_numpy(), frame["canopy_height"].to_numpy())
+    x = frame[["x", "y"]].to_numpy()
+    x = x - x.mean(0)
+    y = frame["canopy_height"].to_numpy()
+    seconds, values = _timed_spatial_fit(x, y)
+    peer_seconds, peer = _timed_gpboost_fit(x, y)
+    return _beside(seconds, peer_seconds) | {"nats below GPBoost's": _nats_below(peer, values, x, y)}
 
 
 def optimum():
-    isolated("MODIS", _modis)
     isolated("BCEF", _bcef)
+
+
+def _gpboost_until(limit, x, y):
+    """The seconds of its fit from its own start, and whether it was stopped at the `limit`."""
+    context = multiprocessing.get_context("spawn")
+    began = context.Event()
+    process = context.Process(target=_timed_gpboost_fit, args=(x, y, None, began.set))
+    process.start()
+    if not began.wait(60):
+        sys.exit("GPBoost did not start.")
+    seconds = timed(lambda: process.join(limit))[0]
+    stopped = process.is_alive()
+    process.kill()
+    return seconds, stopped
+
+
+def modis():
+    """GPBoost's own fit takes minutes, so it is stopped at six times ours. Its optimum is reached from our values."""
+    x, y = dataset("modis")[:2]
+    x = x - x.mean(0)
+    _timed_spatial_fit(x[:25_000], y[:25_000])  # Compiling is off the clock.
+    seconds, values = _timed_spatial_fit(x, y)
+    peer_seconds, stopped = _gpboost_until(6 * seconds, x, y)
+    below = _nats_below(_timed_gpboost_fit(x, y, values)[1], values, x, y)
+    figures = _beside(seconds, peer_seconds) | {"nats below GPBoost's": below}
+    show("MODIS", **figures, **{"GPBoost was stopped": "yes" if stopped else "no"})
 
 
 def _sarcos():
@@ -142,4 +176,4 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     else:
         parts = {"release": lambda: beside_release(sys.argv[1]), "rows": rows, "optimum": optimum, "sarcos": sarcos}
-        run_parts(parts, sys.argv[2:])
+        run_parts(parts | {"modis": modis}, sys.argv[2:])

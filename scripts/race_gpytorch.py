@@ -164,7 +164,7 @@ def _restore(parts, states):
         part.load_state_dict(state)
 
 
-def _train(method, x, y, x_test, y_test, most_seconds, kept):
+def _train(method, x, y, x_test, y_test, most_seconds, kept, scored=True):
     torch.manual_seed(0)
     seconds, (model, optimisers, losses) = timed(lambda: method.make(x, y))
     parts, progress = [model, *optimisers], Progress(seconds=seconds)
@@ -181,7 +181,8 @@ def _train(method, x, y, x_test, y_test, most_seconds, kept):
     while progress.shares and progress.seconds < most_seconds:
         seconds, loss = timed(lambda: _one_pass(optimisers, progress.shares[0], losses))
         progress.note(loss, seconds)
-        if not progress.points or not progress.shares or progress.seconds > 1.2 * progress.points[-1]["training"]:
+        is_due = not progress.points or progress.seconds > 1.2 * progress.points[-1]["training"]
+        if (scored and is_due) or not progress.shares or progress.seconds >= most_seconds:
             seconds, prediction = timed(lambda: _predict(method, model, x_test))
             point = {"seconds": progress.seconds + seconds, **scores(y_test, *prediction), "loss": loss}
             point |= {"training": progress.seconds, "passes": progress.passes, "converged": not progress.shares}
@@ -192,18 +193,13 @@ def _train(method, x, y, x_test, y_test, most_seconds, kept):
     return parts, progress
 
 
-def curve(method, x, y, x_test, y_test, most_seconds=math.inf, kept=None):
+def curve(method, x, y, x_test, y_test, most_seconds=math.inf, kept=None, scored=True):
     """Scores at growing times. Each time counts the training so far and that one prediction.
+
+    Unless it is `scored` on the way, there is only the last score.
 
     The run is saved in `kept` after each pass, off the clock, and goes on from there if it is started again.
     """
     warnings.simplefilter("ignore")
     x, y, x_test = (torch.tensor(part, dtype=method.training) for part in (x, y, x_test))
-    return _train(method, x, y, x_test, y_test, most_seconds, kept)[1].points
-
-
-def step_seconds(method, x, y):
-    """The least time of a step on all the rows, over three passes."""
-    warnings.simplefilter("ignore")
-    _, optimisers, losses = method.make(*(torch.tensor(part, dtype=method.training) for part in (x, y)))
-    return timed(lambda: _one_pass(optimisers, 1, losses), repeats=3)[0] / 2
+    return _train(method, x, y, x_test, y_test, most_seconds, kept, scored)[1].points
