@@ -1,6 +1,5 @@
 import gc
 import os
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +7,6 @@ import pytest
 import torch
 
 import torchgp.operators  # noqa: F401 - On the newest torch, tests can import linear_operator only after this.
-from torchgp.automatic import tables
 from torchgp.automatic.fitting import Trainer
 
 if not torch.cuda.is_available():
@@ -35,16 +33,12 @@ def random():
 
 @pytest.fixture
 def brief_auto(monkeypatch):
-    """`auto` with a tenth of its steps, for tests of what surrounds it."""
-    phases, fit = tables._Rich._phases, Trainer.fit
+    """`auto` with few steps, for tests of what surrounds it."""
+    anneal, fit = Trainer.anneal, Trainer.fit
     monkeypatch.setattr(
-        tables._Rich, "_phases", lambda self, dataset, steps, fresh: phases(self, dataset, steps // 10, fresh)
+        Trainer, "anneal", lambda self, gp, steps, rate, finish: anneal(self, gp, 3 + steps // 5, 2 * rate, finish)
     )
-    monkeypatch.setattr(
-        Trainer,
-        "fit",
-        lambda self, gp, options: fit(self, gp, replace(options, steps=options.steps // 10, search=False)),
-    )
+    monkeypatch.setattr(Trainer, "fit", lambda self, gp, thorough: fit(self, gp, False))
 
 
 def pytest_collection_finish():

@@ -18,7 +18,6 @@ import torchgp as tg
 from tests.reference import Dense, close, se, surface
 from tests.runtime.test_ranks import pytestmark, run_ranks  # noqa: F401
 from torchgp import kernels as K
-from torchgp.automatic import tables
 from torchgp.automatic.fitting import Trainer
 from torchgp.operators.fused import choice
 from torchgp.operators.tiled import multiply
@@ -124,11 +123,11 @@ def chosen_despite(target, exactly_scored=8000, failure=tg.MemoryLimitError):
 
         with (
             mock.patch(target, failing),
-            mock.patch("torchgp.automatic.selection._EXACTLY_SCORED_INPUTS", exactly_scored),
-            mock.patch.object(tables._Rich, "train", lambda self, trainer: None),
-            mock.patch.object(
-                Trainer, "fit", lambda trainer, gp, _: fit(trainer, gp, tg.Training(steps=2, search=False))
-            ),
+            mock.patch("torchgp.automatic.selection._EXACTLY_SCORED_ROWS", exactly_scored),
+            mock.patch("torchgp.automatic.rounds._REFITTED_ROWS", exactly_scored),
+            mock.patch("torchgp.automatic.selection.further_recipes", lambda table, signs: []),
+            mock.patch.multiple("torchgp.automatic.selection", _FIRST_STEPS=3, _FURTHER_STEPS=(3, 3), _REFIT_STEPS=3),
+            mock.patch.object(Trainer, "fit", lambda trainer, gp, thorough: fit(trainer, gp, False)),
         ):
             chosen = tg.auto(X[:30], np.c_[Y[:30], X[:30, 0]], group=group).choice
         return [chosen.calibration, [one.name for one in chosen.candidates]]
@@ -161,11 +160,11 @@ CASES = {
         ),
         Faulty.fails,
     ),
-    "a candidate": (chosen_despite("torchgp.automatic.selection.score_held_out"), Faulty.fails),
-    "a calibration": (chosen_despite("torchgp.automatic.conditioning.sample_left_out", 10), Faulty.fails),
-    "memory in the added variances": (chosen_despite("torchgp.automatic.choice.with_added_variance"), Faulty.fails),
+    "a candidate": (chosen_despite("torchgp.automatic.selection.glimpse"), Faulty.fails),
+    "a calibration": (chosen_despite("torchgp.automatic.finishing.sample_left_out", 10), Faulty.fails),
+    "memory in the added variances": (chosen_despite("torchgp.automatic.finishing.with_added_variance"), Faulty.fails),
     "a bug in a candidate": (
-        chosen_despite("torchgp.automatic.selection.score_held_out", 8000, KeyError),
+        chosen_despite("torchgp.automatic.selection.glimpse", 8000, KeyError),
         Faulty.fails,
     ),
     "other loops": (on_other_loops, Faulty.fails),
@@ -203,10 +202,9 @@ def test_ranks_end_in_the_right_answer_or_all_in_an_error(outcomes):
     assert (
         outcomes["unseeded paths"][1:] == outcomes["unseeded paths"][:2] and np.size(outcomes["unseeded paths"]) == 18
     )
-    for name, kept in ("a candidate", "correlated outputs"), ("a calibration", "default"):
-        assert outcomes[name] == [[outcomes[name][0][0], [kept]]] * 3
-    for name in "memory throughout", "memory in the added variances":
-        assert all(own.startswith("MemoryLimitError") for own in outcomes[name])
+    for name, count in ("a candidate", 1), ("a calibration", 2), ("memory in the added variances", 2):
+        assert outcomes[name] == outcomes[name][:1] * 3 and len(outcomes[name][0][1]) == count
+    assert all(own.startswith("MemoryLimitError") for own in outcomes["memory throughout"])
     assert all("out of step" in own for own in outcomes["other rows"])
     for name in ("a bug in a minibatch", "a bug in a prediction", "a bug in a candidate"):
         told = "TorchGPError: Rank 1 failed with KeyError: 'injected'"

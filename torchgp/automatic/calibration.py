@@ -1,65 +1,110 @@
-"""The factor on a model's deviations at which its 95% intervals hold. One factor serves all the outputs."""
+"""The factors on a mixture's deviations at which its intervals hold, in each situation."""
 
 import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgp.automatic.candidates import target_range
-from torchgp.automatic.conditioning import FinalModel
-from torchgp.data.dataset import Dataset
-from torchgp.errors import ConvergenceError, MemoryLimitError, NumericalError
-from torchgp.runtime.progress import warn
+from torchgp.automatic.held_out import Blend
+from torchgp.automatic.table import Table
+from torchgp.model_selection.splitters import Situation
+from torchgp.posterior import calibration
+from torchgp.posterior.calibration import Calibration, nearest_distances
 
-# Quantiles on either side of 95% steady the factor, and a few wild rows do not move it.
-_LEVELS = 0.91, 0.93, 0.95, 0.96, 0.97
-_LEAST_FACTOR = 0.25
-_GREATEST_FACTOR = 4.0
-# As if so many further rows had agreed with the guess.
-_IMAGINED_ROWS = 60
-# A smaller change to the deviations is within the error of its estimate.
-_WORTH_SOLVING_AGAIN = 0.03
-
-
-def calibration_factor(errors: Tensor, dataset: Dataset, guess: float = 1.0, independent: float = math.inf) -> float:
-    """From some rows' `errors` (m, T), in deviations and with NaN for none, of a model of the counted `dataset`.
-
-    Only so many of them are `independent`. Where they are few, the factor is drawn towards the `guess`.
-    """
-    low, high = target_range(dataset.y)
-    varying = low < high  # A constant output's errors are all 0, whatever the intervals.
-    sizes_by_output = [column[~column.isnan()].abs() for column in errors[:, varying].T]
-    if not any(len(sizes) for sizes in sizes_by_output):
-        return guess
-    pooled = _factor(torch.cat(sizes_by_output), guess, independent)
-    # The factor leaves known noise as it is, so if that is overstated it must not narrow the rest.
-    if dataset.known_noise_variance is not None:
-        return max(pooled, 1.0)
-    # No output's small errors may narrow another's intervals.
-    widest = max(_factor(sizes, guess, independent) for sizes in sizes_by_output)
-    return max(pooled, min(widest, 1.0))
+# Levels on either side of 95% steady the factor, and a few wild rows do not move it.
+_LEVELS = 0.9, 0.95, 0.97
+_LEAST_FACTOR = 1 / 3
+_GREATEST_FACTOR = 12.0
+_HALVINGS = 8
+# As if so many further units had called for no change. Too narrow an interval is the worse fault.
+_IMAGINED_AGAINST_NARROWING = 100
+_IMAGINED_AGAINST_WIDENING = 5
+# A row is as near as held-out random rows are, up to this quantile of their distances.
+_NEAR_QUANTILE = 0.9
 
 
-def _factor(sizes: Tensor, guess: float, independent: float) -> float:
-    if not len(sizes):
-        return guess
-    levels = sizes.new_tensor(_LEVELS)
-    ratios = sizes.quantile(levels) / torch.special.ndtri((1 + levels) / 2)
-    log_change = (ratios.clamp(_LEAST_FACTOR, _GREATEST_FACTOR) / guess).log().mean().item()
-    count = min(len(sizes), independent)
-    return guess * math.exp(log_change * count / (count + _IMAGINED_ROWS))
+def calibrate(table: Table, blends: Sequence[Blend], may_narrow: bool = True) -> tuple[Calibration, list[Blend]]:
+    """And the `blends` under their situations' factors. One that no feature shows gives its factor to every row."""
+    factors = {}
+    for situation in dict.fromkeys(blend.test.situation for blend in blends):
+        factors[situation] = _factor(table, [blend for blend in blends if blend.test.situation is situation])
+        if not may_narrow or table.counted.known_noise_variance is not None:  # Known noise may be overstated.
+            factors[situation] = factors[situation].clamp(min=1)
+    shapes = {situation: _shape(table, situation, blends) for situation in factors}
+    unseen = [factor for situation, factor in factors.items() if shapes[situation] is None]
+    base = torch.stack(unseen).amax(0) if unseen else torch.ones_like(next(iter(factors.values())))
+    situations = [replace(shape, factor=tuple(factors[name].tolist())) for name, shape in shapes.items() if shape]
+    situations.sort(key=lambda situation: max(situation.factor))
+    factors |= {situation: base for situation, shape in shapes.items() if shape is None}
+    widened = [blend.widened(factors[blend.test.situation]) for blend in blends]
+    return Calibration(tuple(base.tolist()), tuple(situations), table.support), widened
 
 
-def recalibrate(model: FinalModel, rows: np.ndarray, factor: float) -> float:
-    """Replace the `factor` in the `model` by the one that its leave-one-out errors at the `rows` call for."""
-    try:
-        errors = factor * model.leave_one_out_errors(rows)
-    except (ConvergenceError, MemoryLimitError, NumericalError) as failure:  # The posterior is still good.
-        warn(f"The intervals were calibrated on predictions by neighbours, so they may be too narrow. {failure}")
-        return factor
-    change = calibration_factor(errors, model.dataset.informative(), guess=factor) / factor
-    if model.dataset.known_noise_variance is not None and abs(change - 1) < _WORTH_SOLVING_AGAIN:
-        return factor
-    model.widen(change)
-    return change * factor
+def _factor(table: Table, blends: Sequence[Blend]) -> Tensor:
+    """(T,), by bisection. The chances of 0 and 1 follow from the mean, and a constant output's errors tell nothing."""
+    y = table.counted.y
+    low = y.new_full(y.shape[1:], math.log(_LEAST_FACTOR))
+    high = y.new_full(y.shape[1:], math.log(_GREATEST_FACTOR))
+    if table.support.highest is not None:
+        return torch.ones_like(low)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        covered = torch.cat([_covered(blend.widened(middle.exp())) for blend in blends])
+        count = (~covered.isnan()).sum(0)
+        # Of m rows, a new one is among the best k with the chance k / (m + 1).
+        is_enough = covered.nansum(0) >= (statistics.mean(_LEVELS) * (count + 1)).clamp(max=count - 0.2)
+        low = low.where(is_enough, middle)
+        high = middle.where(is_enough, high)
+    logs = (low + high) / 2
+
+    rows = np.concatenate([blend.test.fold.test for blend in blends])
+    units = len(np.unique(table.plan.scheme(blends[0].test.situation).units[rows]))
+    independent = count.clamp(max=math.sqrt(units * len(rows)))
+    imagined = torch.where(logs < 0, _IMAGINED_AGAINST_NARROWING, _IMAGINED_AGAINST_WIDENING)
+    varies = y.nan_to_num(math.inf).amin(0) < y.nan_to_num(-math.inf).amax(0)
+    return (logs * independent / (independent + imagined)).exp().where(varies, 1.0)
+
+
+def _covered(blend: Blend) -> Tensor:
+    """(m, T): the share of the levels' intervals that hold each target. A count is held by its part inside."""
+    y = blend.y
+    upto = blend.cdf(y)
+    below = upto
+    support = blend.table.support
+    if support.whole:
+        below = blend.cdf(y - 1)
+    tails = (1 - y.new_tensor(_LEVELS).reshape(-1, *[1] * y.ndim)) / 2
+    inside = upto.clamp(tails, 1 - tails) - below.clamp(tails, 1 - tails)
+    shares = (inside / (upto - below)).where(upto - below > 1e-9, ((tails <= upto) & (upto <= 1 - tails)).double())
+    if support.lowest is not None and not support.whole:  # An interval that reaches 0 says nothing of its width.
+        shares = (1 - 2 * tails).where((y == support.lowest) & (upto >= tails), shares)
+    return shares.mean(0).masked_fill(y.isnan(), math.nan).reshape(len(y), -1)
+
+
+def _shape(table: Table, situation: Situation, blends: Sequence[Blend]) -> calibration.Situation | None:
+    """Rows are wholly in the situation from the distance of its typical held-out row. None if no feature shows it."""
+    columns = table.columns.get(situation)
+    if not columns:
+        return None
+    x = table.dataset.x
+    spreads = x[:, columns].std(0)
+    shape = calibration.Situation(str(situation), tuple(columns), tuple(spreads.where(spreads > 0, 1.0).tolist()), 0, 1)
+    places = shape.places(x)
+
+    def distances(kind: Situation) -> Tensor:
+        folds = [blend.test.fold for blend in blends if blend.test.situation is kind]
+        found = [nearest_distances(places[fold.test], places[fold.train].unique(dim=0)) for fold in folds]
+        return torch.cat(found) if found else places.new_zeros(1)
+
+    held_out = distances(situation)
+    if not held_out.any():
+        return None
+    if situation is Situation.NEW_GROUPS:
+        return replace(shape, far=held_out[held_out > 0].min().item() / 2)
+    far = held_out[held_out > 0].median().item()
+    near = distances(Situation.INTERPOLATION).quantile(_NEAR_QUANTILE).item()
+    return replace(shape, near=min(near, far / 2), far=far)

@@ -1,20 +1,14 @@
-"""`auto`: train the candidates, choose on held-out rows, calibrate there, and condition on all rows."""
+"""`auto`: race the candidates, mix the best, condition them on all rows, and calibrate the mixture."""
 
 import warnings
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
-from torchgp.automatic.added_variance import with_added_variance
 from torchgp.automatic.budget import TimeBudget
-from torchgp.automatic.calibration import calibration_factor, recalibrate
-from torchgp.automatic.candidates import Search
-from torchgp.automatic.conditioning import FinalModel, widen
-from torchgp.automatic.fitting import Trainer, forget_training
-from torchgp.automatic.selection import ModelSelection
-from torchgp.automatic.series import is_series, series_search
-from torchgp.automatic.tables import table_search
+from torchgp.automatic.mixing import mix_the_best
+from torchgp.automatic.selection import Race
+from torchgp.automatic.table import Table
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import FeatureSet, TableEncoder
 from torchgp.data.safeguards import refuse_marks
@@ -23,11 +17,14 @@ from torchgp.gaussian.settings import Size, SolveSettings
 from torchgp.inputs import Data, check_positive, device_of
 from torchgp.operators.fused.choice import repeated
 from torchgp.posterior.posterior import Posterior
-from torchgp.records import Choice
 from torchgp.runtime.devices import Device, ordinary_tensors, resolve_device
+from torchgp.runtime.progress import warn
 from torchgp.solvers import Solver
+from torchgp.training.diagnosis import check_inducing_points
 
-_FEWEST_TARGETS = 6
+# How often a kernel of so many features is evaluated, which decides whether to compile it.
+_STEPS = 150
+_USUAL_FEATURES = 8
 
 
 @ordinary_tensors()
@@ -35,6 +32,7 @@ def auto(
     x: Data,
     y: Data,
     *,
+    cv: Any = None,
     time_limit: float | None = None,
     seed: int = 0,
     known_noise_variance: Data = None,
@@ -45,13 +43,16 @@ def auto(
     progress: bool | None = None,
     group: Any = None,
 ) -> Posterior:
-    """Choose a model for a raw table or a series, train it, calibrate its intervals, and condition it on all rows.
+    """Train several models on a raw table or a series, mix the best, and calibrate the intervals on held-out rows.
 
-    `posterior.choice` has the candidates' scores, `posterior.gp` the model, and `posterior.spec` the same for a config.
+    `posterior.choice` has the scores, `posterior.members` and `posterior.weights` the models, and `posterior.spec` the
+    same for a config.
 
     Args:
         x: A data frame, array or list of rows. Text, dates and gaps are welcome, here and in `predict`.
-        y: One target a row, or rows x outputs, which then share a kernel.
+        y: One target a row, or rows x outputs.
+        cv: How to hold rows out: a splitter of `torchgp.model_selection` or of scikit-learn, or a list of them. By
+            default there is one for each situation that the table has.
         time_limit: In seconds, for the whole call. Without one, a seed gives one result.
         seed: For the held-out rows, and all else that is random. The other keywords are those of `GP.condition`.
     """
@@ -62,71 +63,26 @@ def auto(
             limit = Option("time_limit")
             raise InputError(f"Ranks would meet a {limit} at different steps. Leave it out, or use one process.")
     budget = TimeBudget(time_limit)
-    encoder, dataset, search = _read(x, y, known_noise_variance, resolve_device(device, device_of(x)), seed)
-    settings = replace(settings, solver=settings.solver or search.solver)
-    # A placeholder with a huge known noise must decide neither scores nor added variances.
-    counted = dataset.informative()
-
-    selection = ModelSelection(search, counted, settings, budget)
-    with warnings.catch_warnings(), repeated(budget.expected_steps), settings.ranks.together(dataset.x.device):
-        warnings.simplefilter("ignore", TorchGPWarning)  # They would be about models that are not chosen.
-        evaluations = selection.run()
-        best = evaluations[0]
-        factor = calibration_factor(best.scores.standardized_errors, counted, independent=search.independent_errors)
-        if selection.by_neighbours:  # Neighbours' variances are an upper bound, whose slack may not be the exact ones'.
-            factor = max(factor, 1.0)
-        held_out = selection.widened_held_out(best, factor)
-        trained = selection.refit(best)
-        moved = Trainer(counted, settings, deadline=budget.final_deadline()).move_points(trained)
-        gp = trained.gp
-        widen(gp, factor)
-        encoder = with_added_variance(encoder, gp, selection.condition_on_subset(gp), counted, seed)
-    gp.encoding = encoder
-    gp.output_names = dataset.target_names
-    forget_training(gp)
-    history = replace(moved.history, seconds=budget.elapsed)
-
-    settings = replace(settings, solver=moved.solver or settings.solver)
-    model = FinalModel(gp, replace(dataset, names=encoder.features), settings)
-    validation = search.validation
-    if search.on_random_rows:
-        validation = f"{len(held_out.test_rows):,} {validation}"
-        if selection.by_neighbours:
-            factor = recalibrate(model, held_out.test_rows, factor)
-    choice = Choice(
-        candidates=tuple(evaluation.record() for evaluation in evaluations),
-        validation=validation,
-        calibration=factor,
-        left_out=tuple(selection.left_out),
-        held_out=replace(held_out, by_neighbours=selection.by_neighbours),
-    )
-    posterior = model.posterior(replace(history, choice=choice))
+    encoder, dataset = _read(x, y, known_noise_variance, resolve_device(device, device_of(x)))
+    table = Table.read(x, encoder, dataset, cv, seed)
+    race = Race(table, settings, budget)
+    steps = _STEPS * max(1, table.dataset.x.shape[1] // _USUAL_FEATURES)
+    with warnings.catch_warnings(), repeated(steps), race.on_all_ranks():
+        warnings.simplefilter("ignore", TorchGPWarning)  # They would be about single models, and not the mixture.
+        race.run()
+        result = mix_the_best(race)
+    for member in result.posterior.members:
+        check_inducing_points(member._state.models[0], member._state.groups, seed)
+    if result.warning:
+        warn(result.warning)
     budget.warn_if_exceeded()
-    return posterior
+    return result.posterior
 
 
-class _Problem(NamedTuple):
-    encoder: TableEncoder
-    dataset: Dataset
-    search: Search
-
-
-def _read(x: Data, y: Data, noise: Data, device: torch.device, seed: int) -> _Problem:
-    """As a series if it is one, and otherwise as a table."""
+def _read(x: Data, y: Data, noise: Data, device: torch.device) -> tuple[TableEncoder, Dataset]:
     encoder = TableEncoder.fit(x, FeatureSet.TABLE)
     encoder.warn_of_losses()
-    features = encoder.transform(x).x
-    dataset = Dataset.read(features, y, noise, device, False).detached()
+    dataset = Dataset.read(encoder.transform(x).x, y, noise, device, False).detached()
     refuse_marks(x, y, dataset, encoder)
     dataset.warn_of_dropped_rows()
-    counted = dataset.informative()
-    targets = int((~counted.y.isnan()).sum(0).min())
-    if targets < _FEWEST_TARGETS:
-        advice = f"Fit one model, without {Option('auto', python='auto: GP().fit')}."
-        raise InputError(f"auto needs at least {_FEWEST_TARGETS} targets, to hold some out; it has {targets}. {advice}")
-    if len(encoder.columns) > 1 or not is_series(encoder.columns[0], counted):
-        return _Problem(encoder, dataset, table_search(counted, encoder, seed, dataset.y))
-    encoder = TableEncoder.fit(x, FeatureSet.SERIES)
-    times = dataset.x[:, :1].contiguous()
-    search = series_search(replace(counted, x=times), encoder.columns[0], seed)
-    return _Problem(encoder, replace(dataset, x=times), search)
+    return encoder, dataset

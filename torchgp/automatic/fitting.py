@@ -1,44 +1,60 @@
-"""How `auto` trains a model without conditioning it. All its uses of the trainer's inner steps are here."""
+"""How `auto` trains a candidate without conditioning it. All its uses of the trainer's inner steps are here."""
 
 import functools
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import torch
 
+from torchgp.approximations import Vecchia
+from torchgp.automatic.candidates import fences
 from torchgp.data.dataset import Dataset
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.gp import GP
-from torchgp.inference.infer import check
-from torchgp.inference.variational import initialised
+from torchgp.inference.infer import adapt, check, infer
+from torchgp.inference.variational import initialised, refined
+from torchgp.kernels.abilities import feature_count
 from torchgp.outputs import outputs_of
-from torchgp.parameters import hyperparameters_of
+from torchgp.posterior.posterior import Posterior
+from torchgp.posterior.state import PosteriorState
 from torchgp.records import History
 from torchgp.training.annealing import Stage, anneal
 from torchgp.training.checkpoints import Checkpoints
-from torchgp.training.conditional import GroupLikelihood, NeighbourLikelihood
+from torchgp.training.conditional import GroupLikelihood
+from torchgp.training.held_neighbours import HeldNeighbours
 from torchgp.training.inducing_points import Moved, move_points
 from torchgp.training.objectives import FullLikelihood, Objective
 from torchgp.training.options import Training
-from torchgp.training.start import forget_hints, start_from_data
+from torchgp.training.start import start_from_data
+from torchgp.training.ties import noise_floor
 from torchgp.training.trainer import train
+from torchgp.training.tying import tied_lengthscales
 
 # As a share of the targets' variance.
 _NOISE_FLOOR = 1e-6
+# In unique inputs. Up to the first, every step is exact. Up to the second, the last ones are.
+_EXACT_INPUTS = 350
+_EXACTLY_FINISHED_INPUTS = 800
+_BATCH_ROWS = 768
+_PHASE_STEPS = 20
+_PASSES_A_PHASE = 2
+_ROUGH_PASSES = 4
+_SEARCH_STEPS = 30
+_FEATURES_AT_FULL_BATCH = 40
 
 
 class Trained(NamedTuple):
-    """A model of the encoded columns."""
+    """A model of the encoded columns, which may be of one of the outputs alone."""
 
     gp: GP
     history: History
 
 
 class Phase(NamedTuple):
-    """So many steps on one objective. Each phase finds its neighbours anew, under the kernel as it then is."""
+    """So many steps on one objective. Each phase finds its neighbours anew, and refines any weights of the rows."""
 
     objective: Literal["full", "neighbours", "groups"]
     steps: int
@@ -46,56 +62,82 @@ class Phase(NamedTuple):
 
 @dataclass(frozen=True)
 class Trainer:
-    """Trains on one `dataset`, until a `deadline` on the monotonic clock.
-
-    `earlier` holds the candidates that were trained on the same rows, by name.
-    """
+    """Trains on one `dataset`, until a `deadline` on the monotonic clock."""
 
     dataset: Dataset
     settings: SolveSettings
-    earlier: dict[str, Trained] = field(default_factory=dict)
     deadline: float = math.inf
 
-    def fit(self, gp: GP, options: Training) -> Trained:
-        """As `GP.fit` does."""
+    @functools.cached_property
+    def _inputs(self) -> int:
+        return max(output.unique_count for output in self.dataset.by_gaps())
+
+    @property
+    def _batch_rows(self) -> int:
+        return round(_BATCH_ROWS * min(1, max(0.1, _FEATURES_AT_FULL_BATCH / self.dataset.x.shape[1])))
+
+    def fit(self, gp: GP, thorough: bool) -> Trained:
+        """As `GP.fit` does. Unless it is to be `thorough`, the descents are short."""
+        options = Training()
+        if not thorough:
+            is_exact = self._inputs <= _EXACT_INPUTS or gp.layout != "shared"
+            objective: Literal["auto", "neighbours"] = "auto" if is_exact else "neighbours"
+            batch_size = self._batch_rows // 4 if self._batch_rows == _BATCH_ROWS else max(64, self._batch_rows // 4)
+            options = Training(objective, _SEARCH_STEPS, tolerance=1e-3, group_neighbours=0, batch_size=batch_size)
         if self.deadline < math.inf:
             options = replace(options, time_limit=max(1e-3, self.deadline - time.monotonic()))
         gp.to(self.dataset.x.device).eval()
-        gp.adapt(self.dataset.x, None)
+        adapt(gp, self.dataset)
         return Trained(gp, train(gp, self.dataset, self.settings, options).history)
 
     def initialize(self, gp: GP) -> None:
-        """Give the hyperparameters their shapes, and starting values from the data, as `anneal` needs."""
+        """Give the hyperparameters their shapes and starting values. Under heavy tails, gross targets have no say."""
         gp.to(self.dataset.x.device).eval()
         check(gp, self.dataset)
-        gp.adapt(self.dataset.x, None)
-        start_from_data(gp, self.dataset.informative())
+        adapt(gp, self.dataset)
+        start_from_data(gp, self._for_start(gp))
 
-    def anneal(self, gp: GP, phases: Sequence[Phase], rate: float) -> Trained:
-        """A set number of steps, at a learning rate that falls from `rate`. ARD lengthscales share a learnt prior."""
-        groups = [group.dataset for group in outputs_of(gp).groups(gp, self.dataset.informative())]
+    def _for_start(self, gp: GP) -> Dataset:
+        if gp.likelihood.conjugate or gp.likelihood.discrete:
+            return self.dataset
+        low, high = self.dataset.y.nanquantile(self.dataset.y.new_tensor([0.05, 0.95]), dim=0)
+        return replace(self.dataset, y=self.dataset.y.clamp(low, high)) if (low < high).all() else self.dataset
+
+    def anneal(self, gp: GP, steps: int, rate: float, finish: bool) -> Trained:
+        """So many steps, at a falling `rate`. With `finish`, the last take out neighbours' bias."""
+        groups = [initialised(gp, group.dataset) for group in outputs_of(gp).groups(gp, self.dataset)]
+        by_neighbours = self.settings if self._inputs <= _EXACT_INPUTS else replace(self.settings, solver=Vecchia())
+        options = Training(batch_size=self._batch_rows, group_neighbours=256)
 
         def objective(name: str, number: int) -> Objective:
+            groups[:] = [refined(gp, group, by_neighbours, _PASSES_A_PHASE) for group in groups]
             if name == "full":
-                return FullLikelihood(gp, groups, self.settings)
-            kind = NeighbourLikelihood if name == "neighbours" else GroupLikelihood
-            settings = replace(self.settings, seed=self.settings.seed + number)
-            return kind(gp, groups, settings, Training(group_neighbours=256))
+                return FullLikelihood(gp, list(groups), self.settings)
+            kind = HeldNeighbours if name == "neighbours" else GroupLikelihood
+            return kind(gp, list(groups), replace(self.settings, seed=self.settings.seed + number), options)
 
+        phases = self._phases(gp, steps, finish)
         stages = [
             Stage(functools.partial(objective, phase.objective, number), phase.steps)
             for number, phase in enumerate(phases)
         ]
-        tied = [
-            hyperparameter
-            for hyperparameter in hyperparameters_of(gp).values()
-            if hyperparameter.name == "lengthscale" and hyperparameter.raw.numel() > 1
-        ]
         with torch.no_grad():
             first = gp.problem(groups[0])
             targets = first.y[:, 0] / first.scales[0]
-        history = anneal(stages, rate, _NOISE_FLOOR * targets.var().item(), tied, self.deadline)
-        return Trained(gp, history)
+            least_noise = _NOISE_FLOOR * targets.clamp(*fences(targets)).var().item()
+        tied = tied_lengthscales(gp, self._inputs * len(self.dataset.outputs))
+        with noise_floor(gp, groups, least_noise):
+            return Trained(gp, anneal(stages, rate, least_noise, tied, self.deadline))
+
+    def _phases(self, gp: GP, steps: int, finish: bool) -> Sequence[Phase]:
+        """Single rows tell most in a step while the kernel changes fast."""
+        has_features = feature_count(gp.kernel, self.dataset.x.shape[1]) is not None
+        if self._inputs <= _EXACT_INPUTS or has_features:
+            return _split("full", steps, steps if gp.likelihood.conjugate else _PHASE_STEPS // 2)
+        last = steps // 3 if finish else 0
+        phase_steps = max(_PHASE_STEPS, steps // 10)
+        finisher: Literal["full", "groups"] = "full" if self._inputs <= _EXACTLY_FINISHED_INPUTS else "groups"
+        return [*_split("neighbours", steps - last, phase_steps), *_split(finisher, last, 4 * phase_steps)]
 
     def move_points(self, trained: Trained) -> Moved:
         """Any inducing points of the settings. The hyperparameters stay as they were scored."""
@@ -109,7 +151,14 @@ class Trainer:
         return move_points(gp, groups, self.settings, options, history, Checkpoints(), noise_floor=None)
 
 
-def forget_training(gp: GP) -> None:
-    """The user gets a model with no trace of the search, whose warnings were never shown."""
-    forget_hints(gp)
-    gp.warned.clear()
+def glimpse(trained: Sequence[Trained], dataset: Dataset, settings: SolveSettings) -> Posterior:
+    """A posterior that is asked once. It spares a copy of each model, and any variational inference stops early."""
+    parts = [dataset] if len(trained) == 1 else [dataset.columns([output]) for output in dataset.outputs]
+    pairs = zip(trained, parts, strict=True)
+    groups = [group for (gp, _), part in pairs for group in infer(gp, part, settings, 1 / len(parts), _ROUGH_PASSES)]
+    return Posterior(PosteriorState([gp for gp, _ in trained], dataset, groups, settings))
+
+
+def _split(objective: Literal["full", "neighbours", "groups"], steps: int, longest: int) -> list[Phase]:
+    count = math.ceil(steps / longest)
+    return [Phase(objective, math.ceil(steps / count)) for _ in range(count)]

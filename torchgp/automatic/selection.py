@@ -1,161 +1,289 @@
-"""Model selection: train each candidate, score it on held-out rows, and train the best one further."""
+"""The race: every candidate starts cheaply, and only those that earn weight go on."""
 
 import contextlib
 import copy
-import functools
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import torch
 
 from torchgp.approximations import Vecchia
 from torchgp.automatic.budget import TimeBudget
-from torchgp.automatic.candidates import CandidateModel, Search
-from torchgp.automatic.conditioning import condition, conditioning_seconds, widen, widened_prediction
-from torchgp.automatic.evaluation import Evaluation, Round
-from torchgp.automatic.fitting import Trained, Trainer
+from torchgp.automatic.candidates import DEFAULT, LINEAR, Recipe, Signs, first_recipes, further_recipes
+from torchgp.automatic.fitting import Trained, Trainer, glimpse
+from torchgp.automatic.held_out import Answer
+from torchgp.automatic.kernels import Kernels
+from torchgp.automatic.rounds import Round, Test
+from torchgp.automatic.stacking import Stacking
+from torchgp.automatic.table import Table
 from torchgp.data.dataset import Dataset
 from torchgp.errors import ConvergenceError, InputError, MemoryLimitError, NumericalError, TorchGPError
 from torchgp.gaussian.settings import SolveSettings
-from torchgp.gp import GP
-from torchgp.model_selection.cross_validation import cross_validate, score_held_out
-from torchgp.model_selection.splitter import Predefined
+from torchgp.inference.variational import initialised
+from torchgp.kernels.abilities import feature_count
 from torchgp.model_selection.subsets import random_subset
-from torchgp.posterior.posterior import Posterior
-from torchgp.posterior.prediction import Prediction
-from torchgp.records import Fold, HeldOut
+from torchgp.outputs import outputs_of
 from torchgp.runtime.progress import bar
+from torchgp.solvers import Solver
+from torchgp.solvers.planning import plans
+from torchgp.training.unlike_outputs import need_own_models
 
-# With more unique inputs, each held-out row is predicted from its nearest training rows.
-_EXACTLY_SCORED_INPUTS = 8000
-_PREDICTION_NEIGHBOURS = 300
-_SUBSET_ROWS = 1000
 # A plain `TorchGPError` is none of a model's doing: it says that another rank has crashed, or is lost.
-_MODEL_FAILURES = InputError, ConvergenceError, NumericalError, MemoryLimitError
+MODEL_FAILURES = InputError, ConvergenceError, NumericalError, MemoryLimitError
+
+_FIRST_RATE = 0.25
+_FURTHER_RATE = 0.12
+_FIRST_STEPS = 40
+_FIRST_STEPS_OF_ONE_ROUND = 25
+_REFIT_STEPS = 24
+_ROWS_A_FURTHER_STEP = 70
+_FURTHER_STEPS = 50, 400
+_PROMISING_WEIGHT = 0.03
+_FINALISTS = 2
+# With more rows, each held-out one is predicted from its nearest training rows.
+_EXACTLY_SCORED_ROWS = 1700
+_PREDICTION_NEIGHBOURS = 100
+_CAVITY_NEIGHBOURS = 20
+_SIGN_ROWS = 500
+_THOROUGH_ROWS = 500
 
 
-class ModelSelection:
-    """One comparison of the candidates of a `search`.
+@dataclass
+class Entry:
+    """A candidate in the race.
 
     Attributes:
-        left_out: The candidates that got no score, each with the reason.
-        by_neighbours: Whether held-out rows were predicted from their neighbours, where the final model is exact.
+        trained: Its latest models: one of all outputs, or one for each.
+        answers: To the tests of all its rounds so far.
+        final_seconds: What conditioning on all rows is expected to take.
     """
 
-    def __init__(self, search: Search, dataset: Dataset, settings: SolveSettings, budget: TimeBudget) -> None:
+    recipe: Recipe
+    trained: list[Trained] = field(default_factory=list)
+    answers: list[Answer] = field(default_factory=list)
+    seconds: float = 0.0
+    final_seconds: float = 0.0
+
+
+class Race:
+    """One comparison of the candidates for a table.
+
+    Attributes:
+        entries: Those that have answered all the `tests`, by name.
+        left_out: The others, each with the reason.
+        scored_by_neighbours: Whether any held-out rows were predicted from their neighbours, where the end is exact.
+    """
+
+    def __init__(self, table: Table, settings: SolveSettings, budget: TimeBudget) -> None:
+        self.table = table
+        self.settings = settings
+        self.budget = budget
+        self.entries: dict[str, Entry] = {}
+        self.tests: list[Test] = []
         self.left_out: list[str] = []
-        self.by_neighbours = False
-        self._search = search
-        self._dataset = dataset
-        self._settings = settings
-        self._training_settings = replace(settings, solver=search.solver)
-        self._budget = budget
-        self._evaluations: dict[str, Evaluation] = {}
+        self.scored_by_neighbours = False
         self._failures: list[TorchGPError] = []
-        if dataset.known_noise_variance is not None:
-            budget.scorings = 2  # See `widened_held_out`.
+        self._parts = [table.counted.outputs]
 
-    def run(self) -> list[Evaluation]:
-        """The candidates that have a score, the best first."""
-        candidates = self._search.candidates
-        total = len(self._search.rounds) * len(candidates)
-        with bar("Choosing a model", total, self._settings.progress, "fit") as shown:
-            for number, folds in enumerate(self._search.rounds, 1):
-                trainer = Trainer(self._dataset.take(folds[0].train), self._training_settings)
-                for place, candidate in enumerate(candidates):
-                    shown.set_postfix_str(candidate.name)
-                    self._try(candidates[place:], trainer, folds)
-                    shown.update()
-                evaluations = list(self._evaluations.values())
-                if not evaluations:
-                    raise self._failures[0]
-                candidates = [evaluation.candidate for evaluation in evaluations]
-                if not self._budget.allows_again(sum(evaluation.seconds for evaluation in evaluations) / number):
+    def run(self) -> None:
+        first, *later = self.table.plan.rounds
+        with bar("Choosing a model", 1 + max(1, len(later)), self.settings.progress, "round") as shown:
+            self._first_round(first)
+            shown.update()
+            if not self.entries:
+                raise self._failures[0]
+            if self.table.plan.on_random_rows:
+                self._train_finalists(first)
+            for number, held in enumerate(later, 1):
+                self._drop_unpromising()
+                if not self.budget.allows(sum(entry.seconds for entry in self.entries.values()) / number):
                     break
-        return sorted(evaluations, key=lambda evaluation: evaluation.record().score)
+                for entry in list(self.entries.values()):
+                    self._try(entry, held, share=1 / len(self.entries))
+                self.tests += held.tests
+                shown.update()
+        if not self.entries:
+            raise self._failures[0]
 
-    def _try(self, waiting: Sequence[CandidateModel], trainer: Trainer, folds: Sequence[Fold]) -> None:
-        """One round of the first candidate that is `waiting`. One that misses a round is out."""
-        candidate = waiting[0]
-        is_first = not self._evaluations
-        is_new = candidate.name not in self._evaluations
-        if is_new and not is_first and not self._budget.allows_candidate(candidate):
-            self.left_out.append(f"{candidate.name}, for lack of time")
-            return
-        deadline = self._budget.candidate_deadline(waiting, is_first)
-        try:
-            with self._on_all_ranks():  # All ranks must leave out the same candidates.
-                result = self._train_and_score(candidate, replace(trainer, deadline=deadline), folds)
-        except _MODEL_FAILURES as error:
-            self._failures.append(error)
-            self.left_out.append(f"{candidate.name}, which failed: {str(error).rstrip('.')}")
-            result = None
-        if result is None:
-            self._evaluations.pop(candidate.name, None)
-            return
-        trainer.earlier[candidate.name] = result.trained
-        self._evaluations.setdefault(candidate.name, Evaluation(candidate)).rounds.append(result)
+    def stacking(self) -> Stacking:
+        answers = {name: entry.answers for name, entry in self.entries.items()}
+        return Stacking(self.table, self.tests, answers, self.settings.seed)
 
-    def _train_and_score(self, candidate: CandidateModel, trainer: Trainer, folds: Sequence[Fold]) -> Round | None:
-        budget = self._budget
-        began = budget.elapsed
-        trained = candidate.train(trainer)
-        if trained is None:
-            return None
-        if trained.history.interrupted:  # Half a model must not be compared with whole ones.
-            raise KeyboardInterrupt
-        planned_seconds = conditioning_seconds(trained.gp, self._dataset, self._settings)
-        budget.conditioning_seconds = max(budget.conditioning_seconds, 1.2 * planned_seconds)
-        scoring_began = budget.elapsed
-        held_out = self._held_out(trained.gp, folds)
-        scores = score_held_out(held_out, self._dataset)
-        budget.scoring_seconds = max(budget.scoring_seconds, budget.elapsed - scoring_began)
-        return Round(trained, held_out, scores, budget.elapsed - began)
-
-    def _held_out(self, gp: GP, folds: Sequence[Fold]) -> HeldOut:
-        return cross_validate(functools.partial(self._predict, gp), self._dataset, Predefined(folds))
-
-    @torch.no_grad()
-    def _predict(self, gp: GP, train: Dataset, test: Dataset) -> Prediction:
-        """An approximation that the user named is scored as itself."""
-        solver = self._settings.solver
-        if solver is None or not solver.approximate:
-            solver = self._search.solver
-        if solver is None and train.unique_count > _EXACTLY_SCORED_INPUTS:
-            solver = Vecchia(neighbours=1, prediction_neighbours=_PREDICTION_NEIGHBOURS)
-            self.by_neighbours = True
-            if train.known_noise_variance is not None:
-                self._budget.conditionings = 2  # See `FinalModel.widen`.
-        posterior = condition(gp, train, replace(self._settings, solver=solver, progress=False))
-        return posterior.predict(test.x, known_noise_variance=test.known_noise_variance)
-
-    def widened_held_out(self, evaluation: Evaluation, factor: float) -> HeldOut:
-        """Its predictions under the `factor`. Known noise keeps its size, so with it they are made again."""
-        folds: list[Fold] = []
-        predictions: list[Prediction] = []
-        for result in evaluation.rounds:
-            folds += result.held_out.folds
-            if self._dataset.known_noise_variance is None or factor == 1:
-                predictions += [widened_prediction(prediction, factor) for prediction in result.held_out.predictions]
+    def _first_round(self, held: Round) -> None:
+        self.tests += held.tests
+        for recipe in first_recipes(self.table):
+            self._try(Entry(recipe), held, share=0.3)
+        waiting = further_recipes(self.table, self._signs())
+        for place, recipe in enumerate(waiting):
+            if self.budget.allows(max(0.3, 3 * self.budget.scoring_seconds)):
+                self._try(Entry(recipe), held, share=1 / min(3, 1 + len(waiting) - place))
             else:
-                gp = copy.deepcopy(result.trained.gp)
-                widen(gp, factor)
-                predictions += self._held_out(gp, result.held_out.folds).predictions
-        return HeldOut(tuple(folds), tuple(predictions))
+                self.left_out.append(f"{recipe.name}, for lack of time")
 
-    def refit(self, evaluation: Evaluation) -> Trained:
-        """Trained on the held-out rows too. It stands as it was chosen, if time is short or that training fails."""
-        trained = evaluation.rounds[-1].trained
-        if self._budget.allows_again(evaluation.seconds):
-            trainer = Trainer(self._dataset, self._training_settings, deadline=self._budget.final_deadline())
-            with contextlib.suppress(*_MODEL_FAILURES), self._on_all_ranks():
-                return evaluation.candidate.refit(trainer, Trained(copy.deepcopy(trained.gp), trained.history))
+    def _drop_unpromising(self) -> None:
+        for name, weight in self.stacking().weights().items():
+            if weight < _PROMISING_WEIGHT and name not in (DEFAULT, LINEAR):
+                del self.entries[name]
+                self.left_out.append(f"{name}, which earned no weight")
+
+    def _train_finalists(self, held: Round) -> None:
+        """The heaviest train on, for longer the more rows there are. One that gains nothing stays as it was."""
+        weights = self.stacking().weights()
+        names = [name for name, weight in weights.items() if weight >= 3 * _PROMISING_WEIGHT and name != LINEAR]
+        low, high = _FURTHER_STEPS
+        steps = min(high, max(low, len(held.train) // _ROWS_A_FURTHER_STEP))
+        for name in names[:_FINALISTS]:
+            entry = self.entries[name]
+            if self.budget.allows(3 * self.budget.scoring_seconds):
+                began = self.budget.elapsed
+                with contextlib.suppress(*MODEL_FAILURES), self.on_all_ranks():
+                    trained = self._trained_on(entry, self.table.counted.take(held.train), steps, share=0.5)
+                    entry.answers = self._answers(trained, held.tests)
+                    entry.trained = trained
+                entry.seconds += self.budget.elapsed - began
+
+    def refitted(self, entry: Entry, share: float) -> list[Trained]:
+        """Trained on the held-out rows too, if the plan and the time allow."""
+        if not self.table.plan.refits or not self.budget.allows(entry.seconds / len(self.table.plan.rounds)):
+            return entry.trained
+        dataset = self.table.counted
+        if entry.recipe.joint or (entry.recipe.searched and self.table.rows <= _THOROUGH_ROWS):
+            return self._started(entry.recipe, dataset, share, thorough=True)
+        return self._trained_on(entry, dataset, max(_REFIT_STEPS, min(400, self.table.rows // 50)), share)
+
+    # One candidate.
+
+    def _try(self, entry: Entry, held: Round, share: float) -> None:
+        """One round, in a `share` of the time that remains. One that fails a round is out."""
+        name = entry.recipe.name
+        began = self.budget.elapsed
+        try:
+            with self.on_all_ranks():  # All ranks must leave out the same candidates.
+                entry.trained = self._started(entry.recipe, self.table.counted.take(held.train), share)
+                entry.final_seconds = entry.final_seconds or self._conditioning_seconds(entry.trained)
+                entry.answers += self._answers(entry.trained, held.tests)
+        except MODEL_FAILURES as error:
+            self._failures.append(error)
+            self.left_out.append(f"{name}, which failed: {str(error).rstrip('.')}")
+            self.entries.pop(name, None)
+            return
+        entry.seconds += self.budget.elapsed - began
+        self.budget.conditioning_seconds = max(self.budget.conditioning_seconds, 1.2 * entry.final_seconds)
+        self.entries[name] = entry
+
+    def _trainer(self, dataset: Dataset, share: float) -> Trainer:
+        settings = replace(self.settings, solver=None, progress=False)
+        return Trainer(dataset, settings, self.budget.deadline(share))
+
+    def _started(self, recipe: Recipe, dataset: Dataset, share: float, thorough: bool = False) -> list[Trained]:
+        """The first default that trains decides whether each output needs models of its own."""
+        parts = [dataset.outputs] if recipe.joint else self._parts
+        trained = []
+        for place, outputs in enumerate(parts):
+            trainer = self._trainer(dataset.columns(outputs), share / (len(parts) - place))
+            earlier = {name: entry.trained[place].gp for name, entry in self.entries.items() if not entry.recipe.joint}
+            kernels = Kernels(self.table, trainer.dataset, self.settings.seed, *map(earlier.get, (DEFAULT, LINEAR)))
+            gp = recipe.build(kernels)
+            if recipe.searched:
+                trained.append(trainer.fit(gp, thorough))
+            else:
+                trainer.initialize(gp)
+                kernels.start(gp)
+                is_final = not self.table.plan.on_random_rows
+                steps = round(recipe.effort * (_FIRST_STEPS if is_final else _FIRST_STEPS_OF_ONE_ROUND))
+                trained.append(trainer.anneal(gp, steps, _FIRST_RATE, finish=False))
+            if trained[-1].history.interrupted:  # Half a model must not be compared with whole ones.
+                raise KeyboardInterrupt
+        is_first = recipe.name == DEFAULT and not self.entries and len(parts) == 1
+        if is_first and need_own_models(trained[0].gp, dataset, self.settings.seed):
+            self._parts = [[output] for output in dataset.outputs]
+            return self._started(recipe, dataset, share)
         return trained
 
-    def condition_on_subset(self, gp: GP) -> Posterior:
-        """A cheap posterior, from few rows."""
-        rows = random_subset(self._dataset, _SUBSET_ROWS, self._settings.seed)
-        return condition(gp, self._dataset.take(rows), replace(self._training_settings, progress=False))
+    def _trained_on(self, entry: Entry, dataset: Dataset, steps: int, share: float) -> list[Trained]:
+        if entry.recipe.joint:
+            return entry.trained
+        further = []
+        for place, (earlier, outputs) in enumerate(zip(entry.trained, self._parts, strict=True)):
+            trainer = self._trainer(dataset.columns(outputs), share / (len(self._parts) - place))
+            gp, history = trainer.anneal(
+                copy.deepcopy(earlier.gp), round(steps * entry.recipe.effort), _FURTHER_RATE, finish=True
+            )
+            stages = tuple((name, len(earlier.history.losses) + first) for name, first in history.stages)
+            further.append(Trained(gp, replace(history, losses=earlier.history.losses + history.losses, stages=stages)))
+        return further
 
-    def _on_all_ranks(self) -> contextlib.AbstractContextManager[None]:
-        return self._settings.ranks.together(self._dataset.x.device)
+    @torch.no_grad()
+    def _answers(self, trained: Sequence[Trained], tests: Sequence[Test]) -> list[Answer]:
+        began = self.budget.elapsed
+        answers = []
+        for _, fold in tests:
+            settings = replace(self.settings, solver=self._scoring_solver(trained, len(fold.train)), progress=False)
+            test = self.table.counted.take(fold.test)
+            posterior = glimpse(trained, self.table.counted.take(fold.train), settings)
+            prediction = posterior.predict(test.x, known_noise_variance=test.known_noise_variance)
+            if not (prediction.mean.isfinite().all() and prediction.observed_variance.isfinite().all()):
+                raise NumericalError("Its predictions of held-out rows are not finite.")
+            answers.append(Answer(prediction))
+        self.budget.scoring_seconds = max(self.budget.scoring_seconds, self.budget.elapsed - began)
+        return answers
+
+    def _scoring_solver(self, trained: Sequence[Trained], rows: int) -> Solver | None:
+        """An approximation that the user named is scored as itself."""
+        if self.settings.approximate:
+            return self.settings.solver
+        gp = trained[0].gp
+        if rows <= _EXACTLY_SCORED_ROWS or is_low_rank(trained, self.table) or gp.layout != "shared":
+            return None
+        self.scored_by_neighbours = True
+        return Vecchia(1 if gp.likelihood.conjugate else _CAVITY_NEIGHBOURS, _PREDICTION_NEIGHBOURS)
+
+    @torch.no_grad()
+    def _conditioning_seconds(self, trained: Sequence[Trained]) -> float:
+        """An estimate. This raises if the solver or the memory limit does not suit the model."""
+        gp = trained[0].gp
+        outputs = outputs_of(gp)
+        outputs.check_settings(self.settings)
+        dataset = self.table.dataset if len(trained) == 1 else self.table.dataset.columns(self._parts[0])
+        groups = [replace(group, dataset=initialised(gp, group.dataset)) for group in outputs.groups(gp, dataset)]
+        systems = (self.settings.system(group.problem(), variances=0) for group in groups)
+        return len(trained) * sum(plans(system, self.settings.solver)[0].seconds for system in systems)
+
+    @torch.no_grad()
+    def _signs(self) -> Signs:
+        """From some of the rows. Outputs are judged one by one."""
+        if DEFAULT not in self.entries:
+            return Signs()
+        dataset = self.table.counted
+        present = dataset.take(~dataset.y.isnan().all(1))
+        some = present.take(random_subset(present, _SIGN_ROWS, self.settings.seed))
+        try:
+            with self.on_all_ranks():
+                settings = replace(self.settings, solver=None, progress=False)
+                posterior = glimpse(self.entries[DEFAULT].trained, some, settings)
+                means = posterior.leave_one_out().mean.reshape(some.y.shape)
+        except MODEL_FAILURES:
+            return Signs()
+        found = [
+            Signs.of(some.x[rows], y[rows], mean[rows], self.table.plan.on_random_rows)
+            for y, mean, rows in zip(some.y.T, means.T, ~some.y.isnan().T, strict=True)
+        ]
+        held_out = torch.cat([answer.prediction.mean for answer in self.entries[DEFAULT].answers[:1]])
+        y = dataset.y[self.tests[0].fold.test]
+        unexplained = ((y - held_out.reshape(y.shape)).square().nanmean(0) / _variance(dataset.y)).amax().item()
+        return Signs(
+            uneven=any(signs.uneven for signs in found),
+            heavy_tailed=any(signs.heavy_tailed for signs in found),
+            unexplained=unexplained,
+        )
+
+    def on_all_ranks(self) -> contextlib.AbstractContextManager[None]:
+        return self.settings.ranks.together(self.table.dataset.x.device)
+
+
+def is_low_rank(trained: Sequence[Trained], table: Table) -> bool:
+    return feature_count(trained[0].gp.kernel, table.dataset.x.shape[1]) is not None
+
+
+def _variance(y: torch.Tensor) -> torch.Tensor:
+    return (y - y.nanmean(0)).square().nanmean(0)

@@ -143,7 +143,7 @@ class TableEncoder:
         x = torch.cat([part.x for part in encoded], 1)
         strangeness = torch.stack([part.strangeness for part in encoded], 1)
         by_column = np.stack([np.broadcast_to(column.added_variance, self._outputs) for column in self.columns])
-        total = strangeness @ x.new_tensor(by_column)
+        total = torch.stack([part.strangeness + part.novelty for part in encoded], 1) @ x.new_tensor(by_column)
         most = x.new_tensor(self.most_added_variance)
         return Features(x, -most * (-total / most.where(most > 0, 1)).expm1(), strangeness)
 

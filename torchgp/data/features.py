@@ -21,8 +21,10 @@ from torchgp.tables.typed import level_numbers
 _MOST_LEVELS = 48
 _MOST_WORDS = 32
 _FEWEST_USES = 5
-_MARGIN = 0.1
-"""How far beyond the training values the kernel sees, as a share of their range."""
+_MARGIN = 3.0
+"""How far beyond the training values the kernel sees, in ranges of theirs."""
+_TREND_DOUBT = 0.05
+"""Between those values and that edge, the share of a straight effect's square that is added to the variance."""
 
 
 def choose_features(typed: TypedColumn, series: bool) -> Column:
@@ -45,7 +47,9 @@ def choose_features(typed: TypedColumn, series: bool) -> Column:
         step = _lower_median(np.diff(np.unique(present)))
         cycles = tuple(days for days in CYCLES if 2.5 * step < days < (high - low) / 1.5)
     gaps = len(present) < len(values)
-    return replace(column, fill=_lower_median(present), gaps=gaps, reach=(low - margin, high + margin), cycles=cycles)
+    reach = low - margin, high + margin
+    seen = (low, high) if low < high else ()
+    return replace(column, fill=_lower_median(present), gaps=gaps, reach=reach, seen=seen, cycles=cycles)
 
 
 def _lower_median(values: np.ndarray) -> float:
@@ -71,6 +75,8 @@ class ColumnFeatures(NamedTuple):
 
     x: Tensor
     strangeness: Tensor
+    novelty: Tensor | float = 0.0
+    """The same, for a value that the kernel sees as it is, but which lies beyond those that it was trained on."""
 
 
 def to_numbers(column: Column, values: Any) -> Tensor:
@@ -118,13 +124,16 @@ def encode(column: Column, values: Tensor) -> ColumnFeatures:
 
 
 def reaching(column: Column, values: Tensor) -> Column:
-    """With a reach that takes in these numbers."""
-    low, high = column.reach
+    """Having seen these numbers too, and with a reach that takes them in."""
+    low, high = column.seen or column.reach
     beyond = values[(values < low) | (values > high)].tolist()
     if not beyond:
         return column
-    margin = _MARGIN * (max(high, *beyond) - min(low, *beyond))
-    return replace(column, reach=(min(low, min(beyond) - margin), max(high, max(beyond) + margin)))
+    low = min(low, *beyond)
+    high = max(high, *beyond)
+    margin = _MARGIN * (high - low)
+    reach = min(column.reach[0], low - margin), max(column.reach[1], high + margin)
+    return replace(column, reach=reach, seen=(low, high))
 
 
 def _encode_numbers(column: Column, values: Tensor) -> ColumnFeatures:
@@ -132,11 +141,14 @@ def _encode_numbers(column: Column, values: Tensor) -> ColumnFeatures:
     values = values.masked_fill(gaps, column.fill)
     features = [values]
     strangeness = torch.zeros_like(values)
+    novelty: Tensor | float = 0.0
     if column.reach:
         low, high = column.reach
         features = [values.clamp(low, high)]
         # Along a straight effect on evenly spread inputs, this is the square of what the edge leaves out.
+        low, high = column.seen or column.reach
         strangeness = 12 * ((values - features[0]) / (high - low)).clamp(-1e3, 1e3) ** 2
+        novelty = 12 * _TREND_DOUBT * ((features[0] - values.clamp(low, high)) / (high - low)) ** 2
     for days in column.cycles:
         angle = values.remainder(days) * (2 * math.pi / days)
         features += [angle.cos().masked_fill(gaps, 0), angle.sin().masked_fill(gaps, 0)]
@@ -144,7 +156,7 @@ def _encode_numbers(column: Column, values: Tensor) -> ColumnFeatures:
         features.append(gaps.double())
     else:
         strangeness = strangeness.where(~gaps, strangeness + 1)
-    return ColumnFeatures(torch.stack(features, 1), strangeness)
+    return ColumnFeatures(torch.stack(features, 1), strangeness, novelty)
 
 
 def decode(column: Column, features: np.ndarray) -> np.ndarray:

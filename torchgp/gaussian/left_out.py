@@ -31,11 +31,13 @@ class LeftOut(NamedTuple):
         pairs: (m, 2), a sampled row and its nearest other.
         errors: (m, 2, T).
         expected: (m,), the correlation that the model expects between a pair's errors.
+        deviations: (m, 2, T), those standard deviations.
     """
 
     pairs: Tensor
     errors: Tensor
     expected: Tensor
+    deviations: Tensor
 
 
 class _Pairs(NamedTuple):
@@ -71,7 +73,7 @@ def sample_left_out(latent: LatentPosterior, size: int, seed: int, among: Tensor
     correlations = covariances[:, 0, 1] / deviations.prod(1)
     # A row that is an inducing point stays one when it is left out, so it says nothing of how new rows fare.
     kept = omitted[:, 0, 0].abs() >= 1e-3 * omitted[:, 0, 0].nanmedian()
-    return LeftOut(pairs.rows[kept], errors[kept], correlations[kept])
+    return LeftOut(pairs.rows[kept], errors[kept], correlations[kept], deviations[kept, :, None] * latent.scales)
 
 
 def _with_nearest(latent: LatentPosterior, rows: Tensor, count: int) -> Tensor:

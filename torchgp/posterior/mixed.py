@@ -141,6 +141,23 @@ class Mixed(Normal):
         found = torch.stack([self._quantile(level, observed) for level in each_level])
         return found.reshape(*levels.shape[:count], *self.mean.shape)
 
+    def crps(self, y: Tensor) -> Tensor:
+        """From each part's own quantiles, so that none of the mixture's has to be sought."""
+        nodes = torch.arange(-4.9, 5, 0.2, dtype=y.dtype, device=y.device)
+        levels = torch.special.ndtr(nodes).reshape(-1, *[1] * y.ndim)
+        atoms = [part.quantile(levels, True).movedim(0, -1) for part in self.parts]
+        return self.crps_of_atoms(y, atoms, (-nodes.square() / 2).softmax(0))
+
+    def crps_of_atoms(self, y: Tensor, atoms: Sequence[Tensor], chances: Tensor) -> Tensor:
+        """The CRPS if each part were its `atoms`, along a last dimension, with these `chances`."""
+        centre = self.centre[..., None]
+        values = self.support.clamp(centre + self.observed_factor[..., None] * (torch.cat(list(atoms), -1) - centre))
+        values, order = (values.round() if self.support.whole else values).sort()
+        chances = torch.cat([weight * chances for weight in self.weights])[order]
+        levels = chances.cumsum(-1) - chances / 2
+        errors = y[..., None] - values
+        return (2 * chances * errors * torch.where(errors < 0, levels - 1, levels)).sum(-1)
+
     def normal_form(self, observed: bool) -> NormalForm:
         """From a table of its quantiles. The response takes a row of values for each of its rows."""
         nodes = torch.arange(-_TABLE_REACH, _TABLE_REACH + _TABLE_STEP / 2, _TABLE_STEP).to(self.mean)

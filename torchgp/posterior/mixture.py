@@ -97,10 +97,14 @@ class Mixture(Posterior):
         return matrix * _outer(self._factors(responses.as_rows(self, x)).reshape(matrix.shape[:-1]))
 
     def sample(self, x: Data, count: int = 1, *, seed: int | None = None, **row_values: Data) -> Tensor:
+        """As `Posterior.sample`, but always without noise: a member that models counts gives their expectation."""
         check_count("count", count, 0)
+        for name, values in row_values.items():
+            if values is not None:
+                raise InputError(f"A mixture's samples are expectations, so they take no {name}.")
 
         def draw(member: Posterior, count: int, seed: int) -> Paths:
-            return lambda rows: member.sample(rows, count, seed=seed, **row_values)
+            return lambda rows: responses.sample(member, rows, count, seed)
 
         return _MixedPaths(self, count, seed, draw)(x)
 

@@ -86,6 +86,11 @@ def noise_covariance(posterior: Posterior, x: Data) -> Tensor:
     return (prediction.observed_variance - prediction.variance).clamp(min=0).reshape(*batch, -1).diag_embed()
 
 
+def sample(posterior: Posterior, x: Data, count: int, seed: int) -> Tensor:
+    """Of h(f), where `Posterior.sample` would go on to draw counts."""
+    return posterior._state.likelihood.response(posterior.latent.sample(x, count, seed=seed))
+
+
 def mean_and_shift(posterior: Posterior, x: Data) -> tuple[Tensor, Tensor]:
     """The predictive mean, and what must be added to samples at these rows so that it is theirs too."""
     if posterior._state.likelihood.linear:

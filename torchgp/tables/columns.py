@@ -48,6 +48,7 @@ class Column:
         fill: What a gap among numbers, dates or times is taken as.
         gaps: Whether training had such gaps, so that an indicator marks them.
         reach: The lowest and highest value that the kernel sees; beyond them it sees the edge.
+        seen: The lowest and highest training value, beyond which a row's variance grows. Unset, they are the reach.
         added_variance: The variance of f that comes from not knowing this input.
         cycles: In days, the periods whose phase is a pair of features.
         spelling: How the training table wrote it.
@@ -63,10 +64,12 @@ class Column:
     added_variance: Variance = 0.0
     cycles: tuple[float, ...] = ()
     spelling: Spelling = Spelling()  # noqa: RUF009
+    seen: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        if self.reach and not (len(self.reach) == 2 and self.reach[0] < self.reach[1]):
-            raise InputError(f"The reach of {self.name!r} must be [low, high], not {list(self.reach)}.")
+        for key, ends in {"reach": self.reach, "seen": self.seen}.items():
+            if ends and not (len(ends) == 2 and ends[0] < ends[1]):
+                raise InputError(f"The {key} of {self.name!r} must be [low, high], not {list(ends)}.")
         if not math.isfinite(self.fill) or not all(days > 0 for days in self.cycles):
             raise InputError(f"The fill of {self.name!r} must be finite, and its cycles positive.")
 
@@ -83,6 +86,7 @@ class Column:
             new_category=_RULES_IN_SPECS.get(kind),
             levels=tuple(map(str, keywords.pop("levels", ()))),
             reach=tuple(map(float, keywords.pop("reach", ()))),
+            seen=tuple(map(float, keywords.pop("seen", ()))),
             cycles=tuple(map(float, keywords.pop("cycles", ()))),
             added_variance=as_variance(keywords.pop("doubt", 0.0)),
             spelling=Spelling(**spelling),

@@ -35,13 +35,17 @@ class ColumnWarp(OnNewInputs):
     Args:
         knots: Columns x knots, ascending; unset, from the training rows.
         slopes: Columns x (knots − 1), positive. Only their ratios within a column count.
+        continued: Whether each warp goes on beyond the range with its outermost slopes, in place of 1.
     """
 
     takes_any_row = True
     _unprinted = ("knots", "slopes")
 
-    def __init__(self, kernel: Kernel, *, knots: Value = None, slopes: Value = None, **options: Any) -> None:
+    def __init__(
+        self, kernel: Kernel, *, knots: Value = None, slopes: Value = None, continued: bool = False, **options: Any
+    ) -> None:
         super().__init__(kernel, **options)
+        self.continued = continued
         self.declare("knots", knots, shape="any", sign="any", default=0.0)
         self.declare("slopes", slopes, shape="any")
         self.hyperparameters["knots"].hold()
@@ -53,7 +57,15 @@ class ColumnWarp(OnNewInputs):
         widths = knots.diff()
         rises = self.slopes * widths
         totals = rises.sum(1, keepdim=True)
-        return x + climbed(x, knots, rises * (widths.sum(1, keepdim=True) / totals.where(totals > 0, 1.0)) - widths)
+        rises = rises * (widths.sum(1, keepdim=True) / totals.where(totals > 0, 1.0))
+        warped = x + climbed(x, knots, rises - widths)
+        if not self.continued:
+            return warped
+        extra_slopes = (rises - widths) / widths.where(widths > 0, 1.0)
+        last = ((widths > 0).sum(1, keepdim=True) - 1).clamp(min=0)
+        below = (x - knots[:, 0]).clamp(max=0)
+        above = (x - knots[:, -1]).clamp(min=0)
+        return warped + below * extra_slopes[:, 0] + above * extra_slopes.gather(1, last)[:, 0]
 
     def name_inputs(self, names: tuple[str, ...] | None) -> None:
         super().name_inputs(names)

@@ -1,0 +1,89 @@
+"""Predictions of held-out rows, with what it takes to mix and score them quickly."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import stats
+from torch import Tensor
+
+from torchgp.automatic.rounds import Test
+from torchgp.automatic.table import Table
+from torchgp.likelihoods.binomial import BinomialLogitNormal
+from torchgp.likelihoods.count_distribution import CountDistribution
+from torchgp.model_selection.scoring import Scores, score
+from torchgp.posterior.mixed import Mixed, mix
+from torchgp.posterior.prediction import Prediction
+
+_ATOMS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """One candidate's prediction of one test."""
+
+    prediction: Prediction
+
+    @cached_property
+    def atoms(self) -> Tensor:
+        """(m, T, atoms): equally likely values, which stand for the distribution."""
+        levels = (np.arange(_ATOMS) + 0.5) / _ATOMS
+        prediction = self.prediction
+        is_of_counts = isinstance(prediction.distribution, CountDistribution)
+        atoms = _like_counts(prediction, levels) if is_of_counts else prediction.quantile(levels)
+        return atoms.reshape(_ATOMS, len(prediction.mean), -1).movedim(0, -1)
+
+
+def _like_counts(prediction: Prediction, levels: np.ndarray) -> Tensor:
+    """The quantiles of Bernoulli's or the negative binomial law with its moments. Its own take a quadrature each."""
+    mean = prediction.mean.cpu().numpy().clip(1e-12)
+    if isinstance(prediction.distribution, BinomialLogitNormal):
+        return prediction.mean.new_tensor(levels[:, None] > 1 - mean)
+    chance = (mean / prediction.observed_variance.cpu().numpy().clip(1e-12)).clip(1e-9, 0.999)
+    return prediction.mean.new_tensor(stats.nbinom.ppf(levels[:, None], mean * chance / (1 - chance), chance))
+
+
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """A mixture of `answers` to one `test`, with a `factor` on its deviations. It is a `Predictive`."""
+
+    table: Table
+    test: Test
+    answers: Sequence[Answer]
+    weights: Sequence[float]
+    factor: Tensor | float = 1.0
+
+    @cached_property
+    def y(self) -> Tensor:
+        """In the shape of a prediction."""
+        return self.table.counted.y[self.test.fold.test].reshape(self.answers[0].prediction.mean.shape)
+
+    @cached_property
+    def distribution(self) -> Mixed:
+        known = self.table.counted.known_noise_variance
+        if known is not None:
+            known = known[self.test.fold.test].reshape(-1, *[1] * (self.y.ndim - 1))
+        parts = [answer.prediction.distribution for answer in self.answers]
+        return mix(parts, self.weights, self.factor, self.table.support, known)
+
+    def widened(self, factor: Tensor) -> "Blend":
+        """`factor` is (m, T) or (T,)."""
+        return replace(self, factor=factor if self.y.ndim > 1 else factor[..., 0])
+
+    def scores(self) -> Scores:
+        return score(self, self.y)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.distribution.mean
+
+    def log_density(self, y: Tensor) -> Tensor:
+        return self.distribution.log_density(y)
+
+    def cdf(self, y: Tensor) -> Tensor:
+        return self.distribution.cdf(y)
+
+    def crps(self, y: Tensor) -> Tensor:
+        atoms = [answer.atoms.reshape(*y.shape, _ATOMS) for answer in self.answers]
+        return self.distribution.crps_of_atoms(y, atoms, y.new_full((_ATOMS,), 1 / _ATOMS))

@@ -1,0 +1,101 @@
+"""Which rows the candidates train on, and which they are scored on.
+
+Training is dear and conditioning is cheap. So one training serves several folds, all of whose test rows it leaves out.
+"""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchgp.model_selection.row_table import RowTable
+from torchgp.model_selection.schemes import find_schemes, splitters_for
+from torchgp.model_selection.splitters import Random, Scheme, Situation
+from torchgp.model_selection.structure import find_structure
+from torchgp.records import Fold
+
+_FOLDS = 6
+_ROUNDS = 3
+# Up to the first, every row is tested. Up to the second, two thirds are. Beyond, one training is all that there is.
+_ALL_TESTED_ROWS = 600
+_REFITTED_ROWS = 1500
+_MOST_FOLDS = 12
+_SIDE_FOLDS = 3
+_SIDE_ROWS = 200
+
+
+class Test(NamedTuple):
+    situation: Situation
+    fold: Fold
+
+
+class Round(NamedTuple):
+    """The rows that the hyperparameters train on, and the folds that they are then conditioned on and scored on."""
+
+    train: np.ndarray
+    tests: list[Test]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Hyperparameters never see the test rows of the leading scheme: that of new groups, or else the first.
+
+    Attributes:
+        refits: Whether the members train on all rows in the end.
+        on_random_rows: Whether the one round leaves out only random rows, so that leave-one-out errors can judge them.
+    """
+
+    schemes: list[Scheme]
+    rounds: list[Round]
+    refits: bool
+    on_random_rows: bool
+
+    def scheme(self, situation: Situation) -> Scheme:
+        return next(scheme for scheme in self.schemes if scheme.situation is situation)
+
+
+def plan_rounds(table: RowTable, is_counted: np.ndarray, cv: Any, seed: int) -> Plan:
+    """`is_counted` marks the rows that may be trained on and tested."""
+    count = int(is_counted.sum())
+    is_small = count <= _REFITTED_ROWS
+    if cv is not None:
+        schemes = find_schemes(table, cv, seed)
+    elif is_small:
+        schemes = find_schemes(table, _FOLDS, seed)
+    else:
+        fraction = min(0.2, (1000 if count < 10_000 else 2000) / count)
+        others = splitters_for(find_structure(table), seed)[1:]
+        schemes = [Random(fraction=fraction, seed=seed).scheme(table)]
+        schemes += [splitter.scheme(table).limited(_SIDE_FOLDS, _SIDE_ROWS) for splitter in others]
+    schemes = [_among(scheme.limited(_MOST_FOLDS, 2000), is_counted) for scheme in schemes]
+    schemes = [scheme for scheme in schemes if scheme.folds] or schemes[:1]
+    leading = schemes[0]
+    if is_small:
+        leading = next((scheme for scheme in schemes if scheme.situation is Situation.NEW_GROUPS), leading)
+
+    rounds = _rounds_of(leading)[: _ROUNDS if count <= _ALL_TESTED_ROWS else 2 if is_small else 1]
+    for scheme in schemes:
+        if scheme is not leading:
+            for number, fold in enumerate(scheme.folds[: _FOLDS if count <= _ALL_TESTED_ROWS else _SIDE_FOLDS]):
+                rounds[number % len(rounds)].tests.append(Test(scheme.situation, fold))
+    on_random_rows = not is_small and cv is None
+    return Plan(schemes, rounds, not on_random_rows, on_random_rows)
+
+
+def _among(scheme: Scheme, is_counted: np.ndarray) -> Scheme:
+    folds = (Fold(*(rows[is_counted[rows]] for rows in fold)) for fold in scheme.folds)
+    return replace(scheme, folds=tuple(fold for fold in folds if len(fold.test) and len(fold.train) > 1))
+
+
+def _rounds_of(scheme: Scheme) -> list[Round]:
+    """Folds share a training only if they have most of their training rows in common."""
+    rounds = []
+    for number in range(min(_ROUNDS, len(scheme.folds))):
+        folds = scheme.folds[number::_ROUNDS]
+        train = functools.reduce(np.intersect1d, [fold.train for fold in folds])
+        if len(train) < 0.6 * len(folds[0].train):
+            folds = folds[:1]
+            train = folds[0].train
+        rounds.append(Round(train, [Test(scheme.situation, fold) for fold in folds]))
+    return rounds
