@@ -57,6 +57,7 @@ nav:
       - botorch.md
       - scikit-learn.md
       - configs.md
+      - sweeps.md
       - model-files.md
       - serving.md
       - analysis.md

@@ -18,7 +18,7 @@ OUT = Path("runs/sarcos-matern")
 
 def measure():
     rate = multiply_rate()
-    if main(["run", str(CONFIGS / "sarcos.yaml"), "--out", str(OUT), "--no-resume"]):
+    if main(["run", str(CONFIGS / "sarcos.yaml"), "--out", str(OUT), "--no-resume", "--overwrite"]):
         sys.exit("The run failed.")
     metrics = json.loads((OUT / "metrics.json").read_text())
     seconds, solver, rows = metrics["seconds"], metrics["solver"], metrics["data"]["training_rows"]

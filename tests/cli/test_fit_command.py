@@ -18,6 +18,10 @@ def smse(printed, row="GP"):
     return float(printed.out.split(f"\n{row}")[1].split()[0])
 
 
+def rmse(printed, row):
+    return float(printed.out.split(f"\n{row}")[1].split()[2])
+
+
 @pytest.mark.slow
 def test_pure_noise_scores_as_noise(torchgp, random):
     pandas.DataFrame(random.normal(size=(40, 9))).add_prefix("x").to_csv("noise.csv", index=False)
@@ -43,9 +47,32 @@ def test_a_season_on_a_trend_is_found_and_forecast_with_dates(torchgp, random):
     level = 300 + 0.2 * months + 0.0004 * months**2 + 3 * np.sin(2 * np.pi * months / 12)
     days = pandas.date_range("2000-01-01", periods=150, freq="MS")
     pandas.DataFrame({"day": days, "y": level + 0.3 * random.normal(size=150)}).to_csv("a.csv", index=False)
-    assert smse(torchgp("fit a.csv --target y --out m.tgp")) * level.var() < 0.6**2
+    printed = torchgp("fit a.csv --target y --out m.tgp")
+    assert rmse(printed, "interpolation") < 0.6 < rmse(printed, "GP") == rmse(printed, "forecast")
+    y = pandas.read_csv("a.csv").y.to_numpy()
+    errors = [y[origin : origin + 15] - np.resize(y[origin - 12 : origin], 15) for origin in (105, 120, 135)]
+    assert rmse(printed, "seasonal naive") == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=1e-3)
     forecast = Page("m.report.html").text.split("Forecast")[1].split("Predicted against")[0]
     assert "2014" in forecast.split() and "last training row" in forecast
+
+
+def test_stated_groups_are_held_out_whole_and_need_not_be_an_input(torchgp, random):
+    pen = np.repeat(list("abcd"), 6)
+    x = np.arange(24) + random.random(24)
+    y = np.repeat(random.normal(0, 5, 4), 6) + 0.1 * random.normal(size=24)
+    pandas.DataFrame({"pen": pen, "x": x, "y": y}).sample(frac=1, random_state=0).to_csv("a.csv", index=False)
+    fixed = "--no-training --noise-variance 0.01 --mean 0 --kernel SquaredExponential(lengthscale=2,variance=25)"
+    printed = torchgp(f"fit a.csv --target y --ignore pen --groups pen --out m.tgp {fixed}")
+    covariance = 25 * np.exp(-((x[:, None] - x) ** 2) / 8) + 0.01 * np.eye(24)
+    errors = [
+        y[out] - covariance[out][:, ~out] @ np.linalg.solve(covariance[~out][:, ~out], y[~out])
+        for out in (pen == name for name in "abcd")
+    ]
+    assert rmse(printed, "GP") == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=1e-3)
+    assert rmse(printed, "GP") == rmse(printed, "new groups") > rmse(printed, "interpolation")
+    assert "new groups" in Page("m.report.html").text
+    assert "text in 'pen'" in torchgp("fit a.csv --target y --time pen --out other.tgp", status=1).err
+    assert not Path("other.tgp").exists()
 
 
 def test_the_report_labels_lengthscales_and_marks_stages(torchgp, random):
@@ -62,10 +89,8 @@ def test_the_report_labels_lengthscales_and_marks_stages(torchgp, random):
     assert stage in lines and "Linear regression" in lines and 0 < before < len(posterior.history.losses)
 
 
-@pytest.mark.parametrize("command", ["fit a.csv --target y --out out/model.tgp", "run a.yaml --out out"])
-def test_ctrl_c_keeps_the_earlier_model(command, torchgp, monkeypatch):
+def test_ctrl_c_keeps_the_earlier_model(torchgp, monkeypatch):
     Path("a.csv").write_text("x,y\n" + "".join(f"{x},{np.sin(x)}\n" for x in range(20)))
-    Path("a.yaml").write_text("data: {path: a.csv, target: y}")
     Path("out").mkdir()
     tg.GP(noise_variance=1).condition([0], [1]).save("out/model.tgp")
     before, loss = Path("out/model.tgp").read_bytes(), FullLikelihood.loss
@@ -76,7 +101,7 @@ def test_ctrl_c_keeps_the_earlier_model(command, torchgp, monkeypatch):
         return loss(self, step)
 
     monkeypatch.setattr(FullLikelihood, "loss", interrupted)
-    torchgp(command, status=130)
+    torchgp("fit a.csv --target y --out out/model.tgp", status=130)
     assert Path("out/model.tgp").read_bytes() == before
     assert tg.load("out/model.unfinished.tgp").history.stop_reason == "interrupted"
 

@@ -29,7 +29,7 @@ def test_outputs_agree_and_the_resolved_config_repeats_them(torchgp):
     Path("arm.yaml").write_text(ARM)
     printed = torchgp("run arm.yaml kernel=SquaredExponential --out out solver=cg")
     files = {"config.yaml", "metrics.json", "model.tgp", "predictions.csv", "report.html", "versions.json"}
-    assert {path.name for path in Path("out").iterdir()} == files
+    assert {path.name for path in Path("out").iterdir()} == {*files, ".members"}
     assert "simulated" in printed.err
     found, rows = metrics(), pandas.read_csv("out/predictions.csv")
     assert found["smse"] == pytest.approx(np.mean((rows["true"] - rows["mean"]) ** 2) / np.var(rows["true"]))
@@ -53,16 +53,16 @@ def test_comparison_over_models_seeds_and_folds(torchgp):
     assert {path.name for path in Path().iterdir()} == {"a.yaml", "out"}
 
 
-@pytest.mark.parametrize(("change", "fits"), [("", 5), ("--no-resume", 8), ("data.noise_std=1", 8)])
+@pytest.mark.parametrize(("change", "fits"), [("", 5), ("--no-resume", 8), ("data.noise_std=1 --overwrite", 8)])
 def test_finished_fits_are_kept_unless_something_changed(torchgp, monkeypatch, change, fits):
     Path("a.yaml").write_text(COMPARISON)
     run, calls = Trial.run, []
 
-    def counted(*arguments):
+    def counted(*arguments, **keywords):
         calls.append(None)
         if len(calls) == 4:
             raise KeyboardInterrupt
-        return run(*arguments)
+        return run(*arguments, **keywords)
 
     monkeypatch.setattr(Trial, "run", counted)
     torchgp("run a.yaml --out out save_model=false", status=130)

@@ -4,6 +4,7 @@ import pytest
 
 from torchgp.errors import InputError
 from torchgp.experiment.config import load_config
+from torchgp.experiment.grid import expand
 from torchgp.experiment.model import ConfiguredModel
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -16,6 +17,7 @@ def load(tmp_path):
         config = load_config(tmp_path / "a.yaml", overrides)
         for name, keys in config.compared_models().items():
             ConfiguredModel(keys, f"models.{name}" if config.models else "")
+        expand(config)
         return config
 
     return load
@@ -24,8 +26,8 @@ def load(tmp_path):
 @pytest.mark.parametrize("path", sorted(CONFIGS.glob("*.yaml")), ids=lambda path: path.name)
 def test_shipped_configs_are_valid(path, monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHGP_DATA", str(tmp_path))
-    for keys in load_config(path).compared_models().values():
-        assert isinstance(ConfiguredModel(keys).takes_text, bool)
+    for variant in expand(load_config(path)):
+        assert isinstance(ConfiguredModel(variant.config).takes_text, bool)
 
 
 @pytest.mark.parametrize("name", ["arm", "sarcos"])
@@ -54,6 +56,14 @@ def test_built_in_configs_equal_their_files(name):
         ("solver=cg(tolerence=1)", "solver: .*Did you mean 'tolerance'"),
         ("training.learning_rat=1", "training: .*Did you mean 'learning_rate'"),
         ("models={a: {kernel: Linar}}", r"models\.a\.kernel: .*'Linear'"),
+        ("grid={seed: 3}", "grid.seed: .*list"),
+        ("grid={seed: []}", "grid.seed: .*at least 1"),
+        ("sead=1,2", "grid, at sead=1: Unknown key 'sead'"),
+        ("models.c.solver=cg,cholesky", "Unknown model 'c'"),
+        ("grid.tracking=[mlflow]", "cannot be varied"),
+        ("grid=" + str({key: list(range(99)) for key in ("seed", "mean", "repeats")}), "970,299 members"),
+        ("grid={repeats: [6000, 7000]}", "13,000 members.*limit is 10,000"),
+        ("kernel=os.system(command=x)", "--allow-code"),
         ("solver", "KEY=VALUE"),
     ],
 )
@@ -75,3 +85,19 @@ def test_paths_start_at_the_file_and_overrides_at_the_current_folder(load, tmp_p
     assert config.data.format.decimal == ","
     assert (config.data.path, config.data.test_path) == (str(tmp_path / "a.csv"), str(Path.cwd() / "b.csv"))
     assert config.data.target == ["2020"]
+
+
+def test_a_grid_crosses_the_models_and_takes_lists_from_the_command_line(load, tmp_path):
+    text = """
+data: {path: a.csv, target: y}
+models: {plain: , heavy: {noise: StudentT, kernel: Matern(lengthscale=3)}}
+grid: {kernel: {nu: [0.5, 1.5]}, data.path: [a.csv, b.csv], seed: [1, 2]}
+"""
+    overrides = "seed=7", "models.heavy.mean=0,Polynomial(degree=1, origin=0)", "data.ignore=a,b", "name=c, d"
+    variants = expand(load(text, *overrides))
+    assert len(variants) == 4 + 8
+    assert variants[1].label == "plain, kernel.nu=0.5, data.path=b.csv"
+    last = variants[-1].config
+    assert last.kernel == {"type": "Matern", "lengthscale": 3, "nu": 1.5}
+    assert (last.noise, last.mean, last.seed) == ("StudentT", "Polynomial(degree=1, origin=0)", 7)
+    assert (last.data.path, last.data.ignore, last.name) == (str(tmp_path / "b.csv"), ["a,b"], "c, d")

@@ -34,6 +34,25 @@ def test_chronological_split_tests_on_the_latest_rows(split):
     assert sorted(split(SHUFFLED, split="chronological", test_fraction=0.15).test.x[:, 0]) == [17, 18, 19]
 
 
+def test_a_dated_series_is_split_by_time_unless_told_otherwise(split):
+    text = "day,y\n" + "".join(f"2024-01-{1 + 7 * row % 20:02},{7 * row % 20}\n" for row in range(20))
+    assert sorted(split(text).test.y[:, 0]) == [16, 17, 18, 19]
+    assert sorted(split(text, split="random").test.y[:, 0]) != [16, 17, 18, 19]
+    rolling = [split(text, folds=2, fold=fold) for fold in range(2)]
+    assert [sorted(part.test.y[:, 0]) for part in rolling] == [[14, 15, 16], [17, 18, 19]]
+    assert [len(part.train) for part in rolling] == [14, 17]
+
+
+def test_copies_and_stated_groups_stay_on_one_side(split):
+    text = "farm,x,y\n" + "".join(f"f{row % 4},{row**2},{row}\n" for row in range(20)) * 2
+    parts = split(text)
+    assert len(parts.test) == 8 and not set(parts.test.y[:, 0]) & set(parts.train.y[:, 0])
+    parts = split(text, groups="farm", ignore="farm")
+    assert len(parts.test) == 10 and len(set(parts.test.y[:, 0] % 4)) == 1
+    with pytest.raises(InputError, match="Found no groups"):
+        split(text, split="groups")
+
+
 def test_random_split_follows_the_seed(split):
     first, again, other = (split(SHUFFLED, seed=seed).test.y.tolist() for seed in (0, 0, 1))
     assert first == again != other

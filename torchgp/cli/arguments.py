@@ -22,7 +22,10 @@ _EXAMPLES = {
     "export": "torchgp export houses.tgp --out houses.onnx",
     "sensitivity": "torchgp sensitivity wing.tgp --range span=9,12\ntorchgp sensitivity houses.tgp --rows sold.csv",
     "inspect": "torchgp inspect houses.tgp\ntorchgp inspect houses.xlsx",
-    "run": "torchgp run arm\ntorchgp run configs/sarcos.yaml solver=cg kernel.nu=2.5 --out runs/cg",
+    "run": "torchgp run arm\ntorchgp run configs/sarcos.yaml solver=cg kernel.nu=2.5 --out runs/cg\n"
+    "torchgp run study.yaml kernel.nu=0.5,1.5,2.5 repeats=5 --jobs 4",
+    "compare": "torchgp compare runs/study runs/study-2",
+    "schema": "torchgp schema > torchgp.schema.json",
     "selfcheck": "torchgp selfcheck --device cuda",
 }
 
@@ -97,6 +100,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
     report = parser.add_argument_group("report")
     report.add_argument("--test", metavar="DATA", help="a table to score on (default: rows held out from further fits)")
+    _add_columns(report, "--groups", "score on whole subjects or sites held out; no input if ignored (default: found)")
+    report.add_argument("--time", metavar="COLUMN", help="score on forecasts along this column (default: found)")
     report.add_argument(
         "--leave-one-out", action="store_true", help="score without training again: quick, but optimistic"
     )
@@ -197,14 +202,37 @@ def _inspect(parser: argparse.ArgumentParser) -> None:
 def _run(parser: argparse.ArgumentParser) -> None:
     """Run an experiment from a YAML config."""
     parser.add_argument("config", metavar="CONFIG", help="a YAML file (see docs/configs.md), or arm or sarcos")
-    parser.add_argument("overrides", metavar="KEY=VALUE", nargs="*", default=[], help="such as solver=cg")
-    parser.add_argument("--out", metavar="DIR", help="the output folder (default: runs/ and the config's name)")
+    parser.add_argument(
+        "overrides",
+        metavar="KEY=VALUE",
+        nargs="*",
+        default=[],
+        help="such as solver=cg, or solver=cg,cholesky for both",
+    )
+    parser.add_argument("--out", metavar="DIR", help="the output folder (default: runs/NAME, or runs/NAME-2, ...)")
+    parser.add_argument("--overwrite", action="store_true", help="remove another run that DIR holds")
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--jobs", metavar="N", type=int, default=1, help="members to run side by side (default: 1)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run the members on this Dask cluster")
+    parser.add_argument("--allow-code", action="store_true", help="let the config import your own kernels and means")
     parser.add_argument(
         "--resume",
         action=argparse.BooleanOptionalAction,
         default=True,
-        help="continue an interrupted run of the same config in DIR (default), or start afresh",
+        help="keep the finished members and continue the others (default), or start afresh",
     )
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    """Compare the models of several runs, in one table and one page."""
+    parser.add_argument("runs", metavar="RUN", nargs="+", help="a folder that `torchgp run` wrote")
+    parser.add_argument("--reference", metavar="MODEL", help="the row that differences are from (default: the first)")
+    parser.add_argument("--out", metavar="FILE", default="comparison.html", help="the page (default: comparison.html)")
+    parser.add_argument("--csv", metavar="FILE", help="also write the table, with every difference")
+
+
+def _schema(parser: argparse.ArgumentParser) -> None:
+    """Print the JSON Schema of configs, for an editor."""
 
 
 def _selfcheck(parser: argparse.ArgumentParser) -> None:
@@ -222,6 +250,8 @@ _COMMANDS = {
     "sensitivity": _sensitivity,
     "inspect": _inspect,
     "run": _run,
+    "compare": _compare,
+    "schema": _schema,
     "selfcheck": _selfcheck,
 }
 

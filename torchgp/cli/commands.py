@@ -8,7 +8,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torchgp.cli.display import print_metrics, print_table
+from torchgp.cli.display import print_metrics
+from torchgp.cli.runs import INTERRUPTED, compare as compare, run as run, schema as schema
 from torchgp.errors import InputError
 from torchgp.experiment.record import collected_warnings, describe_device
 from torchgp.io.stored_schema import stored_schema
@@ -27,33 +28,6 @@ if TYPE_CHECKING:
     from torchgp.experiment.model import ConfiguredModel
     from torchgp.posterior.posterior import Posterior
 
-INTERRUPTED = 130
-
-
-def run(arguments: Namespace) -> int:
-    from torchgp.experiment.config import load_config
-
-    config = load_config(arguments.config, arguments.overrides)
-    out = Path(arguments.out or Path("runs", Path(arguments.config).stem))
-
-    from torchgp.cli.launch import process_group
-    from torchgp.experiment.comparison import comparison_rows
-    from torchgp.experiment.run import run_experiment
-    from torchgp.runtime.memory import format_bytes
-
-    with process_group(config.device) as group:
-        metrics = run_experiment(config, out, resume=arguments.resume, source=arguments.config, group=group)
-        if group is not None and group.rank() != 0:
-            return 0
-    if "models" in metrics:
-        print_table(comparison_rows(metrics["models"]))
-    else:
-        print_metrics(metrics)
-    stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in metrics["seconds"].items() if seconds >= 0.05)
-    print(f"Seconds: {stages}. Peak memory: {format_bytes(metrics['peak_memory_bytes'])}.")
-    print(f"Wrote {out}; open {out / 'report.html'}.")
-    return INTERRUPTED if metrics["interrupted"] else 0
-
 
 def fit(arguments: Namespace) -> int:
     out = Path(arguments.out)
@@ -64,11 +38,15 @@ def fit(arguments: Namespace) -> int:
         table = _open(arguments.data, arguments, expected)
 
         from torchgp.experiment.assessment import assess_fit, assess_saved, save_fitted
-        from torchgp.experiment.validation import Fit
+        from torchgp.experiment.situations import Situations, stated_columns
+        from torchgp.experiment.validation import Fit, stated_splitters
 
         model = _model(arguments)
         rows = _training_rows(table, arguments, model)
         schema = rows.schema
+        groups = stated_columns(table, rows, _columns(table, arguments.groups))
+        situations = Situations(rows, groups, time=stated_columns(table, rows, arguments.time and [arguments.time]))
+        cv = stated_splitters(situations, arguments.seed)
         test = None
         if arguments.test:
             test_table = _open(arguments.test, arguments, schema.layout)
@@ -76,7 +54,7 @@ def fit(arguments: Namespace) -> int:
         print(f"Predicting {', '.join(map(schema.label, schema.targets))} from {schema.summary()}; {len(rows):,} rows.")
         _print_device(arguments)
         computing = {key: getattr(arguments, key) for key in ("device", "memory_limit", "progress")}
-        posterior = model.fit(rows, arguments.seed, {}, **computing)
+        posterior = model.fit(rows, arguments.seed, {}, cv, **computing)
         saved = save_fitted(posterior, out, factor=arguments.save_factor)
         if posterior.interrupted:
             untouched = "" if saved == out else f", and {out} is as it was"
@@ -88,7 +66,8 @@ def fit(arguments: Namespace) -> int:
         if test is not None:
             assessment = assess_saved(posterior, schema, test, arguments.variance, draw=report is not None)
         elif report is not None:
-            assessment = assess_fit(Fit(model, posterior, rows, arguments.seed, computing), not arguments.leave_one_out)
+            fitted = Fit(model, posterior, situations, arguments.seed, computing)
+            assessment = assess_fit(fitted, not arguments.leave_one_out)
     if assessment is not None:
         if report is not None:
             assessment.write(report, f"{', '.join(schema.targets)} from {table.path.name}", warned)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from torchgp.experiment.report.page import METRICS, show
+from torchgp.experiment.report.page import BASELINES, METRICS, show, situation_table
 
 
 def print_table(rows: Sequence[Sequence[Any]]) -> None:
@@ -15,8 +15,11 @@ def print_table(rows: Sequence[Sequence[Any]]) -> None:
 
 
 def print_metrics(metrics: Mapping[str, Any]) -> None:
-    """A row for the model, for each of several targets, and for the baseline."""
+    """A row for the model, for each of several targets, and for the baselines. Then one for each situation."""
     parts = [("GP", metrics), *((f"  {name}", scores) for name, scores in metrics.get("targets", {}).items())]
-    parts += [("linear regression", metrics["baseline"])] if "baseline" in metrics else []
+    parts += [(name, metrics[key]) for key, name in BASELINES.items() if key in metrics]
     rows = [[label, *(scores[key] for key in METRICS)] for label, scores in parts]
     print_table([["", *(name for name, _ in METRICS.values())], *rows])
+    for table in situation_table(metrics):
+        print()
+        print_table([table.header, *table.rows])

@@ -14,10 +14,10 @@ from torchgp.experiment.data.splits import occurs_in
 from torchgp.experiment.record import versions
 from torchgp.experiment.report import describe, figures, page
 from torchgp.experiment.scores import baseline_metrics, metrics_of, predict_baseline
-from torchgp.experiment.validation import Fit, validate
+from torchgp.experiment.validation import Fit, Validation, validate
 from torchgp.io.predicted import Pooled, predict_rows
-from torchgp.model_selection.cross_validation import cross_validate
-from torchgp.model_selection.splitter import Predefined
+from torchgp.model_selection.cross_validation import predict_folds
+from torchgp.model_selection.splitters import Situation
 from torchgp.posterior.posterior import Posterior
 from torchgp.storage.atomic import PathLike
 from torchgp.tables.schema import Schema
@@ -37,23 +37,41 @@ class Assessment:
 
 
 def assess_fit(fit: Fit, retrain: bool) -> Assessment | None:
-    """Score a model that was fitted to all the rows, on some that are held out, beside linear regression."""
+    """Score a model that was fitted to all the rows, in each situation, and in the main one beside the baselines."""
     schema = fit.rows.schema
     rows = fit.rows
     panels = figures.model_figures(fit.posterior, schema, rows)
     try:
-        predicted, test_rows, folds, note = validate(fit, retrain)
-        y = rows.y[test_rows]
-        metrics = metrics_of(schema.targets, y, predicted, rows.y)
-        if not schema.takes_text:
-            linear = cross_validate(predict_baseline, rows, Predefined(folds))
-            pooled = Pooled.of(linear.predictions)
-            metrics["baseline"] = metrics_of(schema.targets, rows.y[linear.test_rows], pooled, rows.y)
+        validations = validate(fit, retrain)
+        scores = {
+            str(situation): metrics_of(schema.targets, rows.y[validation.test_rows], validation.predicted, rows.y)
+            for situation, validation in validations.items()
+        }
+        main, validation = next(iter(validations.items()))
+        metrics = scores[main] | _baselines(fit, main, validation) | {"situations": scores}
     except TorchGPError as error:
         warnings.warn(f"The model was saved, but cannot be scored. {error}", TorchGPWarning, stacklevel=2)
         return None
+    predicted, test_rows, _, note = validation
+    y = rows.y[test_rows]
     section = describe.results_section("Results", note, fit.posterior, schema, metrics, y, predicted, panels)
     return Assessment(note, metrics, section)
+
+
+def _baselines(fit: Fit, situation: Situation, validation: Validation) -> dict[str, Any]:
+    """The metrics of linear regression on the same folds, and of a series' seasonal naive forecast."""
+    rows = fit.rows
+    predictions: dict[str, Sequence[Any]] = {}
+    if not rows.schema.takes_text:
+        predictions["baseline"] = predict_folds(predict_baseline, rows, validation.folds).predictions
+    if situation is Situation.FORECAST:
+        predictions["naive"] = [fit.situations.naive_forecast(fold) for fold in validation.folds]
+    y = np.concatenate([rows.y[fold.test] for fold in validation.folds])
+    return {
+        name: metrics_of(rows.schema.targets, y, Pooled.of(parts), rows.y)
+        for name, parts in predictions.items()
+        if all(parts)
+    }
 
 
 def save_fitted(posterior: Posterior, path: Path, **options: Any) -> Path:

@@ -1,77 +1,284 @@
-"""Several fits, over seeds, folds and models, summed up in one table."""
+"""Several models in one table: their mean scores, the keys in which they differ, and their paired differences."""
 
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchgp.experiment.report import page
-from torchgp.experiment.trial import FitResult
+from torchgp.errors import unknown_name
+from torchgp.experiment.grid import as_expression
+from torchgp.experiment.report.page import BASELINES, METRICS, show
+from torchgp.experiment.stored_runs import StoredFit, StoredVariant
 from torchgp.tables.writer import write_table
 
-
-def combine(results: dict[str, list[FitResult]]) -> tuple[dict[str, Any], list[str]]:
-    """The run's metrics and its report's sections, from each model's results."""
-    sections = [model_results[0]["section"] for model_results in results.values()]
-    fits_by_model = {name: [result["metrics"] for result in results[name]] for name in results}
-    all_fits = [fit for fits in fits_by_model.values() for fit in fits]
-    if len(all_fits) == 1:
-        return all_fits[0], sections
-
-    models = {}
-    for name, fits in fits_by_model.items():
-        models[name] = _summary(fits, [sum(fit["seconds"].values()) for fit in fits])
-    first_model = next(iter(models.values()))
-    metrics = dict(first_model["mean"])
-    fits = next((fits for fits in fits_by_model.values() if "baseline" in fits[0]), [])
-    if fits:
-        baseline = _summary([fit["baseline"] for fit in fits], [fit["seconds"]["baseline"] for fit in fits])
-        metrics["baseline"] = baseline["mean"]
-        models.setdefault("linear regression", baseline)
-    stages = dict.fromkeys(stage for fit in all_fits for stage in fit["seconds"])
-    metrics["models"] = models
-    metrics["seconds"] = {stage: sum(fit["seconds"].get(stage, 0.0) for fit in all_fits) for stage in stages}
-
-    header, *rows = comparison_rows(models)
-    note = f"{len(first_model['fits'])} fit(s) of each model, on the same splits; "
-    note += "± is the standard deviation over them. "
-    comparison = page.section("Comparison", note + "Each model's first fit follows.", page.Table(rows, header))
-    return metrics, [comparison, *sections]
+SHOWN_DIFFERENCES = ("rmse", "log_density")
+_MODEL_STAGES = ("training", "conditioning", "prediction")
+_NOT_SETTINGS = ("name", "models", "grid", "tracking")
+_LONGEST_VALUE = 40
 
 
-def comparison_rows(models: dict[str, Any]) -> list[list[str]]:
-    """A header, and a row of text for each model."""
+class Difference(NamedTuple):
+    """A score less the reference's, on the same test rows. NaN for what cannot be told."""
 
-    def cell(summary: Any, key: str) -> str:
-        spread = f" ± {summary['std'][key]:.2g}" if len(summary["fits"]) > 1 else ""
-        return page.show(summary["mean"][key]) + spread
-
-    rows = [["Model", *(title for title, _ in page.METRICS.values()), "Seconds"]]
-    for name, summary in models.items():
-        rows.append([name, *(cell(summary, key) for key in page.METRICS), f"{summary['seconds']:.1f}"])
-    return rows
+    mean: float = math.nan
+    standard_error: float = math.nan
 
 
-def write_comparison(path: Path, models: dict[str, Any]) -> None:
-    summaries = models.values()
-    columns: dict[str, Any] = {"model": list(models)}
-    for key in page.METRICS:
-        columns[key] = np.array([summary["mean"][key] for summary in summaries])
-        columns[f"{key}_std"] = np.array([summary["std"][key] for summary in summaries])
-    columns["fits"] = np.array([len(summary["fits"]) for summary in summaries])
-    columns["seconds"] = np.array([summary["seconds"] for summary in summaries])
-    write_table(path, list(columns), [list(columns.values())])
+@dataclass(frozen=True)
+class Row:
+    """One model. `mean`, `std` and `differences` are by metric, and `seconds` is the mean for one fit."""
+
+    variant: StoredVariant
+    keys: dict[str, str]
+    mean: dict[str, float]
+    std: dict[str, float]
+    seconds: float
+    differences: dict[str, Difference]
+    pairs: int
+
+    @property
+    def situations(self) -> dict[str, dict[str, float]]:
+        """The mean scores in each situation, if there are several."""
+        scored: dict[str, list[Any]] = {}
+        for fit in self.variant.fits:
+            for situation, scores in fit.metrics.get("situations", {}).items():
+                scored.setdefault(situation, []).append(replace(fit, metrics=scores))
+        means = {situation: _mean_and_std(_scores(fits))[0] for situation, fits in scored.items() if len(scored) > 1}
+        return {situation: dict(zip(METRICS, values, strict=True)) for situation, values in means.items()}
 
 
-def _summary(fits: list[dict[str, Any]], seconds: list[float]) -> dict[str, Any]:
-    """Each metric's mean and sample standard deviation. JSON's null, for an undefined metric, counts as NaN."""
-    values = np.array([[fit[key] for key in page.METRICS] for fit in fits], dtype=float)
+@dataclass(frozen=True)
+class Comparison:
+    """The `rows`, whose differences are from the one labelled `reference`. `keys` are those that differ."""
+
+    rows: list[Row]
+    keys: list[str]
+    reference: str
+
+    @classmethod
+    def of(cls, variants: Sequence[StoredVariant], reference: str | None = None) -> "Comparison":
+        """With the baselines added. By default the reference is the first that has a fit."""
+        differing = dict(_differing([_settings(variant) for variant in variants]))
+        keys = [{key: values[place] for key, values in differing.items()} for place in range(len(variants))]
+        labelled = [*zip(variants, keys, strict=True), *_baselines(variants, keys)]
+        by_label = {variant.label: variant for variant, _ in labelled}
+        if reference is None:
+            reference = next((variant for variant in variants if variant.fits), variants[0]).label
+        if reference not in by_label:
+            raise unknown_name("model", reference, by_label)
+        return cls([_row(*pair, by_label[reference]) for pair in labelled], list(differing), reference)
+
+    @property
+    def failures(self) -> list[dict[str, str]]:
+        return [
+            {"model": row.variant.label, "folder": folder, "error": error}
+            for row in self.rows
+            for folder, error in row.variant.errors.items()
+        ]
+
+    @property
+    def note(self) -> str:
+        return (
+            "± after a score is its standard deviation over a model's fits. "
+            f"Δ is the score less that of {self.reference!r} on the same test rows, ± its standard error: "
+            "over the pairs of fits, and over the rows if all pairs have the same."
+        )
+
+    def table(self, with_keys: bool) -> list[list[str]]:
+        """A header, and a row of text for each model."""
+        keys = self.keys if with_keys else []
+        titles = [title for title, _ in METRICS.values()]
+        changes = [f"Δ {METRICS[metric][0]}" for metric in SHOWN_DIFFERENCES]
+        table = [["Model", *keys, *titles, "Seconds", "Fits", *changes]]
+        for row in self.rows:
+            fits = len(row.variant.fits)
+            errors = len(row.variant.errors)
+            cells = [row.variant.label, *(_shortened(row.keys.get(key, "")) for key in keys)]
+            cells += [_with_spread(row.mean[metric], row.std[metric]) for metric in METRICS]
+            cells += [f"{row.seconds:.1f}" if fits else "", f"{fits}, {errors} failed" if errors else str(fits)]
+            is_reference = row.variant.label == self.reference
+            cells += ["" if is_reference else _with_spread(*row.differences[metric]) for metric in SHOWN_DIFFERENCES]
+            table.append(cells)
+        return table
+
+    def situation_table(self) -> list[list[Any]]:
+        """A header, and a row for each model and situation; nothing if no model has several."""
+        rows = [
+            [row.variant.label, situation, *scores.values()]
+            for row in self.rows
+            for situation, scores in row.situations.items()
+        ]
+        return [["Model", "Situation", *(title for title, _ in METRICS.values())], *rows] if rows else []
+
+    def summaries(self) -> dict[str, Any]:
+        """As `models` in metrics.json."""
+        return {
+            row.variant.label: {
+                "mean": row.mean,
+                "std": row.std,
+                "seconds": row.seconds,
+                "keys": row.keys,
+                "situations": row.situations,
+                "differences": {metric: value._asdict() for metric, value in row.differences.items()},
+                "fits": [
+                    {"folder": fit.folder} | {metric: fit.metrics[metric] for metric in METRICS}
+                    for fit in row.variant.fits
+                ],
+            }
+            for row in self.rows
+        }
+
+    def write_csv(self, path: Path) -> None:
+        rows = self.rows
+        columns: dict[str, Any] = {"model": [row.variant.label for row in rows]}
+        for metric in METRICS:
+            columns[metric] = np.array([row.mean[metric] for row in rows])
+            columns[f"{metric}_std"] = np.array([row.std[metric] for row in rows])
+        columns["fits"] = np.array([len(row.variant.fits) for row in rows])
+        columns["seconds"] = np.array([row.seconds for row in rows])
+        columns["pairs"] = np.array([row.pairs for row in rows])
+        for metric in METRICS:
+            columns[f"{metric}_difference"] = np.array([row.differences[metric].mean for row in rows])
+            columns[f"{metric}_difference_se"] = np.array([row.differences[metric].standard_error for row in rows])
+        situations = [row.situations for row in rows]
+        for situation in dict.fromkeys(name for scores in situations for name in scores):
+            values = [scores.get(situation, {}).get("rmse", math.nan) for scores in situations]
+            columns[f"rmse_{situation.replace(' ', '_')}"] = np.array(values)
+        columns |= {key: [row.keys.get(key, "") for row in rows] for key in self.keys}
+        columns["failed"] = np.array([len(row.variant.errors) for row in rows])
+        columns["error"] = [next(iter(row.variant.errors.values()), "") for row in rows]
+        write_table(path, list(columns), [list(columns.values())])
+
+
+def _with_spread(value: float, spread: float) -> str:
+    if math.isnan(value):
+        return ""
+    return show(value) if math.isnan(spread) else f"{show(value)} ± {show(float(f'{spread:.2g}'))}"
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 1] + "…"
+
+
+def _scores(fits: Sequence[StoredFit]) -> np.ndarray:
+    """Fits x metrics. JSON's null, for an undefined metric, counts as NaN."""
+    return np.array([[fit.metrics[metric] for metric in METRICS] for fit in fits], float).reshape(-1, len(METRICS))
+
+
+def _mean_and_std(values: np.ndarray) -> tuple[list[float], list[float]]:
+    undefined = [math.nan] * values.shape[1]
     with np.errstate(invalid="ignore"):
-        means = values.mean(axis=0)
-        deviations = values.std(axis=0, ddof=1) if len(fits) > 1 else np.full_like(means, np.nan)
+        mean = values.mean(axis=0).tolist() if len(values) else undefined
+        return mean, values.std(axis=0, ddof=1).tolist() if len(values) > 1 else undefined
+
+
+def _row(variant: StoredVariant, keys: dict[str, str], reference: StoredVariant) -> Row:
+    mean, std = (dict(zip(METRICS, values, strict=True)) for values in _mean_and_std(_scores(variant.fits)))
+    seconds = [sum(fit.metrics["seconds"].get(stage, 0.0) for stage in _MODEL_STAGES) for fit in variant.fits]
+    pairs = _pairs(variant.fits, reference.fits)
+    return Row(variant, keys, mean, std, float(np.mean(seconds or [math.nan])), _differences(pairs), len(pairs))
+
+
+def _pairs(fits: Sequence[StoredFit], references: Sequence[StoredFit]) -> list[tuple[StoredFit, StoredFit]]:
+    """Fits that were scored on the same rows. Seeds that share their test rows are paired in order."""
+    waiting: dict[str | None, list[StoredFit]] = {}
+    for other in references:
+        waiting.setdefault(other.test_rows, []).append(other)
+    return [(fit, waiting[fit.test_rows].pop(0)) for fit in fits if fit.test_rows and waiting.get(fit.test_rows)]
+
+
+def _differences(pairs: list[tuple[StoredFit, StoredFit]]) -> dict[str, Difference]:
+    """Pairs that all have the same test rows may hardly vary, so those count as one, with the error of the rows."""
+    changes = _scores([fit for fit, _ in pairs]) - _scores([other for _, other in pairs])
+    means, deviations = _mean_and_std(changes)
+    errors = {metric: std / math.sqrt(max(len(pairs), 1)) for metric, std in zip(METRICS, deviations, strict=True)}
+    if len({fit.test_rows for fit, _ in pairs}) == 1:
+        by_rows = _errors_over_rows(pairs)
+        errors = {metric: math.hypot(by_rows.get(metric, math.nan), np.nan_to_num(errors[metric])) for metric in errors}
+    return {metric: Difference(mean, errors[metric]) for metric, mean in zip(METRICS, means, strict=True)}
+
+
+def _errors_over_rows(pairs: list[tuple[StoredFit, StoredFit]]) -> dict[str, float]:
+    influences = [(_influences(fit), _influences(other)) for fit, other in pairs]
+    errors = {}
+    for metric in METRICS:
+        if all(metric in ours and metric in theirs for ours, theirs in influences):
+            changes = np.mean([ours[metric] - theirs[metric] for ours, theirs in influences], axis=0)
+            errors[metric] = float(changes.std(ddof=1) / math.sqrt(len(changes))) if len(changes) > 1 else math.nan
+    return errors
+
+
+def _influences(fit: StoredFit) -> dict[str, np.ndarray]:
+    """For each metric that predictions.csv can tell, a value for each row whose mean moves as the metric does.
+
+    For the RMSE that is e² / (2 RMSE), by the delta method. Several targets are averaged.
+    """
+    rows = fit.rows()
+    if rows is None:
+        return {}
+    prefixes = [name.removesuffix("true") for name in rows if name == "true" or name.endswith("_true")]
+
+    def columns(suffix: str) -> np.ndarray:
+        return rows[[prefix + suffix for prefix in prefixes]].to_numpy(float)
+
+    true = columns("true")
+    squared = (true - columns("mean")) ** 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values = {"rmse": squared / (2 * np.sqrt(np.nanmean(squared, axis=0))), "smse": squared / np.nanvar(true, 0)}
+    values["coverage95"] = np.where((columns("lower95") <= true) & (true <= columns("upper95")), 1.0, 0.0)
+    if f"{prefixes[0]}log_density" in rows:
+        values["log_density"] = columns("log_density")
+        values["msll"] = -values["log_density"]
+    present = ~np.isnan(true)
+    weights = present / present.mean(axis=0)
     return {
-        "mean": dict(zip(page.METRICS, means.tolist(), strict=True)),
-        "std": dict(zip(page.METRICS, deviations.tolist(), strict=True)),
-        "seconds": float(np.mean(seconds)),
-        "fits": [{key: fit[key] for key in ("folder", *page.METRICS) if key in fit} for fit in fits],
+        metric: np.where(present, weights * (value - np.mean(value, axis=0, where=present)), 0).mean(axis=1)
+        for metric, value in values.items()
     }
+
+
+def _settings(variant: StoredVariant) -> dict[str, Any]:
+    """With the facts of its fits that no config states."""
+    settings = {key: value for key, value in variant.settings.items() if key not in _NOT_SETTINGS}
+    metrics = variant.fits[0].metrics if variant.fits else {}
+    digest = metrics.get("data", {}).get("digest") if "path" in settings["data"] else None
+    return settings | {"data digest": digest and digest[:8], "version": metrics.get("version")}
+
+
+def _differing(values: Sequence[Any], key: str = "") -> Iterator[tuple[str, list[str]]]:
+    """Each key in which these configs differ, with each one's value. Specs of one type are looked into."""
+    if key in ("data digest", "version") and len(set(values) - {None}) < 2:
+        return
+    are_mappings = all(isinstance(value, Mapping) for value in values)
+    if are_mappings and len({str(value.get("type")) for value in values}) == 1:
+        for name in dict.fromkeys(name for value in values for name in value):
+            yield from _differing([value.get(name) for value in values], f"{key}.{name}".lstrip("."))
+    elif any(value != values[0] for value in values):
+        yield key, ["" if value is None else as_expression(value) for value in values]
+
+
+def _baselines(
+    variants: Sequence[StoredVariant], keys: Sequence[dict[str, str]]
+) -> Iterator[tuple[StoredVariant, dict[str, str]]]:
+    """Each baseline, once for each kind of data, from the model that has the most fits on it."""
+    labels = {variant.label for variant in variants}
+    for name, title in BASELINES.items():
+        by_data: dict[str, tuple[StoredVariant, dict[str, str]]] = {}
+        for variant, own_keys in zip(variants, keys, strict=True):
+            data_keys = {key: value for key, value in own_keys.items() if key.startswith("data") or key == "seed"}
+            fits = [_as_baseline(fit, name) for fit in variant.fits if name in fit.metrics]
+            best = by_data.get(str(data_keys))
+            if len(fits) > (len(best[0].fits) if best else 0):
+                by_data[str(data_keys)] = replace(variant, fits=fits, errors={}), data_keys
+        for baseline, data_keys in by_data.values():
+            label = title if len(by_data) == 1 else f"{title}, as {baseline.label}"
+            if label not in labels:
+                yield replace(baseline, label=label), data_keys
+
+
+def _as_baseline(fit: StoredFit, name: str) -> StoredFit:
+    seconds = {"prediction": fit.metrics["seconds"].get(name, 0.0)}
+    return replace(fit, metrics=fit.metrics[name] | {"seconds": seconds}, has_rows=False)

@@ -18,7 +18,6 @@ from pydantic import (
     Field,
     SerializeAsAny,
     ValidationError,
-    model_serializer,
     model_validator,
 )
 
@@ -61,7 +60,7 @@ class DataConfig(Section):
     folds: Annotated[int, Field(ge=2)] | None = None
     max_rows: Count | None = None
     max_test_rows: Count | None = None
-    overlap: Literal["keep", "drop_from_training", "drop_from_test"] = "keep"
+    overlap: Literal["together", "keep", "drop_from_training", "drop_from_test"] = "together"
 
     @property
     def files(self) -> list[str]:
@@ -98,9 +97,11 @@ class TableData(DataConfig):
     source: Literal["table"] = "table"
     path: str
     test_path: str | None = None
-    split: Literal["random", "chronological"] = "random"
+    split: Literal["auto", "random", "chronological", "groups", "blocks"] = "auto"
     test_fraction: Annotated[float, Field(gt=0, lt=1)] = 0.2
     order_by: str | None = None
+    groups: Names | None = None
+    places: Names | None = None
     inputs: Names | None = None
     ignore: Names = []
     categorical: Names = []
@@ -116,10 +117,12 @@ class TableData(DataConfig):
 
     @model_validator(mode="after")
     def _one_way_to_split(self) -> "TableData":
-        if self.split == "chronological" and (self.folds or self.test_path):
-            raise InputError("A chronological split cannot be combined with folds or test_path.")
-        if self.order_by and self.split != "chronological":
-            raise InputError("order_by needs split: chronological.")
+        stated = self.order_by, self.groups, self.places
+        if self.test_path and not self.folds and (self.split not in ("auto", "random") or any(stated)):
+            raise InputError("test_path gives the test rows, so leave out split, order_by, groups and places.")
+        for key, split in {"order_by": "chronological", "groups": "groups", "places": "blocks"}.items():
+            if getattr(self, key) and self.split not in ("auto", split):
+                raise InputError(f"{key} needs split: {split}, or auto.")
         return self
 
 
@@ -138,9 +141,6 @@ def _choose_source(values: Any) -> Any:
 class Forecast(Section):
     until: float | datetime.datetime
     points: Annotated[int, Field(ge=2, le=1_000_000)] = 500
-
-
-_NEW_KEYS = ("mixture", "fidelity_factors", "gradient_noise_variance", "integrate_mean")
 
 
 class ModelConfig(Section):
@@ -171,10 +171,18 @@ class ModelConfig(Section):
     outputs: Literal["auto", "shared", "independent", "correlated", "fidelities"] = "auto"
     variance: Literal["exact", "fast"] = "exact"
 
-    @model_serializer(mode="wrap")
-    def _without_unset_new_keys(self, serialize: Any) -> dict[str, Any]:
-        """Checkpoints are named by the keys, and those of format 2 must still be found."""
-        return {key: value for key, value in serialize(self).items() if value is not None or key not in _NEW_KEYS}
+
+def _with_dotted_keys(grid: Any) -> Any:
+    """`kernel: {nu: [...]}` is `kernel.nu: [...]`."""
+    if not isinstance(grid, dict):
+        return grid
+    flat: dict[str, Any] = {}
+    for key, values in grid.items():
+        if isinstance(values, dict):
+            flat |= {f"{key}.{inner}": items for inner, items in _with_dotted_keys(values).items()}
+        elif values is not None:
+            flat[str(key)] = values
+    return flat
 
 
 class Config(ModelConfig):
@@ -188,6 +196,8 @@ class Config(ModelConfig):
     baseline: bool = True
     repeats: Annotated[int, Field(ge=1, le=10_000)] = 1
     models: dict[str, ModelConfig] = {}
+    grid: Annotated[dict[str, Annotated[list[Any], Field(min_length=1)]], BeforeValidator(_with_dotted_keys)] = {}
+    tracking: Literal["mlflow"] | None = None
     forecast: Forecast | None = None
     save_model: bool = True
     save_factor: bool = False
@@ -215,6 +225,11 @@ _BUILT_IN = {
     "arm": {"name": "Simulated arm", "data": {"source": "arm"}, "kernel": {"type": "Matern", "nu": 2.5}},
     "sarcos": {"name": "SARCOS", "data": {"source": "sarcos"}, "kernel": {"type": "Matern", "nu": 1.5}},
 }
+
+PATH_KEYS = ("data.path", "data.test_path")
+# Titles, columns' names and reading options, in whose values a comma is only a comma.
+_COLUMN_KEYS = r"target|inputs|ignore|categorical|numeric|groups|places|order_by|\w+_column"
+_HOLDS_COMMAS = re.compile(rf"name|data\.(format\..*|{_COLUMN_KEYS})")
 
 SectionT = TypeVar("SectionT", bound=Section)
 
@@ -250,9 +265,7 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
         key, equals, text = override.partition("=")
         if not equals or not all(key.split(".")):
             raise InputError(f"{override!r} is not an override. Write KEY=VALUE, such as solver=cg or kernel.nu=1.5.")
-        # YAML would stumble over a lone comma, or over the colons in an expression.
-        value = text if re.fullmatch(r"[^\w~]|\w+\(.*", text) else parse_yaml(text, f"The override {key}")
-        values = _with_value(values, key.strip().split("."), value, key)
+        values = _overridden(values, key.strip(), text)
     config = validate(Config, _with_absolute_paths(values, Path()), str(path))
     for file in config.data.files:
         variable = re.search(r"\$\{?(\w+)", file)
@@ -261,17 +274,66 @@ def load_config(path: str | os.PathLike[str], overrides: Sequence[str] = ()) -> 
     return config
 
 
+def _overridden(values: dict[str, Any], key: str, text: str) -> dict[str, Any]:
+    """Several values with commas between them become an axis of the grid, and one value takes an axis's place."""
+
+    def parse(text: str) -> Any:
+        # YAML would stumble over a lone comma, or over the colons in an expression.
+        return text if re.fullmatch(r"[^\w~]|[\w.]+\(.*", text) else parse_yaml(text, f"The override {key}")
+
+    grid = _with_dotted_keys(values.get("grid") or {})
+    if key == "grid" or not isinstance(grid, dict):
+        return with_override(values, key, parse(text))
+    axis = key.removeprefix("grid.")
+    texts = [text] if _HOLDS_COMMAS.fullmatch(key) else _split_at_commas(text)
+    if len(texts) > 1:
+        return {**values, "grid": grid | {axis: list(map(parse, texts))}}
+    if axis != key:
+        return {**values, "grid": grid | {axis: parse(text)}}
+    grid.pop(key, None)
+    return with_override({**values, "grid": grid}, key, parse(text))
+
+
+def _split_at_commas(text: str) -> list[str]:
+    """Those outside brackets and quotes."""
+    parts = [""]
+    depth = 0
+    for token in re.findall(r"""'[^']*'|"[^"]*"|.""", text, re.DOTALL):
+        depth += {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}.get(token, 0)
+        if token == "," and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += token
+    return [part.strip() for part in parts] if all(parts) else [text]
+
+
+def with_override(values: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
+    """A copy, with this value at a dotted key. The settings of a kernel that is not given are the default one's."""
+    if key.startswith("kernel.") and values.get("kernel") is None:
+        values = {**values, "kernel": "Matern"}
+    return _with_value(values, key.split("."), value, key)
+
+
 def _with_absolute_paths(values: dict[str, Any], folder: Path) -> dict[str, Any]:
-    if not isinstance(values.get("data"), dict):
-        return values
-    data = dict(values["data"])
-    for key in ("path", "test_path"):
-        if isinstance(data.get(key), str):
-            file = os.path.expanduser(os.path.expandvars(data[key]))
-            # An environment variable that holds a relative path starts at the current folder.
-            start = Path() if data[key].startswith("$") else folder
-            data[key] = file if file.startswith("$") else os.path.abspath(start / file)
-    return {**values, "data": data}
+    def absolute(given: Any) -> Any:
+        if not isinstance(given, str):
+            return given
+        file = os.path.expanduser(os.path.expandvars(given))
+        # An environment variable that holds a relative path starts at the current folder.
+        start = Path() if given.startswith("$") else folder
+        return file if file.startswith("$") else os.path.abspath(start / file)
+
+    def at(key: str, value: Any) -> Any:
+        if key == "data" and isinstance(value, dict):
+            return {name: at(f"data.{name}", item) for name, item in value.items()}
+        return absolute(value) if key in PATH_KEYS else value
+
+    values = {key: at(key, value) for key, value in values.items()}
+    grid = _with_dotted_keys(values.get("grid"))
+    if isinstance(grid, dict):
+        lists = {key: items for key, items in grid.items() if isinstance(items, list)}
+        values["grid"] = grid | {key: [at(key, item) for item in items] for key, items in lists.items()}
+    return values
 
 
 def _with_value(container: Any, keys: list[str], value: Any, override: str) -> Any:

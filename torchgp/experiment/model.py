@@ -41,17 +41,21 @@ _PARTS = (
 
 
 class ConfiguredModel:
-    """A model's settings, checked before any data is read. Errors name keys under `path`."""
+    """A model's settings, checked before any data is read. Errors name keys under `path`.
 
-    def __init__(self, config: ModelConfig, path: str = "") -> None:
+    Without an `importer`, they cannot name the user's own code.
+    """
+
+    def __init__(self, config: ModelConfig, path: str = "", importer: spec.Importer | None = None) -> None:
         self.config = config
+        self._from_spec = partial(spec.from_spec, path=path, importer=importer)
         self._path = path
         self._spec = {"type": "GP", **{key: getattr(config, key) for key in _PARTS}}
         if config.outputs == "correlated" and config.output_covariance is None:
             self._spec["output_covariance"] = True
         if config.outputs == "fidelities" and config.training is False and config.fidelity_factors is None:
             raise self._error("outputs", "Without training, fidelities need fidelity_factors.")
-        gp = spec.from_spec(self._spec, path=path)
+        gp = self._from_spec(self._spec)
         self.takes_text = gp.kernel.takes_text
         self.asks_for = partial(asks_for, gp)
         self.raw = config.auto or config.encoding is not None
@@ -105,7 +109,7 @@ class ConfiguredModel:
                     return list(input_column.features)
             raise self._error("kernel", str(unknown_name("column", column, schema.features)))
 
-        gp = spec.from_spec(member or self._spec, path=self._path, rename_column=None if self.raw else features)
+        gp = self._from_spec(member or self._spec, rename_column=None if self.raw else features)
         if gp.encoding is None:
             gp.encoding = TableEncoder.from_schema(schema)
             return gp
@@ -115,10 +119,13 @@ class ConfiguredModel:
             raise self._error("encoding", str(error)) from None
         return gp
 
-    def fit(self, rows: TypedTable, seed: int, training: dict[str, Any], **computing: Any) -> Posterior:
-        """Train unless the config says not to, and condition. `training` holds keywords for training alone."""
+    def fit(self, rows: TypedTable, seed: int, training: dict[str, Any], cv: Any = None, **computing: Any) -> Posterior:
+        """Train unless the config says not to, and condition. `training` holds keywords for training alone.
+
+        `cv` says how `auto` holds rows out.
+        """
         if self.config.auto:
-            return auto(**self._arguments(rows), time_limit=self.config.time_limit, seed=seed, **computing)
+            return auto(**self._arguments(rows), cv=cv, time_limit=self.config.time_limit, seed=seed, **computing)
         gp = self.build(rows.schema)
         if self.config.mixture is not None:
             try:

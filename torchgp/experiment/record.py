@@ -2,11 +2,13 @@
 
 import os
 import platform
+import subprocess
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 from torchgp.errors import TorchGPWarning
@@ -50,6 +52,24 @@ def describe_device(name: str) -> str:
 
     device = resolve_device(name)
     return f"{device} ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else str(device)
+
+
+def git_state(config: Path) -> dict[str, Any] | None:
+    """The `commit` of the repository that holds this file, and whether the file is `modified`; None outside one."""
+
+    def git(*words: str) -> bytes | None:
+        try:
+            done = subprocess.run(["git", *words], cwd=config.resolve().parent, capture_output=True, check=True)
+        except (OSError, subprocess.CalledProcessError):
+            return None
+        return done.stdout
+
+    commit = git("rev-parse", "--verify", "HEAD")
+    if commit is None:
+        return None
+    # `git status` would run the programs that a repository's own settings name.
+    committed = git("cat-file", "blob", f"HEAD:./{config.resolve().name}") or b""
+    return {"commit": commit.decode().strip(), "modified": committed.splitlines() != config.read_bytes().splitlines()}
 
 
 def versions() -> dict[str, Any]:

@@ -1,174 +1,211 @@
-"""`torchgp run`: every model, seed and fold of a config, and the folder that sums them up."""
+"""`torchgp run`: every member of a config, and the files that sum them up."""
 
-import itertools
+import json
 import logging
-import re
+import os
 import time
-from collections.abc import Iterator
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from torchgp.errors import InputError
-from torchgp.experiment.checkpoint import Checkpoint, clear_checkpoints
-from torchgp.experiment.comparison import combine, write_comparison
-from torchgp.experiment.config import ArmData, Config
-from torchgp.experiment.data.sources import Source, load_source
-from torchgp.experiment.data.splits import split_source
-from torchgp.experiment.model import ConfiguredModel
-from torchgp.experiment.record import Stopwatch, collected_warnings, describe_device, versions
+from torchgp.errors import TorchGPError, TorchGPWarning
+from torchgp.experiment.claiming import Claim, Destination, claim_folder
+from torchgp.experiment.comparison import Comparison
+from torchgp.experiment.comparison_page import comparison_section
+from torchgp.experiment.config import Config
+from torchgp.experiment.folder import RunFolder
+from torchgp.experiment.members import make_plan
+from torchgp.experiment.record import describe_device, git_state, versions
 from torchgp.experiment.report import page
-from torchgp.experiment.trial import FitResult, Trial
+from torchgp.experiment.stored_runs import read_members
+from torchgp.experiment.task import Status, Task, on_first_rank, run_task
+from torchgp.experiment.tracking import Tracker
+from torchgp.experiment.workers import Crash, Workers
 from torchgp.io.yaml_file import dump_yaml
-from torchgp.runtime.devices import resolve_device
-from torchgp.runtime.memory import parse_bytes, peak_memory
-from torchgp.runtime.ranks import Ranks
-from torchgp.storage.atomic import PathLike, check_destination, write_json, write_text
+from torchgp.runtime.memory import peak_memory
+from torchgp.storage.atomic import write_json, write_text
+from torchgp.version import VERSION
 
 logger = logging.getLogger("torchgp")
 
-_FILES = (
-    "metrics.json",
-    "versions.json",
-    "report.html",
-    "predictions.csv",
-    "forecast.csv",
-    "comparison.csv",
-    "chosen.yaml",
-)
+# A page with more models than this leaves each one's pictures to its own report.
+_MOST_SECTIONS = 12
+_CRASH = "Its process died, perhaps for lack of memory."
+
+
+@dataclass(frozen=True)
+class Run:
+    """What came of a run.
+
+    Attributes:
+        metrics: The contents of metrics.json.
+        comparison: None for a lone member.
+        statuses: Of this config's members. The folder may hold more.
+    """
+
+    path: Path
+    metrics: dict[str, Any]
+    comparison: Comparison | None
+    statuses: list[Status]
 
 
 def run_experiment(
-    config: Config, out: PathLike, *, resume: bool = True, source: PathLike | None = None, group: Any = None
-) -> dict[str, Any]:
-    """Run `config`, write its results into the folder `out`, and return the contents of metrics.json.
+    config: Config,
+    destination: Destination,
+    *,
+    source: Path | None = None,
+    allow_code: bool = False,
+    workers: Workers | None = None,
+    group: Any = None,
+) -> Run:
+    """Run those of the config's members that are not finished, and sum up the folder.
 
-    `source` is the config's own file, which is never overwritten. All ranks of a `torch.distributed` `group` make
-    the same call, and only the first writes.
+    Args:
+        source: The config's own file, which is never overwritten.
+        allow_code: Whether a spec may name the user's own code, beside that file or in the current folder.
+        workers: Without them, members run here, one after another.
+        group: A `torch.distributed` group, all of whose ranks make the same call. Only the first writes.
     """
     started = time.perf_counter()
-    out = Path(out)
-    models = {}
-    for name, keys in config.compared_models().items():
-        models[name] = ConfiguredModel(keys, f"models.{name}" if config.models else "")
-    device = describe_device(config.device)
-    if config.memory_limit is not None:
-        parse_bytes(config.memory_limit)
-    resolved = dump_yaml(_resolved(config, models))
-    _check_outputs(config, out, source, resolved)
-    logger.info("Device: %s.", device)
-
-    results: dict[str, list[FitResult]] = {name: [] for name in models}
-    with collected_warnings() as warned:
-        for name, result in _trials(config, models, out, resume, group):
-            results[name].append(result)
-    metrics, sections = combine(results)
-    all_results = list(itertools.chain(*results.values()))
-    for result in all_results:  # A fit that was kept from an earlier run warned then.
-        warned += [message for message in result["metrics"]["warnings"] if message not in warned]
-    metrics["seconds"]["total"] = time.perf_counter() - started
-    metrics |= {"device": device, "peak_memory_bytes": peak_memory(), "warnings": warned}
-    metrics["interrupted"] = any(result["interrupted"] for result in all_results)
-    if Ranks.of(group).rank == 0:
-        write_text(out / "config.yaml", resolved)
-        machine = versions() | {"device": device}
-        write_json(out / "versions.json", machine)
-        if "models" in metrics:
-            write_comparison(out / "comparison.csv", metrics["models"])
-        page.write_report(out / "report.html", config.name, sections, warned, machine, resolved)
-        write_json(out / "metrics.json", metrics)
-        if not metrics["interrupted"]:
-            clear_checkpoints(out)
-    return metrics
+    beside = [] if source is None else [source]
+    code_folders = (*(str(path.resolve().parent) for path in beside), os.getcwd()) if allow_code else None
+    plan = make_plan(config, code_folders)
+    data_files = {file for member in plan.members for file in member.config.data.files}
+    destination = replace(destination, inputs=[*beside, *data_files])
+    trackers: list[Tracker] = []
+    if config.tracking:
+        on_first_rank(group, lambda: trackers.append(Tracker(config.name)))
+    logger.info("Device: %s.", describe_device(config.device))
+    with ExitStack() as held:
+        claim = on_first_rank(group, lambda: claim_folder(plan, destination, held))
+        git = None if source is None else git_state(source)
+        tasks = _tasks(claim, git)
+        statuses = []
+        for task, status in _run_all(tasks, workers, group):
+            statuses.append(status)
+            if group is None or group.rank() == 0:
+                _announce(task, status, f"{len(statuses)} of {len(tasks)}", trackers, shows_warnings=bool(workers))
+        if claim.plan.is_sweep:
+            metrics, comparison = on_first_rank(group, lambda: _sum_up(claim, git, time.perf_counter() - started))
+        else:
+            metrics = on_first_rank(group, lambda: json.loads((claim.folder.path / "metrics.json").read_bytes()))
+            comparison = None
+    return Run(claim.folder.path, metrics, comparison, statuses)
 
 
-def _trials(
-    config: Config, models: dict[str, ConfiguredModel], out: Path, resume: bool, group: Any
-) -> Iterator[tuple[str, FitResult]]:
-    """Each fit's model name and result."""
-    seeds = range(config.seed, config.seed + config.repeats)
-    folds = range(config.data.folds or 1)
-    plan = list(itertools.product(seeds, folds, models))
-    writes = Ranks.of(group).rank == 0
-    sources: dict[tuple[bool, bool], Source] = {}
-    for number, (seed, fold, name) in enumerate(plan, 1):
-        model = models[name]
-        watch = Stopwatch()
-        with watch.stage("data"):
-            reading = (model.takes_text, model.raw)
-            if reading not in sources or isinstance(config.data, ArmData):  # The arm is simulated for each seed.
-                sources[reading] = load_source(
-                    config.data, seed, *reading, [other.asks_for for other in models.values()]
-                )
-            split = split_source(sources[reading], config.data, seed, fold)
-        trial = Trial(config, name, model, sources[reading], split, seed, watch, group)
-        if len(plan) == 1:
-            yield name, trial.run(out, _checkpoint(trial, out, Path()), resume, writes)
-            continue
-        label = f"seed{seed}-fold{fold + 1}" if config.data.folds else f"seed{seed}"
-        logger.info("Fit %d of %d: %s, %s.", number, len(plan), name, label)
-        position = list(models).index(name) + 1
-        safe_name = re.sub(r"[^A-Za-z0-9_]+", "-", name)[:40]
-        yield name, _run_in_subfolder(trial, out, Path(f"{position}-{safe_name}", label), resume, writes)
+def _tasks(claim: Claim, git: dict[str, Any] | None) -> list[Task]:
+    """Members that come to the same thing are one task."""
+    plan = claim.plan
+    folder = RunFolder(claim.folder.path.absolute())
+    tasks: dict[str, Task] = {}
+    for member, entry in zip(plan.members, claim.entries, strict=True):
+        resolved = plan.resolved
+        if plan.is_sweep:
+            own = {"name": f"{plan.config.name}: {member}", "data": member.settings["data"]}
+            resolved = own | member.settings | own | {"seed": member.seed, "repeats": 1}
+        tasks.setdefault(member.digest, Task(member, folder, entry, resolved, git, plan.is_sweep))
+    return list(tasks.values())
 
 
-def _run_in_subfolder(trial: Trial, out: Path, subfolder: Path, resume: bool, writes: bool) -> FitResult:
-    """One of several fits. It comes from the checkpoint, if it was finished already."""
-    checkpoint = _checkpoint(trial, out, subfolder)
-    result: FitResult | None = checkpoint.load_result() if resume else None
-    if result is not None:
-        logger.info("Kept from the interrupted run.")
-        return result
-    result = trial.run(out / subfolder, checkpoint, resume, writes)
-    if result["interrupted"]:
-        raise KeyboardInterrupt
-    result["metrics"]["folder"] = str(subfolder)
-    if writes:
-        write_json(out / subfolder / "metrics.json", result["metrics"])
-        checkpoint.save_result(result)
-    return result
+def _run_all(tasks: Sequence[Task], workers: Workers | None, group: Any) -> Iterator[tuple[Task, Status]]:
+    """A member that another process is running is left until last, and then waited for."""
+    finished = on_first_rank(group, lambda: [task.folder.is_finished(task.entry) for task in tasks])
+    waiting = []
+    for task, is_finished in zip(tasks, finished, strict=True):
+        if is_finished:
+            yield task, Status.KEPT
+        else:
+            waiting.append(task)
+    if len(waiting) < len(tasks):
+        logger.info("Kept %d of %d member(s), which were finished already.", len(tasks) - len(waiting), len(tasks))
+    while waiting:
+        busy = []
+        for task, status in _run_once(waiting, workers, group):
+            if status is Status.BUSY:
+                busy.append(replace(task, waits=True))
+            else:
+                yield task, status
+        if busy:
+            logger.info("Waiting for %d member(s) that another process is running.", len(busy))
+        waiting = busy
 
 
-def _checkpoint(trial: Trial, out: Path, subfolder: Path) -> Checkpoint:
-    """The settings that name its files are part of the stored format."""
-    config = trial.config
-    settings = config.model_dump(mode="json", exclude={"name", "models", "repeats", "device", "memory_limit"})
-    identities = [[settings, keys, str(subfolder), trial.seed] for keys in _stored_keys(trial.model)]
-    identities += [[*map(_with_old_outputs, identity[:2]), *identity[2:]] for identity in identities]
-    parts = (trial.split.train, trial.split.test)
-    return Checkpoint(out, identities, parts, Ranks.of(trial.group), resolve_device(config.device))
+def _run_once(tasks: Sequence[Task], workers: Workers | None, group: Any) -> Iterator[tuple[Task, Status]]:
+    if workers is None:
+        for task in tasks:
+            yield task, run_task(task, group=group)
+        return
+    for number, status in workers.map(run_task, tasks):
+        task = tasks[number]
+        if isinstance(status, Crash):
+            if not task.in_sweep:
+                raise TorchGPError(_CRASH)
+            task.fail(_CRASH)
+            status = Status.FAILED
+        yield task, status
 
 
-def _with_old_outputs(keys: Any) -> Any:
-    """Up to format 2, the default was "shared"."""
-    return keys | {"outputs": "shared"} if keys.get("outputs") == "auto" else keys
+def _announce(task: Task, status: Status, count: str, trackers: list[Tracker], shows_warnings: bool) -> None:
+    outcome = task.folder.outcome(task.entry)
+    if outcome is None:
+        return
+    if shows_warnings or status is Status.KEPT:
+        for message in outcome.metrics.get("warnings", ()):
+            warnings.warn(message, TorchGPWarning, stacklevel=2)
+    if status is Status.FAILED:
+        logger.error("Member %s failed: %s. %s", count, task.member, outcome.error)
+    elif status is Status.FINISHED and task.in_sweep:
+        logger.info("Member %s: %s. RMSE %s.", count, task.member, page.show(outcome.metrics["rmse"]))
+    for tracker in trackers:
+        tracker.log(task.member, outcome, task.path)
 
 
-def _stored_keys(model: ConfiguredModel) -> list[dict[str, Any]]:
-    """A model's keys as its checkpoints are named by them.
+def _sum_up(claim: Claim, git: dict[str, Any] | None, seconds: float) -> tuple[dict[str, Any], Comparison]:
+    """Over all the members in the folder, this config's first. Two processes take turns, so the later has them all."""
+    folder = claim.folder
+    plan = claim.plan
+    with folder.lock("index"):
+        index = folder.read_index()
+        assert index is not None
+        own = {entry.digest for entry in claim.entries}
+        entries = [*claim.entries, *(entry for entry in index.entries if entry.digest not in own)]
+        settings = index.settings | {member.variant_digest: member.settings for member in plan.members}
+        variants = read_members(folder, entries, settings)
+        comparison = Comparison.of(variants)
+        fits = list({fit.folder: fit.metrics for variant in variants for fit in variant.fits}.values())
+        metrics = _sweep_metrics(comparison, fits, seconds)
+        metrics |= {"device": describe_device(plan.config.device), "version": VERSION, "git": git}
+        by_folder = {entry.folder: entry for entry in entries}
+        sections = [comparison_section(comparison)]
+        if len(variants) <= _MOST_SECTIONS:
+            sections += [folder.section(by_folder[variant.fits[0].folder]) for variant in variants if variant.fits]
+        config = dump_yaml(plan.resolved)
+        machine = versions() | {"device": metrics["device"]}
+        write_text(folder.path / "config.yaml", config)
+        write_json(folder.path / "versions.json", machine | {"git": git})
+        comparison.write_csv(folder.path / "comparison.csv")
+        page.write_report(folder.path / "report.html", plan.config.name, sections, metrics["warnings"], machine, config)
+        write_json(folder.path / "metrics.json", metrics)
+    return metrics, comparison
 
-    A lone model's keys include the device. That is stored as "cpu", so that any device resumes the fit. Up to format 2
-    it was stored as given.
-    """
-    keys = model.config.model_dump()
-    if keys.get("device", "cpu") == "cpu":
-        return [keys]
-    return [keys | {"device": "cpu"}, keys]
 
-
-def _resolved(config: Config, models: dict[str, ConfiguredModel]) -> dict[str, Any]:
-    """The config with every default written out, those of training and solvers too."""
-    values = config.model_dump(mode="json")
-    for name, model in models.items():
-        model_keys = values["models"][name] if config.models else values
-        model_keys.update(model.resolved_options())
-    return {key: values[key] for key in ("name", "data", *values)}
-
-
-def _check_outputs(config: Config, out: Path, source: PathLike | None, resolved: str) -> None:
-    inputs = config.data.files if source is None else [source, *config.data.files]
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file; the output must be a folder.")
-    # Running a folder's own config.yaml again rewrites it with the same text.
-    unchanged = (out / "config.yaml").is_file() and (out / "config.yaml").read_bytes() == resolved.encode()
-    for name in _FILES if unchanged else (*_FILES, "config.yaml"):
-        check_destination(out / name, inputs)
+def _sweep_metrics(comparison: Comparison, fits: list[dict[str, Any]], seconds: float) -> dict[str, Any]:
+    """The top level has the means of the first model."""
+    models = comparison.summaries()
+    metrics = dict(models[comparison.reference]["mean"])
+    metrics |= {key: models[name]["mean"] for key, name in page.BASELINES.items() if name in models}
+    stages: Counter[str] = Counter()
+    for fit in fits:
+        stages.update(fit["seconds"])
+    return metrics | {
+        "models": models,
+        "failed": comparison.failures,
+        "seconds": {stage: value for stage, value in stages.items() if stage != "total"} | {"total": seconds},
+        "peak_memory_bytes": max([peak_memory(), *(fit.get("peak_memory_bytes", 0) for fit in fits)]),
+        "warnings": list(dict.fromkeys(message for fit in fits for message in fit["warnings"])),
+        "interrupted": False,
+    }

@@ -3,24 +3,28 @@
 import datetime
 import logging
 import time
+import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
-from torchgp.errors import InputError
+from torchgp.errors import InputError, TorchGPError, TorchGPWarning
 from torchgp.experiment.assessment import save_fitted
 from torchgp.experiment.checkpoint import Checkpoint
 from torchgp.experiment.config import Config
 from torchgp.experiment.data.sources import Source
-from torchgp.experiment.data.splits import Split
+from torchgp.experiment.data.splits import Split, situations_of, split_source
 from torchgp.experiment.model import ConfiguredModel
-from torchgp.experiment.record import Stopwatch, collected_warnings
+from torchgp.experiment.record import Stopwatch
 from torchgp.experiment.report import describe, figures
+from torchgp.experiment.report.page import METRICS
 from torchgp.experiment.scores import baseline_metrics, metrics_of
 from torchgp.io.predicted import Predicted, column_names, predict_rows
+from torchgp.model_selection.splitters import Situation
 from torchgp.posterior.posterior import Posterior
 from torchgp.storage.atomic import write_text
 from torchgp.tables.cells.dates import format_days
@@ -29,8 +33,8 @@ from torchgp.tables.writer import write_table
 logger = logging.getLogger("torchgp")
 
 
-class FitResult(TypedDict):
-    """As a checkpoint stores it: the metrics, the report's section, and whether Ctrl-C cut the training short."""
+class FitResult(NamedTuple):
+    """The metrics, the report's section, and whether Ctrl-C cut the training short."""
 
     metrics: dict[str, Any]
     section: str
@@ -45,55 +49,86 @@ class Trial:
     name: str
     model: ConfiguredModel
     source: Source
-    split: Split
     seed: int
+    fold: int
     watch: Stopwatch
     group: Any = None
 
-    def run(self, folder: Path, checkpoint: Checkpoint, resume: bool, writes: bool) -> FitResult:
+    @cached_property
+    def split(self) -> Split:
+        with self.watch.stage("data"):
+            return split_source(self.source, self.config.data, self.seed, self.fold)
+
+    def run(self, folder: Path, checkpoint: Checkpoint, writes: bool) -> FitResult:
         """Files go into `folder`, if this is the rank that `writes`."""
         schema = self.source.schema
         train = self.split.train
         test = self.split.test
         variance = self.model.config.variance
         forecast_x = self._forecast_inputs()
-        logger.info("%s: %s training and %s test rows.", self.source.description, f"{len(train):,}", f"{len(test):,}")
-        with collected_warnings() as warned:
-            state = checkpoint.load_training() if resume else None
-            posterior = self._fit(checkpoint, state)
-            if posterior.choice is not None:
-                logger.info("%s", posterior.choice)
-                if writes:
-                    write_text(folder / "chosen.yaml", describe.pasteable(posterior))
-            with self.watch.stage("prediction"):
-                predicted = predict_rows(posterior, test.x, variance, test.known_noise_variance, test.schema)
-            metrics = self._metrics(posterior, predicted)
-            forecast = None if forecast_x is None else predict_rows(posterior, forecast_x, variance)
-            with self.watch.stage("saving"):
-                if writes:
-                    self._write_predictions(folder, predicted)
-                if writes and forecast_x is not None and forecast is not None:
-                    self._write_forecast(folder, forecast_x, forecast)
-                if self.config.save_model:  # Every rank takes part, and the first writes.
-                    save_fitted(posterior, folder / "model.tgp", factor=self.config.save_factor)
-            with self.watch.stage("report"):
-                until = None if forecast_x is None else float(forecast_x[-1, 0])
-                panels = figures.model_figures(posterior, schema, train, test, until)
-        metrics |= {"resumed": state is not None, "seconds": self.watch.seconds, "warnings": warned}
+        sizes = f"{len(train):,} training and {len(test):,} test rows"
+        logger.info("%s: %s (%s).", self.source.description, sizes, self.split.description)
+        state = checkpoint.load_training()
+        posterior = self._fit(checkpoint, state)
+        if posterior.choice is not None:
+            logger.info("%s", posterior.choice)
+            if writes:
+                write_text(folder / "chosen.yaml", describe.pasteable(posterior))
+        with self.watch.stage("prediction"):
+            predicted = self._predict(posterior, self.split)
+        metrics = self._metrics(posterior, predicted)
+        forecast = None if forecast_x is None else predict_rows(posterior, forecast_x, variance)
+        with self.watch.stage("saving"):
+            if writes:
+                self._write_predictions(folder, predicted)
+            if writes and forecast_x is not None and forecast is not None:
+                self._write_forecast(folder, forecast_x, forecast)
+            if self.config.save_model:  # Every rank takes part, and the first writes.
+                save_fitted(posterior, folder / "model.tgp", factor=self.config.save_factor)
+        with self.watch.stage("report"):
+            until = None if forecast_x is None else float(forecast_x[-1, 0])
+            panels = figures.model_figures(posterior, schema, train, test, until)
+        if self.split.situation is not None:
+            main = {str(self.split.situation): {name: metrics[name] for name in METRICS}}
+            metrics["situations"] = main | self._other_situations(posterior)
+        metrics |= {"resumed": state is not None, "seconds": self.watch.seconds}
         note = f"{self.source.description}: {len(train):,} training rows, scored on {len(test):,} others"
         note += f" ({self.split.description}; seed {self.seed})."
-        title = self.name if self.config.models else "Results"
         with self.watch.stage("report"):
-            section = describe.results_section(title, note, posterior, schema, metrics, test.y, predicted, panels)
-        return FitResult(metrics=metrics, section=section, interrupted=posterior.interrupted)
+            section = describe.results_section(self.name, note, posterior, schema, metrics, test.y, predicted, panels)
+        return FitResult(metrics, section, posterior.interrupted)
+
+    @property
+    def _computing(self) -> dict[str, Any]:
+        return {"device": self.config.device, "memory_limit": self.config.memory_limit, "group": self.group}
+
+    def _predict(self, posterior: Posterior, split: Split) -> Predicted:
+        test = split.test
+        return predict_rows(posterior, test.x, self.model.config.variance, test.known_noise_variance, test.schema)
+
+    def _other_situations(self, posterior: Posterior) -> dict[str, Any]:
+        """The scores of one more fit for each."""
+        scores = {}
+        for situation in [] if posterior.interrupted else situations_of(self.source, self.config.data)[1:]:
+            posterior.release_factors()  # They may take most of the memory.
+            try:
+                with self.watch.stage("situations"), warnings.catch_warnings(action="ignore", category=TorchGPWarning):
+                    split = split_source(self.source, self.config.data, self.seed, self.fold, situation)
+                    other = self.model.fit(split.train, self.seed, {}, **self._computing)
+                    if other.interrupted:
+                        raise KeyboardInterrupt
+                    predicted = self._predict(other, split)
+                scores[str(situation)] = metrics_of(self.source.schema.targets, split.test.y, predicted, split.train.y)
+            except TorchGPError as error:
+                warnings.warn(f"The situation '{situation}' cannot be scored. {error}", TorchGPWarning, stacklevel=2)
+        return scores
 
     def _fit(self, checkpoint: Checkpoint, state: dict[str, Tensor] | None) -> Posterior:
         if state is not None:
             logger.info("Resuming training from its last checkpoint.")
         training = {"resume": state, "checkpoint": checkpoint.save_training}
-        computing = {"device": self.config.device, "memory_limit": self.config.memory_limit, "group": self.group}
         started = time.perf_counter()
-        posterior = self.model.fit(self.split.train, self.seed, training, **computing)
+        posterior = self.model.fit(self.split.train, self.seed, training, **self._computing)
         training_seconds = sum((history.seconds for history in posterior.histories), 0.0)
         self.watch.seconds["training"] = training_seconds
         self.watch.seconds["conditioning"] = time.perf_counter() - started - training_seconds
@@ -110,7 +145,13 @@ class Trial:
         if self.config.baseline and not schema.takes_text:
             with self.watch.stage("baseline"):
                 metrics["baseline"] = baseline_metrics(schema.targets, self.split.train, self.split.test)
-        return metrics | facts
+        if self.config.baseline and self.split.situation is Situation.FORECAST and self.split.fold is not None:
+            with self.watch.stage("naive"):
+                naive = self.source.situations.naive_forecast(self.split.fold)
+            if naive is not None:
+                metrics["naive"] = metrics_of(schema.targets, self.split.test.y, naive, self.split.train.y)
+        with self.watch.stage("likelihood"):
+            return metrics | _likelihood(posterior) | facts
 
     def _forecast_inputs(self) -> np.ndarray | None:
         """Evenly spaced inputs from the last row to the config's `forecast.until`."""
@@ -137,7 +178,10 @@ class Trial:
         targets = self.source.schema.targets
         true_names = ["true"] if len(targets) == 1 else [f"{target}_true" for target in targets]
         columns = [self.split.test.lines, *self.split.test.y.T, *predicted.columns()]
-        write_table(folder / "predictions.csv", ["line", *true_names, *column_names(targets)], [columns])
+        columns += list(predicted.log_density(self.split.test.y).T)
+        density_names = [name.removesuffix("true") + "log_density" for name in true_names]
+        names = ["line", *true_names, *column_names(targets), *density_names]
+        write_table(folder / "predictions.csv", names, [columns])
 
     def _write_forecast(self, folder: Path, x: np.ndarray, forecast: Predicted) -> None:
         schema = self.source.schema
@@ -157,3 +201,13 @@ class Trial:
             "targets": list(self.source.schema.targets),
             "seed": self.seed,
         }
+
+
+def _likelihood(posterior: Posterior) -> dict[str, float | None]:
+    """The log marginal likelihood of the training rows and its standard error; None for a model that has none."""
+    try:
+        value = posterior.log_marginal_likelihood.item()
+        error = posterior.log_marginal_likelihood_error
+    except TorchGPError:
+        return dict.fromkeys(["log_marginal_likelihood", "log_marginal_likelihood_error"])
+    return {"log_marginal_likelihood": value, "log_marginal_likelihood_error": error}

@@ -40,6 +40,14 @@ def _part(node: ast.expr) -> Any:
     return {"type": node.id} if isinstance(node, ast.Name) else _value(node)
 
 
+def _dotted_name(node: ast.expr) -> str:
+    """Such as `Matern` or `mine.Wiggly`; empty for anything else."""
+    if isinstance(node, ast.Attribute):
+        owner = _dotted_name(node.value)
+        return owner and f"{owner}.{node.attr}"
+    return node.id if isinstance(node, ast.Name) else ""
+
+
 def _value(node: ast.expr) -> Any:
     match node:
         case ast.Constant(value=None | bool() | int() | float() | str() as value):
@@ -55,9 +63,12 @@ def _value(node: ast.expr) -> Any:
             return [_value(item) for item in items]
         case ast.Dict(keys=keys, values=items) if all(keys):
             return {str(_value(key)): _value(item) for key, item in zip(keys, items, strict=True) if key}
-        case ast.Call(func=ast.Name(id=name), args=[_, *_]):
+        case ast.Attribute() if name := _dotted_name(node):
+            return {"type": name}
+        case ast.Call(func=called, args=[_, *_]) if name := _dotted_name(called):
             raise ValueError(f"give the settings of {name} by keyword, as in Matern(nu=1.5).")
-        case ast.Call(func=ast.Name(id=name), keywords=keywords) if all(keyword.arg for keyword in keywords):
+        case ast.Call(func=called, keywords=keywords) if _dotted_name(called) and all(word.arg for word in keywords):
+            name = _dotted_name(called)
             settings = {keyword.arg: _value(keyword.value) for keyword in keywords}
             if len(settings) < len(keywords):
                 raise ValueError(f"{name} is given the same keyword twice.")

@@ -2,6 +2,7 @@
 
 A spec is `{"type": class name, **constructor keywords}`, or an expression that parses to one. Names are looked up in
 the `__all__` of torchgp's own modules and nowhere else, so a file can never import or call anything of its choosing.
+Only a caller that passes an `importer` lets a dotted name stand for other code.
 """
 
 import dataclasses
@@ -23,6 +24,7 @@ MAX_PARTS = 1_000
 
 Classes = Iterable[Any] | Mapping[str, Any]
 Rename = Callable[[Any], list[Any]]
+Importer = Callable[[str], Any]
 
 
 def _label(path: str) -> str:
@@ -30,14 +32,20 @@ def _label(path: str) -> str:
 
 
 def from_spec(
-    spec: Any, family: str = "model", *, path: str = "", classes: Classes = (), rename_column: Rename | None = None
+    spec: Any,
+    family: str = "model",
+    *,
+    path: str = "",
+    classes: Classes = (),
+    rename_column: Rename | None = None,
+    importer: Importer | None = None,
 ) -> Any:
     """Build what `spec` describes. Errors begin with the `path` of keys to the faulty part.
 
     `classes` supplies custom parts: classes, functions or ready instances, in a list or by name or path.
     `rename_column` gives the names that stand for each name in a kernel's `columns`.
     """
-    return _Builder(classes, rename_column).part(spec, family, path, 0)
+    return _Builder(classes, rename_column, importer).part(spec, family, path, 0)
 
 
 def options_from_spec(spec: Any, choices: Mapping[str, type], path: str) -> Any:
@@ -60,7 +68,8 @@ def dataclass_from_spec(keywords: Any, options: type, path: str) -> Any:
 
 
 class _Builder:
-    def __init__(self, classes: Classes, rename_column: Rename | None) -> None:
+    def __init__(self, classes: Classes, rename_column: Rename | None, importer: Importer | None) -> None:
+        self.importer = importer
         self.rename_column = rename_column
         listed = classes if isinstance(classes, list | tuple | set) else [classes]
         self.supplied = dict(classes) if isinstance(classes, Mapping) else {name_of(item): item for item in listed}
@@ -74,6 +83,8 @@ class _Builder:
         name, keywords = spec["type"], {key: item for key, item in spec.items() if key != "type"}
         if name == CUSTOM:
             return self._custom(str(spec.get("name")), spec.get("settings"), family, path, depth)
+        if isinstance(name, str) and "." in name:
+            return self._imported(name, keywords, family, path, depth)
         members = {"GP": GP} if family == "model" else members_of(family)
         if not isinstance(name, str) or name not in members:
             raise InputError(f"{_label(path)}{unknown_name(family, name, members)}")
@@ -116,6 +127,22 @@ class _Builder:
         if isinstance(item, dict) or (isinstance(item, str) and takes_part):
             return self.part(item, family, path, depth)
         return item
+
+    def _imported(self, name: str, keywords: dict[str, Any], family: str, path: str, depth: int) -> Any:
+        if self.importer is None:
+            raise InputError(
+                f"{_label(path)}Unknown {family} {name!r}. Code from outside torchgp is not allowed in a file, unless "
+                "it is a config that you trust and run with --allow-code."
+            )
+        try:
+            found = self.importer(name)
+        except InputError as error:
+            raise InputError(f"{_label(path)}{error}") from None
+        if isinstance(found, type):
+            return self._instance(found, keywords, family, path, depth)
+        if keywords:
+            raise InputError(f"{_label(path)}{name} is not a class, so it takes no settings.")
+        return deepcopy(found)
 
     def _custom(self, name: str, settings: Any, family: str, path: str, depth: int) -> Any:
         supplied = self.supplied.get(path, self.supplied.get(name))

@@ -91,7 +91,7 @@ class Random(Splitter):
         tests = _deal(table, table.copies, self.folds, self.fraction, self.seed, "different row(s)")
         if table.y is not None and table.y.shape[1] > 1:
             tests = [_sparing_rare_outputs(test, ~np.isnan(table.y)) for test in tests]
-        return Scheme(self.situation, _folds(table, tests), (), table.copies, "random rows")
+        return Scheme(self.situation, folds_testing(table, tests), (), table.copies, "random rows")
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,10 +120,12 @@ class Groups(Splitter):
 
     def scheme(self, table: RowTable) -> Scheme:
         column = find_structure(table).groups if self.column is None else self.column
-        chosen = _choose(table, column, "groups")
+        chosen = choose_columns(table, column, "groups")
         labels = labels_of(chosen.values.T)
         tests = _deal(table, labels, self.folds, self.fraction, self.seed, "group(s)")
-        return Scheme(self.situation, _folds(table, tests), chosen.columns, labels, f"whole groups of {chosen.name}")
+        return Scheme(
+            self.situation, folds_testing(table, tests), chosen.columns, labels, f"whole groups of {chosen.name}"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +155,7 @@ class Blocks(Splitter):
         columns = self.columns
         if columns is None:
             columns = find_structure(table).places or tuple(table.of_kind("number", "date"))
-        chosen = _choose(table, columns, "coordinates", numeric=True)
+        chosen = choose_columns(table, columns, "coordinates", numeric=True)
         placed = table.rows[np.isfinite(chosen.values[table.rows]).all(axis=1)]
         if not len(placed):
             raise InputError(f"No row has a value of {chosen.name} and a target.")
@@ -163,7 +165,7 @@ class Blocks(Splitter):
         labels = np.full(len(table), -1)
         labels[placed] = boxes[place_of_row.reshape(-1)]
         tests = _deal(table, labels, self.folds, self.fraction, self.seed, "place(s)")
-        return Scheme(self.situation, _folds(table, tests), chosen.columns, labels, f"blocks of {chosen.name}")
+        return Scheme(self.situation, folds_testing(table, tests), chosen.columns, labels, f"blocks of {chosen.name}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +178,7 @@ class Forward(Splitter):
     Args:
         column: The time, as `Groups` takes its column. By default it is found.
         horizon: How many different times each fold tests. By default a tenth of them, but at least three.
-        fraction: In place of the `folds`, one fold that tests this share of the times.
+        fraction: In place of the `folds`, one fold that tests this share of the rows, and others of the same times.
     """
 
     situation: ClassVar[Situation] = Situation.FORECAST
@@ -193,15 +195,15 @@ class Forward(Splitter):
 
     def scheme(self, table: RowTable) -> Scheme:
         column = find_structure(table).time if self.column is None else self.column
-        chosen = _choose(table, () if column is None else column, "time", numeric=True)
+        chosen = choose_columns(table, () if column is None else column, "time", numeric=True)
         if chosen.values.shape[1] > 1:
             raise InputError(f"The time is one column, not {chosen.name}.")
         times = chosen.values[:, 0]
         distinct = np.unique(times[table.rows])
         distinct = distinct[np.isfinite(distinct)]
         ticks = np.where(np.isfinite(times), np.searchsorted(distinct, times), -1)
-        horizon, origins = self._origins(len(distinct), chosen.name)
         known = ticks[table.rows]
+        horizon, origins = self._origins(known, chosen.name)
         folds = []
         for origin in origins:
             test = table.rows[(known >= origin) & (known < origin + horizon)]
@@ -209,26 +211,30 @@ class Forward(Splitter):
         description = f"the next {horizon:,} value(s) of {chosen.name}"
         return Scheme(self.situation, tuple(folds), chosen.columns, ticks, description)
 
-    def _origins(self, times: int, name: str) -> tuple[int, list[int]]:
+    def _origins(self, ticks: np.ndarray, name: str) -> tuple[int, list[int]]:
         """The horizon, and for each fold how many of the times it trains on."""
+        times = int(ticks.max(initial=-1)) + 1
         if times <= (self.horizon or 1):
             raise InputError(f"{name} has {times} different value(s): too few to hold out {self.horizon or 1}.")
         if self.fraction is not None:
-            horizon = _share(times, self.fraction)
-            return horizon, [times - horizon]
+            origin = max(1, int(np.sort(ticks)[-_share(len(ticks), self.fraction)]))
+            return times - origin, [origin]
         horizon = self.horizon or max(math.ceil(times / 10), min(3, times // 3))
         last = times - horizon
         first = min(last, max(times - self.folds * horizon, math.ceil(times / 2)))
         return horizon, np.unique(np.linspace(last, first, self.folds).round().astype(int)).tolist()
 
 
-class _Chosen(NamedTuple):
+class Chosen(NamedTuple):
+    """The `values` that a splitter goes by, and their positions in x, if they are there."""
+
     values: np.ndarray
     columns: tuple[int, ...]
     name: str
+    is_dated: bool
 
 
-def _choose(table: RowTable, given: Any, purpose: str, numeric: bool = False) -> _Chosen:
+def choose_columns(table: RowTable, given: Any, purpose: str, numeric: bool = False) -> Chosen:
     """The columns that `given` names, or else `given` itself, which then has a value for each row."""
     if isinstance(given, str | Integral):
         given = [given]
@@ -236,7 +242,7 @@ def _choose(table: RowTable, given: Any, purpose: str, numeric: bool = False) ->
         raise InputError(f"Give the {purpose} as a column's name or position, or as one value a row, not {given!r}.")
     if not len(given):
         raise InputError(f"Found no {purpose} among the columns of x ({', '.join(table.names)}). Name the column.")
-    if len(given) <= len(table.names) and len(given) != len(table):
+    if isinstance(given, list | tuple) and len(given) <= len(table.names):
         source = table
         positions = columns = tuple(map(table.position, given))
         name = table.quoted(positions)
@@ -244,12 +250,12 @@ def _choose(table: RowTable, given: Any, purpose: str, numeric: bool = False) ->
         source = RowTable.read(given)
         positions = tuple(range(len(source.names)))
         columns = ()
-        name = f"the given {purpose}"
+        name = source.quoted(positions) if source.named else f"the given {purpose}"
     else:
         raise InputError(f"x has {len(table):,} rows, but {len(given):,} values were given as its {purpose}.")
     if numeric and any(position in source.texts for position in positions):
         raise InputError(f"The {purpose} must be numbers or dates, but there is text in {name}.")
-    return _Chosen(source.values[:, positions], columns, name)
+    return Chosen(source.values[:, positions], columns, name, source.kinds[positions[0]] == "date")
 
 
 def _check_sizes(folds: int, fewest_folds: int, fraction: float | None) -> None:
@@ -281,7 +287,8 @@ def _deal(
     return [table.rows[np.isin(known, hand)] for hand in hands]
 
 
-def _folds(table: RowTable, tests: Iterable[np.ndarray]) -> tuple[Fold, ...]:
+def folds_testing(table: RowTable, tests: Iterable[np.ndarray]) -> tuple[Fold, ...]:
+    """A fold for each of these sets of test rows."""
     return tuple(_fold(table, table.rows, test) for test in tests if len(test))
 
 

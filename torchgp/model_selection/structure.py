@@ -56,28 +56,40 @@ def find_structure(table: RowTable) -> Structure:
     places = _named_places(table, values)
     groups = find_groups(table, rows, places, named_times)
 
-    # A long table may tell its few series apart by a category that is too small to count as groups.
-    keys = [groups] if groups else []
-    keys += [(column,) for column in range(len(table.names)) if _has_few_values(values[:, column])]
-    series = [np.zeros(len(rows), int), *(labels_of(values[:, column] for column in key) for key in keys)]
+    series = _ways_into_series(values, values[:, groups] if groups else None)
     time = _find_time(table, values, named_times, groups, series)
     if not places and not groups:
         places = _clustered_places(table, values, time)
     if places and labels_of(values[:, column] for column in places).max() + 1 < _FEWEST_PLACES:
         places = ()
-    is_told = time is not None and (table.kinds[time] == "date" or time in named_times)
+    # A lone "t" may as well be a temperature.
+    surely_times = [column for column in named_times if _time_words(table.names[column]) != ["t"]]
+    is_told = time in table.of_kind("date") or time in surely_times
     is_series = is_told and (len(table.names) == 1 or any(_is_axis(values[:, time], labels) for labels in series))
     return Structure(groups, places, time, is_series)
+
+
+def series_labels(table: RowTable, times: np.ndarray, groups: np.ndarray | None) -> np.ndarray | None:
+    """For each row, the series along these `times` that it belongs to; None if the rows are no series."""
+    rows = np.unique(table.copies, return_index=True)[1]
+    for labels in _ways_into_series(table.values, groups):
+        if len(np.unique(labels_of([labels[rows], times[rows]]))) >= _NEARLY_ALL * len(rows):
+            return labels
+    return None
+
+
+def _ways_into_series(values: np.ndarray, groups: np.ndarray | None) -> list[np.ndarray]:
+    """Labels for the rows: as one series, then by the `groups`, then by each category too small to be groups."""
+    ways = [np.zeros(len(values), int)]
+    if groups is not None:
+        ways.append(labels_of(groups.T))
+    return ways + [labels_of([column]) for column in values.T if _has_few_values(column)]
 
 
 def _find_time(
     table: RowTable, values: np.ndarray, named: list[int], groups: tuple[int, ...], series: list[np.ndarray]
 ) -> int | None:
-    """The best is one that the rows run along. A date or a year will do without that.
-
-    Args:
-        series: Ways to divide the rows into series, each as a label a row: not at all, then by any `groups`, and so on.
-    """
+    """The best is one that the rows run along. A date or a year will do without that."""
     dates = table.of_kind("date")
     told = dates + [column for column in named if table.kinds[column] == "number"]
     told = [column for column in told if _count(values[:, column]) >= _FEWEST_TIMES]

@@ -21,7 +21,7 @@ from torchgp.runtime.ranks import ALONE, Ranks
 MOST_MATRICES = 65_535
 """In one batched solve on a GPU, whose grids are no longer than this along their batch axis."""
 # The rest is left to the caller's own arrays and to the allocator's slack.
-_USABLE_SHARE = 0.8
+USABLE_SHARE = 0.8
 Result = TypeVar("Result")
 _CGROUP_FILES = (
     ("memory.max", "memory.current", "inactive_file"),
@@ -80,7 +80,7 @@ def memory_budget(device: torch.device, limit: float | str | None = None, sharer
 
     A GPU's tiles are large, so a part is set aside for their temporaries.
     """
-    usable = int(_USABLE_SHARE * available_memory(device) / sharers)
+    usable = int(USABLE_SHARE * available_memory(device) / sharers)
     usable = usable if limit is None else min(usable, parse_bytes(limit))
     return usable if device.type == "cpu" else usable - min(usable // 5, _tile_bytes(tile_size(device)))
 

@@ -25,10 +25,13 @@ _TIMEOUT_SECONDS = 30
 
 
 def load(url: str = URL) -> tuple[np.ndarray, np.ndarray]:
-    """The training and the test matrix: 21 inputs, then the torques.
+    """The training and the test matrix: 21 inputs, then the torques."""
+    training, test = (_read(path, ROWS[path.name]) for path in files(url))
+    return training, test
 
-    They come from `$TORCHGP_DATA/sarcos` if it exists, and otherwise from a cache that is filled from `url`.
-    """
+
+def files(url: str = URL) -> list[Path]:
+    """Those in `$TORCHGP_DATA/sarcos` if it exists, and otherwise in a cache that is filled from `url`."""
     root = os.environ.get("TORCHGP_DATA")
     if root and (folder := Path(root).expanduser() / "sarcos").is_dir():
         paths = [folder / name for name in ROWS]
@@ -38,8 +41,7 @@ def load(url: str = URL) -> tuple[np.ndarray, np.ndarray]:
         for path in paths:
             if not path.exists():
                 _download(f"{url}/{path.name}", path)
-    training, test = (_read(path, ROWS[path.name]) for path in paths)
-    return training, test
+    return paths
 
 
 def split_rows(split: str) -> tuple[np.ndarray, np.ndarray | None]:

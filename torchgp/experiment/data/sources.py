@@ -8,6 +8,7 @@ import numpy as np
 from torchgp.errors import InputError, unknown_name
 from torchgp.experiment.config import ArmData, DataConfig, SarcosData, TableData
 from torchgp.experiment.data import arm, sarcos
+from torchgp.experiment.situations import Situations, stated_columns
 from torchgp.tables.columns import Column
 from torchgp.tables.inference import AsksFor, read_training_table
 from torchgp.tables.opening import open_table
@@ -22,8 +23,12 @@ class Source:
 
     description: str
     schema: Schema
-    rows: TypedTable
+    situations: Situations
     test: TypedTable | None = None
+
+    @property
+    def rows(self) -> TypedTable:
+        return self.situations.rows
 
 
 def load_source(
@@ -68,7 +73,9 @@ def _load_table(config: TableData, takes_text: bool, raw: bool, askers: Sequence
         test = read_test_table(
             open_table(config.test_path, config.format, schema.layout), schema, allow_unseen=config.allow_unseen
         )
-    return Source(table.path.name, schema, rows, test)
+    stated = config.groups, config.places, [config.order_by] if config.order_by else None
+    situations = Situations(rows, *(stated_columns(table, rows, names) for names in stated))
+    return Source(table.path.name, schema, situations, test)
 
 
 def _simulate_arm(config: ArmData, seed: int) -> Source:
@@ -80,7 +87,7 @@ def _simulate_arm(config: ArmData, seed: int) -> Source:
     # The test rows have their own stream, so that they are the same whatever the number of training rows.
     test = simulate(config.test_rows, 2 * seed)
     rows = simulate(config.rows, 2 * seed + 1)
-    return Source(f"simulated arm with {config.links} links", schema, rows, test)
+    return Source(f"simulated arm with {config.links} links", schema, Situations(rows), test)
 
 
 def _load_sarcos(config: SarcosData) -> Source:
@@ -94,7 +101,7 @@ def _load_sarcos(config: SarcosData) -> Source:
     )
     kept, held_out = sarcos.split_rows(config.split)
     test = test if held_out is None else rows.take(held_out)
-    return Source(f"SARCOS, {config.split} split", schema, rows.take(kept), test)
+    return Source(f"SARCOS, {config.split} split", schema, Situations(rows.take(kept)), test)
 
 
 def _robot_schema(joints: int, targets: list[str]) -> tuple[Schema, list[int]]:

@@ -1,44 +1,70 @@
 """A source's training and test rows, as a config's `data` section asks."""
 
-import itertools
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas
 from scipy.spatial import KDTree
 
-from torchgp.errors import InputError, TorchGPWarning, unknown_name
+from torchgp.errors import InputError, TorchGPWarning
 from torchgp.experiment.config import DataConfig, TableData
 from torchgp.experiment.data.sources import Source
-from torchgp.model_selection.later_rows import Chronological
-from torchgp.model_selection.random_rows import KFold, RandomHoldout
-from torchgp.model_selection.splitter import Splitter
-from torchgp.tables.table import name_key
+from torchgp.model_selection.row_table import SAME_VALUE_TOLERANCE
+from torchgp.model_selection.splitters import Blocks, Forward, Groups, Random, Situation, Splitter, choose_columns
+from torchgp.records import Fold
 from torchgp.tables.typed import TypedTable
 
-# Copies of a row often differ by the rounding of a text file: this share of each column's range.
-_SAME_ROW_TOLERANCE = 1e-6
+_SITUATIONS = {
+    "random": Situation.INTERPOLATION,
+    "groups": Situation.NEW_GROUPS,
+    "blocks": Situation.FAR_FROM_DATA,
+    "chronological": Situation.FORECAST,
+}
 
 
 @dataclass(frozen=True)
 class Split:
-    """`overlap` counts the test rows that also occurred in training, before any were dropped."""
+    """`overlap` counts the test rows that also occurred in training, before any were dropped.
+
+    `situation` and `fold`, which numbers the source's rows, are None where the source has its own test rows.
+    """
 
     train: TypedTable
     test: TypedTable
     description: str
     overlap: int = 0
+    situation: Situation | None = None
+    fold: Fold | None = None
 
 
-def split_source(source: Source, config: DataConfig, seed: int, fold: int = 0) -> Split:
-    """The training and test rows for one seed and fold."""
+def situations_of(source: Source, config: DataConfig) -> list[Situation]:
+    """Those that are scored, the main one first. None if the source has its own test rows."""
+    if not config.folds and source.test is not None:
+        return []
+    if not isinstance(config, TableData):
+        return [Situation.INTERPOLATION]
+    if config.split != "auto":
+        return [_SITUATIONS[config.split]]
+    return list(dict.fromkeys([source.situations.main(), *source.situations.columns]))
+
+
+def split_source(
+    source: Source, config: DataConfig, seed: int, fold: int = 0, situation: Situation | None = None
+) -> Split:
+    """The training and test rows for one seed and fold, by default in the main situation."""
     generator = np.random.default_rng(seed)
-    split = _divide(source, config, generator, fold)
+    if source.test is not None and not config.folds:
+        split = Split(source.rows, source.test, "the source's own test rows")
+    else:
+        split = _divide(source, config, situation or situations_of(source, config)[0], generator, fold)
     train = _subset(split.train, config.max_rows, generator)
     test = _subset(split.test, config.max_test_rows, generator)
+    if split.fold is not None and config.overlap == "together":
+        return _with_rows(split, source, train, test)
     seen = occurs_in(test, train)
-    if seen.any() and config.overlap == "keep":
+    if seen.any() and config.overlap in ("keep", "together"):
         warnings.warn(
             f"{seen.sum():,} of {len(test):,} test rows also occur in training, so the metrics are too good. "
             "Set data.overlap to drop_from_training or drop_from_test.",
@@ -51,7 +77,12 @@ def split_source(source: Source, config: DataConfig, seed: int, fold: int = 0) -
         train = train.take(~occurs_in(train, test))
     if not len(train) or not len(test):
         raise InputError(f"data.overlap: {config.overlap} leaves no {'test' if len(train) else 'training'} rows.")
-    return replace(split, train=train, test=test, overlap=int(seen.sum()))
+    return replace(_with_rows(split, source, train, test), overlap=int(seen.sum()))
+
+
+def _with_rows(split: Split, source: Source, train: TypedTable, test: TypedTable) -> Split:
+    fold = split.fold and Fold(*(np.searchsorted(source.rows.lines, rows.lines) for rows in (train, test)))
+    return replace(split, train=train, test=test, fold=fold)
 
 
 def occurs_in(rows: TypedTable, others: TypedTable) -> np.ndarray:
@@ -61,55 +92,70 @@ def occurs_in(rows: TypedTable, others: TypedTable) -> np.ndarray:
         x = np.stack([pandas.factorize(column)[0] for column in x.reshape(len(x), -1).T], axis=1).astype(float)
         tolerance = np.full(x.shape[1], 0.5)
     else:
-        tolerance = _SAME_ROW_TOLERANCE * np.ptp(x, axis=0)
+        tolerance = SAME_VALUE_TOLERANCE * np.ptp(x, axis=0)
     y = np.concatenate([rows.y, others.y])
     y = np.where(np.isnan(y), np.nan_to_num(y).min(axis=0) - 1, y)
-    tolerance = np.concatenate([tolerance, _SAME_ROW_TOLERANCE * np.ptp(y, axis=0)])
+    tolerance = np.concatenate([tolerance, SAME_VALUE_TOLERANCE * np.ptp(y, axis=0)])
     points = np.hstack([x, y])
     points = (points - points.min(axis=0)) / np.where(tolerance > 0, tolerance, 1)
     tree = KDTree(points[len(rows) :], balanced_tree=False)
     return np.isfinite(tree.query(points[: len(rows)], p=np.inf, distance_upper_bound=1)[0])
 
 
-def _divide(source: Source, config: DataConfig, generator: np.random.Generator, fold: int) -> Split:
+def _divide(
+    source: Source, config: DataConfig, situation: Situation, generator: np.random.Generator, number: int
+) -> Split:
     rows = source.rows
-    if not config.folds and source.test is not None:
-        return Split(rows, source.test, "the source's own test rows")
     if len(rows) < (config.folds or 2):
         raise InputError(f"{len(rows)} row(s) cannot be split into {config.folds or 2} parts.")
-    splitter: Splitter
+    table = source.situations.table
+    if config.overlap != "together":
+        table = replace(table, finds_copies=False)
+    scheme = _splitter(source, config, situation, generator).scheme(table)
+    if len(scheme.folds) < (config.folds or 1):
+        raise InputError(f"data.folds: Only {len(scheme.folds)} fold(s) can be made of {scheme.description}.")
+    description = next(f"{name} split" for name, known in _SITUATIONS.items() if known is situation)
+    if situation in (Situation.NEW_GROUPS, Situation.FAR_FROM_DATA):
+        description = scheme.description
     if config.folds:
-        splitter = KFold(config.folds, generator)
-        description = f"fold {fold + 1} of {config.folds}"
-    else:
-        assert isinstance(config, TableData)
-        splitter = _holdout(source, config, generator)
-        description = f"{config.split} split"
-    train, test = next(itertools.islice(splitter.split(rows), fold, None))
-    return Split(rows.take(train), rows.take(test), description)
+        description = f"{description}, fold {number + 1} of {config.folds}"
+    fold = scheme.folds[number]
+    return Split(rows.take(fold.train), rows.take(fold.test), description, 0, situation, fold)
 
 
-def _holdout(source: Source, config: TableData, generator: np.random.Generator) -> Splitter:
-    if config.split == "random":
-        return RandomHoldout(config.test_fraction, generator)
+def _splitter(source: Source, config: DataConfig, situation: Situation, generator: np.random.Generator) -> Splitter:
+    situations = source.situations
+    size: dict[str, Any] = {"folds": config.folds}
+    if isinstance(config, TableData) and not config.folds:
+        size = {"fraction": config.test_fraction}
+    if situation is Situation.INTERPOLATION:
+        return Random(**size, seed=generator)
+    if situation is Situation.NEW_GROUPS:
+        if situation not in situations.columns:
+            raise InputError("data.split: Found no groups in the table. Name their column with data.groups.")
+        return Groups(situations.columns[situation], **size, seed=generator)
+    if situation is Situation.FAR_FROM_DATA:
+        return Blocks(situations.places, **size, seed=generator)
     # `max_rows` draws after a shuffle in every kind of split. Checkpoints are found by the rows that it draws.
     generator.permutation(len(source.rows))
-    return Chronological(config.test_fraction, _times(source, config.order_by))
+    return Forward(_times(source, config), **size)
 
 
-def _times(source: Source, order_by: str | None) -> np.ndarray:
-    schema = source.schema
-    ordered = [column for column in schema.inputs if column.kind in ("number", "date")]
-    if order_by is not None:
-        chosen = [column for column in ordered if name_key(column.name) == name_key(order_by)]
-        if not chosen:
-            raise InputError(f"data.order_by: {unknown_name('input', order_by, [column.name for column in ordered])}")
-    else:
-        chosen = [column for column in ordered if column.kind == "date" or len(schema.inputs) == 1]
-    if len(chosen) != 1:
-        return source.rows.lines
-    # A row with no time is never a test row.
-    return np.nan_to_num(source.rows.x[:, schema.input_names.index(chosen[0].name)].astype(float), nan=-np.inf)
+def _times(source: Source, config: DataConfig) -> Any:
+    """The column that was stated or found; else the only date or the only input; else the order of the file."""
+    situations = source.situations
+    table = situations.table
+    if config.overlap == "together" and Situation.FORECAST in situations.columns:
+        return situations.columns[Situation.FORECAST]
+    ordered = table.of_kind("date", "number") if len(table.names) == 1 else table.of_kind("date")
+    column = situations.time
+    if column is None:
+        column = tuple(ordered) if len(ordered) == 1 else source.rows.lines
+    if config.overlap == "together":
+        return column
+    # Nothing is kept together, so rows of one time may fall on both sides. A row with no time comes first.
+    times = np.nan_to_num(choose_columns(table, column, "time", numeric=True).values[:, 0], nan=-np.inf)
+    return np.argsort(np.argsort(times, kind="stable"))
 
 
 def _subset(rows: TypedTable, count: int | None, generator: np.random.Generator) -> TypedTable:

@@ -59,6 +59,7 @@ def results_section(
         note,
         _metrics_table(metrics),
         kind="metrics",
+        situations=page.situation_table(metrics),
         choice=posterior.choice,
         chosen=pasteable(posterior) if posterior.choice else "",
         pictures=pictures,
@@ -68,8 +69,7 @@ def results_section(
 
 def _metrics_table(metrics: dict[str, Any]) -> Table:
     columns = {"GP": metrics} | {f"{name} alone": scores for name, scores in metrics.get("targets", {}).items()}
-    if "baseline" in metrics:
-        columns["Linear regression"] = metrics["baseline"]
+    columns |= {name.capitalize(): metrics[key] for key, name in page.BASELINES.items() if key in metrics}
     rows = [[name, *(scores[key] for scores in columns.values()), meaning] for key, (name, meaning) in METRICS.items()]
     return Table(rows, ["", *columns, ""])
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ METRICS = {
     "log_density": ("Log density", "Of the true values, as a mean natural logarithm: higher is better."),
     "coverage95": ("95% coverage", "The share of true values inside their 95% interval: near 0.95 is right."),
 }
+BASELINES = {"baseline": "linear regression", "naive": "seasonal naive"}
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,14 @@ def show(value: Any) -> str:
     if type(value) is int:
         return f"{value:,}"
     return "none" if value is None else str(value)
+
+
+def situation_table(metrics: Mapping[str, Any]) -> list[Table]:
+    """The scores in each situation, unless there is only one."""
+    situations = metrics.get("situations", {})
+    rows = [[name, *(scores[key] for key in METRICS)] for name, scores in situations.items()]
+    header = ["Situation", *(name for name, _ in METRICS.values())]
+    return [Table(rows, header, wide=True)] if len(rows) > 1 else []
 
 
 @functools.cache
