@@ -54,6 +54,7 @@ nav:
       - noise-and-transforms.md
       - time-series.md
       - outputs.md
+      - surrogates.md
       - botorch.md
       - scikit-learn.md
       - configs.md

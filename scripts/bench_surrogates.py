@@ -2,7 +2,7 @@
 
     python scripts/bench_surrogates.py gradients fidelities sensitivity
 
-Designs are uniformly random, and every model is the default `tg.GP()`. Errors are shares of the target's deviation.
+Unless a row says otherwise, designs are uniformly random, and the model is the default `tg.GP()`.
 """
 
 import sys
@@ -13,6 +13,7 @@ import harness
 import numpy as np
 import pandas as pd
 import torch
+from scipy.stats import qmc
 
 import torchgp as tg
 
@@ -130,23 +131,32 @@ def fidelities():
         harness.show(name, **averages)
 
 
-def sensitivity():
-    """Ishigami's function with a = 7 and b = 0.1, whose indices have closed forms."""
+def ishigami_trial(shares, kernel):
+    """With a = 7 and b = 0.1, whose indices have closed forms. The largest error of the six, and their coverage."""
     of_first = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2
     of_second = 7**2 / 8
     together = 0.1**2 * np.pi**8 * (1 / 18 - 1 / 50)
-    parts = {"first_order": [of_first, of_second, 0], "total": [of_first + together, of_second, together]}
-    errors = []
-    held = []
-    for seed in range(10):
-        x = np.random.default_rng(seed).uniform(-np.pi, np.pi, (300, 3))
-        y = np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
-        table = tg.GP().fit(x, y).sensitivity()
-        exact = {name: np.array(values) / (of_first + of_second + together) for name, values in parts.items()}
-        errors.append(max(np.abs(table[name] - values).max() for name, values in exact.items()))
-        held += [table[f"{name}_lower"].le(exact[name]) & table[f"{name}_upper"].ge(exact[name]) for name in exact]
-    figures = {"largest error, median": np.median(errors), "at worst": max(errors), "coverage": np.mean(held)}
-    harness.show("Ishigami, 300 rows", **figures)
+    parts = [[of_first, of_first + together], [of_second, of_second], [0, together]]
+    exact = np.array(parts) / (of_first + of_second + together)
+    x = np.pi * (2 * shares - 1)
+    y = np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
+    table = tg.GP(kernel).fit(x, y).sensitivity(ranges=[(-np.pi, np.pi)] * 3)
+    found, low, high = (table[[f"first_order{end}", f"total{end}"]].to_numpy() for end in ("", "_lower", "_upper"))
+    return np.abs(found - exact).max(), np.mean((low <= exact) & (exact <= high))
+
+
+def sensitivity():
+    random = [np.random.default_rng(seed).random((300, 3)) for seed in range(10)]
+    even = [qmc.Halton(3, seed=seed).random(300) for seed in range(10)]
+    cases = {
+        "Random rows": (random, tg.kernels.Matern),
+        "Random rows, squared exponential": (random, tg.kernels.SquaredExponential),
+        "Halton's sequence": (even, tg.kernels.Matern),
+    }
+    for name, (designs, kernel) in cases.items():
+        errors, coverages = np.transpose([ishigami_trial(shares, kernel()) for shares in designs])
+        figures = {"median error": np.median(errors), "at worst": errors.max(), "within 0.03": np.mean(errors <= 0.03)}
+        harness.show(name, **figures, coverage=coverages.mean())
 
 
 if __name__ == "__main__":
