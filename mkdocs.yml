@@ -52,6 +52,7 @@ nav:
       - posterior.md
       - validation.md
       - noise-and-transforms.md
+      - counts.md
       - time-series.md
       - outputs.md
       - surrogates.md

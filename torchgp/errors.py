@@ -14,6 +14,22 @@ class InputError(TorchGPError, ValueError):
     """An argument, a file or a config that cannot be used as given."""
 
 
+class RowError(InputError):
+    """A value that cannot be used, in a `row` that is counted from 0. The message is the text around it."""
+
+    def __init__(self, before: str, row: int, after: str) -> None:
+        super().__init__(before, row, after)
+        self.row = row
+
+    def __str__(self) -> str:
+        return self.at(f"row {self.row}")
+
+    def at(self, place: str) -> str:
+        """The message, with another name for the row."""
+        before, _, after = self.args
+        return f"{before} at {place}{after}"
+
+
 class ConvergenceError(TorchGPError):
     """A solve that did not reach its tolerance; `residual` is the relative residual that it reached."""
 

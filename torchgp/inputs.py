@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgp.errors import InputError
+from torchgp.errors import InputError, RowError
 from torchgp.runtime.devices import CPU, workable
 from torchgp.runtime.progress import warn
 from torchgp.tables.table import name_key
@@ -124,11 +124,11 @@ def refuse_values(bad: Tensor, values: Tensor, label: str, rule: str, names: Seq
     if not bad.any():
         return
     place = bad.nonzero()[0].tolist()
-    where = f" at row {place[0]}" if place else ""
-    if len(place) > 1:
-        where += f", column {names[place[1]] if names else place[1]!r}"
+    before = f"{label} is {values[tuple(place)].item()}"
+    column = f", column {names[place[1]] if names else place[1]!r}" if len(place) > 1 else ""
     others = f" (and {int(bad.sum()) - 1} more)" if bad.sum() > 1 else ""
-    raise InputError(f"{label} is {values[tuple(place)].item()}{where}{others}. {rule}")
+    after = f"{column}{others}. {rule}"
+    raise RowError(before, place[0], after) if place else InputError(before + after)
 
 
 def in_order(data: Data, names: Sequence[str] | None, label: str) -> Data:

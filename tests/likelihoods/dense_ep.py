@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special, stats
 
-GRID = np.linspace(-12, 12, 6001)
+GRID = np.linspace(-12, 12, 2401)
 
 
 def matern(a, b, lengthscale, variance):

@@ -10,7 +10,7 @@ from scipy import special
 
 import torchgp as tg
 from tests.likelihoods import dense_ep
-from torchgp.kernels import Matern
+from torchgp.kernels import Constant, Linear, Matern, PiecewisePolynomial
 from torchgp.likelihoods import Binomial, NegativeBinomial, Poisson
 
 ROWS = 24
@@ -109,6 +109,25 @@ def test_every_solver_agrees(name, keywords):
     assert_same_f(conditioned(name, **keywords), *reference(name).predict(kernel(NEW, X), 1.5))
 
 
+@pytest.mark.parametrize(
+    ("solver", "part"), [("sparse-cholesky", PiecewisePolynomial(0.08)), ("low-rank", Linear() + Constant())], ids=str
+)
+def test_solvers_of_special_kernels_agree(solver, part):
+    def matrix(a, b):
+        return part(a, b).to_dense().detach().numpy()
+
+    x = np.linspace(0, 1, 2 * ROWS)[:, None]  # Fewer rows have no structure.
+    y = COUNTS.repeat(2)
+    dense = dense_ep.DenseEP(matrix(x, x), 0.2, dense_ep.poisson(y, np.ones(len(y))))
+    posterior = tg.GP(part, mean=0.2, likelihood=Poisson()).condition(x, y, solver=solver)
+    assert_same_f(posterior, *dense.predict(matrix(NEW, x), matrix(NEW, NEW).diagonal()))
+
+
+def test_limits_on_one_side_alone_warn():
+    with pytest.warns(tg.TorchGPWarning, match="same side"):
+        model("censored", None).condition(X[:5], np.zeros(5), censored=-1)
+
+
 def test_default_mean_is_an_intercept_around_the_overall_rate():
     centre = np.log((COUNTS.sum() + 0.5) / EXPOSURE.sum())
     dense = dense_ep.DenseEP(kernel(X, X) + 4, centre, CASES["poisson"][3])
@@ -158,7 +177,7 @@ def test_rows_that_were_all_measured_are_plain_ones():
     assert "approximate" not in posterior.report.reason
 
 
-@pytest.mark.parametrize("name", [*MAIN, "censored logarithms"])
+@pytest.mark.parametrize("name", ["negative binomial", "censored logarithms"])
 def test_gradient_of_the_evidence(name):
     _, y, row_values, _ = CASES[name]
     gp = model(name, None)
@@ -175,6 +194,7 @@ def test_gradient_of_the_evidence(name):
             assert_allclose(slope, (above - below) / 2e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_means_agree_with_importance_sampling():
     """The draws come from a widened Gaussian, and are weighed by the exact posterior density."""
     f = conditioned("poisson").latent

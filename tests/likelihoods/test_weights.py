@@ -78,6 +78,16 @@ def test_fit_does_not_depend_on_the_weights_scale(tmp_path):
     assert errors.square().mean().item() == pytest.approx(1, abs=0.3)
 
 
+def test_the_unit_of_weight_is_stored_and_then_forgotten():
+    gp = tg.GP()
+    gp.fit(X, Y, sample_weight=100, training=tg.Training(steps=0))
+    other = tg.GP()
+    other.load_state_dict(gp.state_dict())
+    assert other.weight_unit == 100
+    other.fit(X, Y, training=tg.Training(steps=0))
+    assert other.weight_unit is None
+
+
 def test_regressor_takes_weights():
     regressor = tg.GPRegressor(Matern(lengthscale=0.3), noise_variance=0.05, training=False)
     weighted = regressor.fit(X, Y, sample_weight=WEIGHTS).predict(NEW[:, None])

@@ -75,6 +75,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     )
     columns.add_argument("--noise-column", metavar="COLUMN", help="each row's known noise variance")
     columns.add_argument("--noise-std-column", metavar="COLUMN", help="the same, as a standard deviation")
+    _add_value_columns(columns, "exposure", "trials", "censored", "weight")
 
     model = parser.add_argument_group("model")
     model.add_argument("--auto", action="store_true", help="try several models, and keep the best on held-out rows")
@@ -86,6 +87,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         "--solver", metavar="NAME", help="auto (default), cholesky, state-space, cg, or as 'cg(tolerance=1e-6)'"
     )
     model.add_argument("--noise", metavar="NAME", help="Varying for uneven noise, or StudentT for outliers")
+    model.add_argument(
+        "--likelihood", metavar="NAME", help="Poisson, NegativeBinomial or Binomial, for counts or classes"
+    )
     model.add_argument("--transform", metavar="NAME", help="of a skewed target: Log, BoxCox or SinhArcsinh")
     model.add_argument("--approximation", metavar="NAME", help="for millions of rows (default: none, an exact model)")
     model.add_argument(
@@ -125,6 +129,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     )
     _add_columns(parser, "--keep", "columns to copy to the output as they are, such as IDs")
     _add_columns(parser, "--inputs", "the model's inputs in order, if this table calls them otherwise")
+    _add_value_columns(parser, "exposure", "trials")
     _add_computing(parser, ["exact", "fast", "none"])
     _add_table_options(parser)
 
@@ -135,6 +140,7 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", metavar="DATA", help=_TABLE)
     _add_columns(parser, "--target", "the true values, if this table calls them otherwise")
     _add_columns(parser, "--inputs", "the model's inputs in order, if this table calls them otherwise")
+    _add_value_columns(parser, "exposure", "trials", "censored", "weight")
     parser.add_argument("--report", metavar="FILE", help="also write an HTML report")
     parser.add_argument("--json", action="store_true", help="print the metrics as JSON")
     _add_computing(parser, ["exact", "fast"])
@@ -254,6 +260,17 @@ _COMMANDS = {
     "schema": _schema,
     "selfcheck": _selfcheck,
 }
+
+
+def _add_value_columns(parser: Any, *names: str) -> None:
+    meanings = {
+        "exposure": "what each count is out of, such as a population or a time",
+        "trials": "how many trials each row's successes are out of",
+        "censored": "-1 where the truth is below the target, 1 where it is above, and otherwise 0",
+        "weight": "a factor on each row's log density",
+    }
+    for name in names:
+        _add_columns(parser, f"--{name}-column", meanings[name])
 
 
 def _add_columns(parser: Any, flag: str, text: str, required: bool = False) -> None:

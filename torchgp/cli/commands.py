@@ -22,6 +22,7 @@ from torchgp.tables.options import TableOptions
 from torchgp.tables.schema import Schema
 from torchgp.tables.table import Table, name_key
 from torchgp.tables.typed import TypedTable, read_test_table
+from torchgp.tables.value_columns import ValueColumns, named_by
 from torchgp.tables.writer import writer_for
 
 if TYPE_CHECKING:
@@ -91,7 +92,7 @@ def predict(arguments: Namespace) -> None:
     _print_device(arguments)
     counts = predict_file(
         posterior,
-        schema,
+        schema.with_value_columns(_value_columns(table, arguments)),
         table,
         arguments.out,
         keep=_columns(table, arguments.keep) or (),
@@ -124,6 +125,7 @@ def evaluate(arguments: Namespace) -> None:
         from torchgp.experiment.assessment import assess_saved
 
         posterior, schema = _load(arguments)
+        schema = schema.with_value_columns(_value_columns(table, arguments))
         inputs = _columns(table, arguments.inputs)
         targets = _columns(table, arguments.target)
         test = read_test_table(table, schema, inputs, targets, arguments.allow_unseen)
@@ -223,10 +225,16 @@ def _training_rows(table: Table, arguments: Namespace, model: "ConfiguredModel")
         numeric=_columns(table, arguments.numeric) or (),
         noise_column=arguments.noise_column,
         noise_std_column=arguments.noise_std_column,
+        value_columns=_value_columns(table, arguments),
+        target_kind=model.target_kind,
         takes_text=model.takes_text,
         raw=model.raw,
         is_asked_for=model.asks_for,
     )
+
+
+def _value_columns(table: Table, arguments: Namespace) -> ValueColumns:
+    return named_by(arguments, lambda words: _columns(table, words))
 
 
 def _load(arguments: Namespace) -> "tuple[Posterior, Schema]":

@@ -45,6 +45,7 @@ def _model_facts(path: str, description: dict[str, Any], schema: Schema) -> list
         ["targets", schema.targets],
         ["inputs", schema.summary() + ("" if schema.named else " (by position)")],
     ]
+    rows += [[keyword, f"the column {name!r}"] for keyword, name in schema.value_columns]
     conventions = _conventions(schema)
     if conventions:
         rows.append(["tables", conventions])
@@ -57,6 +58,8 @@ def _model_facts(path: str, description: dict[str, Any], schema: Schema) -> list
     for history in description["posterior"]["histories"]:
         steps = len(history["losses"])
         rows.append(["training", f"{steps} steps, {history['objective']} objective; {history['stop_reason']}"])
+    if any(".site_" in name for name in description["tensors"]):
+        rows.append(["inference", "approximate: expectation propagation"])
     return [
         *rows,
         ["solver", f"{report['solver']}: {report['reason']}"],

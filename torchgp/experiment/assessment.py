@@ -13,15 +13,16 @@ from torchgp.errors import TorchGPError, TorchGPWarning
 from torchgp.experiment.data.splits import occurs_in
 from torchgp.experiment.record import versions
 from torchgp.experiment.report import describe, figures, page
-from torchgp.experiment.scores import baseline_metrics, metrics_of, predict_baseline
+from torchgp.experiment.scores import baseline_metrics, has_baseline, metrics_of, predict_baseline
 from torchgp.experiment.validation import Fit, Validation, validate
-from torchgp.io.predicted import Pooled, predict_rows
+from torchgp.io.predicted import Pooled, is_of_counts, predict_table
 from torchgp.model_selection.cross_validation import predict_folds
 from torchgp.model_selection.splitters import Situation
 from torchgp.posterior.posterior import Posterior
 from torchgp.storage.atomic import PathLike
 from torchgp.tables.schema import Schema
 from torchgp.tables.typed import TypedTable
+from torchgp.tables.value_columns import SIZES
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,9 @@ def _baselines(fit: Fit, situation: Situation, validation: Validation) -> dict[s
     """The metrics of linear regression on the same folds, and of a series' seasonal naive forecast."""
     rows = fit.rows
     predictions: dict[str, Sequence[Any]] = {}
-    if not rows.schema.takes_text:
+    if has_baseline(fit.posterior, rows.schema):
         predictions["baseline"] = predict_folds(predict_baseline, rows, validation.folds).predictions
-    if situation is Situation.FORECAST:
+    if situation is Situation.FORECAST and not is_of_counts(fit.posterior):
         predictions["naive"] = [fit.situations.naive_forecast(fold) for fold in validation.folds]
     y = np.concatenate([rows.y[fold.test] for fold in validation.folds])
     return {
@@ -86,13 +87,14 @@ def assess_saved(posterior: Posterior, schema: Schema, test: TypedTable, varianc
     """Score a posterior on other rows, beside linear regression on its own training rows."""
     data = posterior.dataset
     x = (posterior.gp.encoding or TableEncoder.from_schema(schema)).decode(data.x)
-    train = TypedTable(schema, x, data.y.cpu().numpy(), np.arange(len(x)))
+    sizes = {keyword: data.row_data[keyword].cpu().numpy() for keyword in SIZES if keyword in data.row_data}
+    train = TypedTable(schema, x, data.y.cpu().numpy(), np.arange(len(x)), row_values=sizes)
     if seen := int(occurs_in(test, train).sum()):
         message = f"{seen:,} of {len(test):,} rows are among the model's training rows, so the metrics are too good."
         warnings.warn(message, TorchGPWarning, stacklevel=2)
-    predicted = predict_rows(posterior, test.x, variance, test.known_noise_variance, test.schema)
+    predicted = predict_table(posterior, test, variance)
     metrics = metrics_of(schema.targets, test.y, predicted, train.y)
-    if not schema.takes_text:
+    if has_baseline(posterior, schema):
         metrics["baseline"] = baseline_metrics(schema.targets, train, test)
     note = f"Scored on {len(test):,} rows; the model was fitted to {len(train):,}."
     section = ""

@@ -109,6 +109,10 @@ class TableData(DataConfig):
     allow_unseen: bool = False
     noise_column: str | None = None
     noise_std_column: str | None = None
+    exposure_column: Names | None = None
+    trials_column: Names | None = None
+    censored_column: Names | None = None
+    weight_column: Names | None = None
     format: Annotated[TableOptions, BeforeValidator(_known_options)] = TableOptions()
 
     @property
@@ -152,6 +156,7 @@ class ModelConfig(Section):
     mean: Any = None
     noise_variance: Any = None
     noise: Any = None
+    likelihood: Any = None
     transform: Any = None
     output_scale: Any = None
     output_covariance: Any = None
@@ -160,6 +165,7 @@ class ModelConfig(Section):
     fidelity_factors: Any = None
     gradient_noise_variance: Any = None
     integrate_mean: bool | None = None
+    weight_unit: float | None = None
     encoding: Any = None
     mixture: dict[str, Any] | None = None
     fixed: Names = []

@@ -8,16 +8,19 @@ from torchgp.approximations import APPROXIMATIONS
 from torchgp.automatic.choice import auto
 from torchgp.data.encoding import TableEncoder
 from torchgp.data.safeguards import asks_for
-from torchgp.errors import InputError, unknown_name
+from torchgp.errors import InputError, Option, unknown_name
 from torchgp.experiment.config import ModelConfig
 from torchgp.gp import GP
 from torchgp.io import spec
+from torchgp.io.checked_rows import naming_lines
+from torchgp.likelihoods import Binomial
 from torchgp.posterior.members import rebuild
 from torchgp.posterior.posterior import Posterior
 from torchgp.solvers import SOLVERS
 from torchgp.tables.schema import Schema
 from torchgp.tables.table import name_key
 from torchgp.tables.typed import TypedTable
+from torchgp.tables.value_columns import VALUE_OPTIONS, TargetKind
 from torchgp.training.options import Training
 
 _PARTS = (
@@ -25,6 +28,7 @@ _PARTS = (
     "mean",
     "noise_variance",
     "noise",
+    "likelihood",
     "transform",
     "output_scale",
     "output_covariance",
@@ -33,6 +37,7 @@ _PARTS = (
     "fidelity_factors",
     "gradient_noise_variance",
     "integrate_mean",
+    "weight_unit",
     "encoding",
     "fixed",
     "bounds",
@@ -57,6 +62,8 @@ class ConfiguredModel:
             raise self._error("outputs", "Without training, fidelities need fidelity_factors.")
         gp = self._from_spec(self._spec)
         self.takes_text = gp.kernel.takes_text
+        classes = (gp.likelihood.labels or ()) if isinstance(gp.likelihood, Binomial) else None
+        self.target_kind = TargetKind(gp.likelihood.discrete, classes)
         self.asks_for = partial(asks_for, gp)
         self.raw = config.auto or config.encoding is not None
         self._check_auto()
@@ -110,6 +117,8 @@ class ConfiguredModel:
             raise self._error("kernel", str(unknown_name("column", column, schema.features)))
 
         gp = self._from_spec(member or self._spec, rename_column=None if self.raw else features)
+        if schema.classes:  # The table has them as 0 and 1, which labels that are numbers could be taken for.
+            gp.likelihood.labels = schema.classes if isinstance(schema.classes[0], str) else None
         if gp.encoding is None:
             gp.encoding = TableEncoder.from_schema(schema)
             return gp
@@ -125,6 +134,8 @@ class ConfiguredModel:
         `cv` says how `auto` holds rows out.
         """
         if self.config.auto:
+            for keyword in rows.row_values.keys() & VALUE_OPTIONS.keys():
+                raise self._error("auto", f"It takes no {Option(VALUE_OPTIONS[keyword])}. Name a model yourself.")
             return auto(**self._arguments(rows), cv=cv, time_limit=self.config.time_limit, seed=seed, **computing)
         gp = self.build(rows.schema)
         if self.config.mixture is not None:
@@ -137,16 +148,19 @@ class ConfiguredModel:
         if self.training is None:
             return self.condition(gp, rows, seed=seed, **computing)
         options = {"seed": seed, "training": self.training, "outputs": self.config.outputs, **training}
-        return gp.fit(**self._arguments(rows), **options, **computing)
+        with naming_lines(rows.lines):
+            return gp.fit(**self._arguments(rows), **options, **computing)
 
     def condition(self, gp: GP, rows: TypedTable, **computing: Any) -> Posterior:
-        return gp.condition(**self._arguments(rows), **computing)
+        with naming_lines(rows.lines):
+            return gp.condition(**self._arguments(rows), **computing)
 
     def _arguments(self, rows: TypedTable) -> dict[str, Any]:
         return {
             "x": rows,
             "y": rows.y[:, 0] if rows.y.shape[1] == 1 else rows.y,
             "known_noise_variance": rows.known_noise_variance,
+            **rows.row_values,
             "solver": self.solver,
             "approximation": self.approximation,
         }

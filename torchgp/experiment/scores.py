@@ -10,9 +10,11 @@ from torchgp.errors import InputError
 from torchgp.experiment.baseline import linear_regression
 from torchgp.experiment.report.page import METRICS
 from torchgp.inputs import as_tensor
-from torchgp.io.predicted import Predicted
+from torchgp.io.predicted import Predicted, is_of_counts
 from torchgp.model_selection.scoring import Normal, Predictive, score
+from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.prediction import Prediction
+from torchgp.tables.schema import Schema
 from torchgp.tables.typed import TypedTable
 
 
@@ -24,7 +26,12 @@ def metrics_of(targets: Sequence[str], y: np.ndarray, predicted: Predicted, y_tr
     distribution: Predictive = predicted
     if predicted.gaussian:
         distribution = Normal(as_tensor(predicted.mean), as_tensor(predicted.observed_variance))
-    scores = score(distribution, y).by_name(as_tensor(y_train))
+    row_scores = score(distribution, y)
+    if "sample_weight" in predicted.row_values:
+        row_scores = row_scores.weighted(as_tensor(predicted.row_values["sample_weight"]))
+    if "censored" in predicted.row_values:
+        row_scores = row_scores.censored(as_tensor(np.nan_to_num(predicted.row_values["censored"])))
+    scores = row_scores.by_name(as_tensor(y_train))
     metrics: dict[str, Any] = {name: scores[name].mean().item() for name in METRICS}
     if len(targets) > 1:
         metrics["targets"] = {
@@ -32,6 +39,11 @@ def metrics_of(targets: Sequence[str], y: np.ndarray, predicted: Predicted, y_tr
             for column, target in enumerate(targets)
         }
     return metrics
+
+
+def has_baseline(posterior: Posterior, schema: Schema) -> bool:
+    """Linear regression needs numbers as inputs, and its density would not compare with a count's probability."""
+    return not schema.takes_text and not is_of_counts(posterior)
 
 
 def baseline_metrics(targets: Sequence[str], train: TypedTable, test: TypedTable) -> dict[str, Any]:
@@ -49,4 +61,4 @@ def predict_baseline(train: TypedTable, test: TypedTable) -> Predicted:
         x_test = encoder.transform(x_test).x.numpy()
     fits = [linear_regression(x[~np.isnan(y)], y[~np.isnan(y)], x_test) for y in train.y.T]
     mean, variance = (as_tensor(np.column_stack(part)) for part in zip(*fits, strict=True))
-    return Predicted((Prediction(mean, variance, variance),))
+    return Predicted((Prediction(mean, variance, variance),), row_values=test.row_values)

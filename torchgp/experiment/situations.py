@@ -20,6 +20,7 @@ from torchgp.records import Fold
 from torchgp.tables.inference import read_training_table
 from torchgp.tables.table import Table
 from torchgp.tables.typed import TypedTable
+from torchgp.tables.value_columns import TargetKind
 
 
 def stated_columns(table: Table, rows: TypedTable, names: Sequence[str] | None) -> Any:
@@ -31,7 +32,9 @@ def stated_columns(table: Table, rows: TypedTable, names: Sequence[str] | None) 
     if set(names) <= set(inputs):
         return tuple(map(inputs.index, names))
     with warnings.catch_warnings(action="ignore", category=TorchGPWarning):  # The first reading gave them.
-        others = read_training_table(table, rows.schema.targets, inputs=names, numeric=rows.schema.targets, raw=True)
+        targets = rows.schema.targets
+        kind = TargetKind(classes=rows.schema.classes or None)
+        others = read_training_table(table, targets, inputs=names, numeric=targets, target_kind=kind, raw=True)
     return others.take(np.searchsorted(others.lines, rows.lines))
 
 
@@ -97,4 +100,4 @@ class Situations:
                     return None
                 moments[:, is_asked, target] = seasonal_naive(times[past], y[past], times[fold.test[is_asked]], period)
         mean, variance = map(as_tensor, moments)
-        return Predicted((Prediction(mean, variance, variance),))
+        return Predicted((Prediction(mean, variance, variance),), row_values=self.rows.take(fold.test).row_values)

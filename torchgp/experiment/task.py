@@ -193,7 +193,8 @@ def _source(member: Member, model: ConfiguredModel) -> Source:
     data = member.config.data
     if data_digest(data) != member.data_digest:
         raise InputError("The data have changed since the run began. Run it again, for the new data.")
-    key = data, member.data_digest, model.takes_text, model.raw, member.seed if isinstance(data, ArmData) else None
+    seed = member.seed if isinstance(data, ArmData) else None
+    key = data, member.data_digest, model.takes_text, model.raw, model.target_kind, seed
     for last in _readings:
         if last.key == key and all(model.asks_for(*asked) == answer for asked, answer in last.answers.items()):
             for message in last.warned:
@@ -205,6 +206,6 @@ def _source(member: Member, model: ConfiguredModel) -> Source:
         return answers.setdefault((name, inputs), model.asks_for(name, inputs))
 
     with collected_warnings() as warned:
-        source = load_source(data, member.seed, model.takes_text, model.raw, [asks_for])
+        source = load_source(data, member.seed, model.takes_text, model.raw, [asks_for], model.target_kind)
     _readings.append(_Reading(key, source, answers, warned))
     return source

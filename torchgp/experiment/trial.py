@@ -22,8 +22,8 @@ from torchgp.experiment.model import ConfiguredModel
 from torchgp.experiment.record import Stopwatch
 from torchgp.experiment.report import describe, figures
 from torchgp.experiment.report.page import METRICS
-from torchgp.experiment.scores import baseline_metrics, metrics_of
-from torchgp.io.predicted import Predicted, column_names, predict_rows
+from torchgp.experiment.scores import baseline_metrics, has_baseline, metrics_of
+from torchgp.io.predicted import Predicted, column_names, is_of_counts, predict_rows, predict_table
 from torchgp.model_selection.splitters import Situation
 from torchgp.posterior.posterior import Posterior
 from torchgp.storage.atomic import write_text
@@ -103,8 +103,7 @@ class Trial:
         return {"device": self.config.device, "memory_limit": self.config.memory_limit, "group": self.group}
 
     def _predict(self, posterior: Posterior, split: Split) -> Predicted:
-        test = split.test
-        return predict_rows(posterior, test.x, self.model.config.variance, test.known_noise_variance, test.schema)
+        return predict_table(posterior, split.test, self.model.config.variance)
 
     def _other_situations(self, posterior: Posterior) -> dict[str, Any]:
         """The scores of one more fit for each."""
@@ -142,10 +141,11 @@ class Trial:
             facts["variance"] = self.model.config.variance
             facts["variance_gap"] = predicted.parts[0].variance_gap
         metrics = metrics_of(schema.targets, self.split.test.y, predicted, self.split.train.y)
-        if self.config.baseline and not schema.takes_text:
+        if self.config.baseline and has_baseline(posterior, schema):
             with self.watch.stage("baseline"):
                 metrics["baseline"] = baseline_metrics(schema.targets, self.split.train, self.split.test)
-        if self.config.baseline and self.split.situation is Situation.FORECAST and self.split.fold is not None:
+        has_naive = self.split.situation is Situation.FORECAST and not is_of_counts(posterior)
+        if self.config.baseline and has_naive and self.split.fold is not None:
             with self.watch.stage("naive"):
                 naive = self.source.situations.naive_forecast(self.split.fold)
             if naive is not None:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from torchgp.errors import InputError, TorchGPError, TorchGPWarning
 from torchgp.experiment.model import ConfiguredModel
 from torchgp.experiment.situations import Situations
-from torchgp.io.predicted import Pooled, Predicted, predict_rows
+from torchgp.io.predicted import Pooled, Predicted, predict_table
 from torchgp.model_selection.cross_validation import predict_folds
 from torchgp.model_selection.row_table import RowTable
 from torchgp.model_selection.splitters import (
@@ -142,15 +142,17 @@ def _leave_one_out(fit: Fit) -> Validation:
     count = len(fit.rows)
     folds = _random_fifths(fit.situations.table, count, fit.seed).folds
     note = f"Each of the {count:,} rows was predicted from all the others."
-    return Validation(Predicted((fit.posterior.leave_one_out(),)), np.arange(count), folds, note)
+    predicted = Predicted((fit.posterior.leave_one_out(),), row_values=fit.rows.row_values)
+    return Validation(predicted, np.arange(count), folds, note)
 
 
 def _held_out(fit: Fit, scheme: Scheme, retrain: bool) -> Validation:
     def predict(train: TypedTable, test: TypedTable) -> Predicted:
         predictions: list[Prediction] = []
-        for posterior in _retrained(fit, train) if retrain else _conditioned(fit, train):
-            predictions += predict_rows(posterior, test.x, fit.model.config.variance, test.known_noise_variance).parts
-        return Predicted(tuple(predictions))
+        for output, posterior in enumerate(_retrained(fit, train) if retrain else _conditioned(fit, train)):
+            rows = test.of_target(output) if posterior.dataset.flat else test
+            predictions += predict_table(posterior, rows, fit.model.config.variance).parts
+        return Predicted(tuple(predictions), row_values=test.row_values)
 
     fit.posterior.release_factors()  # They may take most of the memory.
     with warnings.catch_warnings(action="ignore", category=TorchGPWarning):
@@ -175,5 +177,5 @@ def _conditioned(fit: Fit, train: TypedTable) -> Iterator[Posterior]:
         yield fit.model.condition(fit.posterior.gp, train, seed=fit.seed, **fit.computing)
         return
     for output in range(train.y.shape[1]):
-        rows = replace(train, y=train.y[:, [output]])
+        rows = train.of_target(output)
         yield fit.model.condition(fit.posterior.output(output).gp, rows, seed=fit.seed, **fit.computing)

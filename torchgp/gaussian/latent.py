@@ -19,7 +19,7 @@ from torchgp.operators.functionals import Functionals
 from torchgp.runtime.memory import surviving_oom
 from torchgp.runtime.progress import warn
 from torchgp.runtime.ranks import ALONE
-from torchgp.solvers.base import CovarianceKind, Factorization, Report, Solver, inner_products
+from torchgp.solvers.base import CovarianceKind, DefinedByInverse, Factorization, Report, Solver, inner_products
 from torchgp.solvers.fast_variance import bound_seconds, variance_bound
 from torchgp.solvers.planning import cost_of, with_solver
 from torchgp.solvers.posterior_mean import PosteriorMean
@@ -257,7 +257,8 @@ class LatentPosterior:
         problem = self.problem
         rows = self.system.rows
         job = f"The diagonal of the inverse on {rows:,} rows"
-        self.system.announce(job, rows * self.variance_seconds, "predict on held-out rows")
+        if not isinstance(self.factorization, DefinedByInverse):  # Else it is one pass over what is stored.
+            self.system.announce(job, rows * self.variance_seconds, "predict on held-out rows")
         precision = self.factorization.inverse_diagonal() - self.basis_weights().square().sum(0)
         if problem.trend.freedom(rows) < rows:
             # An input with leverage 1 alone settles a coefficient, and the others say nothing of it.

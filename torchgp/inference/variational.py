@@ -48,7 +48,7 @@ def refined(
     settings = cavity_settings(problem, settings)
     tolerance = max(tolerance, variational.rough_tolerance if settings.approximate else variational.tolerance)
     noise_variance = problem.noise.at_inputs(dataset.x) * problem.scales.square()
-    carryover = Carryover()
+    carryover = Carryover(settings.budget(dataset.x.device))
     damping = Damping()
     movements = [math.inf]
     for _ in range(passes or _MOST_PASSES):

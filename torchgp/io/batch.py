@@ -9,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from torchgp.errors import InputError, TorchGPWarning
+from torchgp.errors import InputError, Option, TorchGPWarning
+from torchgp.io.checked_rows import naming_lines
 from torchgp.io.pipeline import leaving_a_core, read_ahead, write_behind
 from torchgp.io.predicted import column_names, predict_means, predict_rows
 from torchgp.posterior.posterior import Posterior
@@ -18,6 +19,7 @@ from torchgp.storage.atomic import PathLike, check_destination, replacing
 from torchgp.tables.schema import Schema
 from torchgp.tables.table import Cells, Table, block_rows
 from torchgp.tables.typed import RowReader, lacks
+from torchgp.tables.value_columns import SIZES, VALUE_OPTIONS, Positions, RowValues, positions_of, read_values
 from torchgp.tables.writer import writer_for
 
 _TRAINING_ROWS_PER_CELL = 5
@@ -26,12 +28,14 @@ _TRAINING_ROWS_PER_CELL = 5
 
 @dataclass(frozen=True)
 class _Rows:
-    """A block as it was read. `x` and `noise` hold its `complete` rows alone."""
+    """A block as it was read. From `x` on, the fields hold its `complete` rows alone."""
 
     kept: list[Cells]
     complete: np.ndarray
     x: np.ndarray
     noise: np.ndarray | None
+    sizes: RowValues
+    lines: np.ndarray
 
 
 @dataclass
@@ -68,13 +72,15 @@ def predict_file(
     for name in set(kept_names) & set(predicted_names):
         raise InputError(f"{table.path}: the column {name!r} cannot be kept, as a predicted column has that name.")
     noise_position = None if variance == "none" else _noise_position(schema, table)
-    reader = RowReader(table, schema, positions, noise=noise_position)
+    size_positions = _size_positions(posterior, schema, table)
+    reader = RowReader(table, schema, positions, noise=noise_position, values=size_positions)
     counts = RowCounts()
 
     def predict(rows: _Rows) -> Sequence[np.ndarray]:
-        if variance == "none":
-            return list(predict_means(posterior, rows.x, schema).T)
-        return predict_rows(posterior, rows.x, variance, rows.noise, schema).columns()
+        with naming_lines(rows.lines):
+            if variance == "none":
+                return list(predict_means(posterior, rows.x, schema, rows.sizes).T)
+            return predict_rows(posterior, rows.x, variance, rows.noise, schema, rows.sizes).columns()
 
     def predicted(blocks: Iterator[_Rows]) -> Generator[list[Cells], None, None]:
         with bar("Predicting", None, progress, "row") as shown:
@@ -90,7 +96,7 @@ def predict_file(
         reader.report_new_categories()
 
     write = writer_for(Path(out))
-    ahead = read_ahead(_read(reader, schema, kept, noise_position))
+    ahead = read_ahead(_read(reader, schema, kept, noise_position, size_positions))
     is_small = len(posterior.dataset.x) <= _TRAINING_ROWS_PER_CELL * table.width
     cores = leaving_a_core() if is_small else nullcontext()
     # This thread puts the file in its place, so that an interruption up to that moment leaves the earlier one.
@@ -100,7 +106,7 @@ def predict_file(
 
 
 def _read(
-    reader: RowReader, schema: Schema, kept: list[int], noise_position: int | None
+    reader: RowReader, schema: Schema, kept: list[int], noise_position: int | None, size_positions: Positions
 ) -> Generator[_Rows, None, None]:
     size = block_rows(len(schema.features))  # One column of categories can become thousands of features.
     for block in (piece for whole in reader.cells.table.blocks() for piece in whole.pieces(size)):
@@ -108,10 +114,31 @@ def _read(
         if reader.refuses:  # The rest is only read, so that the error can name every new category.
             continue
         complete = ~np.any(list(map(lacks, values, schema.inputs)), axis=0)
+        sizes = read_values(reader.cells, block, size_positions)
+        for numbers in sizes.values():
+            complete &= ~np.isnan(numbers).any(axis=1)
+        sizes = {keyword: numbers[complete] for keyword, numbers in sizes.items()}
         noise = None
         if noise_position is not None:
             noise = reader.cells.variances(block, noise_position, schema.noise_is_std)[complete]
-        yield _Rows([block.columns[position] for position in kept], complete, np.stack(values, 1)[complete], noise)
+        cells = [block.columns[position] for position in kept]
+        yield _Rows(cells, complete, np.stack(values, 1)[complete], noise, sizes, np.asarray(block.lines)[complete])
+
+
+def _size_positions(posterior: Posterior, schema: Schema, table: Table) -> Positions:
+    """Those of the exposure or the trials. Without them a prediction is a rate, and a warning says so."""
+    columns = tuple(column for column in schema.value_columns if column[0] in SIZES)
+    try:
+        positions = positions_of(columns, lambda name: schema.locate_other(table, name))
+    except InputError:
+        positions = {}
+    for keyword in SIZES:
+        if keyword in posterior.dataset.row_data and keyword not in positions:
+            message = (
+                f"{table.path} gives no {keyword}, so 1 is assumed. {Option(VALUE_OPTIONS[keyword])} names a column."
+            )
+            warnings.warn(message, TorchGPWarning, stacklevel=2)
+    return positions
 
 
 def _noise_position(schema: Schema, table: Table) -> int | None:

@@ -9,6 +9,7 @@ from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.prediction import Prediction
 from torchgp.tables.columns import NewCategory
 from torchgp.tables.typed import TypedTable, level_numbers
+from torchgp.tables.value_columns import RowValues
 
 _MOST_STAND_INS = 50
 
@@ -23,7 +24,7 @@ def find_new_categories(rows: TypedTable) -> dict[int, np.ndarray]:
 
 
 def average_predictions(
-    posterior: Posterior, rows: TypedTable, variance: Any, known_noise_variance: np.ndarray | None
+    posterior: Posterior, rows: TypedTable, variance: Any, known_noise_variance: np.ndarray | None, sizes: RowValues
 ) -> Prediction:
     """A new category is one more draw from where the k known ones came from.
 
@@ -52,4 +53,4 @@ def average_predictions(
         between = torch.from_numpy(np.nanvar(latent.dataset.y.cpu().numpy(), 0))
     whole.mean[affected] = means.mean(0)
     whole.variance[affected] = known.variance.unflatten(0, (count, -1)).mean(0) + between
-    return posterior.predict_given(filled, whole.mean, whole.variance, known_noise_variance)
+    return posterior.predict_given(filled, whole.mean, whole.variance, known_noise_variance, **sizes)

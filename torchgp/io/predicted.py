@@ -1,24 +1,32 @@
 """Predictions at parsed rows of a table, as arrays of rows x targets."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from torchgp.errors import InputError, Option
+from torchgp.io.checked_rows import check_rows
 from torchgp.io.new_categories import average_predictions, find_new_categories
+from torchgp.likelihoods.gaussian import GAUSSIAN
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.prediction import Prediction
 from torchgp.tables.schema import Schema
 from torchgp.tables.typed import TypedTable
+from torchgp.tables.value_columns import SIZES, VALUE_OPTIONS, RowValues
 
 
 @dataclass(frozen=True)
 class Predicted:
-    """Predictions side by side, as arrays of rows x targets. `noise_is_unknown` marks rows that lack their own."""
+    """Predictions side by side, as arrays of rows x targets. `noise_is_unknown` marks rows that lack their own.
+
+    `row_values` are those of the rows that are to be scored, such as their weights.
+    """
 
     parts: tuple[Prediction, ...]
     noise_is_unknown: np.ndarray | None = None
+    row_values: RowValues = field(default_factory=dict)
 
     def _joined(self, read: Callable[[Prediction], Any]) -> np.ndarray:
         return np.hstack([_matrix(read(part)) for part in self.parts])
@@ -72,7 +80,8 @@ class Pooled(Predicted):
 
     @classmethod
     def of(cls, pieces: Sequence[Predicted]) -> "Pooled":
-        return cls(tuple(part for piece in pieces for part in piece.parts), None, tuple(pieces))
+        row_values = {key: np.vstack([piece.row_values[key] for piece in pieces]) for key in pieces[0].row_values}
+        return cls(tuple(part for piece in pieces for part in piece.parts), None, row_values, tuple(pieces))
 
     def _joined(self, read: Callable[[Prediction], Any]) -> np.ndarray:
         return np.vstack([piece._joined(read) for piece in self.pieces])
@@ -89,11 +98,13 @@ def column_names(targets: Sequence[str], means_only: bool = False) -> list[str]:
     return parts if len(targets) == 1 else [f"{target}_{part}" for target in targets for part in parts]
 
 
-def predict_means(posterior: Posterior, x: np.ndarray, schema: Schema | None = None) -> np.ndarray:
+def predict_means(
+    posterior: Posterior, x: np.ndarray, schema: Schema | None = None, sizes: RowValues | None = None
+) -> np.ndarray:
     """Rows x targets. The arguments are those of `predict_rows`."""
     if _has_new_categories(x, schema):
-        return predict_rows(posterior, x, "fast", schema=schema).mean
-    return _matrix(posterior.mean(_as_parsed(posterior, x)))
+        return predict_rows(posterior, x, "fast", schema=schema, sizes=sizes).mean
+    return _matrix(posterior.mean(_as_parsed(posterior, x), **(sizes or {})))
 
 
 def predict_rows(
@@ -102,14 +113,35 @@ def predict_rows(
     variance: Any = "exact",
     known_noise_variance: np.ndarray | None = None,
     schema: Schema | None = None,
+    sizes: RowValues | None = None,
 ) -> Predicted:
-    """Means and variances at parsed rows x inputs. The `schema` that parsed them may allow new categories."""
+    """Means and variances at parsed rows x inputs. The `schema` that parsed them may allow new categories.
+
+    `sizes` has any exposure or trials, by keyword.
+    """
+    sizes = sizes or {}
     known = None if known_noise_variance is None else np.nan_to_num(known_noise_variance)
     if schema is not None and _has_new_categories(x, schema):
-        prediction = average_predictions(posterior, TypedTable.of_inputs(schema, x), variance, known)
+        prediction = average_predictions(posterior, TypedTable.of_inputs(schema, x), variance, known, sizes)
     else:
-        prediction = posterior.predict(_as_parsed(posterior, x), variance=variance, known_noise_variance=known)
+        prediction = posterior.predict(_as_parsed(posterior, x), variance=variance, known_noise_variance=known, **sizes)
     return Predicted((prediction,), None if known_noise_variance is None else np.isnan(known_noise_variance))
+
+
+def is_of_counts(posterior: Posterior) -> bool:
+    """Whether it gives probability to whole numbers alone."""
+    return all(member.gp.likelihood.discrete for member in posterior.members)
+
+
+def predict_table(posterior: Posterior, rows: TypedTable, variance: Any) -> Predicted:
+    """At rows that have targets, for their scores."""
+    for keyword in SIZES:
+        if keyword in posterior.dataset.row_data and keyword not in rows.row_values:
+            raise InputError(f"The model was fitted with {keyword}. Name it with {Option(VALUE_OPTIONS[keyword])}.")
+    check_rows(posterior.gp.likelihood if is_of_counts(posterior) else GAUSSIAN, rows)
+    sizes = {keyword: values for keyword, values in rows.row_values.items() if keyword in SIZES}
+    predicted = predict_rows(posterior, rows.x, variance, rows.known_noise_variance, rows.schema, sizes)
+    return replace(predicted, row_values=rows.row_values)
 
 
 def _has_new_categories(x: np.ndarray, schema: Schema | None) -> bool:

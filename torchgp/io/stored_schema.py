@@ -16,6 +16,8 @@ def stored_schema(path: PathLike, description: Mapping[str, Any]) -> Schema:
         encoding = description["models"][0].get("encoding")
         schema = _plain_schema(description) if encoding is None else Schema.from_spec(encoding)
         outputs = description["posterior"]["outputs"]
+        labels = description["models"][0].get("likelihood", {}).get("labels", ())
+        schema = replace(schema, classes=schema.classes or tuple(labels))
         if schema.targets:
             return replace(schema, targets=tuple(schema.targets[output] for output in outputs))
     except (LookupError, TypeError, AttributeError) as error:

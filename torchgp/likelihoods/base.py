@@ -123,6 +123,9 @@ class Likelihood(ABC):
     def check(self, dataset: Dataset, noise_variance: Hyperparameter) -> None:  # noqa: B027
         """Refuse targets, or a noise, that do not suit it."""
 
+    def check_targets(self, dataset: Dataset) -> None:  # noqa: B027
+        """Refuse targets that could not even be scored."""
+
     def check_row_values(self, given: Given) -> None:
         """Refuse a keyword that it would not read."""
         for name, values in given.items():

@@ -12,7 +12,6 @@ from torchgp.data.labels import Labels, as_classes, two_labels
 from torchgp.data.row_values import TRIALS, Given
 from torchgp.errors import InputError
 from torchgp.gaussian.moments import Moments
-from torchgp.hyperparameter import Hyperparameter
 from torchgp.inputs import Data
 from torchgp.likelihoods.count_distribution import CountDistribution, on_host
 from torchgp.likelihoods.counts import Counts
@@ -43,8 +42,8 @@ class Binomial(Counts):
     def labels_of(self, y: Data, given: Given) -> Labels | None:
         return two_labels(y) if self.labels is None and given.get(TRIALS) is None else self.labels
 
-    def check(self, dataset: Dataset, noise_variance: Hyperparameter) -> None:
-        super().check(dataset, noise_variance)
+    def check_targets(self, dataset: Dataset) -> None:
+        super().check_targets(dataset)
         rule = "It cannot exceed its trials." if TRIALS in dataset.row_data else "Without trials, it must be 0 or 1."
         self._refuse_targets(dataset, dataset.y > self.sizes(dataset.row_data, dataset.y), rule)
 

@@ -18,6 +18,7 @@ from torchgp.likelihoods.base import Damping, Intercept, Likelihood, PseudoObser
 from torchgp.likelihoods.quadrature import Probit, Tilted, tilted
 from torchgp.likelihoods.sites import ExpectationPropagation, Frame, Sites, has_sites, weights_of
 from torchgp.operators.distances import ALL, Index
+from torchgp.runtime.progress import warn
 
 _INTERCEPT_SPREADS = 10.0
 
@@ -71,6 +72,8 @@ class Censoring(ExpectationPropagation):
         """A little beyond the limit."""
         variance = self._spread(dataset).variance
         sides = dataset.row_data[CENSORED][:, 0]
+        if sides.sum().abs() == len(sides):
+            warn("Every target is censored on the same side, so only the prior says how far beyond the limits f lies.")
         return Sites.guessed(sides * variance.sqrt() / 2, sides.abs() * variance / 4).attached_to(dataset)
 
     def unit_variance(self, cavity_variance: Tensor, noise: Tensor | float) -> Tensor:

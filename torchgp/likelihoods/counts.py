@@ -70,6 +70,9 @@ class Counts(Parametrized, Likelihood, ExpectationPropagation):
                 f"{self.label} has no Gaussian noise, known or not. For more scatter than it has, use "
                 "likelihoods.NegativeBinomial, or add a term with a short lengthscale to the kernel."
             )
+        self.check_targets(dataset)
+
+    def check_targets(self, dataset: Dataset) -> None:
         y = dataset.y
         is_count = (y >= 0) & (y < LARGEST_COUNT) & (y == y.floor())
         self._refuse_targets(dataset, ~is_count & ~y.isnan(), f"Under {self.label} it must be a whole number >= 0.")

@@ -69,6 +69,8 @@ def listed_hyperparameters(model: GPModel, inputs: Sequence[str], targets: Seque
         for name, hyperparameter in owner.hyperparameters.items():
             if name in _TABLES or (name == "output_scale" and not hyperparameter.raw.ndim):
                 continue
+            if hyperparameter is model.noise_level and model.likelihood.discrete:
+                continue
             words = name.replace("_", " ")
             by_column = (
                 hyperparameter.shape == "columns" and len(names) > 1 and hyperparameter.raw.shape == (len(names),)

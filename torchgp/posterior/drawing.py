@@ -74,10 +74,11 @@ def map_points(across: InputAxis, up: InputAxis, beyond: float = 0) -> np.ndarra
     return np.stack(np.meshgrid(across.grid(_MAP_SIDE, beyond), up.grid(_MAP_SIDE, beyond)), axis=-1).reshape(-1, 2)
 
 
-def draw_curve(axes: Any, along: InputAxis, grid: np.ndarray, prediction: Prediction, output: int) -> None:
-    """The mean, with the 95% bands of an observation and of f."""
+def draw_curve(axes: Any, along: InputAxis, grid: np.ndarray, prediction: Prediction, output: int, sized: bool) -> None:
+    """The mean, with the 95% bands of an observation and of f. Counts that are `sized` have only the second."""
     x = along.shown(grid)
-    for observed, alpha, label in (True, 0.15, "95% of new observations"), (False, 0.3, "95% for the function"):
+    bands = (True, 0.15, "95% of new observations"), (False, 0.3, "95% for the function")
+    for observed, alpha, label in bands[1:] if sized else bands:
         low, high = (of_output(end, output) for end in prediction.interval(observed=observed))
         if along.numeric:
             axes.fill_between(x, low, high, color="C0", alpha=alpha, linewidth=0, label=label)

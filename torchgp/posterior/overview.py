@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchgp.posterior.state import PosteriorState
 from torchgp.solvers.base import Report
+from torchgp.tables.value_columns import SIZES
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,8 @@ class Overview:
 
     Attributes:
         x: The training rows as the kernel is given them, rows x features.
-        y: Their targets in the user's units, rows x outputs, with NaN in the gaps.
+        y: Their targets in the user's units, rows x outputs, with NaN in the gaps. Counts are over their sizes.
+        sized: Whether they have such sizes, an exposure or trials, so that no one band holds for all observations.
         approximate: Whether the solver or the inference is an approximation.
         independent: Whether each of several outputs has a model of its own.
     """
@@ -26,6 +28,7 @@ class Overview:
     solver: str
     approximate: bool
     independent: bool
+    sized: bool
 
     @classmethod
     def of(cls, state: PosteriorState) -> "Overview":
@@ -37,14 +40,16 @@ class Overview:
         else:
             target_names = ["y"] if dataset.outputs == [0] else [f"y{output + 1}" for output in dataset.outputs]
         approximate_solver = any(group.latent.solver.approximate for group in state.groups)
+        sizes = [dataset.row_data[name] for name in SIZES if name in dataset.row_data]
         return cls(
             x=dataset.x,
-            y=dataset.y,
+            y=dataset.y / sizes[0] if sizes and not state.shows_f else dataset.y,
             feature_names=list(dataset.names or (f"column{number + 1}" for number in range(features))),
             target_names=target_names,
             solver=state.groups[0].latent.first_report.solver,
             approximate=approximate_solver or bool(_inference_note(state)),
             independent=len(state.models) > 1,
+            sized=bool(sizes),
         )
 
 

@@ -44,6 +44,8 @@ def plot(
         return predict(rows, variance=variance)
 
     notes = ["Variances are the fast upper bounds."] if variance == "fast" else []
+    if overview.sized:
+        notes.append("For one trial, or an exposure of 1.")
     if outputs is None and len(drawn) < len(names):
         notes.append(f"The first {len(drawn)} outputs.")
     is_map = len(shown) == 2 and all(columns[place].numeric for place in shown)
@@ -105,7 +107,7 @@ def _slices(overview: Overview, slices: list[_Slice], outputs: Sequence[int], wi
     for panels, output in zip(grid.reshape(len(outputs), -1), outputs, strict=True):
         for axes, piece in zip(panels, slices, strict=False):
             axes.sharey(panels[0])
-            drawing.draw_curve(axes, piece.along, piece.grid, piece.prediction, output)
+            drawing.draw_curve(axes, piece.along, piece.grid, piece.prediction, output, overview.sized)
             if with_rows:
                 x = piece.along.shown(piece.along.values)
                 drawing.draw_dots(axes, x, of_output(overview.y, output), 2.5, color="0.25", label="training rows")

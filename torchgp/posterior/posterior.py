@@ -97,19 +97,25 @@ class Posterior:
                 f = Moments(f.mean, f.variance + added_variance)
             return Prediction.of(state.distribution(f, rows, known, row_data), measure_gap)
 
-    def mean(self, x: Data) -> Tensor:
-        """The predictive mean (book, 2.25), at no cost for variances, unless there is a transform or a link."""
+    def mean(self, x: Data, **row_values: Data) -> Tensor:
+        """The predictive mean (book, 2.25), at no cost for variances, unless there is a transform or a link.
+
+        `row_values` are those of `predict`, such as `exposure`.
+        """
         state = self._state
-        if not state.likelihood.linear:
-            return self.predict(x).mean
+        if row_values or not state.likelihood.linear:
+            return self.predict(x, **row_values).mean
         with state.on_all_ranks():
             return state.map_rows(state.mean, read_uncertain_rows(state, x).x, divide=True)
 
-    def predict_given(self, x: Data, mean: Tensor, variance: Tensor, known_noise_variance: Data = None) -> Prediction:
+    def predict_given(
+        self, x: Data, mean: Tensor, variance: Tensor, known_noise_variance: Data = None, **row_values: Data
+    ) -> Prediction:
         """What `predict` would give if f had this mean and variance at the rows, as a mixture of predictions needs."""
         rows = read_uncertain_rows(self._state, x).x
         known = None if known_noise_variance is None else as_noise(known_noise_variance, len(rows), rows.device)
-        return Prediction.of(self._state.distribution(Moments(mean, variance), rows, known))
+        row_data = read_values(self._state, rows, row_values)
+        return Prediction.of(self._state.distribution(Moments(mean, variance), rows, known, row_data))
 
     def covariance(self, x: Data) -> Tensor:
         """The joint covariance of f at the rows, (m, m) (book, 2.24). That between outputs is in `joint`."""
@@ -302,9 +308,9 @@ class Posterior:
         state = self._state
         if state.likelihood.linear:
             return self
-        if state.likelihood.discrete:
-            return Posterior(replace(state, shows_f=True))
         dataset = state.likelihood.latent_dataset(state.dataset)
+        if state.likelihood.discrete:
+            return Posterior(replace(state, dataset=dataset, shows_f=True))
         models = [model.latent_model() for model in state.models]
         groups = [group.in_latent_units() for group in state.groups]
         return Posterior(PosteriorState(models, dataset, groups, state.settings))

@@ -30,6 +30,7 @@ _UNBOUNDED_DEVIATION = 10.0
 def summary(state: PosteriorState) -> "pandas.DataFrame":
     import pandas  # It is slow to import.
 
+    state.require_whole("A summary")
     overview = Overview.of(state)
     rows: dict[str, list[float]] = {}
     for number, original in enumerate(state.models):

@@ -18,6 +18,7 @@ from torchgp.tables.schema import Schema
 from torchgp.tables.suspects import find_row_counters, names_a_deviation, names_a_variance, repeated_mark
 from torchgp.tables.table import BadCell, Block, Table, name_key
 from torchgp.tables.typed import TypedTable, complete_rows
+from torchgp.tables.value_columns import MEASUREMENTS, TargetKind, ValueColumns, find_classes, positions_of
 
 AsksFor = Callable[[str, int], bool]
 """Whether a model needs the column of this name, among so many inputs, even if it is a row counter."""
@@ -114,6 +115,8 @@ def read_training_table(
     numeric: Sequence[str] = (),
     noise_column: str | None = None,
     noise_std_column: str | None = None,
+    value_columns: ValueColumns = (),
+    target_kind: TargetKind = MEASUREMENTS,
     takes_text: bool = False,
     raw: bool = False,
     is_asked_for: AsksFor = asks_for_nothing,
@@ -133,7 +136,8 @@ def read_training_table(
     target_positions = find(targets)
     noise_positions = find([name for name in (noise_column, noise_std_column) if name])
     _check_noise_name(table, noise_column, noise_std_column)
-    others = target_positions + noise_positions
+    value_positions = positions_of(value_columns, lambda name: table.find(name, by_number=True))
+    others = target_positions + noise_positions + [at for columns in value_positions.values() for at in columns]
     ignored = find(ignore)
     declared: dict[int, Kind] = dict.fromkeys(find(categorical), "words")
     declared.update(dict.fromkeys(find(numeric), "number"))
@@ -157,6 +161,7 @@ def read_training_table(
         )
         positions = find([column.name for column, _ in typed])
     noise_position = noise_positions[0] if noise_positions else None
+    classes = None if "trials" in value_positions else target_kind.classes
     schema = Schema(
         tuple(column for column, _ in typed),
         named=table.header is not None,
@@ -165,16 +170,18 @@ def read_training_table(
         noise_column=None if noise_position is None else table.names[noise_position],
         noise_is_std=bool(noise_std_column),
         missing=reader.missing,
+        value_columns=tuple((key, table.names[at]) for key, columns in value_positions.items() for at in columns),
+        classes=() if classes is None else classes or find_classes(reader, block, target_positions),
     )
     for position, (column, numbers) in zip(positions, typed, strict=True):
         if column.kind == "number" and position not in declared:
             _refuse_mark(table, column.name, numbers)
     variances = None if noise_position is None else reader.variances(block, noise_position, schema.noise_is_std)
     for position in target_positions:
-        if position not in declared:
+        if position not in declared and not target_kind.counts:
             _refuse_mark(table, table.names[position], reader.values(block, position), variances)
     values = [values for _, values in typed]
-    rows = complete_rows(schema, reader, block, values, positions, target_positions, noise_position)
+    rows = complete_rows(schema, reader, block, values, positions, target_positions, noise_position, value_positions)
     other_columns = tuple(Column(table.names[at], spelling=reader.spelling(block, at)) for at in others)
     return replace(rows, schema=replace(schema, other_columns=other_columns))
 

@@ -11,6 +11,7 @@ from torchgp.tables.cells.column import Spelling
 from torchgp.tables.columns import Column, NewCategory, changed_fields
 from torchgp.tables.reader import as_text
 from torchgp.tables.table import Table
+from torchgp.tables.value_columns import Classes, ValueColumns
 
 _MOST_SHOWN = 30
 _NOTES = {"number": "", "date": " (date)", "time": " (time of day)"}
@@ -24,8 +25,9 @@ class Schema:
         named: False if the names were made up, for columns that had none.
         layout: Every column of the file, or of a data frame that had a row counter, so that a later table without
             names can be read by position.
-        other_columns: The targets and the noise, for their spellings.
+        other_columns: The targets, the noise and the `value_columns`, for their spellings.
         missing: The user's own marks for a missing value.
+        classes: The targets' two labels, which are read as 0 and 1.
     """
 
     inputs: tuple[Column, ...]
@@ -36,12 +38,15 @@ class Schema:
     noise_is_std: bool = False
     other_columns: tuple[Column, ...] = ()
     missing: tuple[str, ...] = ()
+    value_columns: ValueColumns = ()
+    classes: Classes = ()
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any]) -> "Schema":
         """The inverse of `spec`."""
         table = dict(spec.get("table") or {})
-        lists = {key: tuple(table.pop(key, ())) for key in ("targets", "layout", "missing")}
+        lists = {key: tuple(table.pop(key, ())) for key in ("targets", "layout", "missing", "classes")}
+        lists["value_columns"] = tuple(map(tuple, table.pop("value_columns", ())))
         other_columns = tuple(map(Column.from_spec, table.pop("other_columns", ())))
         inputs = tuple(map(Column.from_spec, spec["inputs"]))
         return cls(inputs, spec.get("named", True), other_columns=other_columns, **lists, **table)  # type: ignore[arg-type]
@@ -79,6 +84,11 @@ class Schema:
             for column in self.inputs
         )
         return replace(self, inputs=inputs)
+
+    def with_value_columns(self, columns: ValueColumns) -> "Schema":
+        """A copy in which these take the place of any for the same keywords."""
+        kept = (column for column in self.value_columns if column[0] not in dict(columns))
+        return replace(self, value_columns=(*kept, *columns))
 
     @cached_property
     def spellings(self) -> dict[str, Spelling]:
@@ -127,7 +137,7 @@ class Schema:
         return list(range(table.width)) if table.width == len(names) else [self.layout.index(name) for name in names]
 
     def locate_other(self, table: Table, name: str) -> int:
-        """The position of a target, or of the noise column."""
+        """The position of a column that is no input."""
         by_position = (table.header is None or not self.named) and table.width == len(self.layout)
         return self.layout.index(name) if by_position and name in self.layout else table.find(name, by_number=True)
 

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,6 +14,15 @@ from torchgp.tables.opening import read_whole
 from torchgp.tables.reader import CellReader
 from torchgp.tables.schema import Schema
 from torchgp.tables.table import Block, Table, name_key
+from torchgp.tables.value_columns import (
+    NEEDED_TO_SCORE,
+    Positions,
+    RowValues,
+    gaps_in,
+    positions_of,
+    read_target,
+    read_values,
+)
 
 _MOST_NOTED = 1_000
 _MOST_NAMED = 20
@@ -27,6 +36,7 @@ class TypedTable:
         x: Rows x inputs, with NaN or None for a gap. Its type is float, unless some input holds strings.
         y: Rows x targets.
         lines: Where in its file each row was.
+        row_values: Those of the schema's `value_columns`.
     """
 
     schema: Schema
@@ -34,6 +44,7 @@ class TypedTable:
     y: np.ndarray
     lines: np.ndarray
     known_noise_variance: np.ndarray | None = None
+    row_values: RowValues = field(default_factory=dict)
 
     @classmethod
     def of_inputs(cls, schema: Schema, x: np.ndarray) -> "TypedTable":
@@ -45,7 +56,14 @@ class TypedTable:
     def take(self, rows: np.ndarray) -> "TypedTable":
         """The rows that an index or a mask selects."""
         noise = None if self.known_noise_variance is None else self.known_noise_variance[rows]
-        return replace(self, x=self.x[rows], y=self.y[rows], lines=self.lines[rows], known_noise_variance=noise)
+        row_values = {keyword: values[rows] for keyword, values in self.row_values.items()}
+        return TypedTable(self.schema, self.x[rows], self.y[rows], self.lines[rows], noise, row_values)
+
+    def of_target(self, place: int) -> "TypedTable":
+        """With one of the targets alone."""
+        own = (keyword for keyword in NEEDED_TO_SCORE if keyword in self.row_values)
+        row_values = {keyword: np.broadcast_to(self.row_values[keyword], self.y.shape)[:, [place]] for keyword in own}
+        return replace(self, y=self.y[:, [place]], row_values={**self.row_values, **row_values})
 
     def one_hot(self) -> np.ndarray:
         """x, with each one-hot category as its indicators, and a string kernel's input as a vector."""
@@ -98,15 +116,23 @@ class RowReader:
     """Parses a later table as a model's `schema` says, block after block.
 
     Args:
-        inputs, targets, noise: The positions of those that will be read.
+        inputs, targets, noise, values: The positions of those that will be read.
     """
 
     def __init__(
-        self, table: Table, schema: Schema, inputs: Sequence[int], targets: Sequence[int] = (), noise: int | None = None
+        self,
+        table: Table,
+        schema: Schema,
+        inputs: Sequence[int],
+        targets: Sequence[int] = (),
+        noise: int | None = None,
+        values: Positions | None = None,
     ) -> None:
         names = dict(zip(inputs, schema.input_names, strict=True)) | dict(zip(targets, schema.targets, strict=False))
         if noise is not None and schema.noise_column is not None:
             names[noise] = schema.noise_column
+        for keyword, positions in (values or {}).items():
+            names |= zip(positions, (name for key, name in schema.value_columns if key == keyword), strict=True)
         kept = {position: schema.spellings.get(name, Spelling()) for position, name in names.items()}
         forgets_marks = "" in table.options.missing
         self.cells = CellReader(table, kept, () if forgets_marks else schema.missing)
@@ -182,12 +208,26 @@ def read_test_table(
     if set(target_positions) & set(positions):
         raise InputError(f"{table.path} has no column for the target beside the model's inputs.")
     noise_position = None if schema.noise_column is None else schema.locate_other(table, schema.noise_column)
-    reader = RowReader(table, schema, positions, target_positions, noise_position)
+    value_positions = _locate_values(table, schema)
+    reader = RowReader(table, schema, positions, target_positions, noise_position, value_positions)
     block = read_whole(table)
     values = reader.inputs(block)
-    rows = complete_rows(schema, reader.cells, block, values, positions, target_positions, noise_position)
+    rows = complete_rows(
+        schema, reader.cells, block, values, positions, target_positions, noise_position, value_positions
+    )
     reader.report_new_categories()
     return rows
+
+
+def _locate_values(table: Table, schema: Schema) -> Positions:
+    """Those that scores need, and the weights if the table has them."""
+    known = set(map(name_key, table.names))
+    wanted = tuple(
+        (keyword, name)
+        for keyword, name in schema.value_columns
+        if keyword in NEEDED_TO_SCORE or (keyword == "sample_weight" and name_key(name) in known)
+    )
+    return positions_of(wanted, lambda name: schema.locate_other(table, name))
 
 
 def _locate_targets(table: Table, schema: Schema, given: Sequence[str] | None) -> list[int]:
@@ -210,21 +250,24 @@ def complete_rows(
     inputs: Sequence[int],
     targets: Sequence[int],
     noise: int | None,
+    others: Positions,
 ) -> TypedTable:
     """The rows that have the inputs that they need, and a target. The others are counted in a warning.
 
     Args:
         values: Those of each input.
-        inputs, targets, noise: Positions in the table.
+        inputs, targets, noise, others: Positions in the table. The last are those of the `value_columns`.
     """
     table = reader.table
-    y = np.stack([reader.values(block, position) for position in targets], axis=1)
+    y = np.stack([read_target(reader, block, position, schema.classes) for position in targets], axis=1)
     gaps = dict(zip(inputs, map(lacks, values, schema.inputs), strict=True))
     gaps |= dict.fromkeys(targets, np.isnan(y).all(axis=1))
     variances = None
     if noise is not None:
         variances = reader.variances(block, noise, schema.noise_is_std)
         gaps[noise] = np.isnan(variances)
+    row_values = read_values(reader, block, others)
+    gaps |= gaps_in(row_values, others)
     incomplete = np.any(list(gaps.values()), axis=0)
     counts = ", ".join(f"{gap.sum():,} in {table.names[position]!r}" for position, gap in gaps.items() if gap.any())
     if incomplete.all():
@@ -236,4 +279,6 @@ def complete_rows(
         first = f"{table.line_word} {block.lines[int(incomplete.argmax())]}"
         message = f"{table.path}: left out {incomplete.sum():,} of {len(y):,} rows for missing values ({counts})"
         warnings.warn(f"{message}; the first is {first}.", TorchGPWarning, stacklevel=2)
-    return TypedTable(schema, np.stack(values, axis=1), y, np.asarray(block.lines), variances).take(~incomplete)
+    return TypedTable(schema, np.stack(values, axis=1), y, np.asarray(block.lines), variances, row_values).take(
+        ~incomplete
+    )

@@ -1,5 +1,6 @@
 """Training where the rows have parameters of their own, which take turns with the hyperparameters."""
 
+import math
 from collections.abc import Iterator
 
 from torchgp.data.dataset import Dataset
@@ -14,6 +15,8 @@ _EXACT_ROUNDS = 30
 _MINIBATCH_ROUNDS = 4
 _PASSES_A_ROUND = 3
 _SETTLED = 5e-3
+_LEAST_GAIN = 5e-3
+"""In nats, of a round."""
 
 
 def with_first_guess(model: GPModel, dataset: Dataset, settings: SolveSettings) -> Dataset:
@@ -26,7 +29,7 @@ def with_first_guess(model: GPModel, dataset: Dataset, settings: SolveSettings) 
 
 
 def variational_rounds(first: Objective, settings: SolveSettings, options: Training) -> Iterator[Objective]:
-    """An objective for each turn of the hyperparameters, until the rows' parameters no longer move."""
+    """The objective of each turn, until the rows' parameters no longer move, or a turn gains nothing."""
     model = first.model
     groups = first.groups
     variationals = [model.likelihood.variational(group) for group in groups]
@@ -38,4 +41,9 @@ def variational_rounds(first: Objective, settings: SolveSettings, options: Train
         turns = zip(variationals, before, groups, strict=True)
         if max(turn.movement(old, new).mean() for turn, old, new in turns if turn is not None) < _SETTLED:
             return
-        yield first_objective(model, groups, settings, options)
+        objective = first_objective(model, groups, settings, options)
+        loss_before = objective.guarded(objective.assess) if first.exact else math.inf
+        yield objective
+        # Along a ridge, as between separable classes, the rows' parameters drift on for no gain.
+        if first.exact and abs(loss_before - objective.guarded(objective.assess)) * objective.targets < _LEAST_GAIN:
+            return

@@ -15,6 +15,7 @@ from torchgp.tables.opening import open_table
 from torchgp.tables.schema import Schema
 from torchgp.tables.table import name_key
 from torchgp.tables.typed import TypedTable, read_test_table
+from torchgp.tables.value_columns import MEASUREMENTS, TargetKind, named_by
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,11 @@ def load_source(
     takes_text: bool = False,
     raw: bool = False,
     askers: Sequence[AsksFor] = (),
+    target_kind: TargetKind = MEASUREMENTS,
 ) -> Source:
     """Simulate or read the data. A row counter stays if any of the `askers`, one for each model, asks for it."""
     if isinstance(config, TableData):
-        return _load_table(config, takes_text, raw, askers)
+        return _load_table(config, takes_text, raw, askers, target_kind)
     if takes_text:
         raise InputError(f"A string kernel needs a table with a column of text, and {config.source} has only numbers.")
     if isinstance(config, SarcosData):
@@ -49,7 +51,9 @@ def load_source(
     return _simulate_arm(config, seed)
 
 
-def _load_table(config: TableData, takes_text: bool, raw: bool, askers: Sequence[AsksFor]) -> Source:
+def _load_table(
+    config: TableData, takes_text: bool, raw: bool, askers: Sequence[AsksFor], target_kind: TargetKind
+) -> Source:
     def is_asked_for(name: str, inputs: int) -> bool:
         return name_key(name) == name_key(config.order_by or "") or any(asks(name, inputs) for asks in askers)
 
@@ -63,6 +67,8 @@ def _load_table(config: TableData, takes_text: bool, raw: bool, askers: Sequence
         numeric=config.numeric,
         noise_column=config.noise_column,
         noise_std_column=config.noise_std_column,
+        value_columns=named_by(config),
+        target_kind=target_kind,
         takes_text=takes_text,
         raw=raw,
         is_asked_for=is_asked_for,

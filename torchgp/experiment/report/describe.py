@@ -83,9 +83,16 @@ def _model_tables(gp: Any, overview: Overview, schema: Schema) -> Iterator[Table
             by_columns.setdefault(tuple(value), {})[label] = value
         else:
             facts[label] = value
-    default_mean = "a constant, integrated out" if gp.integrate_mean else "the training targets' mean"
+    integrates_mean = gp.integrate_mean or gp.likelihood.discrete or "censored" in dict(schema.value_columns)
+    default_mean = "a constant, integrated out" if integrates_mean else "the training targets' mean"
     facts["mean"] = default_mean if gp.mean is None else repr(gp.mean)
-    for name, part in {"noise": gp.noise, "transform": gp.transform}.items():
+    facts |= {keyword: f"the column {name!r}" for keyword, name in schema.value_columns}
+    parts = {
+        "noise": gp.noise,
+        "transform": gp.transform,
+        "likelihood": gp.likelihood if gp.likelihood.discrete else None,
+    }
+    for name, part in parts.items():
         if part is not None:
             facts[name] = type(part).__name__
     yield _facts(f"Model of {schema.targets[0]}" if overview.independent else "Model", facts)

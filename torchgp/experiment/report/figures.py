@@ -17,6 +17,7 @@ from torchgp.posterior.sensitivity import relevance
 from torchgp.records import History
 from torchgp.tables.schema import Schema
 from torchgp.tables.typed import TypedTable
+from torchgp.tables.value_columns import rates
 
 _MOST_BARS = 25
 _CURVE_POINTS = 900
@@ -41,10 +42,16 @@ def training_curve(history: History) -> Picture:
 
 @report_style()
 def score_figures(schema: Schema, y: np.ndarray, predicted: Predicted) -> list[Picture]:
-    """Predicted against true, and calibration, for each target."""
+    """Predicted against true, and calibration, for each target. Censored rows are left out."""
     pictures = []
+    measured = ~np.isnan(y) & (predicted.row_values.get("censored", 0) == 0)
+    # A count fills the whole jump of its cdf, and gets a random place in it.
+    below = predicted.cdf(np.nextafter(y, -np.inf))
+    places = below + np.random.default_rng(0).random(y.shape) * (predicted.cdf(y) - below)
     for target, suffix in _title_suffixes(schema).items():
-        known = ~np.isnan(y[:, target])
+        known = measured[:, target]
+        if not known.any():
+            continue
         true = y[known, target]
         mean = predicted.mean[known, target]
         axes = new_axes(f"true {schema.targets[target]}", "predicted mean")
@@ -57,11 +64,13 @@ def score_figures(schema: Schema, y: np.ndarray, predicted: Predicted) -> list[P
         pictures.append(picture(axes, f"Predicted against true{suffix}", caption))
 
         levels = np.linspace(0, 0.99, 100)
-        level_needed = np.abs(2 * predicted.cdf(y)[known, target] - 1)
+        level_needed = np.abs(2 * places[known, target] - 1)
         axes = new_axes("probability of the interval", "share of true values inside it")
         axes.plot([0, 1], [0, 1], **GUIDE)
         axes.plot(levels, [np.mean(level_needed <= level) for level in levels], color="C0")
         caption = "Below the dashed line the model is too sure of itself; above it, too cautious."
+        if not known[~np.isnan(y[:, target])].all():
+            caption += " The censored rows are left out, which skews the rest."
         pictures.append(picture(axes, f"Calibration{suffix}", caption))
     return pictures
 
@@ -79,7 +88,7 @@ def model_figures(
         if numeric and len(schema.inputs) == 2:
             pictures.extend(_maps(posterior, schema, train))
         if len(schema.inputs) > 1:
-            scores = relevance(partial(predict_means, posterior), train.x, train.y)
+            scores = relevance(partial(predict_means, posterior), train.x, rates(train.y, train.row_values))
             pictures.extend(_relevance_bars(schema, scores))
     except TorchGPError as error:  # A picture between the data's rows must not cost the user the results.
         pictures.append(Picture("Not drawn", str(error)))
@@ -114,7 +123,9 @@ def _curves(
         start = min(recent[0], np.nanmax(along.values))
         spans["Forecast"] = np.r_[start, recent[-1] + (recent[-1] - start) / 4 if until is None else until]
     variance = drawing.variance_for(len(train))
-    caption = f"The mean, with 95% bands for a new measurement and, darker, for the function{_NOTES[variance]}."
+    sized = posterior.overview.sized
+    bands = "its 95% band" if sized else "95% bands for a new measurement and, darker, for the function"
+    caption = f"The mean{_unit(posterior)}, with {bands}{_NOTES[variance]}."
     caption += " Dots are training rows." if test is None else " Grey dots are training rows, orange ones test rows."
     if len(train) > MOST_DOTS:
         caption += f" At most {MOST_DOTS:,} are drawn."
@@ -127,10 +138,11 @@ def _curves(
         for target, suffix in _title_suffixes(schema).items():
             axes = new_axes(ylabel=schema.label(schema.targets[target]), width=13.2)
             axes.margins(x=0.005)
-            drawing.draw_curve(axes, along, grid, prediction, target)
+            drawing.draw_curve(axes, along, grid, prediction, target, sized)
             for colour, rows in colours.items():
                 inside = rows.take(rows.x[:, 0].astype(float) >= grid[0])
-                draw_dots(axes, along.shown(inside.x[:, 0]), inside.y[:, target], 3.5, color=colour)
+                shown = rates(inside.y, inside.row_values)[:, target]
+                draw_dots(axes, along.shown(inside.x[:, 0]), shown, 3.5, color=colour)
             if title == "Forecast":
                 mark(axes, along.shown(np.nanmax(along.values)), "last training row")
             yield picture(axes, title + suffix, caption)
@@ -146,8 +158,12 @@ def _maps(posterior: Posterior, schema: Schema, train: TypedTable) -> Iterator[P
     for target, suffix in _title_suffixes(schema).items():
         pair = new_axes(), new_axes()
         drawing.draw_maps(pair, across, up, points, prediction, target)
-        yield picture(pair[0], f"Map of the mean{suffix}", f"The predicted {schema.targets[target]}.")
+        yield picture(pair[0], f"Map of the mean{suffix}", f"The predicted {schema.targets[target]}{_unit(posterior)}.")
         yield picture(pair[1], f"Map of the uncertainty{suffix}", caption)
+
+
+def _unit(posterior: Posterior) -> str:
+    return " for one trial, or an exposure of 1" if posterior.overview.sized else ""
 
 
 def _input_axis(schema: Schema, rows: TypedTable, place: int) -> InputAxis:
