@@ -107,8 +107,7 @@ class CG(Solver):
         if not is_tiled(system.operator) and n > 2000:  # Products are cheap, so start with little more than none.
             wanted = (0.0, 0.0) if level == 0 else (32 * 4.0 ** (level - 1), 32 * 2.0**level)
         else:
-            # The rank saves few iterations for its cost. A gradient needs more of it, to lessen its own random error.
-            wanted = ((7 if system.gradient else 3) * math.sqrt(n) * 2**level, 5 * math.sqrt(n) * 2**level)
+            wanted = (7 * math.sqrt(n) * 2**level, 5 * math.sqrt(n) * 2**level)
         room = 0.75 * (system.budget - _reserved(system))
         while True:
             rank = min(n, int(wanted[0]) if self.rank is None else self.rank)
