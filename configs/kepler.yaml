@@ -5,4 +5,5 @@ data:
   path: $TORCHGP_DATA/series/kepler.csv.gz
   target: flux
   noise_std_column: flux_sd
+  split: random
 kernel: Oscillator + Oscillator + Oscillator

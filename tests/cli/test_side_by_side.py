@@ -48,7 +48,7 @@ def start(command):
 
 
 @pytest.mark.slow
-def test_workers_give_the_same_numbers_and_outlive_one_that_dies(torchgp, alone):
+def test_workers_give_the_same_numbers_and_outlive_one_that_dies(alone):
     Path("dying.py").write_text(DYING)
     process = start("run study.yaml mean=null,dying.mean repeats=1 kernel.nu=0.5 --allow-code --jobs 2 --out out")
     assert "1 of 2 members failed" in process.communicate()[1]

@@ -9,8 +9,9 @@ from sklearn import model_selection as sklearn
 from sklearn.linear_model import Ridge
 
 import torchgp as tg
+from tests.model_selection.every_third import EveryThird
 from torchgp.model_selection import Blocks, Forward, Groups, Random, cross_validate
-from torchgp.model_selection.scoring import score
+from torchgp.model_selection.scoring import Normal, score
 
 GP = tg.GP(tg.kernels.SquaredExponential(0.3, variance=2.0), mean=0.0, noise_variance=0.01)
 
@@ -111,6 +112,42 @@ def test_splitters_pass_between_here_and_scikit_learn(random):
     theirs = cross_validate(GP.condition, x, y, sklearn.LeaveOneGroupOut(), groups=labels)
     pd.testing.assert_frame_equal(theirs, cross_validate(GP.condition, x, y, Groups(labels)))
     assert len(sklearn.cross_val_score(Ridge(), x[:, None], y, cv=Groups(), groups=labels)) == 4
+
+
+def test_each_output_is_scored_on_its_own_targets():
+    y = np.array([[0.0, np.nan, np.nan], [1, 5, np.nan], [4, 2, np.nan]])
+    ones = torch.ones(3, 3, dtype=torch.float64)
+    scores = score(Normal(ones, ones), y)
+    np.testing.assert_allclose(scores.rmse, np.sqrt([10 / 3, 17 / 2, np.nan]))
+    np.testing.assert_allclose(scores.coverage(), [2 / 3, 1 / 2, np.nan])
+    with pytest.raises(tg.InputError, match="mean holds NaN"):
+        score(Normal(ones * np.nan, ones), y)
+
+
+def test_a_new_splitter_cross_validates_like_a_numpy_loop(random):
+    x = random.random(20)
+    y = np.sin(5 * x) + 0.1 * random.normal(size=20)
+    y[4] = np.nan
+    with pytest.warns(tg.TorchGPWarning, match="1 of 20 rows"):
+        scores = cross_validate(GP.condition, x, y, EveryThird())
+    rows = np.delete(np.arange(20), 4)
+    folds = [(np.setdiff1d(rows, rows[start::3]), rows[start::3]) for start in range(3)]
+    tested, normal = dense_predictions(x, y, folds, np.zeros(20))
+    assert scores.log_density.item() == pytest.approx(normal.logpdf(y[tested]).mean())
+
+
+def test_exposures_reach_the_fit_and_the_prediction(random):
+    x = random.random(40)
+    exposure = random.uniform(1, 100, 40)
+    y = random.poisson(2 * exposure)
+    gp = tg.GP(tg.kernels.Constant(0.01), likelihood=tg.likelihoods.Poisson())
+    scores = cross_validate(gp.condition, x, y, Random(2), exposure=exposure)
+    # The rate's posterior is close to a gamma, which makes a new count negative binomial.
+    expected = [
+        stats.nbinom.logpmf(y[test], y[train].sum(), 1 / (1 + exposure[test] / exposure[train].sum()))
+        for train, test in Random(2).split(x)
+    ]
+    assert scores.log_density.item() == pytest.approx(np.mean(expected), abs=0.01)
 
 
 def test_a_count_is_covered_if_its_interval_holds_it():

@@ -16,7 +16,7 @@ from torchgp.experiment.report import describe, figures, page
 from torchgp.experiment.scores import baseline_metrics, has_baseline, metrics_of, predict_baseline
 from torchgp.experiment.validation import Fit, Validation, validate
 from torchgp.io.predicted import Pooled, is_of_counts, predict_table
-from torchgp.model_selection.cross_validation import predict_folds
+from torchgp.model_selection.held_out import predict_folds
 from torchgp.model_selection.splitters import Situation
 from torchgp.posterior.posterior import Posterior
 from torchgp.storage.atomic import PathLike

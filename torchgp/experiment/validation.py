@@ -12,7 +12,7 @@ from torchgp.errors import InputError, TorchGPError, TorchGPWarning
 from torchgp.experiment.model import ConfiguredModel
 from torchgp.experiment.situations import Situations
 from torchgp.io.predicted import Pooled, Predicted, predict_table
-from torchgp.model_selection.cross_validation import predict_folds
+from torchgp.model_selection.held_out import predict_folds
 from torchgp.model_selection.row_table import RowTable
 from torchgp.model_selection.splitters import (
     Blocks,

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from torchgp.model_selection.splitter import Rows, has_target
+from torchgp.inputs import as_tensor
+from torchgp.model_selection.held_out import Rows
 
 _RECENT_ROWS = 2000
 _RARE_TARGETS = 100
@@ -31,7 +32,8 @@ def thin_series(dataset: Rows, rows: np.ndarray, seed: int) -> np.ndarray:
 def _with_each_output(dataset: Rows, rows: np.ndarray, taken: np.ndarray) -> np.ndarray:
     """Those of the `rows` that are `taken`. A rare output that they nearly miss adds some of its own."""
     taken = taken.copy()
-    for has_output in has_target(dataset)[rows].T:
+    has_target = ~as_tensor(dataset.y).isnan().cpu().numpy()
+    for has_output in has_target[rows].T:
         places = np.flatnonzero(has_output)
         if taken[places].sum() < _RARE_TARGETS:
             stride = math.ceil(len(places) / _RARE_TARGETS)
