@@ -1,8 +1,8 @@
 """Counts, classes and censored readings, beside GPBoost and beside sampling.
 
-    python scripts/bench_counts.py [small] [large] [classes] [censored] [sampling]
+    python scripts/bench_counts.py [small] [large] [wider] [classes] [censored] [sampling]
 
-`small` and `large` need the `bench` extra. All but `large` read $TORCHGP_DATA/likelihoods.
+`small` and `large` need the `bench` extra. All but `large` and `wider` read $TORCHGP_DATA/likelihoods.
 """
 
 import multiprocessing
@@ -121,6 +121,10 @@ def simulated_field(rows):
     return Counts(x, generator.poisson(np.exp(f)), np.ones(rows)), f
 
 
+def _accuracy(errors, variance):
+    return {"RMSE of f": np.sqrt(np.mean(errors**2)), "coverage of f": np.mean(errors**2 < 1.96**2 * variance)}
+
+
 def _gpboost_fit(train, test):
     by_gpboost(train, test, **PEER_VECCHIA)
 
@@ -134,9 +138,7 @@ def large(rows=LARGE_ROWS):
     test = counts.take(slice(rows, None))
     by_torchgp(counts.take(slice(4000)), test, approximation="vecchia")  # Compiled loops are cached on disk.
     seconds, (mean, variance) = timed(lambda: by_torchgp(train, test, approximation="vecchia"))
-    errors = f[rows:] - mean
-    figures = {"RMSE of f": np.sqrt(np.mean(errors**2)), "coverage of f": np.mean(errors**2 < 1.96**2 * variance)}
-    show("torchgp: fit, means and variances", **figures, seconds=seconds, finished="yes")
+    show("torchgp: fit, means and variances", **_accuracy(f[rows:] - mean, variance), seconds=seconds, finished="yes")
 
     def at_true_values():
         peer = GPModel(gp_coords=train.x, cov_function="exponential", likelihood="poisson", **PEER_VECCHIA)
@@ -153,6 +155,15 @@ def large(rows=LARGE_ROWS):
         sys.exit("GPBoost's fit failed.")
     show("GPBoost: fit, means and variances", seconds=peer_seconds, finished="no" if process.is_alive() else "yes")
     process.kill()
+
+
+def wider():
+    """The accuracy on the same counts, where each prediction draws on twice as many neighbours."""
+    counts, f = simulated_field(LARGE_ROWS + LARGE_TEST_ROWS)
+    approximation = tg.approximations.Vecchia(prediction_neighbours=240)
+    test = counts.take(slice(LARGE_ROWS, None))
+    mean, variance = by_torchgp(counts.take(slice(LARGE_ROWS)), test, approximation=approximation)
+    show("torchgp, with `prediction_neighbours=240`", **_accuracy(f[LARGE_ROWS:] - mean, variance))
 
 
 def classes():
@@ -239,5 +250,5 @@ def sampling():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", tg.TorchGPWarning)
-    parts = small, large, classes, censored, sampling
+    parts = small, large, wider, classes, censored, sampling
     run_parts({part.__name__: part for part in parts}, sys.argv[1:])
