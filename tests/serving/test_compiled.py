@@ -8,6 +8,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special, stats
 
 import torchgp as tg
 from tests import reference
@@ -154,6 +155,43 @@ def test_an_interrupted_add_gives_no_answers_and_loses_no_rows(monkeypatch, tmp_
     assert_is_dense(tg.load(tmp_path / "state.tgp"), Dense(KERNEL, ROWS[:30], TARGETS[:30], 0.01))
 
 
+@pytest.mark.parametrize(
+    ("likelihood", "targets", "probability"),
+    [
+        (tg.likelihoods.Poisson(), [0, 3, 9], lambda f: stats.poisson.pmf(9, np.exp(f))),
+        (tg.likelihoods.Binomial(), ["no", "yes", "no"], lambda f: special.expit(-f)),
+    ],
+    ids=["counts", "labels"],
+)
+def test_a_count_moves_f_as_bayes_rule_does(likelihood, targets, probability):
+    """At the row itself, f takes the mean and the variance of its old posterior times the row's likelihood."""
+    posterior = tg.GP(K.Matern(SCALES), likelihood=likelihood).condition(ROWS[:2], targets[:2])
+    before = posterior.latent.predict(ROWS[2:3])
+    f = np.linspace(-12, 12, 4001)
+    density = stats.norm.pdf(f, before.mean.item(), before.std.item()) * probability(f)
+    mean = np.average(f, weights=density)
+    density = stats.norm.pdf(f, mean, np.sqrt(np.average((f - mean) ** 2, weights=density)))
+    compiled = posterior.compile()
+    compiled.add(ROWS[2], targets[2])
+    response = np.exp(f) if targets[0] == 0 else special.expit(f)
+    close(compiled.mean(ROWS[2]), np.average(response, weights=density), 1e-5)
+    with pytest.raises(tg.InputError):
+        compiled.add(ROWS[3:5], [targets[0], 0.5])
+    assert compiled.rows == 3
+
+
+def test_heavy_tails_discount_an_outlier_that_is_added(tmp_path):
+    gp = tg.GP(K.Matern(SCALES), noise_variance=0.001, noise=tg.noise.StudentT())
+    y = np.where(np.arange(300) == 105, 30.0, TARGETS)
+    compiled = gp.condition(ROWS[:100], y[:100]).compile(max_rows=104)
+    compiled.add(ROWS[100:110], y[100:110])
+    fresh = gp.condition(ROWS[6:110], y[6:110])
+    rows = ROWS[100:110]
+    close(compiled.mean(rows), fresh.mean(rows), atol=0.005)
+    compiled.save(tmp_path / "state.tgp")
+    close(tg.load(tmp_path / "state.tgp").predict(rows), compiled.predict(rows), 1e-9)
+
+
 def test_known_noise_is_given_with_each_row():
     known = np.linspace(0.01, 0.2, 32)
     compiled = model(known_noise_variance=known[:30]).compile()
@@ -235,7 +273,7 @@ def test_a_kernels_own_checks_are_kept():
 
 @pytest.mark.parametrize(
     ("kind", "options", "message"),
-    [("student", {}, "StudentT"), ("student", {"max_rows": 9}, "max_rows cannot"), ("inducing", {}, "'inducing'")],
+    [("poisson", {}, "its exposure"), ("poisson", {"max_rows": 9}, "max_rows cannot"), ("inducing", {}, "'inducing'")],
 )
 def test_what_cannot_learn_says_why(kind, options, message):
     with pytest.raises(tg.InputError, match=message):

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import onnxruntime
+import pandas as pd
 import pytest
 import torch
 
@@ -95,3 +96,30 @@ def test_a_float_predictor_is_refused_where_float32_cannot_tell_the_rows_apart()
 def test_a_mean_under_a_transform_still_uses_the_variance():
     posterior = posterior_of("log")
     close(posterior.predictor(variance=False)(torch.tensor(NEW)), posterior.mean(NEW), 1e-10)
+
+
+def assert_served_like(posterior, frame, path):
+    posterior.to_onnx(path)
+    assert_file_predicts_like(path, posterior, frame)
+    expected = posterior.predict(frame)
+    mean, variance = posterior.compile().predict(frame)
+    agree(mean, expected.mean, 1e-9)
+    agree(variance, expected.observed_variance, 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchgp.TorchGPWarning")
+def test_what_auto_makes_of_a_table(tmp_path, brief_auto):
+    frame, y = table(120, seed=0)
+    assert_served_like(
+        tg.auto(frame, np.exp(y + 0.1 * np.cos(np.arange(120) ** 2))), strange_table(), tmp_path / "a.onnx"
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchgp.TorchGPWarning")
+def test_what_auto_makes_of_a_series(tmp_path):
+    months = np.arange(72)
+    frame = pd.DataFrame({"day": pd.date_range("2015-01-01", periods=72, freq="MS")})
+    y = 50 + months / 3 + 5 * np.sin(months * np.pi / 6) + np.cos(months**2)
+    assert_served_like(tg.auto(frame[:60], y[:60]), frame[55:], tmp_path / "a.onnx")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import boolean, float64, int64, void
+from numba import boolean, float64, int64, njit, void
 from numba.extending import intrinsic
 
 from torchgp.operators.jitter import SMALLEST_PIVOT
@@ -35,6 +35,16 @@ def _call(_: Any, address: Any, job: Any) -> Any:
     return void(address, job), generate
 
 
+@njit(inline="always")
+def _four_rows(matrix: np.ndarray, first: int, start: int, stop: int) -> tuple[np.ndarray, ...]:
+    return (
+        matrix[first, start:stop],
+        matrix[first + 1, start:stop],
+        matrix[first + 2, start:stop],
+        matrix[first + 3, start:stop],
+    )
+
+
 def _run_kernel(
     address: int,
     edges: np.ndarray,
@@ -55,29 +65,44 @@ def _run_kernel(
 
 
 def _forward(upper: np.ndarray, vectors: np.ndarray) -> None:
-    """Overwrite each row v of `vectors` (count, size) with U⁻ᵀ v."""
+    """Overwrite each row v of `vectors` (count, size) with U⁻ᵀ v. Four of U's rows at once keep the memory busy."""
     size = vectors.shape[1]
-    for i in range(size):
-        line = upper[i, i + 1 : size]
-        for number in range(len(vectors)):
-            value = vectors[number, i] / upper[i, i]
-            vectors[number, i] = value
-            rest = vectors[number, i + 1 :]
-            for j in range(len(line)):
-                rest[j] -= value * line[j]
+    for first in range(0, size, 4):
+        stop = min(first + 4, size)
+        for vector in vectors:
+            for i in range(first, stop):
+                vector[i] /= upper[i, i]
+                for j in range(i + 1, stop):
+                    vector[j] -= vector[i] * upper[i, j]
+            if stop < size:
+                a, b, c, d = _four_rows(upper, first, stop, size)
+                on_a, on_b, on_c, on_d = vector[first], vector[first + 1], vector[first + 2], vector[first + 3]
+                rest = vector[stop:]
+                for j in range(len(rest)):
+                    rest[j] -= on_a * a[j] + on_b * b[j] + on_c * c[j] + on_d * d[j]
 
 
 def _backward(upper: np.ndarray, vectors: np.ndarray) -> None:
     """Overwrite each row v with U⁻¹ v."""
     size = vectors.shape[1]
-    for i in range(size - 1, -1, -1):
-        line = upper[i, i + 1 : size]
-        for number in range(len(vectors)):
-            rest = vectors[number, i + 1 :]
-            total = 0.0
-            for j in range(len(line)):
-                total += rest[j] * line[j]
-            vectors[number, i] = (vectors[number, i] - total) / upper[i, i]
+    for first in range((size - 1) // 4 * 4, -1, -4):
+        stop = min(first + 4, size)
+        for vector in vectors:
+            if stop < size:
+                a, b, c, d = _four_rows(upper, first, stop, size)
+                on_a = on_b = on_c = on_d = 0.0
+                rest = vector[stop:]
+                for j in range(len(rest)):
+                    on_a += rest[j] * a[j]
+                    on_b += rest[j] * b[j]
+                    on_c += rest[j] * c[j]
+                    on_d += rest[j] * d[j]
+                for place, total in enumerate((on_a, on_b, on_c, on_d)):
+                    vector[first + place] -= total
+            for i in range(stop - 1, first - 1, -1):
+                for j in range(i + 1, stop):
+                    vector[i] -= vector[j] * upper[i, j]
+                vector[i] /= upper[i, i]
 
 
 def _extend(upper: np.ndarray, whitened: np.ndarray, diagonal: float) -> bool:
@@ -128,11 +153,8 @@ def _nearest(table: np.ndarray, first: int, start: int, stop: int, query: np.nda
         for j in range(size):
             sums[j] = 0.0
         for field in range(0, len(query), SEARCHED_TOGETHER):
-            a = table[first + field, begin:end]
-            b = table[first + field + 1, begin:end]
-            c = table[first + field + 2, begin:end]
-            d = table[first + field + 3, begin:end]
-            at_a, at_b, at_c, at_d = query[field : field + SEARCHED_TOGETHER]
+            a, b, c, d = _four_rows(table, first + field, begin, end)
+            at_a, at_b, at_c, at_d = query[field], query[field + 1], query[field + 2], query[field + 3]
             hopeful = 0
             for j in range(size):
                 total = sums[j] + (a[j] - at_a) ** 2 + (b[j] - at_b) ** 2 + (c[j] - at_c) ** 2 + (d[j] - at_d) ** 2

@@ -46,7 +46,7 @@ class Columns:
         self._dates = [] if encoding is None else _dates(encoding.columns, len(encoding.columns) == self.width)
 
     def encoder(self, encoding: TableEncoder | None, reach: Tensor | None = None) -> TableEncoder | None:
-        """What stands in for a member's own, and takes the numbers. `reach` (columns, 2) replaces the columns'."""
+        """What stands in for a member's own, and takes the numbers. `reach` (columns, 4) is as in `Reaches`."""
         return None
 
     def table(self, features: Tensor) -> Data:
@@ -150,7 +150,8 @@ class TableColumns(Columns):
         if reach is not None:
             stand_in.columns = list(map(copy.copy, stand_in.columns))
             for column, ends in zip(stand_in.columns, reach, strict=True):
-                object.__setattr__(column, "reach", column.reach and tuple(ends))
+                object.__setattr__(column, "reach", column.reach and tuple(ends[:2]))
+                object.__setattr__(column, "seen", tuple(ends[2:]))
 
         def transform(numbers: Tensor) -> Features:
             return stand_in.from_numbers(self._split(numbers))

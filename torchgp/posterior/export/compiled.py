@@ -12,8 +12,11 @@ import torch
 from torch import Tensor
 
 from torchgp.circuits.machine import CheckFailed
+from torchgp.data.labels import as_classes
+from torchgp.data.row_values import ROW_VALUES
 from torchgp.errors import InputError, NumericalError
 from torchgp.inputs import Data, as_noise, as_numbers, check_count, in_order
+from torchgp.likelihoods.base import Variational
 from torchgp.outputs.base import GroupPosterior
 from torchgp.posterior.calibration import Calibration
 from torchgp.posterior.export.columns import columns_of
@@ -21,6 +24,7 @@ from torchgp.posterior.export.graph import checked_rows, require_agreement
 from torchgp.posterior.export.learning import Learner, NewRows, Reaches, Teacher
 from torchgp.posterior.export.observations import Observations, observations_of
 from torchgp.posterior.export.questions import Questions
+from torchgp.posterior.export.row_fit import RowFit
 from torchgp.posterior.export.stand_ins import Servable, refusing
 from torchgp.posterior.state import PosteriorState
 from torchgp.runtime.compiler import missing_compiler
@@ -29,7 +33,7 @@ from torchgp.runtime.progress import warn
 from torchgp.serving.conversion import Origins, exact_window, nearest_window, vecchia_window
 from torchgp.serving.lock import ReadWriteLock
 from torchgp.serving.rows import Rows
-from torchgp.serving.windows import Factorized, Window
+from torchgp.serving.windows import Window
 from torchgp.storage.atomic import PathLike
 from torchgp.storage.container import read_container, write_container
 
@@ -66,8 +70,6 @@ class Compiled:
         self._training_rows = int((~self._training.y.isnan()).any(1).sum())
         self._support = getattr(posterior, "calibration", Calibration()).support.ends
         self._added = 0
-        # For `save`: each added row's age, known noise, targets and numbers.
-        self._log = Rows(2 + len(self._training.outputs) + self._columns.width, 0)
         self._learners: list[Learner] = []
         self._why_fixed = ""
         self._unfinished = False
@@ -79,11 +81,11 @@ class Compiled:
             ]
             self._questions = Questions(posterior, windows, self._reaches, example)
             self._teacher = None if self._why_fixed else Teacher(states, self._learners, self._reaches, example)
-        lacks_factor = any(isinstance(part, Factorized) and not part.has_factor for own in windows for part in own)
+        fitted_size = self._teacher.fitted_size if self._teacher else 0
+        self._sizes = self._columns.width, len(self._training.outputs), 1, fitted_size
+        self._log = Rows(1 + sum(self._sizes), 0)  # For `save`: each added row's age, and then its `NewRows`.
         if neighbours is None and self.rows == self._training_rows:
-            require_agreement(
-                posterior, lambda table: [self.mean(table)] if lacks_factor else self.predict(table), "compiled"
-            )
+            require_agreement(posterior, lambda table: [self.mean(table)], "compiled")
 
     def _window(self, member: int, state: PosteriorState, group: GroupPosterior) -> Window | None:
         latent = group.latent
@@ -94,8 +96,9 @@ class Compiled:
                 raise InputError(f"A model of {group.described_as} cannot predict from neighbours.")
             self._fix(f"this model of {group.described_as} takes rows only as a whole")
             return None
-        if likelihood.variational(group.dataset) is not None:
-            self._fix(f"under {likelihood.label}, each of these rows changes how much the others count")
+        for name, value in ROW_VALUES.items():
+            if value.required and name in state.dataset.row_data:
+                self._fix(f"each row would need its {name}")
         if not likelihood.linear and state.dataset.known_noise_variance is not None:
             self._fix("under a transform, each row's known noise depends on the fit to all the rows")
         origins = _origins(state, group, observations)
@@ -106,7 +109,8 @@ class Compiled:
         if window is None:
             self._fix(f"without neighbours, the {latent.solver.name!r} posterior takes rows only as a whole")
             return vecchia_window(latent, origins)
-        self._learners.append(Learner(member, window, observations))
+        fit = RowFit(group, likelihood) if isinstance(likelihood, Variational) else None
+        self._learners.append(Learner(member, window, observations, fit))
         return window
 
     def _fix(self, reason: str) -> None:
@@ -117,7 +121,8 @@ class Compiled:
     @property
     def rows(self) -> int:
         """How many it holds."""
-        return min(self._training_rows + self._added, self.max_rows or math.inf)  # type: ignore[return-value]
+        count = self._training_rows + self._added
+        return min(count, self.max_rows or count)
 
     # Predictions.
 
@@ -154,9 +159,8 @@ class Compiled:
                 if not count:
                     table = checked_rows(self._posterior, self._columns)
                     return function(self._columns.read(table).numbers[:1])[:0], single
-                return np.concatenate(
-                    [function(numbers[first : first + batch]) for first in range(0, count, batch)]
-                ), single
+                parts = [function(numbers[first : first + batch]) for first in range(0, count, batch)]
+                return np.concatenate(parts), single
         except CheckFailed:
             self._refuse(x, single)
 
@@ -178,33 +182,38 @@ class Compiled:
     def add(self, x: Data, y: Data, *, known_noise_variance: Data = None) -> None:
         """Learn these rows, at the same hyperparameters, and forget those that are now beyond `max_rows`.
 
-        Rows that are refused change nothing.
+        Rows that are refused change nothing. Unless the likelihood is Gaussian, each row's pseudo-observation is fitted
+        once, given the rows before it, where `Posterior.update` fits them all again.
 
         Args:
             known_noise_variance: A number or one a row. It is required if the training rows have it, and only then.
         """
-        if self._teacher is None:
+        teacher = self._teacher
+        if teacher is None:
             raise InputError(f"Rows cannot be added: {self._why_fixed}. Use Posterior.update, and compile again.")
         numbers, single = self._columns.read(x)
         targets = self._targets(y, len(numbers))
-        new = NewRows(numbers, targets, self._known_variance(known_noise_variance, len(numbers)))
+        known = self._known_variance(known_noise_variance, len(numbers))[:, None]
+        new = NewRows(numbers, targets, known, np.ones((len(known), teacher.fitted_size)))
         try:
             with self._lock.writing:
-                self._learn(self._teacher, new, self._reaches.widened(numbers))
+                self._require_whole()
+                ends = self._reaches.widened(numbers)
+                for learner in teacher.learners:
+                    learner.window.require_room(len(numbers) * learner.window.kinds)
+                for rows in teacher.fitted_in_turn(new, ends) if teacher.fitted_size and len(known) else [new]:
+                    self._learn(teacher, rows, ends)
         except CheckFailed:
             self._refuse(x, single)
 
     def _learn(self, teacher: Teacher, new: NewRows, ends: np.ndarray) -> None:
-        self._require_whole()
         count = len(new.y)
         if not count:
             return
         ages = np.arange(self._added, self._added + count, dtype=np.float64)
         oldest = self._added + count - (self.max_rows or math.inf)
         batches = teacher.rows(new, ends, ages)
-        log = np.concatenate([ages[:, None], new.known_variance[:, None], new.y, new.numbers], 1)
-        for learner, rows in zip(teacher.learners, batches, strict=True):
-            learner.window.require_room(len(rows))
+        log = np.concatenate([ages[:, None], *new], 1)
         notices = []
         self._unfinished = True
         for learner, rows in zip(teacher.learners, batches, strict=True):
@@ -221,6 +230,9 @@ class Compiled:
 
     def _targets(self, y: Data, count: int) -> np.ndarray:
         outputs = len(self._training.outputs)
+        labels = self._posterior._state.likelihood.labels
+        if labels is not None:
+            y = as_classes(y if np.ndim(y) else [y], labels)
         if not (isinstance(y, float | int | np.floating) or (type(y) is np.ndarray and y.dtype.kind in "iuf")):
             y = as_numbers(in_order(y, self._training.target_names, "y"), "y", CPU).detach().numpy()
         y = np.asarray(y, dtype=np.float64)
@@ -270,9 +282,9 @@ class Compiled:
     def restore(cls, posterior: Servable, options: dict[str, Any], tensors: dict[str, Tensor]) -> "Compiled":
         """From what `save` wrote beside the posterior."""
         compiled = cls(posterior, options["neighbours"], options["max_rows"])
-        known, y, numbers = np.hsplit(tensors["rows"].numpy(), [1, 1 + len(compiled._training.outputs)])
+        new = NewRows(*np.hsplit(tensors["rows"].numpy(), np.cumsum(compiled._sizes)[:-1]))
         if compiled._teacher is not None:
-            compiled._learn(compiled._teacher, NewRows(numbers, y, known[:, 0]), tensors["reaches"].numpy())
+            compiled._learn(compiled._teacher, new, tensors["reaches"].numpy())
         return compiled
 
     def __reduce__(self) -> NoReturn:
@@ -287,4 +299,5 @@ class Compiled:
 def _origins(state: PosteriorState, group: GroupPosterior, observations: Observations) -> Origins:
     counted = np.cumsum((~state.dataset.y.isnan()).any(1).cpu().numpy())
     rows, kinds = observations.present.nonzero()
-    return Origins(counted[rows] - counted[-1] - 1, kinds, len(observations.places), group.model.mean_function.averages)
+    averages = group.model.mean_for(group.dataset).averages
+    return Origins(counted[rows] - counted[-1] - 1, kinds, len(observations.places), averages)

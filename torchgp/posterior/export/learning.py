@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,7 +17,8 @@ from torchgp.data.dataset import Dataset
 from torchgp.data.features import reaching
 from torchgp.errors import InputError
 from torchgp.posterior.export.columns import Columns, TableColumns
-from torchgp.posterior.export.observations import Observations
+from torchgp.posterior.export.observations import LatentRows, Observations
+from torchgp.posterior.export.row_fit import FITTED, RowFit
 from torchgp.posterior.export.stand_ins import StandIns, state_with
 from torchgp.posterior.new_rows import read_uncertain_rows
 from torchgp.posterior.state import PosteriorState
@@ -30,7 +31,8 @@ class Reaches:
     """How far each member's kernel sees along each of `auto`'s columns. Rows that are added widen that, as in `update`.
 
     Attributes:
-        ends: (members, columns, 2). They are inputs of the circuits. Other models have no columns here.
+        ends: (members, columns, 4): each `reach`, and then what has been `seen`. They are inputs of the circuits.
+            Other models have no columns here.
     """
 
     def __init__(self, states: Sequence[PosteriorState], columns: Columns) -> None:
@@ -38,8 +40,8 @@ class Reaches:
         self._columns = columns
         self._places = columns.places if isinstance(columns, TableColumns) else []
         inputs = [encoding.columns if encoding and self._places else () for encoding in self._encodings]
-        ends = [[column.reach or (-np.inf, np.inf) for column in member] for member in inputs]
-        self.ends = np.array(ends, dtype=np.float64).reshape(len(states), len(self._places), 2)
+        ends = [list(map(_ends, member)) for member in inputs]
+        self.ends = np.array(ends, dtype=np.float64).reshape(len(states), len(self._places), 4)
 
     def encoders(self, recorder: Recorder, device: torch.device) -> list:
         """The members' stand-ins, whose reaches are the recorder's next inputs."""
@@ -51,28 +53,35 @@ class Reaches:
         if not self._places:
             return self.ends
         values = numbers[:, None, self._places]
-        outside = ((values < self.ends[..., 0]) | (values > self.ends[..., 1])).any(0)
+        outside = ((values < self.ends[..., 2]) | (values > self.ends[..., 3])).any(0)
         ends = self.ends.copy()
         for member, place in np.argwhere(outside):
-            column = Column("", reach=tuple(ends[member, place]))
-            ends[member, place] = reaching(column, torch.tensor(values[:, 0, place])).reach
+            column = Column("", reach=tuple(ends[member, place, :2]), seen=tuple(ends[member, place, 2:]))
+            ends[member, place] = _ends(reaching(column, torch.tensor(values[:, 0, place])))
         return ends
 
 
+def _ends(column: Column) -> tuple[float, ...]:
+    reach = column.reach or (-np.inf, np.inf)
+    return *reach, *(column.seen or reach)
+
+
 class Learner(NamedTuple):
-    """One group of one member."""
+    """One group of one member. It has a `fit` if a row's pseudo-observation depends on f."""
 
     member: int
     window: Window
     observations: Observations
+    fit: RowFit | None
 
 
 class NewRows(NamedTuple):
-    """Checked, with the `numbers` of `Columns`, y (m, T) and the known noise variance (m,)."""
+    """Checked: the `numbers` of `Columns`, y (m, T), the known noise variance (m, 1), and what each `RowFit` gave."""
 
     numbers: np.ndarray
     y: np.ndarray
     known_variance: np.ndarray
+    fitted: np.ndarray
 
 
 class Teacher:
@@ -83,6 +92,8 @@ class Teacher:
     ) -> None:
         self.learners = learners
         self._states = states
+        self._fitting = [learner for learner in learners if learner.fit]
+        self.fitted_size = FITTED * len(self._fitting)
         training = states[0].dataset
 
         def observe(recorder: Recorder) -> list[Tensor]:
@@ -90,28 +101,55 @@ class Teacher:
             encoders = reaches.encoders(recorder, example.device)
             y = recorder.input(training.y.nanmedian(0).values[None])
             known = recorder.input(example.new_ones(1))
+            fitted = iter(recorder.input(example.new_ones(len(self._fitting), FITTED, 1)))
             age = recorder.input(example.new_zeros(1))
             results = []
-            for member, window, observations in learners:
+            fitted_inputs = []
+            for member, window, observations, fit in learners:
                 stand_ins = StandIns(encoders[member], [group.latent for group in states[member].groups])
                 x = read_uncertain_rows(state_with(states[member], stand_ins), numbers).x
-                new = Dataset(x, y, None if training.known_noise_variance is None else known, training.outputs)
-                rows = observations.latent_rows(new, len(training.x) + age)
-                ones = torch.ones_like(rows.noise)
-                results.append(window.prior.held(Observed(*rows, ones, age * ones, ones.cumsum(0) - 1)))
-            return results
+                if fit:
+                    target, noise, weights = next(fitted)
+                    rows = LatentRows(x, target[:, None], noise)
+                    fitted_inputs.append(x)
+                else:
+                    new = Dataset(x, y, None if training.known_noise_variance is None else known, training.outputs)
+                    rows = observations.latent_rows(new, len(training.x) + age)
+                    weights = torch.ones_like(rows.noise)
+                kinds = torch.arange(len(weights), dtype=weights.dtype, device=weights.device)
+                results.append(window.prior.held(Observed(*rows, weights, age.expand_as(kinds), kinds)))
+            return results + fitted_inputs
 
         circuit = record(observe)
         self._observe = Machine(circuit)
         edges = itertools.accumulate((slots.size for slots in circuit.outputs), initial=0)
         self._spans = list(itertools.starmap(slice, itertools.pairwise(edges)))
 
+    def _observed(self, new: NewRows, ends: np.ndarray, ages: np.ndarray) -> np.ndarray:
+        reaches = [ends.reshape(1, -1).repeat(len(ages), 0)] if ends.size else []
+        inputs = [new.numbers, *reaches, new.y, new.known_variance, new.fitted, ages[:, None]]
+        return self._observe(np.concatenate(inputs, 1))
+
+    def fitted_in_turn(self, new: NewRows, ends: np.ndarray) -> Iterator[NewRows]:
+        """Once all the rows are checked, each with its fits. Its caller must add it before the next is fitted."""
+        ages = np.zeros(len(new.y))
+        for member in {learner.member for learner in self._fitting}:
+            self._check_targets(member, new.y)
+        self.rows(new, ends, ages)
+        observed = self._observed(new, ends, ages)
+        for place in range(len(ages)):
+            row = NewRows(*(part[place : place + 1] for part in new))
+            fitted = []
+            for learner, span in zip(self._fitting, self._spans[len(self.learners) :], strict=True):
+                assert learner.fit is not None
+                y = row.y[0, learner.observations.places.item()]
+                fitted += learner.fit(learner.window, observed[place : place + 1, span], y, row.known_variance.item())
+            yield row._replace(fitted=np.array([fitted]))
+
     def rows(self, new: NewRows, ends: np.ndarray, ages: np.ndarray) -> list[np.ndarray]:
         """For each learner, (rows, fields)."""
-        reaches = [ends.reshape(1, -1).repeat(len(ages), 0)] if ends.size else []
-        inputs = [new.numbers, *reaches, new.y, new.known_variance[:, None], ages[:, None]]
-        observed = self._observe(np.concatenate(inputs, 1))
-        pairs = zip(self.learners, self._spans, strict=True)
+        observed = self._observed(new, ends, ages)
+        pairs = zip(self.learners, self._spans, strict=False)
         batches = [observed[:, span].reshape(-1, learner.window.prior.fields.size) for learner, span in pairs]
         if math.isfinite(observed.sum()):
             return batches
@@ -124,8 +162,11 @@ class Teacher:
             raise InputError("y is NaN for only some of the outputs that share a factor. Give them all, or use update.")
         rows = rows[~gaps[..., 0].reshape(-1)]
         if not np.isfinite(rows).all():
-            state = self._states[learner.member]
-            given = replace(state.dataset.take(np.zeros(len(y), dtype=int)), y=state.dataset.y.new_tensor(y))
-            state.likelihood.check(given, state.models[0].noise_level)
+            self._check_targets(learner.member, y)
             raise InputError("The model is not finite at these rows: x or y is too large.")
         return rows
+
+    def _check_targets(self, member: int, y: np.ndarray) -> None:
+        state = self._states[member]
+        given = replace(state.dataset.take(np.zeros(len(y), dtype=int)), y=state.dataset.y.new_tensor(y))
+        state.likelihood.check(given, state.models[0].noise_level)

@@ -38,6 +38,46 @@ class _Question(NamedTuple):
     mean_needs_variance: bool
 
 
+class _Recording:
+    """The function that is recorded. It may be run several times, and `asked` is from the first."""
+
+    def __init__(
+        self, posterior: Servable, windows: Sequence[Sequence[Window | None]], reaches: Reaches, example: Tensor
+    ) -> None:
+        self.asked: list[_Asked] = []
+        self._posterior = posterior
+        self._reaches = reaches
+        self._example = example
+        self._members: list[list[tuple[LatentPosterior, Window | None]]] = []
+        for member, own_windows in zip(posterior.members, windows, strict=True):
+            pairs = zip(member._state.groups, own_windows, strict=True)
+            self._members.append([(group.latent if own else Expanded.of(group.latent), own) for group, own in pairs])
+
+    def __call__(self, recorder: Recorder) -> list[Tensor]:
+        """The mean, the observed variance, and then the latent rows of each question."""
+        asked: list[_Asked] = []
+
+        def supply(window: Window, x: Tensor) -> Moments:
+            mean = recorder.input(x.new_zeros(len(x), window.centres.shape[1]))
+            variance = recorder.input(x.new_ones(len(x)))
+            asked.append(_Asked(window, x, recorder.slots(mean), recorder.slots(variance)))
+            return Moments(mean, variance)
+
+        def stand_in(latent: LatentPosterior, window: Window | None) -> LatentPosterior:
+            if window is None:
+                return latent
+            supplied = Supplied.of(latent)
+            supplied.supply = functools.partial(supply, window)
+            return supplied
+
+        numbers = recorder.input(self._example)
+        members = zip(self._reaches.encoders(recorder, numbers.device), self._members, strict=True)
+        stand_ins = [StandIns(encoder, [stand_in(*group) for group in groups]) for encoder, groups in members]
+        prediction = standing_in(self._posterior, stand_ins, checks_rows=True).predict(numbers)
+        self.asked = self.asked or asked
+        return [prediction.mean, prediction.observed_variance, *(question.x for question in asked)]
+
+
 class Questions:
     """Three circuits with the same inputs: a row's numbers, the `Reaches.ends`, and then each answer.
 
@@ -49,42 +89,9 @@ class Questions:
     ) -> None:
         self._reaches = reaches
         self._width = example.shape[1]
-        asked: dict[Recorder, list[_Asked]] = {}
-
-        def supply(recorder: Recorder, window: Window, x: Tensor) -> Moments:
-            mean = recorder.input(x.new_zeros(len(x), window.centres.shape[1]))
-            variance = recorder.input(x.new_ones(len(x)))
-            asked[recorder].append(_Asked(window, x, recorder.slots(mean), recorder.slots(variance)))
-            return Moments(mean, variance)
-
-        expanded = functools.cache(Expanded.of)
-        groups = [
-            list(zip(member._state.groups, own, strict=True))
-            for member, own in zip(posterior.members, windows, strict=True)
-        ]
-        for group, window in (pair for pairs in groups for pair in pairs):
-            if window is None:
-                expanded(group.latent)
-
-        def stand_in(recorder: Recorder, latent: LatentPosterior, window: Window | None) -> LatentPosterior:
-            if window is None:
-                return expanded(latent)
-            supplied = Supplied.of(latent)
-            supplied.supply = functools.partial(supply, recorder, window)
-            return supplied
-
-        def predict(recorder: Recorder) -> list[Tensor]:
-            asked[recorder] = []
-            numbers = recorder.input(example)
-            stand_ins = [
-                StandIns(encoder, [stand_in(recorder, group.latent, window) for group, window in pairs])
-                for encoder, pairs in zip(reaches.encoders(recorder, example.device), groups, strict=True)
-            ]
-            prediction = standing_in(posterior, stand_ins, checks_rows=True).predict(numbers)
-            return [prediction.mean, prediction.observed_variance, *(question.x for question in asked[recorder])]
-
-        circuit = record(predict)
-        recorded = next(iter(asked.values()))
+        recording = _Recording(posterior, windows, reaches, example)
+        circuit = record(recording)
+        recorded = recording.asked
         mean, observed_variance, *latent_rows = circuit.outputs
         answers = [slots for question in recorded for slots in (question.mean, question.variance)]
         late_checks = [check for check in circuit.checks if circuit.reads([np.array([check])], answers)]
@@ -144,13 +151,12 @@ class Questions:
         on_inputs = self._mean.pull(inputs, self._identity if count == 1 else self._identity.repeat(count, 0))
         on_asked = np.empty((count, outputs, self._ask.width))
         for question, (x, answer) in zip(self._questions, answers, strict=True):
-            each = len(x) // count
-            on_mean = on_inputs[..., question.mean].reshape(count, outputs, each, -1).swapaxes(1, 2)
+            kinds = len(x) // count
+            on_mean = on_inputs[..., question.mean].reshape(count, outputs, kinds, -1).swapaxes(1, 2)
             on_variance = on_inputs[..., question.variance].swapaxes(1, 2)
             on_described = answer.pull(on_mean.reshape(len(x), outputs, -1), on_variance.reshape(len(x), outputs))
             on_rows = question.window.prior.describe.pull(x, on_described)
-            on_asked[..., question.rows] = (
-                on_rows.reshape(count, each, outputs, -1).swapaxes(1, 2).reshape(count, outputs, -1)
-            )
+            on_rows = on_rows.reshape(count, kinds, outputs, -1).swapaxes(1, 2)
+            on_asked[..., question.rows] = on_rows.reshape(count, outputs, -1)
         on_inputs += self._ask.pull(inputs, on_asked)
         return np.concatenate([self._mean(inputs)[..., None], on_inputs[..., : self._width]], 2)
