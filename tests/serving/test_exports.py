@@ -13,6 +13,7 @@ from tests.reference import close
 from tests.serving.kinds import NEW, X, Y, agree, on_table, posterior_of, strange_table, table
 from torchgp import kernels as K
 from torchgp.cli import main
+from torchgp.kernels.knots import quantile_knots
 
 
 def as_metadata_says(frame, inputs):
@@ -123,3 +124,10 @@ def test_what_auto_makes_of_a_series(tmp_path):
     frame = pd.DataFrame({"day": pd.date_range("2015-01-01", periods=72, freq="MS")})
     y = 50 + months / 3 + 5 * np.sin(months * np.pi / 6) + np.cos(months**2)
     assert_served_like(tg.auto(frame[:60], y[:60]), frame[55:], tmp_path / "a.onnx")
+
+
+def test_no_answer_hangs_on_the_last_digit_of_a_cosine():
+    """Other libraries round differently, so two days with the same cosine must not get a knot each."""
+    cosines = torch.arange(7.0, dtype=torch.float64).mul(2 * np.pi / 7).cos()
+    assert len(cosines.unique()) > 4
+    assert len(quantile_knots(cosines[:, None], 10).unique()) == 4

@@ -5,14 +5,22 @@ from torch import Tensor
 
 from torchgp.errors import InputError
 
+_ROUNDING = 1e-12
+
+
+def _distinct(ascending: Tensor) -> Tensor:
+    """Values that differ by rounding, as two days' cosines may, count as one. A rise between them would be a cliff."""
+    is_new = ascending.diff() > _ROUNDING * (ascending[-1] - ascending[0])
+    return torch.cat([ascending[:1], ascending[1:][is_new]])
+
 
 def quantile_knots(x: Tensor, count: int) -> Tensor:
     """(D, count + 1), ascending. A column with few values has a knot at each, and then repeats its last."""
     knots = []
     for column in x.detach().T.sort().values:
-        if len(own := column.unique_consecutive()) > count + 1:
+        if len(own := _distinct(column)) > count + 1:
             shares = torch.linspace(0, 1, count + 1, dtype=x.dtype, device=x.device)
-            own = column[(shares * (len(column) - 1)).round().long()].unique_consecutive()
+            own = _distinct(column[(shares * (len(column) - 1)).round().long()])
         knots.append(torch.cat([own, own[-1].expand(count + 1 - len(own))]))
     return torch.stack(knots)
 
