@@ -86,7 +86,8 @@ def test_an_awkward_series_is_forecast_near_its_mean(name, random):
     assert not result.attrs["naive"] and result.t.tolist() == [len(y), len(y) + 1, len(y) + 2]
     np.testing.assert_allclose(result["mean"], np.nanmean(y), rtol=0, atol=np.nanstd(y) + 1e-6)
     assert (result.lower <= result["median"]).all() and (result["median"] <= result.upper).all()
-    assert (result.upper - result.lower < 12 * np.nanstd(y) + 1e-6).all()
+    naive_width = 2 * 2.57 * np.sqrt(3 * np.nanmean(np.diff(y) ** 2))  # Three steps on, by Student's t for six rows.
+    assert (result.upper - result.lower < naive_width + 1e-6).all()
     assert np.nanmin(y) != 0 or (result.lower == 0).all()
 
 

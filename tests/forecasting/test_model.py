@@ -128,6 +128,7 @@ def test_one_wild_value_changes_no_forecast(count, row, factor, random):
     assert np.sqrt(np.mean((mean_at(forecaster, times[count:]) - truth[count:]) ** 2)) < 0.3
 
 
+@pytest.mark.slow
 def test_the_intervals_of_random_walks_hold(random):
     steps = np.arange(1, 31)
     coverages = []
@@ -140,6 +141,7 @@ def test_the_intervals_of_random_walks_hold(random):
     assert 0.87 < np.mean(coverages) < 0.98
 
 
+@pytest.mark.slow
 def test_small_counts_get_a_negative_binomial_with_their_dispersion(random):
     days = np.arange(407)
     rates = 4 * np.exp(0.8 * np.sin(2 * np.pi * days / 7))

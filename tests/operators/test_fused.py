@@ -33,7 +33,7 @@ FUSED = {
         "Warped float32 function",
     ),
     *("Rescaled", "Normalized", "Additive", "ANOVA", "ANOVA list", "Sum", "Product", "Power"),
-    *("Manhattan", "ColumnWarp", "Spherical function", "Categorical function"),
+    *("Manhattan", "ColumnWarp", "Spherical function", "Categorical function", "Shift"),
 }
 TOLERANCES = {torch.float64: 1e-12, torch.float32: 2e-5}
 

@@ -8,6 +8,7 @@ import torch
 from torchgp.automatic.budget import TimeBudget
 from torchgp.automatic.mixing import mix_the_best
 from torchgp.automatic.selection import Race
+from torchgp.automatic.series import forecast_series, time_of
 from torchgp.automatic.table import Table
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import FeatureSet, TableEncoder
@@ -64,6 +65,9 @@ def auto(
             raise InputError(f"Ranks would meet a {limit} at different steps. Leave it out, or use one process.")
     budget = TimeBudget(time_limit)
     encoder, dataset = _read(x, y, known_noise_variance, resolve_device(device, device_of(x)))
+    time = time_of(x, encoder, dataset)
+    if time is not None:
+        return forecast_series(x, encoder, dataset, time, cv, settings, budget)
     table = Table.read(x, encoder, dataset, cv, seed)
     race = Race(table, settings, budget)
     steps = _STEPS * max(1, table.dataset.x.shape[1] // _USUAL_FEATURES)

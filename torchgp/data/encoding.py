@@ -32,8 +32,6 @@ class FeatureSet(Enum):
     """Each value as it is, and an indicator for each category. Gaps among numbers and new categories are refused."""
     TABLE = auto()
     """Those of `auto`, which take any later row."""
-    SERIES = auto()
-    """The times alone and unbounded, for `auto` to forecast."""
 
 
 class Features(NamedTuple):
@@ -103,8 +101,7 @@ class TableEncoder:
         else:
             schema, typed = _type_columns(table, feature_set is FeatureSet.PLAIN, asks_for_nothing)
         if feature_set is not FeatureSet.PLAIN:
-            series = feature_set is FeatureSet.SERIES
-            schema = replace(schema, inputs=tuple(choose_features(column, series) for column in typed))
+            schema = replace(schema, inputs=tuple(map(choose_features, typed)))
         return cls.from_schema(schema)
 
     @classmethod

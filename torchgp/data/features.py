@@ -27,8 +27,8 @@ _TREND_DOUBT = 0.05
 """Between those values and that edge, the share of a straight effect's square that is added to the variance."""
 
 
-def choose_features(typed: TypedColumn, series: bool) -> Column:
-    """Features that take gaps, new labels and far values. The times of a `series` stay as they are, to forecast."""
+def choose_features(typed: TypedColumn) -> Column:
+    """Features that take gaps, new labels and far values."""
     column, values = typed
     if not column.numeric:
         return _for_labels(column.name, training_labels(values))
@@ -37,8 +37,6 @@ def choose_features(typed: TypedColumn, series: bool) -> Column:
     present = np.sort(values[~np.isnan(values)])
     if not len(present):  # Nothing shows what it holds, so any later value is a new label.
         return Column(column.name, "category", ("",), NewCategory.AVERAGE_FEATURES)
-    if series:
-        return replace(column, gaps=False)
     low = float(present[0])
     high = float(present[-1])
     margin = _MARGIN * (high - low or abs(high) or 1)

@@ -13,7 +13,7 @@ def series_encoder(table_encoder: TableEncoder, time: int) -> TableEncoder:
     Args:
         time: The place of the times among its columns.
     """
-    columns = [replace(column, reach=(), cycles=()) for column in table_encoder.columns]
+    columns = [replace(column, reach=(), seen=(), cycles=()) for column in table_encoder.columns]
     columns[time] = replace(columns[time], gaps=False)
     return TableEncoder.from_schema(replace(table_encoder.schema, inputs=tuple(columns)))
 

@@ -194,6 +194,14 @@ class Fit:
         return times, parts @ self.design.noise_parts(times) + self.targets.fixed_noise(times)
 
 
+def tolerated_walk_gap(series: Series) -> float:
+    """In nats, by how much less likely a random walk may be and still count.
+
+    On a true one of 300 steps, the other terms gain 7 by chance once in a hundred times. On few rows they gain less.
+    """
+    return min(9.0, len(series) / 15)
+
+
 def _varying_noise(times: Tensor, variances: Tensor, series: Series) -> tuple[float, Varying]:
     """`noise_variance` and the factor on it, which give these `variances` at these `times`, whatever the covariates."""
     knots = times.repeat(series.x.shape[1], 1)

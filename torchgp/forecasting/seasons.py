@@ -9,7 +9,7 @@ import torch
 
 from torchgp import kernels as K
 from torchgp.forecasting.design import Design
-from torchgp.forecasting.fits import Fit, Targets
+from torchgp.forecasting.fits import Fit, Targets, tolerated_walk_gap
 from torchgp.forecasting.series import Series
 from torchgp.forecasting.terms import harmonics_shown
 from torchgp.kernels.stationary.periodogram import find_peaks, find_periods
@@ -85,9 +85,14 @@ def _clearest(fit: Fit, periods: Sequence[float]) -> float | None:
     possible = [period for period in periods if 1.9 * series.step <= period <= longest and is_new(period)]
     gains = {period: _gain(fit, period) for period in possible}
     # Chance has about one try for each row.
-    if not gains or max(gains.values()) < _PRICE_OF_A_SEASON + math.log(len(series)):
+    price = _PRICE_OF_A_SEASON + math.log(len(series))
+    if not gains or max(gains.values()) < price:
         return None
     best = max(gains, key=gains.__getitem__)
+    # A random walk has swings that look like a season to a model which expects it to come back.
+    walk = fit.as_walk()
+    if fit.log_likelihood - walk.log_likelihood < tolerated_walk_gap(series) and _gain(walk, best) < price:
+        return None
     whole = round(best / series.step) * series.step
     return whole if _gain(fit, whole) > gains[best] - _PRICE_OF_A_FRACTION else best
 

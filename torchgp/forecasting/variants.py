@@ -1,7 +1,6 @@
 """The variants of a series' model, and their weights in its forecast."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from torchgp.forecasting.counts import CountFit, are_small_counts
 from torchgp.forecasting.design import Design
-from torchgp.forecasting.fits import Fit, Targets
+from torchgp.forecasting.fits import Fit, Targets, tolerated_walk_gap
 from torchgp.forecasting.seasons import fit_with_seasons
 from torchgp.forecasting.series import Series
 from torchgp.likelihoods.distribution import Normal
@@ -27,11 +26,9 @@ _NEAR_ZERO = 0.1
 _LEAST_WEIGHT = 0.05
 _TOLERATED_GAP = 0.45
 """In nats a row. Equal weights forecast better than Bayes's, so only a far less likely variant loses weight."""
-_WALK_TOLERANCE = 4.0
-"""In nats."""
-# The deviations of a series of n rows are multiplied by 1 + 10 / (n + 15).
+# The deviations of a series of n rows are multiplied by 1 + 10 / (n + 24).
 _WIDENING_ROWS = 10
-_PRIOR_ROWS = 15
+_PRIOR_ROWS = 24
 
 
 class Variant(NamedTuple):
@@ -65,11 +62,11 @@ class Forecaster:
         plain = first if first.targets.series is series else Fit.of(design, Targets(series), first)
         if not plain_only and are_small_counts(plain):
             return cls(design, [Variant("counts", 1.0, CountFit.of(design))], 1.0, Support(0.0, whole=True), [])
-        groups = [_variants_of(plain)]
+        shares = _variants_of(plain)
         log = None if plain_only else _logarithm(y)
         if log is not None:
-            groups.append(_variants_of(Fit.of(design, Targets(series, log), groups[0][0])))
-        weights = _weights(groups)
+            shares |= _variants_of(Fit.of(design, Targets(series, log), next(iter(shares))))
+        weights = _weights(shares)
         fits = sorted(weights, key=lambda fit: -weights[fit])
         return cls(
             design,
@@ -120,11 +117,20 @@ def _logarithm(y: Tensor) -> Log | None:
     return Log(shift=shift, straight_above=2 * y.max().item())
 
 
-def _variants_of(fit: Fit) -> list[Fit]:
-    """A short record cannot tell a random walk from slow swings, and only the walk's intervals would hold for both."""
+def _variants_of(fit: Fit) -> dict[Fit, float]:
+    """With shares that sum to 1.
+
+    A short record cannot tell a random walk from slow swings, and only the walk's intervals would hold for both.
+    """
     fits = _with_events(fit)
     walk = fits[0].as_walk()
-    return [*fits, walk] if walk.log_likelihood > fits[0].log_likelihood - _WALK_TOLERANCE else fits
+    shares = dict.fromkeys(fits, 1.0)
+    shares[walk] = _credit(fits[0].log_likelihood - walk.log_likelihood, tolerated_walk_gap(fit.design.series))
+    return {fit: share / sum(shares.values()) for fit, share in shares.items()}
+
+
+def _credit(gap: float, tolerated: float) -> float:
+    return math.exp(-((max(gap, 0) / tolerated) ** 2))
 
 
 def _with_events(fit: Fit) -> list[Fit]:
@@ -144,14 +150,9 @@ def _with_events(fit: Fit) -> list[Fit]:
     return [fit, Fit.of(fit.design, replace(fit.targets, events=gross + events), fit)]
 
 
-def _weights(groups: Sequence[Sequence[Fit]]) -> dict[Fit, float]:
-    """The fits of one group share its weight."""
-    best = max(fit.log_density for group in groups for fit in group)
-    weights = {
-        fit: math.exp(-(((best - fit.log_density) / _TOLERATED_GAP) ** 2)) / len(group)
-        for group in groups
-        for fit in group
-    }
+def _weights(shares: dict[Fit, float]) -> dict[Fit, float]:
+    best = max(fit.log_density for fit in shares)
+    weights = {fit: share * _credit(best - fit.log_density, _TOLERATED_GAP) for fit, share in shares.items()}
     kept = {fit: weight for fit, weight in weights.items() if weight >= _LEAST_WEIGHT * sum(weights.values())}
     return {fit: weight / sum(kept.values()) for fit, weight in kept.items()}
 

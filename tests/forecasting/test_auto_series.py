@@ -1,0 +1,85 @@
+"""`auto` on a table with a time column."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import torchgp as tg
+from torchgp.automatic import choice, series
+
+DAYS = pd.date_range("2024-01-01", periods=84)
+
+
+def time_name(x):
+    y = np.random.default_rng(1).normal(size=len(x))
+    encoder, dataset = choice._read(x, y, None, torch.device("cpu"))
+    time = series.time_of(x, encoder, dataset)
+    return None if time is None else encoder.columns[time].name
+
+
+def test_which_tables_are_series(random):
+    uneven = random.uniform(0, 99, 84)
+    other = random.normal(size=(84, 4))
+    assert time_name(pd.DataFrame({"a": other[:, 0], "when": pd.to_datetime(uneven, unit="D")})) == "when"
+    assert time_name(pd.DataFrame({"when": DAYS[:21].repeat(4), "a": other[:, 0]})) == "when"
+    assert time_name(pd.DataFrame({"time": uneven})) == "time"
+    assert time_name(np.c_[other[:, 0], np.arange(84)]) == "column2"
+    assert time_name(pd.DataFrame({"dose": uneven})) is None
+    assert time_name(pd.DataFrame({"t": np.sort(uneven), "a": other[:, 0]})) is None
+    assert time_name(np.c_[np.sort(uneven), other]) is None
+    assert time_name(pd.DataFrame(other, columns=list("abcd")).assign(when=DAYS[:12].repeat(7))) is None
+    subjects = np.repeat([f"s{number}" for number in range(21)], 4)
+    assert time_name(pd.DataFrame({"subject": subjects, "when": np.tile(DAYS[:4], 21)})) is None
+
+
+@pytest.mark.slow
+def test_a_messy_table_is_forecast_scored_updated_and_saved(random, tmp_path):
+    x = pd.DataFrame({"kind": random.choice(list("abc"), 84), "day": DAYS, "price": np.linspace(1, 3, 84)})
+    x["price"] += random.normal(0, 0.3, 84)
+    truth = 50 + 5 * (DAYS.day_of_week > 4) - 4 * x.price + 3 * (x.kind == "b")
+    y = truth + random.normal(0, 0.3, 84)
+    rows = random.permutation(np.r_[0:77, 5, 6])
+    past = x.iloc[rows].reset_index(drop=True)
+    targets = y.to_numpy()[rows] + random.normal(0, 0.05, 79)
+    past.loc[3, "day"] = pd.NaT
+    past.loc[4, "price"] = np.nan
+    targets[9] *= 100
+    with pytest.warns(tg.TorchGPWarning) as warned:
+        posterior = tg.auto(past, targets)
+    assert "without a time in 'day'; the first is row 3" in str(warned[0].message)
+    assert "first in row 9" in str(warned[1].message)
+
+    mean = posterior.mean(x[77:])
+    np.testing.assert_allclose(mean, truth[77:], atol=0.8)
+    model, naive = posterior.choice.candidates
+    assert naive.name == "seasonal naive" and model.crps < naive.crps
+    assert posterior.choice.scores.rmse.to_dict() == {"forecast": model.rmse}
+    for fold in posterior.choice.held_out.folds:
+        assert past.day[fold.train].max() < past.day[fold.test].min()
+    with pytest.raises(tg.InputError, match="'day'"):
+        posterior.predict(past[3:4])
+
+    posterior.save(tmp_path / "series.tgp")
+    loaded = tg.load(tmp_path / "series.tgp")
+    np.testing.assert_allclose(loaded.predict(x[77:]).interval(), posterior.predict(x[77:]).interval(), rtol=1e-8)
+    assert (loaded.update(x[77:80], y[77:80] + 5).mean(x[80:]) > mean[3:] + 0.5).all()
+
+
+def test_outputs_keep_their_own_noise_and_one_may_begin_late(random):
+    times = np.arange(60.0)
+    y = np.c_[np.sin(times / 3), 0.1 * times] + random.normal(size=(60, 2)) * [0.01, 1]
+    y[:46, 0] = np.nan
+    posterior = tg.auto(times, y)
+    prediction = posterior.predict([52.5])
+    assert prediction.observed_std[0, 0] < 0.2 and 0.8 < prediction.observed_std[0, 1] < 1.5
+    np.testing.assert_allclose(prediction.mean[0, 0], np.sin(52.5 / 3), atol=0.05)
+    assert len(posterior.choice.held_out.folds) == 1
+
+
+@pytest.mark.slow
+def test_known_noise_discounts_its_rows(random):
+    known = np.where(np.arange(42) % 3, 0.01, 25)
+    y = 0.5 * np.arange(42) + np.sqrt(known) * random.normal(size=42)
+    posterior = tg.auto(DAYS[:42], y, known_noise_variance=known, cv=tg.model_selection.Forward(folds=1))
+    np.testing.assert_allclose(posterior.mean(DAYS[:42]), 0.5 * np.arange(42), atol=0.5)
