@@ -17,7 +17,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 FOLDER, PAGE = ROOT / "docs" / "results", ROOT / "docs" / "benchmarks.md"
-LIBRARIES = "torch", "gpytorch", "scikit-learn", "gpboost", "celerite2", "catboost"
+LIBRARIES = "torch", "gpytorch", "scikit-learn", "gpboost", "celerite2", "catboost", "statsforecast"
 LOWER_CASE_NAMES = "torchgp", "tg.", "kin40k", "elevators", *LIBRARIES
 
 

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import torchgp as tg
+from tests.runtime.pretend import pretend
 from torchgp.automatic import choice, series
 
 DAYS = pd.date_range("2024-01-01", periods=84)
@@ -83,3 +84,14 @@ def test_known_noise_discounts_its_rows(random):
     y = 0.5 * np.arange(42) + np.sqrt(known) * random.normal(size=42)
     posterior = tg.auto(DAYS[:42], y, known_noise_variance=known, cv=tg.model_selection.Forward(folds=1))
     np.testing.assert_allclose(posterior.mean(DAYS[:42]), 0.5 * np.arange(42), atol=0.5)
+
+
+@pytest.mark.slow
+def test_a_series_is_conditioned_on_the_device(random):
+    y = np.arange(20) + random.normal(size=20)
+    options = {"cv": tg.model_selection.Forward(folds=1)}
+    expected = tg.auto(DAYS[:20], y, **options).mean(DAYS[20:22])
+    with pretend():
+        posterior = tg.auto(DAYS[:20], y, device="cuda", **options)
+        assert posterior.log_marginal_likelihood.is_cuda
+        np.testing.assert_allclose(posterior.mean(DAYS[20:22]), expected, rtol=1e-6)

@@ -84,11 +84,11 @@ def test_every_term_has_a_state(eventful):
     np.testing.assert_allclose(*means, rtol=1e-7)
 
 
-def test_units_and_the_order_of_rows_change_nothing(random):
+def test_units_copies_and_the_order_of_rows_change_nothing(random):
     times = np.sort(random.uniform(0, 12, 90))
     y = 5 + times + np.sin(2 * np.pi * times) + 0.2 * random.normal(size=90)
     later = np.linspace(12, 14, 5)
-    order = random.permutation(90)
+    order = random.permutation(np.r_[0:90, 0:20])
     expected = mean_at(Forecaster.fit(series_of(times, y)), later)
     found = mean_at(Forecaster.fit(series_of(3600 * times[order] + 1e9, 1e-7 * y[order])), 3600 * later + 1e9)
     np.testing.assert_allclose(1e7 * found, expected, rtol=1e-4)

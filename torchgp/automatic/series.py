@@ -46,6 +46,8 @@ _MOST_WIDENING = 2.0
 
 def time_of(x: Data, encoder: TableEncoder, dataset: Dataset) -> int | None:
     """Which of the encoder's columns is the time; None for a table that is no series, such as a panel or a map."""
+    if (dataset.y.isnan() | (dataset.y == 0) | (dataset.y == 1)).all():
+        return None  # A table's models include one for two classes.
     table = RowTable.read(x, dataset.y)
     structure = find_structure(table)
     if structure.time is None and table.named and len(table.names) == 1 and table.y is not None:
@@ -243,7 +245,7 @@ def _beyond(rows: _Rows, trial: _Trial, mixture: Mixture) -> calibration.Situati
     """
     errors = trial.scores.standardized_errors.abs()
     needed = errors.nanquantile(0.95, dim=0).nan_to_num(0.0) / 1.96
-    factors = needed.sqrt().clamp(1, _MOST_WIDENING).cpu() * torch.tensor(mixture.calibration.factor)
+    factors = needed.sqrt().clamp(1, _MOST_WIDENING) * needed.new_tensor(mixture.calibration.factor)
     times = rows.dataset.x[:, rows.column].cpu().numpy()
     fold = trial.folds[-1]
     horizon = float(times[fold.test].max() - times[fold.train].max())

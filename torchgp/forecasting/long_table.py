@@ -135,8 +135,8 @@ def read_tasks(frame: pandas.DataFrame, roles: Roles, horizon: int, future: Any)
         key: next_times(known, horizon, known if len(known) >= _FEWEST_TIMES_FOR_A_PACE else longest)
         for key, known in distinct.items()
     }
-    x = torch.tensor(as_floats(times))[:, None]
-    new_x = torch.tensor(np.concatenate([as_floats(later) for later in coming.values()]))[:, None]
+    x = torch.tensor(as_floats(times), device=CPU)[:, None]
+    new_x = torch.tensor(np.concatenate([as_floats(later) for later in coming.values()]), device=CPU)[:, None]
     whole = Series(x, y, dated=isinstance(times, pandas.DatetimeIndex | pandas.PeriodIndex))
     gap_indicators = []
     encoder = _encoder(frame, roles, x[:, 0].numpy())

@@ -39,9 +39,19 @@ class Series:
     known_noise_variance: Tensor | None = None
 
     def order(self) -> Tensor:
-        """The rows that have a target, by time. Ties go by target, so that the order given never matters."""
+        """The rows that have a target, by time. Ties go by target, so that the order given never matters.
+
+        A row's copies are left out, since they would say that there is no noise. Replicated whole numbers agree by
+        chance, and stay.
+        """
         rows = torch.from_numpy(np.lexsort((self.y.numpy(), self.times.numpy())))
-        return rows[~self.y[rows].isnan()]
+        rows = rows[~self.y[rows].isnan()]
+        y = self.y[rows]
+        is_tie = (self.x[rows].diff(dim=0) == 0).all(1)
+        is_copy = is_tie & (y.diff() == 0)
+        if not y.frac().any() and (is_tie & ~is_copy).any():
+            return rows
+        return torch.cat([rows[:1], rows[1:][~is_copy]])
 
     def in_order(self) -> "Series":
         """From rows in any order, and with gaps in y."""

@@ -1,6 +1,8 @@
 """The variants of a series' model, and their weights in its forecast."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,6 +17,7 @@ from torchgp.forecasting.series import Series
 from torchgp.likelihoods.distribution import Normal
 from torchgp.posterior.mixed import Support, mix
 from torchgp.runtime.compiler import missing_compiler
+from torchgp.runtime.devices import CPU
 from torchgp.solvers import Solver, StateSpace
 from torchgp.transforms import Log
 
@@ -29,6 +32,13 @@ _TOLERATED_GAP = 0.45
 # The deviations of a series of n rows are multiplied by 1 + 10 / (n + 24).
 _WIDENING_ROWS = 10
 _PRIOR_ROWS = 24
+
+
+@contextlib.contextmanager
+def _on_host() -> Iterator[None]:
+    """Without autograd. Setting torch's default device slows every operation, so that is done only if need be."""
+    with torch.no_grad(), contextlib.nullcontext() if torch.get_default_device() == CPU else CPU:
+        yield
 
 
 class Variant(NamedTuple):
@@ -53,7 +63,7 @@ class Forecaster:
     gross_outliers: list[int]
 
     @classmethod
-    @torch.no_grad()
+    @_on_host()
     def fit(cls, series: Series, plain_only: bool = False) -> "Forecaster":
         """To a series of at least `FEWEST_ROWS`. With `plain_only`, every variant is a Gaussian model of y itself."""
         y = series.y
@@ -83,7 +93,7 @@ class Forecaster:
         has_states = not any(covariate.coded for covariate in series.covariates)
         return StateSpace() if len(series) > _MOST_DENSE_ROWS and has_states and not missing_compiler() else None
 
-    @torch.no_grad()
+    @_on_host()
     def predict(self, x: Tensor) -> Normal:
         """The mixture's exact posterior at the rows x, given all of the series."""
         series = self.design.series
