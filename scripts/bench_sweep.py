@@ -1,4 +1,4 @@
-"""A grid of 24 small members: `--jobs 2` beside one process, and the same grid killed five times.
+"""A grid of small members: `--jobs 2` beside one process, and a run that is killed five times.
 
 python scripts/bench_sweep.py [jobs] [killed]
 """
@@ -40,11 +40,11 @@ def jobs():
     """The whole command, from its start to its last file."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        one, _ = timed(lambda: run(folder / "one"))
-        two, _ = timed(lambda: run(folder / "two", "--jobs", "2"))
+        one, _ = timed(lambda: run(folder / "one", "repeats=16"))
+        two, _ = timed(lambda: run(folder / "two", "repeats=16", "--jobs", "2"))
         figures = {"one process, seconds": one, "--jobs 2, seconds": two, "times as fast": one / two}
         figures["largest relative difference"] = largest_difference(folder / "two", folder / "one")
-        show("24 members", **figures)
+        show("48 members", **figures)
 
 
 def killed():

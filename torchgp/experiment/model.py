@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 from torchgp.approximations import APPROXIMATIONS
-from torchgp.automatic.choice import auto
 from torchgp.data.encoding import TableEncoder
 from torchgp.data.safeguards import asks_for
 from torchgp.errors import InputError, Option, unknown_name
@@ -136,6 +135,8 @@ class ConfiguredModel:
         if self.config.auto:
             for keyword in rows.row_values.keys() & VALUE_OPTIONS.keys():
                 raise self._error("auto", f"It takes no {Option(VALUE_OPTIONS[keyword])}. Name a model yourself.")
+            from torchgp.automatic.choice import auto  # It is slow to import, and each worker would pay.
+
             return auto(**self._arguments(rows), cv=cv, time_limit=self.config.time_limit, seed=seed, **computing)
         gp = self.build(rows.schema)
         if self.config.mixture is not None:

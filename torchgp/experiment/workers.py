@@ -4,6 +4,7 @@ It imports no torch, so that the workers can start while the command is still lo
 """
 
 import functools
+import gc
 import importlib
 import logging
 import math
@@ -110,6 +111,9 @@ class Workers:
         threads = min(cores // self._jobs, int(asked) if asked.isdecimal() else cores)
         self._slots = self._stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
         self._stack.enter_context(joblib.parallel_config("loky", inner_max_num_threads=max(1, threads)))
+        # joblib replaces a worker whose memory has grown, which loses nothing.
+        self._stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
         self._starting = self._parallel(joblib.delayed(_start)(os.getpid()) for _ in range(self._jobs))
         return self
 
@@ -177,7 +181,11 @@ def _connected(address: str) -> Iterator[None]:
 
 def _start(parent: int) -> None:
     _end_with(parent)
+    # The libraries' objects last as long as the worker, so the collector need not search them, now or at its end.
+    gc.disable()
     importlib.import_module("torchgp.experiment.task")
+    gc.freeze()
+    gc.enable()
 
 
 @functools.cache
