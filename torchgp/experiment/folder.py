@@ -137,7 +137,7 @@ class RunFolder:
 
     def has_work(self, entry: Entry) -> bool:
         """Whether anything of it would be lost."""
-        left = self.checkpoint(entry), self.path / entry.folder / "model.tgp"
+        left = [self.checkpoint(entry), *(self.path / entry.folder / name for name in ("model.tgp", "metrics.json"))]
         return self.is_finished(entry) or any(path.exists() for path in left)
 
     def section(self, entry: Entry) -> str:
