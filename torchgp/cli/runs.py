@@ -13,6 +13,7 @@ from torchgp.cli.display import print_metrics, print_table
 from torchgp.cli.wording import as_config_key
 from torchgp.errors import InputError
 from torchgp.storage.atomic import check_destination
+from torchgp.version import VERSION
 
 if TYPE_CHECKING:
     from torchgp.experiment.comparison import Comparison
@@ -71,7 +72,6 @@ def run(arguments: Namespace) -> int:
 def compare(arguments: Namespace) -> None:
     from torchgp.experiment.comparison import Comparison
     from torchgp.experiment.comparison_page import comparison_section
-    from torchgp.experiment.record import versions
     from torchgp.experiment.report.page import write_report
     from torchgp.experiment.stored_runs import read_run
 
@@ -90,7 +90,7 @@ def compare(arguments: Namespace) -> None:
             label = str(path) if len(found) == 1 else f"{path}: {variant.label}"
             variants.append(variant if len(paths) == 1 else replace(variant, label=label))
     comparison = Comparison.of(variants, arguments.reference)
-    write_report(arguments.out, ", ".join(map(str, paths)), [comparison_section(comparison)], [], versions())
+    write_report(arguments.out, ", ".join(map(str, paths)), [comparison_section(comparison)], [], {"torchgp": VERSION})
     if arguments.csv:
         comparison.write_csv(Path(arguments.csv))
     _print_comparison(comparison, with_keys=True)
