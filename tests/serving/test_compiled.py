@@ -77,6 +77,42 @@ def test_large_offsets_cost_no_digits(options):
     close(variance, dense.variance(minutes[30:] + 20) + 1e-4, atol=1e-12)
 
 
+def test_a_line_through_unix_times_does_not_swamp_the_neighbours():
+    """So far from 0, the line is a vague multiple of the times."""
+    times = 1.7e9 + 100.0 * np.arange(40)
+    y = np.sin(times / 300)
+    gp = tg.GP(K.Matern(300.0) + K.Linear(), noise_variance=1e-3)
+    compiled = gp.condition(times[:35], y[:35]).compile(neighbours=6)
+    compiled.add(times[35:], y[35:])
+    query = times[-1:] - 30
+    line = times[-6:] / 1.7e9
+    kernel = reference.matern(2.5, 300.0)
+    noisy = kernel(times[-6:, None] - 1.7e9, times[-6:, None] - 1.7e9) + 1e-3 * np.eye(6)
+    cross = kernel(query[:, None] - 1.7e9, times[-6:, None] - 1.7e9)[0]
+    kriging = np.block([[noisy, line[:, None]], [line, 0]])
+    wanted = np.r_[cross, query / 1.7e9]
+    weights = np.linalg.solve(kriging, wanted)
+    mean, variance = compiled.predict(query)
+    close(mean[0], y.mean() + weights[:6] @ (y[-6:] - y.mean()), 1e-8)
+    close(variance[0], 1 - weights @ wanted + 1e-3, 1e-8)
+
+
+def test_large_features_and_a_basis_share_the_neighbours():
+    gp = tg.GP(K.Matern(SCALES) + K.Constant(1e12), mean=means.Basis(lambda x: x), noise_variance=0.01)
+    posterior = gp.condition(ROWS[:20], TARGETS[:20])
+    expected = posterior.predict(QUERIES)
+    close(
+        posterior.compile(neighbours=20).predict(QUERIES), np.stack([expected.mean, expected.observed_variance]), 1e-8
+    )
+
+
+def test_jitter_that_drowns_the_noise_among_neighbours_is_not_silent():
+    compiled = tg.GP(K.Matern(SCALES) + K.Linear(), noise_variance=0.01).condition(ROWS[:9], TARGETS[:9]).compile(5)
+    compiled.add(1e9 + ROWS[:9], TARGETS[:9])
+    with pytest.warns(tg.TorchGPWarning, match="had to be added to the noise"):
+        compiled.predict(1e9 + QUERIES[0])
+
+
 def test_a_model_without_noise_interpolates_rows_that_come_twice():
     compiled = model(noise=0.0).compile()
     compiled.add(ROWS[30], TARGETS[30])
@@ -297,6 +333,24 @@ def test_frames_are_matched_by_name():
         close(compiled.mean(rows), posterior.mean(rows), 1e-10)
     close(compiled.mean(frame.iloc[1]), posterior.mean(frame[1:2])[0], 1e-10)
     close(compiled.mean(frame[["c", "a", "b"]].iloc[1]), posterior.mean(frame[1:2])[0], 1e-10)
+
+
+def test_the_targets_of_one_row_are_matched_by_name():
+    y = pd.DataFrame({"shoulder": TARGETS[:31], "elbow": 5 - TARGETS[:31]})
+    compiled = tg.GP(K.Matern(SCALES), noise_variance=0.01).condition(ROWS[:30], y[:30]).compile()
+    compiled.add(ROWS[30], y[["elbow", "shoulder"]].iloc[30])
+    close(compiled.mean(QUERIES)[:, 0], Dense(KERNEL, ROWS[:31], TARGETS[:31], 0.01).mean(QUERIES), 1e-9)
+
+
+@pytest.mark.parametrize(
+    "columns", [{"gear": pd.Categorical(np.arange(40) % 3)}, {"gear": pd.Categorical([5] * 40), "speed": X[:, 0]}]
+)
+def test_labels_are_not_taken_for_their_indicators(columns):
+    frame = pd.DataFrame(columns)
+    posterior = tg.GP(K.Matern(1.0), noise_variance=0.1).condition(frame, Y)
+    compiled = posterior.compile()
+    for rows in frame[:3], frame[:3].squeeze(), frame[:3].to_numpy().squeeze():
+        agree(compiled.mean(rows), posterior.mean(frame[:3]), 1e-10)
 
 
 @pytest.mark.filterwarnings("ignore:Some inputs are missing")

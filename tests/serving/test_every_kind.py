@@ -67,9 +67,7 @@ def test_a_window_is_a_fresh_model_of_its_rows(kind):
     agree(compiled.jacobian(NEW), slopes(fresh, NEW), 1e-8)
 
 
-@pytest.mark.parametrize(
-    "kind", [*(kind for kind in LEARNING if kind != "dominant features"), "student", "weighted", "poisson"]
-)
+@pytest.mark.parametrize("kind", [*LEARNING, "student", "weighted", "poisson"])
 @pytest.mark.slow
 def test_all_rows_as_neighbours_are_exact(kind):
     posterior = posterior_of(kind)

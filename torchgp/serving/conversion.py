@@ -88,9 +88,19 @@ def _trend_coefficients(prior: Prior, latent: LatentPosterior) -> Coefficients:
     return Coefficients(mean, root, identity[:, len(known) : prior.trend_size], np.ones(len(mean)))
 
 
+def _searched_prior(latent: LatentPosterior) -> Prior:
+    """Features that would swamp the rest of the kernel stay apart, and that rest says which rows are near."""
+    split = latent.system.split
+    if split is not None and split.dominant:
+        rest = cast(Formula, split.rest.kernel)
+        if rest.diagonal(latent.problem.x).any():
+            return Prior(latent.problem, rest, split.features, searched=True)
+    return Prior(latent.problem, cast(Formula, latent.system.kernel), None, searched=True)
+
+
 @torch.no_grad()
 def nearest_window(latent: LatentPosterior, origins: Origins, neighbours: int, max_rows: int | None) -> Window:
-    prior = Prior(latent.problem, cast(Formula, latent.system.kernel), None, searched=True)
+    prior = _searched_prior(latent)
     rows = _rows(prior, latent, origins, max_rows)
     by_kind = (rows[rows[:, prior.fields.kind] == kind] for kind in range(origins.kind_count))
     strata = [Stratum(Rows.of(own), kind, neighbours) for kind, own in enumerate(by_kind)]

@@ -14,6 +14,8 @@ from torchgp.serving.rows import Rows
 # Under a vague prior, directions of the basis that the rows weigh less than this are not settled by them.
 _RANK_TOLERANCE = 1e-11
 _UNSEEN = 1e-8
+# Jitter above this share of a row's noise changes the model.
+_FELT_SHARE = 0.01
 
 
 @functools.cache
@@ -33,30 +35,50 @@ class Coefficients(NamedTuple):
     lengths: np.ndarray
 
     @classmethod
-    def fit(cls, prior: Prior, targets: np.ndarray, basis: np.ndarray) -> "Coefficients":
-        """From whitened `targets` (T, n) and `basis` (k, n)."""
+    def fit(cls, centre: np.ndarray, precision: np.ndarray, targets: np.ndarray, basis: np.ndarray) -> "Coefficients":
+        """From the prior's `centre` (k, T) and `precision` (k,), and whitened `targets` (T, n) and `basis` (k, n)."""
         if not len(basis):
-            return cls(prior.mean, prior.mean[:, :0], prior.mean[:, :0], prior.precision)
-        weights = np.sqrt(prior.precision)
+            return cls(centre, centre[:, :0], centre[:, :0], precision)
+        weights = np.sqrt(precision)
         design = np.concatenate([basis.T, np.diag(weights)])
         lengths = np.linalg.norm(design, axis=0)
-        lengths[prior.precision == 0] = lengths[prior.precision == 0].max(initial=0.0) or 1.0
+        lengths[precision == 0] = lengths[precision == 0].max(initial=0.0) or 1.0
         left, sizes, right = np.linalg.svd(design / lengths, full_matrices=False)
-        seen = sizes > (0 if prior.precision.all() else _RANK_TOLERANCE * sizes[0])
+        seen = sizes > (0 if precision.all() else _RANK_TOLERANCE * sizes[0])
         directions = right.T / lengths[:, None]
         root = directions[:, seen] / sizes[seen]
-        mean = root @ (left[:, seen].T @ np.concatenate([targets.T, weights[:, None] * prior.mean]))
+        mean = root @ (left[:, seen].T @ np.concatenate([targets.T, weights[:, None] * centre]))
         return cls(mean, root, directions[:, ~seen], lengths)
+
+    def with_features_fitted(self, prior: Prior, targets: np.ndarray, basis: np.ndarray) -> "Coefficients":
+        """The trend's stay as they are. Given those, the features' are fitted to whitened `targets` and `basis`."""
+        size = prior.trend_size
+        if size == len(basis):
+            return self
+        outputs = len(targets)
+        trend_mean = self.mean[:size]
+        trend_root = self.root[:size]
+        # A fit is linear in its targets, so the same one says how the features make up for each error of the trend.
+        unexplained = np.concatenate([targets - trend_mean.T @ basis[:size], -trend_root.T @ basis[:size]])
+        zeros = np.zeros((len(basis) - size, len(unexplained)))
+        fitted = self.fit(zeros, prior.precision[size:], unexplained, basis[size:])
+        mean = np.concatenate([trend_mean, fitted.mean[:, :outputs]])
+        root = np.block([[trend_root, np.zeros((size, len(zeros)))], [fitted.mean[:, outputs:], fitted.root]])
+        return Coefficients(mean, root, self.unseen, np.concatenate([self.lengths[:size], fitted.lengths]))
 
     def is_unseen(self, basis: np.ndarray) -> np.ndarray:
         return np.linalg.norm(basis @ self.unseen, axis=1) > _UNSEEN * np.linalg.norm(basis / self.lengths, axis=1)
 
 
 class Factor(NamedTuple):
-    """A = Uᵀ U in the leading part of `upper`, after the share `jitter` was added to A's diagonal."""
+    """A = Uᵀ U in the leading part of `upper`, after the share `jitter` was added to A's diagonal.
+
+    It has a `warning` if that share is new, and changes the model.
+    """
 
     upper: np.ndarray
     jitter: float
+    warning: str = ""
 
 
 def factorize(prior: Prior, rows: Rows, least_jitter: float) -> Factor:
@@ -73,7 +95,15 @@ def factorize(prior: Prior, rows: Rows, least_jitter: float) -> Factor:
         lower, status = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
         if not status and (lower.diagonal() ** 2 > SMALLEST_PIVOT * sizes).all():
             break
-    return Factor(lower.T, jitter)
+    noise = held[fields.noise]
+    if jitter == least_jitter or not ((noise > 0) & (jitter * sizes > _FELT_SHARE * noise)).any():
+        return Factor(lower.T, jitter)
+    warning = (
+        f"The kernel's variance is so far above the noise that {jitter:g} of it had to be added to the noise, so the "
+        "compiled answers are not the model's. Centre x, put a trend in mean=means.Polynomial() instead of the kernel, "
+        "or raise noise_variance."
+    )
+    return Factor(lower.T, jitter, warning)
 
 
 class Solution(NamedTuple):
@@ -95,14 +125,17 @@ class Solution(NamedTuple):
     def of(
         cls, prior: Prior, rows: Rows, upper: np.ndarray, centres: np.ndarray, coefficients: Coefficients | None = None
     ) -> "Solution":
-        """`centres` (T, n) are taken off the targets. The `coefficients` are fitted, unless they are given."""
+        """`centres` (T, n) are taken off the targets. If `coefficients` are given, the trend's are kept."""
         fields = prior.fields
         whitened = rows.held[fields.offset.start : fields.basis.stop].copy()
         targets = whitened[: len(centres)]
         basis = whitened[len(centres) :]
         targets -= centres
         loops().forward(upper, whitened)
-        coefficients = coefficients or Coefficients.fit(prior, targets, basis)
+        if coefficients is None:
+            coefficients = Coefficients.fit(prior.mean, prior.precision, targets, basis)
+        else:
+            coefficients = coefficients.with_features_fitted(prior, targets, basis)
         if len(basis):
             targets -= coefficients.mean.T @ basis
         loops().backward(upper, targets)

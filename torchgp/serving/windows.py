@@ -7,6 +7,7 @@ import numpy as np
 
 from torchgp.errors import MemoryLimitError, Option
 from torchgp.runtime.memory import format_bytes
+from torchgp.runtime.progress import warn
 from torchgp.serving.prior import Prior
 from torchgp.serving.rows import Rows
 from torchgp.serving.solution import Answer, Coefficients, Solution, factorize, loops
@@ -96,7 +97,7 @@ class InWeightSpace(_AllRows):
         held = self.rows.held
         deviations = np.sqrt(held[fields.noise])
         targets = (held[fields.offset] - self._centres_of(self.rows)) / deviations
-        coefficients = Coefficients.fit(self.prior, targets, held[fields.basis] / deviations)
+        coefficients = Coefficients.fit(self.prior.mean, self.prior.precision, targets, held[fields.basis] / deviations)
         no_basis = np.zeros((len(coefficients.mean), 0))
         self.solution = Solution(Rows(fields.size, 0), targets[:, :0], coefficients, np.zeros((0, 0)), no_basis)
 
@@ -121,8 +122,9 @@ class Factorized(_AllRows):
         self.has_factor = self._fits(len(rows))
         if most is not None:
             self._require_fit(most)
-        if self.has_factor:
-            self._factorize()
+        warning = self._factorize() if self.has_factor else ""
+        if warning:
+            warn(warning)
 
     def _fits(self, rows: int) -> bool:
         """A new factor is made beside the old one."""
@@ -154,9 +156,11 @@ class Factorized(_AllRows):
             target[:size, :size] = upper[:size, :size]
         return target
 
-    def _factorize(self) -> None:
-        upper, self.jitter = factorize(self.prior, self.rows, self.jitter)
+    def _factorize(self) -> str:
+        """Returns any warning."""
+        upper, self.jitter, warning = factorize(self.prior, self.rows, self.jitter)
         self._upper = self._with_room(upper, len(upper))
+        return warning
 
     def _update(self, new: np.ndarray, dropped: int) -> bool:
         """Bring the factor up to date with the rows. Returns whether it is sound."""
@@ -200,7 +204,7 @@ class Stratum(NamedTuple):
 
 
 class Nearest(Window):
-    """Each answer is the exact posterior given some rows of each stratum, and these `coefficients`.
+    """Each answer is the exact posterior given some rows of each stratum, and these `coefficients` of the trend.
 
     It can `advance` if each kind is one stratum.
     """
@@ -244,5 +248,7 @@ class Nearest(Window):
         for stratum, columns in zip(self._strata, found, strict=True):
             loops().gather(stratum.rows.table, columns, rows.table, rows.count)
             rows.count += len(columns)
-        upper = factorize(self.prior, rows, 0.0).upper
-        return Solution.of(self.prior, rows, upper, self._centres_of(rows), self._coefficients)
+        factor = factorize(self.prior, rows, 0.0)
+        if factor.warning:
+            warn(factor.warning)
+        return Solution.of(self.prior, rows, factor.upper, self._centres_of(rows), self._coefficients)

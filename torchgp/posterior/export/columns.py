@@ -42,8 +42,12 @@ class Columns:
         if encoding is not None:
             self._inputs = tuple(encoding.schema.input_names) if encoding.schema.named else None
         self._count = self.width
-        self._reads_arrays = encoding is None or not encoding.schema.missing
-        self._dates = [] if encoding is None else _dates(encoding.columns, len(encoding.columns) == self.width)
+        columns = () if encoding is None else encoding.columns
+        self._has_several = len(columns or range(self.width)) > 1
+        # An array with a column for each input holds labels, and not their indicators.
+        holds_labels = len(columns) == self.width and not all(column.numeric for column in columns)
+        self._reads_arrays = encoding is None or not (encoding.schema.missing or holds_labels)
+        self._dates = _dates(columns, len(columns) == self.width)
 
     def encoder(self, encoding: TableEncoder | None, reach: Tensor | None = None) -> TableEncoder | None:
         """What stands in for a member's own, and takes the numbers. `reach` (columns, 4) is as in `Reaches`."""
@@ -51,7 +55,8 @@ class Columns:
 
     def table(self, features: Tensor) -> Data:
         """What `predict` takes for rows that have these features."""
-        return features
+        encoding = self._state.models[0].encoding
+        return features if encoding is None else encoding.decode(features)
 
     def numbers(self, table: Data) -> Tensor:
         """By the posterior's own reading, which takes anything that `predict` does."""
@@ -63,7 +68,7 @@ class Columns:
             x = self._as_array(x)
         if type(x) is not np.ndarray or x.dtype.names:
             return Read(self.numbers(x).detach().cpu().numpy(), False)
-        single = not x.ndim or (x.ndim == 1 and self._count > 1 and len(x) > 0)
+        single = not x.ndim or (x.ndim == 1 and self._has_several and len(x) > 0)
         if x.ndim < 2:
             x = x.reshape(1, -1) if single else x.reshape(-1, 1)
         numbers = self._quickly(x) if x.ndim == 2 and x.shape[1] == self._count else None
@@ -78,9 +83,8 @@ class Columns:
             return np.array(x, dtype=object) if array.dtype.kind == "U" else array
         if isinstance(x, Tensor):
             return x.detach().cpu().double().numpy()
-        if hasattr(x, "iloc") and x.ndim == 1 and self._count > 1:  # One row of a data frame.
-            is_in_order = self._inputs is None or tuple(x.index) == self._inputs
-            return (x if is_in_order else in_order(x.to_frame().T, self._inputs, "x").iloc[0]).to_numpy()
+        if hasattr(x, "iloc") and x.ndim == 1 and self._has_several:
+            return row_in_order(x, self._inputs, "x")
         if hasattr(x, "iloc") and x.ndim == 2 and len(x) <= _FEW_ROWS and column_names(x) == self._inputs:
             cells = x.to_numpy()
             return x if self._quickly(cells) is None else cells
@@ -132,7 +136,7 @@ class TableColumns(Columns):
         """Of each column's first number."""
         self._count = len(columns)
         self._dates = _dates(columns, True)
-        self._reads_arrays = self._reads_arrays and all(column.kind != "words" for column in columns)
+        self._reads_arrays = not encoding.schema.missing and all(column.kind != "words" for column in columns)
         self._is_numeric = np.array([column.numeric for column in columns])
         self._without_gaps = [place for place, column in enumerate(columns) if not column.takes_gaps]
         categories = ((place, column) for place, column in enumerate(columns) if column.kind == "category")
@@ -158,9 +162,6 @@ class TableColumns(Columns):
 
         stand_in.transform = transform
         return stand_in
-
-    def table(self, features: Tensor) -> Data:
-        return self._encoding.decode(features)
 
     def numbers(self, table: Data) -> Tensor:
         return torch.column_stack(self._encoding._to_numbers(table)).double()
@@ -227,6 +228,12 @@ def columns_of(states: Sequence[PosteriorState]) -> Columns:
     if encodings[0] is None or all(encoding is None or encoding.takes_features for encoding in encodings):
         return Columns(states[0])
     return TableColumns(states[0], encodings[0])
+
+
+def row_in_order(row: Any, names: Sequence[str] | None, label: str) -> np.ndarray:
+    """The cells of a pandas Series that is one row of a data frame, matched to `names` as the frame's columns are."""
+    is_in_order = names is None or tuple(row.index) == tuple(names)
+    return (row if is_in_order else in_order(row.to_frame().T, names, label).iloc[0]).to_numpy()
 
 
 def _known_cells(column: Column, missing: Sequence[str]) -> dict[tuple[type, Any], int]:

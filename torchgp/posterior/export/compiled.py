@@ -19,7 +19,7 @@ from torchgp.inputs import Data, as_noise, as_numbers, check_count, in_order
 from torchgp.likelihoods.base import Variational
 from torchgp.outputs.base import GroupPosterior
 from torchgp.posterior.calibration import Calibration
-from torchgp.posterior.export.columns import columns_of
+from torchgp.posterior.export.columns import columns_of, row_in_order
 from torchgp.posterior.export.graph import checked_rows, require_agreement
 from torchgp.posterior.export.learning import Learner, NewRows, Reaches, Teacher
 from torchgp.posterior.export.observations import Observations, observations_of
@@ -233,6 +233,8 @@ class Compiled:
         labels = self._posterior._state.likelihood.labels
         if labels is not None:
             y = as_classes(y if np.ndim(y) else [y], labels)
+        if outputs > 1 and hasattr(y, "iloc") and y.ndim == 1:
+            y = row_in_order(y, self._training.target_names, "y")
         if not (isinstance(y, float | int | np.floating) or (type(y) is np.ndarray and y.dtype.kind in "iuf")):
             y = as_numbers(in_order(y, self._training.target_names, "y"), "y", CPU).detach().numpy()
         y = np.asarray(y, dtype=np.float64)
