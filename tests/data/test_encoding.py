@@ -82,6 +82,11 @@ def test_doubts_add_to_the_variance_at_the_edge_or_the_fill():
         posterior.gradient([1.0, 3.0])
 
 
+def test_a_trend_is_followed_to_the_edge_and_a_value_far_beyond_is_taken_for_a_typo():
+    found = encoder_of(pd.DataFrame({"a": [0, 0.3, 1]})).transform(pd.DataFrame({"a": [2.0, 4, 5, 6, 1e9, -7]}))
+    close(found.x[:, 0], [2, 4, 2.5, 1, 1, 0], 1e-12)
+
+
 def test_update_takes_rows_beyond_the_edge_where_they_are():
     x = np.linspace(0, 6, 19)
     values = {"kernel": K.Matern(1.0), "noise_variance": 0.01}

@@ -1,1 +1,1 @@
-"""`auto`: candidates for a table or a series, and the choice between them."""
+"""`auto`: candidates for a table, the race between them, and their mixture."""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchgp.automatic.targets import target_variance
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
 from torchgp.posterior.posterior import Posterior
@@ -64,7 +65,7 @@ def _most_added(fitted: Posterior, dataset: Dataset, means: Tensor) -> Tensor:
     if not likelihood.conjugate:
         return (_MOST_ADDED if likelihood.linear else _MOST_ADDED_UNDER_A_LINK) * means.var(0)
     y = likelihood.latent_targets(dataset) / state.output_scales
-    return _MOST_ADDED * (y - y.nanmean(0)).square().nanmean(0)
+    return _MOST_ADDED * target_variance(y)
 
 
 def _changed(encoder: TableEncoder, x: Tensor, inputs: slice) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchgp.automatic.held_out import Blend
 from torchgp.automatic.table import Table
+from torchgp.automatic.targets import target_range
 from torchgp.model_selection.splitters import Situation
 from torchgp.posterior import calibration
 from torchgp.posterior.calibration import Calibration, nearest_distances
@@ -29,10 +30,13 @@ _NEAR_QUANTILE = 0.9
 
 def calibrate(table: Table, blends: Sequence[Blend], may_narrow: bool = True) -> tuple[Calibration, list[Blend]]:
     """And the `blends` under their situations' factors. One that no feature shows gives its factor to every row."""
+    # Known noise may be overstated, and zeros are held by intervals of any width.
+    has_zeros = table.support.lowest is not None and not table.support.whole
+    may_narrow = may_narrow and table.counted.known_noise_variance is None and not has_zeros
     factors = {}
     for situation in dict.fromkeys(blend.test.situation for blend in blends):
         factors[situation] = _factor(table, [blend for blend in blends if blend.test.situation is situation])
-        if not may_narrow or table.counted.known_noise_variance is not None:  # Known noise may be overstated.
+        if not may_narrow:
             factors[situation] = factors[situation].clamp(min=1)
     shapes = {situation: _shape(table, situation, blends) for situation in factors}
     unseen = [factor for situation, factor in factors.items() if shapes[situation] is None]
@@ -65,7 +69,7 @@ def _factor(table: Table, blends: Sequence[Blend]) -> Tensor:
     units = len(np.unique(table.plan.scheme(blends[0].test.situation).units[rows]))
     independent = count.clamp(max=math.sqrt(units * len(rows)))
     imagined = torch.where(logs < 0, _IMAGINED_AGAINST_NARROWING, _IMAGINED_AGAINST_WIDENING)
-    varies = y.nan_to_num(math.inf).amin(0) < y.nan_to_num(-math.inf).amax(0)
+    varies = torch.lt(*target_range(y))
     return (logs * independent / (independent + imagined)).exp().where(varies, 1.0)
 
 
@@ -80,8 +84,8 @@ def _covered(blend: Blend) -> Tensor:
     tails = (1 - y.new_tensor(_LEVELS).reshape(-1, *[1] * y.ndim)) / 2
     inside = upto.clamp(tails, 1 - tails) - below.clamp(tails, 1 - tails)
     shares = (inside / (upto - below)).where(upto - below > 1e-9, ((tails <= upto) & (upto <= 1 - tails)).double())
-    if support.lowest is not None and not support.whole:  # An interval that reaches 0 says nothing of its width.
-        shares = (1 - 2 * tails).where((y == support.lowest) & (upto >= tails), shares)
+    if support.lowest is not None and not support.whole:  # A 0 is held by any interval that reaches it.
+        shares = shares.masked_fill((y == support.lowest) & (upto >= tails), 1.0)
     return shares.mean(0).masked_fill(y.isnan(), math.nan).reshape(len(y), -1)
 
 

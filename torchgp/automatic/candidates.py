@@ -9,16 +9,20 @@ from torch import Tensor
 
 from torchgp.automatic.kernels import WIDE, Kernels
 from torchgp.automatic.table import Table
+from torchgp.automatic.targets import fences, target_range, target_variance
 from torchgp.gp import GP
 from torchgp.likelihoods import Binomial, NegativeBinomial
 from torchgp.noise import StudentT, Varying
+from torchgp.parameters import snapshot
 from torchgp.transforms import BoxCox, SinhArcsinh, Transform
 
 DEFAULT = "default"
 LINEAR = "linear"
+HEAVY_TAILS = "smooth + steps, heavy tails"
 
 _CORRELATED_TARGETS = 8000
 _DENSE_LINEAR_ROWS = 3000
+_SEARCHED_CELLS = 20_000
 _ROTATED_ROWS = 100
 _VARYING_SIZE_ROWS = 300
 _NETWORK_ROWS = 10_000
@@ -40,6 +44,7 @@ class Recipe:
         searched: Whether it starts by the search and descent of `fit`. The others take a set number of steps.
         effort: A factor on those steps.
         joint: Whether it is one model of all outputs, however unlike they are.
+        source: The candidate whose trained model it takes, in place of building and training its own.
     """
 
     name: str
@@ -47,6 +52,7 @@ class Recipe:
     searched: bool = False
     effort: float = 1.0
     joint: bool = False
+    source: str | None = None
 
 
 class Signs(NamedTuple):
@@ -58,6 +64,7 @@ class Signs(NamedTuple):
     """
 
     uneven: bool = True
+    skewed: bool = True
     heavy_tailed: bool = True
     unexplained: float = 1.0
 
@@ -76,6 +83,7 @@ class Signs(NamedTuple):
         kurtosis = (local.pow(4).mean() / local.square().mean().square()).minimum(z.pow(4).mean())
         return cls(
             uneven=bool(is_skewed or correlations.abs().max() * root > _EVIDENT),
+            skewed=bool(is_skewed),
             heavy_tailed=bool(kurtosis > _HEAVY_KURTOSIS * (2 if is_large else 1)),
         )
 
@@ -87,22 +95,12 @@ def _standard_ranks(values: Tensor) -> Tensor:
     return (ranks - ranks.mean(0)) / ranks.std(0).clamp(min=1e-300)
 
 
-def fences(y: Tensor) -> tuple[Tensor, Tensor]:
-    """Five times the range of the middle 80% beyond its ends, along the first dimension. NaN is passed over."""
-    low, high = y.nanquantile(y.new_tensor([0.1, 0.9]), dim=0)
-    margin = (5 * (high - low)).where(high > low, torch.inf)
-    return low - margin, high + margin
-
-
-def is_gross(y: Tensor) -> Tensor:
-    low, high = fences(y)
-    return (y < low) | (y > high)
-
-
 def first_recipes(table: Table) -> list[Recipe]:
     """They are tried on every table."""
     with_effects = table.rows <= _DENSE_LINEAR_ROWS
-    recipes = [Recipe(DEFAULT, lambda kernels: GP(kernels.plain()), searched=True)]
+    # A search costs a likelihood for each lengthscale.
+    searched = len(table.measured) * table.rows <= _SEARCHED_CELLS or len(table.measured) <= WIDE
+    recipes = [Recipe(DEFAULT, lambda kernels: GP(kernels.plain()), searched)]
     if all(len(output.y.unique()) > 1 for output in table.counted.each_output()):
         recipes.append(Recipe(LINEAR, lambda kernels: GP(kernels.straight(with_effects)), effort=0.6))
     return recipes
@@ -119,6 +117,7 @@ def further_recipes(table: Table, signs: Signs) -> list[Recipe]:
     varying = rows >= _VARYING_SIZE_ROWS
     with_effects = rows <= _DENSE_LINEAR_ROWS
     support = table.support
+    has_gross_targets = (dataset.y - dataset.y.clamp(*fences(dataset.y))).nan_to_num().any()
     is_uneven = signs.uneven and len(dataset.y.nan_to_num().unique()) > _FEW_VALUES
 
     def uneven(kernels: Kernels) -> dict[str, Any]:
@@ -138,9 +137,10 @@ def further_recipes(table: Table, signs: Signs) -> list[Recipe]:
 
         recipes.append(Recipe(f"linear, {link}", line, effort=0.5))
         recipes.append(Recipe(f"smooth + steps, {link}", lambda kernels: GP(kernels.steps(False), likelihood=kind())))
-    if is_single and (is_gross(dataset.y).any() or (signs.heavy_tailed and support.lowest is None)):
-        name = "smooth + steps, heavy tails"
-        recipes.append(Recipe(name, lambda kernels: GP(kernels.steps(False), noise=StudentT())))
+    if is_single and (has_gross_targets or (signs.heavy_tailed and support.lowest is None)):
+        recipes.append(Recipe(HEAVY_TAILS, lambda kernels: GP(kernels.steps(False), noise=StudentT())))
+        if signs.skewed and not has_gross_targets:
+            recipes.append(Recipe("smooth + steps, two populations", _with_gaussian_noise, source=HEAVY_TAILS))
     if not is_single and dataset.y.numel() <= _CORRELATED_TARGETS:
         recipes.append(Recipe("correlated outputs", _correlated, searched=True, joint=True))
     recipes.append(Recipe("smooth + steps", lambda kernels: GP(kernels.steps(False))))
@@ -157,10 +157,20 @@ def further_recipes(table: Table, signs: Signs) -> list[Recipe]:
     return recipes
 
 
+@torch.no_grad()
+def _with_gaussian_noise(kernels: Kernels) -> GP:
+    """Heavy tails learn the kernel from the main population. Gaussian noise lets the other one count in the mean."""
+    assert kernels.source is not None
+    gp = snapshot(kernels.source.gp)
+    errors = kernels.dataset.y[:, 0] - kernels.source.mean(kernels.dataset.x)
+    gp.noise = None
+    gp.noise_variance = gp.noise_variance + (errors - errors.nanmean()).square().nanmean()
+    return gp
+
+
 def _correlated(kernels: Kernels) -> GP:
     """The spreads stay apart from the covariance, since added variances are measured beside them."""
-    y = kernels.dataset.y
-    spreads = (y - y.nanmean(0)).square().nanmean(0).sqrt()
+    spreads = target_variance(kernels.dataset.y).sqrt()
     return GP(kernels.plain(), output_scale=spreads / spreads[0], output_covariance=True, noise_correlation=True)
 
 
@@ -169,9 +179,7 @@ def _transform_for(table: Table, outputs: list[int]) -> Transform | None:
     for output in table.counted.columns(outputs).each_output():
         if output.y.unique(return_counts=True)[1].max() > max(2, _COMMON_VALUE * len(output.y)):
             return None
-    y = table.dataset.columns(outputs).y
-    low = y.nan_to_num(torch.inf).amin(0).squeeze()
-    high = y.nan_to_num(-torch.inf).amax(0).squeeze()
+    low, high = (end.squeeze() for end in target_range(table.counted.columns(outputs).y))
     if (low > 0).all():
         return BoxCox(straight_below=low / 2, straight_above=high)
     return SinhArcsinh(straight_below=low, straight_above=high)

@@ -14,6 +14,7 @@ from torchgp.automatic.held_out import Answer
 from torchgp.automatic.selection import MODEL_FAILURES, Entry, Race
 from torchgp.automatic.stacking import capped
 from torchgp.automatic.table import Table
+from torchgp.automatic.targets import target_range
 from torchgp.data.encoding import TableEncoder
 from torchgp.errors import NumericalError
 from torchgp.gaussian.left_out import sample_left_out
@@ -113,8 +114,7 @@ def _check(race: Race, entry: Entry, posterior: Posterior) -> None:
     own, between = means.reshape(len(points), -1).tensor_split([len(x)])
     held_out = entry.answers[0].prediction.mean[:_CHECKED_ROWS].reshape(own.shape)
     y = capped(dataset.y[rows], torch.stack([own, held_out], -1), dataset.y)
-    low = dataset.y.nan_to_num(math.inf).amin(0)
-    high = dataset.y.nan_to_num(-math.inf).amax(0)
+    low, high = target_range(dataset.y)
     slack = 1e-6 * (low.abs() + high.abs()) + 1e-12
     if (_rmse(y, own) > _WORSE * _rmse(y, held_out) + 0.01 * (high - low) + slack).any() or not means.isfinite().all():
         raise NumericalError("Given all rows, it predicts them worse than it did when they were held out.")

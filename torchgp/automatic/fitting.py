@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import torch
 
 from torchgp.approximations import Vecchia
-from torchgp.automatic.candidates import fences
+from torchgp.automatic.targets import fences
 from torchgp.data.dataset import Dataset
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.gp import GP
@@ -82,8 +82,7 @@ class Trainer:
         if not thorough:
             is_exact = self._inputs <= _EXACT_INPUTS or gp.layout != "shared"
             objective: Literal["auto", "neighbours"] = "auto" if is_exact else "neighbours"
-            batch_size = self._batch_rows // 4 if self._batch_rows == _BATCH_ROWS else max(64, self._batch_rows // 4)
-            options = Training(objective, _SEARCH_STEPS, tolerance=1e-3, group_neighbours=0, batch_size=batch_size)
+            options = Training(objective, _SEARCH_STEPS, tolerance=1e-3, group_neighbours=0)
         if self.deadline < math.inf:
             options = replace(options, time_limit=max(1e-3, self.deadline - time.monotonic()))
         gp.to(self.dataset.x.device).eval()

@@ -14,6 +14,7 @@ from torchgp.data.dataset import Dataset
 from torchgp.gp import GP
 from torchgp.kernels.formula import spread
 from torchgp.parameters import hyperparameters_of
+from torchgp.posterior.posterior import Posterior
 from torchgp.priors import Normal
 from torchgp.runtime.randomness import Random
 
@@ -46,13 +47,17 @@ class _Alike:
 
 @dataclass(frozen=True)
 class Kernels:
-    """Kernels for these training rows. `default` and `linear` are those candidates, if they have trained."""
+    """Kernels for these training rows. `default` and `linear` are those candidates, if they have trained.
+
+    `source` is a recipe's source, given these rows.
+    """
 
     table: Table
     dataset: Dataset
     seed: int
     default: GP | None = None
     linear: GP | None = None
+    source: Posterior | None = None
 
     def plain(self) -> K.Kernel:
         """That of `GP()`, with a factor for each code."""
@@ -144,7 +149,11 @@ class Kernels:
     @torch.no_grad()
     def start(self, gp: GP) -> None:
         for part in gp.kernel.modules():
-            if isinstance(part, K.Linear):
+            if isinstance(part, K.Matern) and part.hyperparameters["lengthscale"].raw.numel() > WIDE:
+                lengthscale = part.hyperparameters["lengthscale"]
+                lengthscale.hints.natural = math.sqrt(2 * WIDE) * _spreads(self.dataset.x[:, self.table.measured])
+                lengthscale.restart(lengthscale.hints.natural)
+            elif isinstance(part, K.Linear):
                 _start_line(part)
             elif isinstance(part, K.ColumnWarp):
                 self._start_ranges(part)
@@ -175,8 +184,8 @@ class Kernels:
 
 
 def _same(columns: int | Sequence[int]) -> K.Categorical:
-    """1 for rows that agree in these columns, and otherwise 0."""
-    return K.Categorical(rank=0, shared=0.0, columns=columns)
+    """1 for rows that agree in these columns, and otherwise next to 0. At exactly 0 it has no compiled loops."""
+    return K.Categorical(rank=0, shared=1e-6, fixed=["shared"], columns=columns)
 
 
 def _with_varying_size(kernel: K.Kernel) -> K.Kernel:

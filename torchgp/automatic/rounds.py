@@ -22,7 +22,8 @@ _ALL_TESTED_ROWS = 600
 _REFITTED_ROWS = 1500
 _MOST_FOLDS = 12
 _SIDE_FOLDS = 3
-_SIDE_ROWS = 200
+_LARGE_SIDE_FOLDS = 2
+_SIDE_ROWS = 250
 
 
 class Test(NamedTuple):
@@ -67,7 +68,7 @@ def plan_rounds(table: RowTable, is_counted: np.ndarray, cv: Any, seed: int) -> 
         fraction = min(0.2, (1000 if count < 10_000 else 2000) / count)
         others = splitters_for(find_structure(table), seed)[1:]
         schemes = [Random(fraction=fraction, seed=seed).scheme(table)]
-        schemes += [splitter.scheme(table).limited(_SIDE_FOLDS, _SIDE_ROWS) for splitter in others]
+        schemes += [splitter.scheme(table).limited(_LARGE_SIDE_FOLDS, _SIDE_ROWS) for splitter in others]
     schemes = [_among(scheme.limited(_MOST_FOLDS, 2000), is_counted) for scheme in schemes]
     schemes = [scheme for scheme in schemes if scheme.folds] or schemes[:1]
     leading = schemes[0]

@@ -16,6 +16,7 @@ from torchgp.automatic.kernels import Kernels
 from torchgp.automatic.rounds import Round, Test
 from torchgp.automatic.stacking import Stacking
 from torchgp.automatic.table import Table
+from torchgp.automatic.targets import target_variance
 from torchgp.data.dataset import Dataset
 from torchgp.errors import ConvergenceError, InputError, MemoryLimitError, NumericalError, TorchGPError
 from torchgp.gaussian.settings import SolveSettings
@@ -41,7 +42,7 @@ _FURTHER_STEPS = 50, 400
 _PROMISING_WEIGHT = 0.03
 _FINALISTS = 2
 # With more rows, each held-out one is predicted from its nearest training rows.
-_EXACTLY_SCORED_ROWS = 1700
+_EXACTLY_SCORED_ROWS = 2400
 _PREDICTION_NEIGHBOURS = 100
 _CAVITY_NEIGHBOURS = 20
 _SIGN_ROWS = 500
@@ -121,8 +122,11 @@ class Race:
                 self.left_out.append(f"{recipe.name}, for lack of time")
 
     def _drop_unpromising(self) -> None:
-        for name, weight in self.stacking().weights().items():
-            if weight < _PROMISING_WEIGHT and name not in (DEFAULT, LINEAR):
+        weights = self.stacking().weights()
+        kept = {DEFAULT, LINEAR, *(name for name, weight in weights.items() if weight >= _PROMISING_WEIGHT)}
+        sources = {entry.recipe.source for name, entry in self.entries.items() if name in kept}
+        for name in weights:
+            if name not in kept and name not in sources:
                 del self.entries[name]
                 self.left_out.append(f"{name}, which earned no weight")
 
@@ -177,6 +181,8 @@ class Race:
 
     def _started(self, recipe: Recipe, dataset: Dataset, share: float, thorough: bool = False) -> list[Trained]:
         """The first default that trains decides whether each output needs models of its own."""
+        if recipe.source is not None:
+            return self._derived(recipe, self.entries.get(recipe.source), dataset)
         parts = [dataset.outputs] if recipe.joint else self._parts
         trained = []
         for place, outputs in enumerate(parts):
@@ -200,8 +206,15 @@ class Race:
             return self._started(recipe, dataset, share)
         return trained
 
+    def _derived(self, recipe: Recipe, source: Entry | None, dataset: Dataset) -> list[Trained]:
+        if source is None:
+            raise NumericalError(f"It needs {recipe.source!r}.")
+        settings = replace(self.settings, solver=self._scoring_solver(source.trained, len(dataset.x)), progress=False)
+        kernels = Kernels(self.table, dataset, self.settings.seed, source=glimpse(source.trained, dataset, settings))
+        return [Trained(recipe.build(kernels), source.trained[0].history)]
+
     def _trained_on(self, entry: Entry, dataset: Dataset, steps: int, share: float) -> list[Trained]:
-        if entry.recipe.joint:
+        if entry.recipe.joint or entry.recipe.source:
             return entry.trained
         further = []
         for place, (earlier, outputs) in enumerate(zip(entry.trained, self._parts, strict=True)):
@@ -233,7 +246,8 @@ class Race:
         if self.settings.approximate:
             return self.settings.solver
         gp = trained[0].gp
-        if rows <= _EXACTLY_SCORED_ROWS or is_low_rank(trained, self.table) or gp.layout != "shared":
+        passes = 1 if gp.likelihood.conjugate else 2
+        if passes * rows <= _EXACTLY_SCORED_ROWS or is_low_rank(trained, self.table) or gp.layout != "shared":
             return None
         self.scored_by_neighbours = True
         return Vecchia(1 if gp.likelihood.conjugate else _CAVITY_NEIGHBOURS, _PREDICTION_NEIGHBOURS)
@@ -268,11 +282,12 @@ class Race:
             Signs.of(some.x[rows], y[rows], mean[rows], self.table.plan.on_random_rows)
             for y, mean, rows in zip(some.y.T, means.T, ~some.y.isnan().T, strict=True)
         ]
-        held_out = torch.cat([answer.prediction.mean for answer in self.entries[DEFAULT].answers[:1]])
+        held_out = self.entries[DEFAULT].answers[0].prediction.mean
         y = dataset.y[self.tests[0].fold.test]
-        unexplained = ((y - held_out.reshape(y.shape)).square().nanmean(0) / _variance(dataset.y)).amax().item()
+        unexplained = ((y - held_out.reshape(y.shape)).square().nanmean(0) / target_variance(dataset.y)).amax().item()
         return Signs(
             uneven=any(signs.uneven for signs in found),
+            skewed=any(signs.skewed for signs in found),
             heavy_tailed=any(signs.heavy_tailed for signs in found),
             unexplained=unexplained,
         )
@@ -283,7 +298,3 @@ class Race:
 
 def is_low_rank(trained: Sequence[Trained], table: Table) -> bool:
     return feature_count(trained[0].gp.kernel, table.dataset.x.shape[1]) is not None
-
-
-def _variance(y: torch.Tensor) -> torch.Tensor:
-    return (y - y.nanmean(0)).square().nanmean(0)

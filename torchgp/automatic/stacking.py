@@ -14,15 +14,16 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from torchgp.automatic.candidates import fences
 from torchgp.automatic.held_out import Answer
 from torchgp.automatic.rounds import Test
 from torchgp.automatic.table import Table
+from torchgp.automatic.targets import fences
 from torchgp.model_selection.splitters import Situation
 
 LEAST_WEIGHT = 0.05
 # Beside the squared error's 1. The CRPS sees the shape, and outliers do not sway it, but it prefers medians to means.
-_CRPS_IMPORTANCE = 0.4
+_CRPS_IMPORTANCE = 0.3
+_FAR_WORSE = 1.5
 _NARROWEST = 0.15
 # Beside interpolation's 1.
 _SIDE_IMPORTANCE = 0.5
@@ -139,7 +140,7 @@ def _matrices(table: Table, rows: np.ndarray, by_candidate: Sequence[Sequence[An
     widths = widths.maximum(_NARROWEST * widths.mean(0)).clamp(min=1e-150)
     energy = _relative(energy / widths[..., None, None])
     # The CRPS hardly minds a light member that is far too wide, though its tails become the mixture's.
-    alone = energy.diagonal(dim1=-2, dim2=-1).mean(0).sqrt()
+    alone = (energy.diagonal(dim1=-2, dim2=-1).mean(0) / _FAR_WORSE).clamp(min=1).sqrt()
     crps = (energy + alone[:, :, None] * alone[:, None, :]) / 2
     return (_relative(squared) + _CRPS_IMPORTANCE * crps).mean(1)
 

@@ -17,7 +17,7 @@ from torchgp.data.frames import converts_to_numbers, is_frame, parse_series, spl
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_numbers, column_names, decode_text, device_of, encode_text, in_order, numeric_array
 from torchgp.runtime.progress import warn
-from torchgp.tables.columns import Variance, as_variance
+from torchgp.tables.columns import NewCategory, Variance, as_variance
 from torchgp.tables.inference import AsksFor, TypedColumn, asks_for_nothing, without_row_counters
 from torchgp.tables.schema import Schema, made_up_names
 from torchgp.tables.typed import TypedTable
@@ -238,7 +238,8 @@ class TableEncoder:
     @property
     def differentiable(self) -> bool:
         """Whether each feature can move while the others stay."""
-        return all(column.plain or column.one_hot for column in self.columns)
+        indicators = NewCategory.REFUSE, NewCategory.AVERAGE_PREDICTIONS, NewCategory.AVERAGE_FEATURES
+        return all(column.plain or column.new_category in indicators for column in self.columns)
 
     def warn_of_losses(self) -> None:
         """Name the columns that have no features."""

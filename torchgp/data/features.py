@@ -23,6 +23,8 @@ _MOST_WORDS = 32
 _FEWEST_USES = 5
 _MARGIN = 3.0
 """How far beyond the training values the kernel sees, in ranges of theirs."""
+_WAY_BACK = 2.0
+"""Over so many further ranges, what it sees goes back to the nearest training value."""
 _TREND_DOUBT = 0.05
 """Between those values and that edge, the share of a straight effect's square that is added to the variance."""
 
@@ -146,7 +148,11 @@ def _encode_numbers(column: Column, values: Tensor) -> ColumnFeatures:
         # Along a straight effect on evenly spread inputs, this is the square of what the edge leaves out.
         low, high = column.seen or column.reach
         strangeness = 12 * ((values - features[0]) / (high - low)).clamp(-1e3, 1e3) ** 2
-        novelty = 12 * _TREND_DOUBT * ((features[0] - values.clamp(low, high)) / (high - low)) ** 2
+        nearest_seen = values.clamp(low, high)
+        novelty = 12 * _TREND_DOUBT * ((features[0] - nearest_seen) / (high - low)) ** 2
+        # Far beyond the edge, a slip of the pen is likelier than a trend that holds.
+        way_back = ((values - features[0]).abs() / (_WAY_BACK * (high - low))).clamp(max=1)
+        features = [features[0] + way_back * (nearest_seen - features[0])]
     for days in column.cycles:
         angle = values.remainder(days) * (2 * math.pi / days)
         features += [angle.cos().masked_fill(gaps, 0), angle.sin().masked_fill(gaps, 0)]
