@@ -188,7 +188,8 @@ class Race:
         for place, outputs in enumerate(parts):
             trainer = self._trainer(dataset.columns(outputs), share / (len(parts) - place))
             earlier = {name: entry.trained[place].gp for name, entry in self.entries.items() if not entry.recipe.joint}
-            kernels = Kernels(self.table, trainer.dataset, self.settings.seed, *map(earlier.get, (DEFAULT, LINEAR)))
+            seed = self.settings.seed
+            kernels = Kernels(self.table, trainer.dataset, seed, earlier.get(DEFAULT), earlier.get(LINEAR))
             gp = recipe.build(kernels)
             if recipe.searched:
                 trained.append(trainer.fit(gp, thorough))

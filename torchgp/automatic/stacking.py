@@ -140,7 +140,7 @@ def _matrices(table: Table, rows: np.ndarray, by_candidate: Sequence[Sequence[An
     widths = widths.maximum(_NARROWEST * widths.mean(0)).clamp(min=1e-150)
     energy = _relative(energy / widths[..., None, None])
     # The CRPS hardly minds a light member that is far too wide, though its tails become the mixture's.
-    alone = (energy.diagonal(dim1=-2, dim2=-1).mean(0) / _FAR_WORSE).clamp(min=1).sqrt()
+    alone = (energy.diagonal(dim1=-2, dim2=-1).mean(0) / _FAR_WORSE).clamp(min=1)
     crps = (energy + alone[:, :, None] * alone[:, None, :]) / 2
     return (_relative(squared) + _CRPS_IMPORTANCE * crps).mean(1)
 
