@@ -184,3 +184,13 @@ def test_a_split_that_cannot_be_made_is_refused(cv, message, random):
     x = pd.DataFrame({"site": list("ab") * 6, "u": random.random(12), "one": 1})
     with pytest.raises(tg.InputError, match=message):
         cross_validate(tg.GP(), x, random.random(12), cv)
+
+
+def test_a_models_own_fit_starts_each_fold_afresh(random):
+    x = random.random(40)
+    y = np.sin(6 * x) + 0.1 * random.normal(size=40)
+    options = {"cv": Random(2), "training": tg.Training(steps=3, search=False)}
+    gp = tg.GP()
+    before = repr(gp)
+    pd.testing.assert_frame_equal(cross_validate(gp.fit, x, y, **options), cross_validate(tg.GP(), x, y, **options))
+    assert repr(gp) == before
