@@ -89,6 +89,53 @@ def test_another_run_in_a_named_folder_is_removed_only_on_request(torchgp, fits)
     assert os.listdir("other") == ["model.tgp"]
 
 
+def test_only_a_runs_own_files_are_ever_removed(torchgp, fits):
+    def leave(*names):
+        for name in names:
+            Path(name).parent.mkdir(parents=True, exist_ok=True)
+            Path(name).write_text("mine")
+
+    torchgp("run study.yaml data.target=typo --out out", status=1)
+    torchgp("run study.yaml --out out/2027-01/seed0")
+    leave("out/forecast.csv", "out/chosen.yaml", "out/.checkpoint/notes", "out/1-old/seeds/metrics.json")
+    mine = {path: text for path, text in contents("out").items() if path.parent != Path("out/.members")}
+    for words in "", "repeats=2 --overwrite", "kernel.nu=0.5 --overwrite":
+        torchgp(f"run study.yaml {words} --out out")
+        assert contents("out").items() >= mine.items()
+
+    torchgp("run study.yaml data.target=typo --out other", status=1)
+    leave("other/error.txt", "other/forecast.csv")
+    torchgp("run study.yaml repeats=2 --out other")
+    leave("other/model.tgp")
+    torchgp("run study.yaml repeats=2 seed=5 --out other --overwrite")
+    assert {Path("other", name).read_text() for name in ("error.txt", "forecast.csv", "model.tgp")} == {"mine"}
+
+    leave("third/config.yaml", "third/comparison.csv")
+    assert "would replace: config.yaml." in torchgp("run study.yaml --out third", status=1).err
+    torchgp("run study.yaml --out third --overwrite")
+    assert Path("third/comparison.csv").exists()
+
+
+def test_a_run_without_an_index_is_kept_or_else_removed_whole(torchgp, fits):
+    torchgp("run study.yaml repeats=2 --out out")
+    shutil.rmtree("out/.members")  # As earlier formats left it.
+    before = contents("out")
+    assert "another run" in torchgp("run study.yaml repeats=2 --out out", status=1).err
+    assert contents("out") == before
+    torchgp("run study.yaml --out out --overwrite")
+    assert not Path("out/1-GP").exists() and not Path("out/comparison.csv").exists()
+
+
+def test_one_value_for_a_key_reaches_what_the_grid_reaches(torchgp, fits):
+    Path("study.yaml").write_text(STUDY + "models: {own: {kernel: Matern}}\ngrid: {kernel.nu: [0.5, 1.5]}")
+    torchgp("run study.yaml kernel.nu=0.5 --out models")
+    Path("study.yaml").write_text(STUDY + "grid: {kernel: [Matern]}")
+    shutil.copy("a.csv", "a,b.csv")
+    torchgp("run study.yaml kernel.nu=0.5 data.path=a,b.csv --out kernels")
+    for folder in "models", "kernels":
+        assert [tg.load(path).gp.kernel.nu for path in Path(folder).rglob("model.tgp")] == [0.5]
+
+
 def test_a_sweep_grows_by_its_new_members_alone(torchgp, fits):
     torchgp("run study.yaml kernel.nu=0.5,2.5 data.folds=2 --out out")
     torchgp("run study.yaml kernel.nu=0.5,1.5,2.5 data.folds=2 --out out")
@@ -166,6 +213,55 @@ def test_differences_are_paired_by_fit_or_else_by_row(torchgp, fits):
     assert "does not exist" in torchgp("compare a e", status=1).err
 
 
+def test_repeats_on_the_same_test_rows_do_not_shrink_a_standard_error(torchgp, fits):
+    command = "run study.yaml data.split=chronological data.folds=2 kernel.nu=0.5,2.5 --out out"
+    torchgp(command)
+    once = table("out").rmse_difference_se["kernel.nu=2.5"]
+    torchgp(command, "repeats=2")
+    assert table("out").rmse_difference_se["kernel.nu=2.5"] == pytest.approx(once)
+    assert "overwrite an input" in torchgp("compare out --csv a.csv", status=1).err
+
+
+def test_errors_over_rows_follow_the_weights_and_the_limits(torchgp, fits, random):
+    frame = pandas.read_csv("a.csv").assign(w=random.integers(1, 9, 50), c=np.arange(50) % 5 == 0).astype(float)
+    frame.to_csv("a.csv", index=False)
+    torchgp("run study.yaml data.weight_column=w data.censored_column=c data.test_fraction=0.5 kernel.nu=0.5,2.5")
+    rows = [pandas.read_csv(path) for path in sorted(Path("runs").rglob("predictions.csv"))]
+    test = frame.iloc[rows[0].line - 2]
+    y, w, is_censored = test.y.to_numpy(), test.w.to_numpy(), test.c.to_numpy() == 1
+    assert is_censored.any()
+
+    def scores(part, counts):
+        error = np.average((y - part["mean"]) ** 2, weights=counts * w * ~is_censored)
+        normal = stats.norm(part["mean"], part["observed_std"])
+        density = np.average(np.where(is_censored, normal.logsf(y), normal.logpdf(y)), weights=counts * w)
+        return np.array([np.sqrt(error), error / np.cov(y, aweights=counts * w * ~is_censored, ddof=0), density])
+
+    def difference(counts):
+        return scores(rows[1], counts) - scores(rows[0], counts)
+
+    slopes = [25 * (difference(1 + step) - difference(1 - step)) / 2e-5 for step in 1e-5 * np.eye(25)]
+    found = table("runs/study").loc["kernel.nu=2.5"]
+    names = "rmse", "smse", "log_density"
+    assert [found[f"{name}_difference"] for name in names] == pytest.approx(difference(1), rel=1e-5)
+    assert [found[f"{name}_difference_se"] for name in names] == pytest.approx(stats.sem(slopes), rel=1e-5)
+
+
+def test_auto_is_told_the_groups_that_a_config_states(torchgp, fits, monkeypatch):
+    pandas.read_csv("a.csv").assign(lot=np.arange(50) % 4).to_csv("a.csv", index=False)
+    Path("study.yaml").write_text("{data: {path: a.csv, target: y, groups: lot, ignore: lot}, auto: true}")
+    held_out = []
+
+    def auto(x, y, cv, **_):
+        for splitter in cv or ():
+            held_out.append({len(set(x.lines[test] % 4)) for _, test in splitter.split(x, y)})
+        return tg.GP(noise_variance=0.1).condition(x.x, y)
+
+    monkeypatch.setattr("torchgp.automatic.choice.auto", auto)
+    torchgp("run study.yaml")
+    assert {1} in held_out
+
+
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
 def test_a_run_records_its_likelihood_data_and_commit(torchgp, fits):
     git = ["git", "-c", "user.name=a", "-c", "user.email=a@example.org", "-c", "commit.gpgsign=false"]
@@ -228,6 +324,27 @@ def test_own_code_runs_only_with_the_flag(torchgp, fits, monkeypatch):
     assert (
         "Cannot import my_parts.Absent" in torchgp("run study.yaml kernel=my_parts.Absent --allow-code", status=1).err
     )
+
+
+def test_a_change_to_any_of_the_users_code_reaches_the_result(torchgp, fits, monkeypatch):
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    Path("my_kernels.py").write_text(
+        "import torchgp as tg\nfrom my_settings import NU\nready = tg.kernels.Matern(nu=NU)"
+    )
+    for nu, folder in (0.5, "study"), (1.5, "study-2"):
+        Path("my_settings.py").write_text(f"NU = {nu}")
+        assert f"runs/{folder};" in torchgp("run study.yaml kernel=my_kernels.ready --allow-code").out
+        assert tg.load(f"runs/{folder}/model.tgp").gp.kernel.nu == nu
+
+    run = Trial.run
+
+    def edit_and_run(*arguments, **keywords):
+        Path("my_settings.py").write_text("NU = 2.5")
+        return run(*arguments, **keywords)
+
+    monkeypatch.setattr(Trial, "run", edit_and_run)
+    torchgp("run study.yaml kernel=my_kernels.ready repeats=2 --allow-code --out out")
+    assert [tg.load(path).gp.kernel.nu for path in Path("out").rglob("model.tgp")] == [1.5, 1.5]
 
 
 @pytest.mark.slow

@@ -89,6 +89,9 @@ def compare(arguments: Namespace) -> None:
         for variant in found:
             label = str(path) if len(found) == 1 else f"{path}: {variant.label}"
             variants.append(variant if len(paths) == 1 else replace(variant, label=label))
+    data_files = {variant.settings["data"].get(key) for variant in variants for key in ("path", "test_path")}
+    for path in outputs:
+        check_destination(path, filter(None, data_files))
     comparison = Comparison.of(variants, arguments.reference)
     write_report(arguments.out, ", ".join(map(str, paths)), [comparison_section(comparison)], [], {"torchgp": VERSION})
     if arguments.csv:

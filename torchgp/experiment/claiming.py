@@ -6,15 +6,14 @@ import itertools
 import logging
 import re
 import secrets
-import shutil
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
 from torchgp.errors import InputError
 from torchgp.experiment import earlier_runs
-from torchgp.experiment.folder import FILES, Entry, Index, RunFolder
+from torchgp.experiment.folder import FILES, SWEEP_FILES, Entry, Index, RunFolder, member_files
 from torchgp.experiment.members import Plan, make_plan
 from torchgp.io.yaml_file import dump_yaml
 from torchgp.storage.atomic import PathLike, check_destination, write_text
@@ -55,7 +54,9 @@ def claim_folder(plan: Plan, destination: Destination, held: ExitStack) -> Claim
 
     @functools.cache
     def release_plan() -> Plan:
-        return make_plan(earlier_runs.with_release_defaults(plan.config), plan.members[0].code_folders)
+        importer = plan.members[0].importer
+        code_folders = None if importer is None else importer.folders
+        return make_plan(earlier_runs.with_release_defaults(plan.config), code_folders)
 
     for folder in _candidates(destination):
         claim = _try(folder, plan, release_plan, destination, held)
@@ -63,6 +64,13 @@ def claim_folder(plan: Plan, destination: Destination, held: ExitStack) -> Claim
             if destination.numbered and destination.resume:
                 _copy_finished_members(claim, destination.path)
             return claim
+    index = folder.read_index()
+    has_run = any(folder.has_work(index, entry) for entry in index.entries) if index else _files_of_run(folder, None)
+    if not has_run and (names := [path.name for path in _in_the_way(folder, plan, index)]):
+        raise InputError(
+            f"{destination.path} has files that this run would replace: {', '.join(names)}. Choose another --out, or "
+            "pass --overwrite to remove them."
+        )
     raise InputError(
         f"{destination.path} holds another run, of another config, other data or another version. Choose another "
         "--out, or pass --overwrite to remove that run."
@@ -85,8 +93,12 @@ def _try(
     if not destination.numbered or destination.overwrite:
         _check_outputs(folder, plan, destination)
     stems = {} if folder.read_index() else earlier_runs.find_checkpoints(plan.config, folder.path)
-    is_foreign = not stems and _has_results(folder, plan) and folder.read_index() is None
-    if is_foreign and not destination.overwrite:
+
+    def holds_foreign_files(index: Index | None) -> bool:
+        return not stems and bool(_in_the_way(folder, plan, index) or (index is None and _files_of_run(folder, None)))
+
+    # A folder that is refused stays as it is. The index is read last, since another process may just have begun here.
+    if not destination.overwrite and holds_foreign_files(None) and folder.read_index() is None:
         return None
     check_destination(folder.state / "index.json")
     folder.state.mkdir(parents=True, exist_ok=True)
@@ -95,15 +107,15 @@ def _try(
         in_use = folder.is_in_use()
         release_defaults = bool(stems) or (index is not None and index.release_defaults)
         chosen = release_plan() if release_defaults else plan
-        kept = [entry for entry in index.entries if in_use or folder.has_work(entry)] if index else []
-        is_another = _is_another(index, kept, chosen) if index else is_foreign
+        kept = [entry for entry in index.entries if in_use or folder.has_work(index, entry)] if index else []
+        is_another = holds_foreign_files(index) or (index is not None and _is_another(index, kept, chosen))
         if is_another and not destination.overwrite:
             return None
         if in_use and (is_another or not destination.resume):
             raise InputError(f"Another process is running in {folder.path}. Let it end, or choose another --out.")
         if is_another or (index and not kept and not stems):
             _check_outputs(folder, plan, destination)
-            _erase_run(folder, index, destination.inputs)
+            _erase_run(folder, plan, index, destination.inputs)
             index, kept, chosen, release_defaults = None, [], plan, False
         claim = _enter(folder, chosen, index, kept, release_defaults, stems)
         if not destination.resume:
@@ -125,11 +137,16 @@ def _has_own_config(folder: RunFolder, plan: Plan) -> bool:
     return path.is_file() and path.read_bytes() == dump_yaml(plan.resolved).encode()
 
 
-def _has_results(folder: RunFolder, plan: Plan) -> bool:
-    """Whether it has files that a run would write, whoever wrote them."""
-    names = [name for name in FILES if name != "config.yaml" or not _has_own_config(folder, plan)]
-    patterns = [*names, f"{earlier_runs.FOLDER}/*", "[1-9]*-*/seed*/*"]
-    return any(any(folder.path.glob(pattern)) for pattern in patterns)
+def _files_of_run(folder: RunFolder, index: Index | None) -> list[Path]:
+    return folder.files_of(index) if index else earlier_runs.files_in(folder.path)
+
+
+def _in_the_way(folder: RunFolder, plan: Plan, index: Index | None) -> list[Path]:
+    """The files that the plan would replace, and that the index's run did not write."""
+    names = SWEEP_FILES if plan.is_sweep else member_files(plan.members[0].settings)
+    paths = [folder.path / name for name in names if name != "config.yaml" or not _has_own_config(folder, plan)]
+    known = set(folder.files_of(index)) if index else set()
+    return [path for path in paths if path.exists() and path not in known]
 
 
 def _is_another(index: Index, kept: list[Entry], plan: Plan) -> bool:
@@ -144,20 +161,17 @@ def _is_another(index: Index, kept: list[Entry], plan: Plan) -> bool:
     return index.study != plan.study and set(variants.values()).isdisjoint(entry.variant for entry in kept)
 
 
-def _erase_run(folder: RunFolder, index: Index | None, inputs: Sequence[PathLike]) -> None:
-    """Only the files that runs write. The index goes last, so that a run which dies here is still known."""
-    subfolders = [str(path.relative_to(folder.path)) for path in folder.path.glob("[1-9]*-*/seed*/")]
-    for subfolder, name in itertools.product(subfolders, FILES):
-        check_destination(folder.path / subfolder / name, inputs)
+def _erase_run(folder: RunFolder, plan: Plan, index: Index | None, inputs: Sequence[PathLike]) -> None:
+    """With the files in the plan's way. The index goes last, so that a run which dies here is still known."""
+    paths = [*_files_of_run(folder, index), *_in_the_way(folder, plan, index)]
+    sources = [source for source in map(Path, inputs) if source.exists()]
+    # The new run may write into the same subfolders. What it writes at the top has been checked.
+    for path in paths:
+        if path.parent != folder.path:
+            check_destination(path, sources)
     for entry in index.entries if index else ():
         folder.forget(entry)
-    for subfolder in subfolders:
-        folder.erase(subfolder)
-    for name in FILES:
-        path = folder.path / name
-        if path.exists() and not any(Path(source).exists() and path.samefile(source) for source in inputs):
-            path.unlink()
-    shutil.rmtree(folder.path / earlier_runs.FOLDER, ignore_errors=True)
+    folder.remove([path for path in paths if not any(map(path.samefile, sources))])
     (folder.state / "index.json").unlink(missing_ok=True)
 
 
@@ -176,7 +190,7 @@ def _enter(
     for entry in earlier:
         if entry.digest not in listed:
             folder.forget(entry)
-            folder.erase(entry.folder)
+            folder.remove([folder.path / entry.folder / "error.txt"])
     for member, entry in zip(plan.members, entries, strict=True):
         stem = stems.get((member.variant.label, member.seed, member.fold))
         if stem is not None and index is None:
@@ -187,10 +201,7 @@ def _enter(
     folder.write_index(Index(plan.study, plan.is_sweep, [listed[key] for key in order], settings, release_defaults))
     if stems:
         logger.info("This run was begun by an earlier version, and goes on with its split: at random, copies and all.")
-        for stem, suffix in itertools.product(stems.values(), (".json", ".safetensors")):
-            stem.with_suffix(suffix).unlink(missing_ok=True)
-        with suppress(OSError):
-            (folder.path / earlier_runs.FOLDER).rmdir()
+        folder.remove(stem.with_suffix(suffix) for stem in stems.values() for suffix in (".json", ".safetensors"))
     if plan.is_sweep:
         write_text(folder.path / "config.yaml", dump_yaml(plan.resolved))
     return Claim(folder, plan, entries)

@@ -84,7 +84,7 @@ class Comparison:
         return (
             "± after a score is its standard deviation over a model's fits. "
             f"Δ is the score less that of {self.reference!r} on the same test rows, ± its standard error: "
-            "over the pairs of fits, and over the rows if all pairs have the same."
+            "over the sets of test rows, or over the rows and the fits if there is one set."
         )
 
     def table(self, with_keys: bool) -> list[list[str]]:
@@ -191,11 +191,15 @@ def _pairs(fits: Sequence[StoredFit], references: Sequence[StoredFit]) -> list[t
 
 
 def _differences(pairs: list[tuple[StoredFit, StoredFit]]) -> dict[str, Difference]:
-    """Pairs that all have the same test rows may hardly vary, so those count as one, with the error of the rows."""
+    """Pairs with the same test rows may hardly vary, so they count as one. If all have, the rows give the error."""
     changes = _scores([fit for fit, _ in pairs]) - _scores([other for _, other in pairs])
+    test_sets = np.array([fit.test_rows for fit, _ in pairs])
+    set_count = len(set(test_sets))
+    if set_count > 1:
+        changes = np.array([changes[test_sets == rows].mean(axis=0) for rows in np.unique(test_sets)])
     means, deviations = _mean_and_std(changes)
-    errors = {metric: std / math.sqrt(max(len(pairs), 1)) for metric, std in zip(METRICS, deviations, strict=True)}
-    if len({fit.test_rows for fit, _ in pairs}) == 1:
+    errors = {metric: std / math.sqrt(max(len(changes), 1)) for metric, std in zip(METRICS, deviations, strict=True)}
+    if set_count == 1:
         by_rows = _errors_over_rows(pairs)
         errors = {metric: math.hypot(by_rows.get(metric, math.nan), np.nan_to_num(errors[metric])) for metric in errors}
     return {metric: Difference(mean, errors[metric]) for metric, mean in zip(METRICS, means, strict=True)}
@@ -214,7 +218,8 @@ def _errors_over_rows(pairs: list[tuple[StoredFit, StoredFit]]) -> dict[str, flo
 def _influences(fit: StoredFit) -> dict[str, np.ndarray]:
     """For each metric that predictions.csv can tell, a value for each row whose mean moves as the metric does.
 
-    For the RMSE that is e² / (2 RMSE), by the delta method. Several targets are averaged.
+    By the delta method, that is e² / (2 RMSE) for the RMSE, and (e² − SMSE (y − ȳ)²) / var y for the SMSE. Several
+    targets are averaged.
     """
     rows = fit.rows()
     if rows is None:
@@ -224,20 +229,32 @@ def _influences(fit: StoredFit) -> dict[str, np.ndarray]:
     def columns(suffix: str) -> np.ndarray:
         return rows[[prefix + suffix for prefix in prefixes]].to_numpy(float)
 
+    def has(suffix: str) -> bool:
+        return prefixes[0] + suffix in rows
+
     true = columns("true")
-    squared = (true - columns("mean")) ** 2
+    weights = np.where(np.isnan(true), 0, columns("weight") if has("weight") else 1)
+    measured = weights * columns("measured") if has("measured") else weights
+
+    def average(values: np.ndarray, weights: np.ndarray = measured) -> np.ndarray:
+        return np.where(weights > 0, weights * values, 0).sum(axis=0) / weights.sum(axis=0)
+
+    def influence(values: np.ndarray, weights: np.ndarray = measured) -> np.ndarray:
+        centred = weights / weights.mean(axis=0) * (values - average(values, weights))
+        return np.where(weights > 0, centred, 0).mean(axis=1)
+
     with np.errstate(divide="ignore", invalid="ignore"):
-        values = {"rmse": squared / (2 * np.sqrt(np.nanmean(squared, axis=0))), "smse": squared / np.nanvar(true, 0)}
-    values["coverage95"] = np.where((columns("lower95") <= true) & (true <= columns("upper95")), 1.0, 0.0)
-    if f"{prefixes[0]}log_density" in rows:
-        values["log_density"] = columns("log_density")
-        values["msll"] = -values["log_density"]
-    present = ~np.isnan(true)
-    weights = present / present.mean(axis=0)
-    return {
-        metric: np.where(present, weights * (value - np.mean(value, axis=0, where=present)), 0).mean(axis=1)
-        for metric, value in values.items()
-    }
+        squared = (true - columns("mean")) ** 2
+        spread = (true - average(true)) ** 2
+        influences = {
+            "rmse": influence(squared / (2 * np.sqrt(average(squared)))),
+            "smse": influence((squared - spread * average(squared) / average(spread)) / average(spread)),
+            "coverage95": influence(np.where((columns("lower95") <= true) & (true <= columns("upper95")), 1.0, 0.0)),
+        }
+        if has("log_density"):
+            influences["log_density"] = influence(columns("log_density"), weights)
+            influences["msll"] = influence(-columns("log_density"))
+    return influences
 
 
 def _settings(variant: StoredVariant) -> dict[str, Any]:

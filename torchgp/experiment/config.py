@@ -291,8 +291,12 @@ def _overridden(values: dict[str, Any], key: str, text: str) -> dict[str, Any]:
     if key == "grid" or not isinstance(grid, dict):
         return with_override(values, key, parse(text))
     axis = key.removeprefix("grid.")
-    texts = [text] if _HOLDS_COMMAS.fullmatch(key) else _split_at_commas(text)
-    if len(texts) > 1:
+    is_one_value = _HOLDS_COMMAS.fullmatch(key) or (key in PATH_KEYS and os.path.isfile(text))
+    texts = [text] if is_one_value else _split_at_commas(text)
+    # At the top level the value would be lost to a model's own key, or to the grid's value for its whole section.
+    is_of_a_model = bool(values.get("models")) and key.split(".")[0] in ("models", *ModelConfig.model_fields)
+    stays_in_grid = (key in grid and is_of_a_model) or any(key.startswith(f"{other}.") for other in grid)
+    if len(texts) > 1 or stays_in_grid:
         return {**values, "grid": grid | {axis: list(map(parse, texts))}}
     if axis != key:
         return {**values, "grid": grid | {axis: parse(text)}}

@@ -18,7 +18,7 @@ from torchgp.errors import TorchGPError, TorchGPWarning
 from torchgp.experiment.config import Config, ModelConfig, TableData
 from torchgp.experiment.data.sources import load_source
 from torchgp.experiment.data.splits import Split, split_source
-from torchgp.experiment.folder import Entry, Outcome, RunFolder
+from torchgp.experiment.folder import FILES, Entry, Outcome, RunFolder
 from torchgp.experiment.model import ConfiguredModel
 from torchgp.experiment.stored_runs import digest_of_test_rows
 from torchgp.storage.atomic import replacing
@@ -87,6 +87,24 @@ def adopt(folder: RunFolder, entry: Entry, stem: Path) -> None:
         return
     outcome = Outcome(result["metrics"], test_rows=digest_of_test_rows(folder.path / entry.folder))
     folder.record(entry, outcome, result["section"])
+
+
+def files_in(out: Path) -> list[Path]:
+    """What a run without an index has left there. Names alone could be the user's, so each folder must show a sign."""
+    folders = [out] if _begins_with(out / "versions.json", rb'{\s*"torchgp"') else []
+    for folder in out.glob("[1-9]*-*/seed[0-9]*/"):
+        if _begins_with(folder / "predictions.csv", rb"line,") and not RunFolder(folder).state.exists():
+            folders.append(folder)
+    paths = [folder / name for folder in folders for name in FILES if name != "error.txt"]
+    paths += [path for path in (out / FOLDER).glob("*") if re.fullmatch(r"[0-9a-f]{32}", path.stem)]
+    return [path for path in paths if path.is_file()]
+
+
+def _begins_with(path: Path, pattern: bytes) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return re.match(pattern, file.read(100)) is not None
 
 
 def subfolder_name(position: int, label: str) -> str:

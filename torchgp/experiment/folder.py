@@ -7,6 +7,7 @@ are the operating system's, which frees them when their process ends.
 import contextlib
 import json
 import shutil
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,20 +18,22 @@ from torchgp.errors import InputError
 from torchgp.storage.atomic import replacing, write_json, write_text
 
 FORMAT = 3
-FILES = (
-    "config.yaml",
-    "metrics.json",
-    "versions.json",
-    "report.html",
-    "predictions.csv",
-    "forecast.csv",
-    "comparison.csv",
-    "chosen.yaml",
-    "model.tgp",
-    "model.unfinished.tgp",
-    "error.txt",
-)
-"""All that a run writes, at the top of its folder or for a member."""
+_RECORDS = ("config.yaml", "metrics.json", "versions.json", "report.html")
+_FILES_BY_KEY = {
+    "forecast": ("forecast.csv",),
+    "auto": ("chosen.yaml",),
+    "save_model": ("model.tgp", "model.unfinished.tgp"),
+}
+SWEEP_FILES = (*_RECORDS, "comparison.csv")
+"""Those at the top of a sweep's folder."""
+FILES = (*SWEEP_FILES, "predictions.csv", "error.txt", *(name for names in _FILES_BY_KEY.values() for name in names))
+"""All that any run writes, at the top of its folder or for a member."""
+
+
+def member_files(settings: Mapping[str, Any]) -> list[str]:
+    """The results that a member with these settings writes. A file of any other name beside them is the user's."""
+    optional = [name for key, names in _FILES_BY_KEY.items() if settings.get(key) for name in names]
+    return [*_RECORDS, "predictions.csv", *optional]
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,8 @@ class RunFolder:
             for entry in index.entries:
                 if not entry.digest.isalnum() or Path(entry.folder).anchor or ".." in Path(entry.folder).parts:
                     raise ValueError("a member lies outside the folder")
+                if not isinstance(index.settings.get(entry.variant), dict):
+                    raise ValueError("a member has no settings")
         except InputError:
             raise
         except (ValueError, LookupError, TypeError, AttributeError) as error:
@@ -135,10 +140,22 @@ class RunFolder:
         outcome = self.outcome(entry)
         return outcome is not None and outcome.error is None
 
-    def has_work(self, entry: Entry) -> bool:
+    def results(self, index: Index, entry: Entry) -> list[Path]:
+        """Those of its files that are there, whether or not it has finished."""
+        paths = [self.path / entry.folder / name for name in member_files(index.settings[entry.variant])]
+        return [path for path in paths if path.is_file()]
+
+    def has_work(self, index: Index, entry: Entry) -> bool:
         """Whether anything of it would be lost."""
-        left = [self.checkpoint(entry), *(self.path / entry.folder / name for name in ("model.tgp", "metrics.json"))]
-        return self.is_finished(entry) or any(path.exists() for path in left)
+        return self.is_finished(entry) or self.checkpoint(entry).exists() or bool(self.results(index, entry))
+
+    def files_of(self, index: Index) -> list[Path]:
+        """All that its run has written outside `state`."""
+        paths = [path for entry in index.entries for path in self.results(index, entry)]
+        if index.is_sweep:
+            paths += [self.path / name for name in SWEEP_FILES]
+            paths += [self.path / entry.folder / "error.txt" for entry in index.entries]
+        return [path for path in paths if path.is_file()]
 
     def section(self, entry: Entry) -> str:
         """Its part of a report, as HTML."""
@@ -168,10 +185,10 @@ class RunFolder:
                 shutil.copyfile(other.path / theirs.folder / name, partial)
         self.record(entry, outcome, other.section(theirs))
 
-    def erase(self, subfolder: str) -> None:
-        """Remove a run's own files there, and then the folders that this leaves empty."""
-        for name in FILES:
-            (self.path / subfolder / name).unlink(missing_ok=True)
-        with contextlib.suppress(OSError):
-            for folder in (Path(subfolder), *Path(subfolder).parents)[:-1]:
-                (self.path / folder).rmdir()
+    def remove(self, paths: Iterable[Path]) -> None:
+        """These files, and the subfolders that this leaves empty."""
+        for path in paths:
+            path.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                for folder in path.relative_to(self.path).parents[:-1]:
+                    (self.path / folder).rmdir()

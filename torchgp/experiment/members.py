@@ -36,7 +36,7 @@ class Member:
     Attributes:
         settings: The variant's config as plain data, with the defaults written out.
         variant_digest: Of the settings, the data, any code of the user's, and torchgp's version.
-        code_folders: Where the user's code may be imported from; None if that is not allowed.
+        importer: It holds to the user's code as that was when the run began; None if such code is not allowed.
     """
 
     variant: Variant
@@ -46,7 +46,7 @@ class Member:
     data_digest: str
     variant_digest: str
     digest: str
-    code_folders: tuple[str, ...] | None
+    importer: Importer | None
 
     @property
     def config(self) -> Config:
@@ -122,9 +122,8 @@ def _members_of(variant: Variant, options: dict[str, Any], data: str, importer: 
     first_seed = deciding.pop("seed")
     shared = digest_of(deciding, data, importer.digests if importer else {}, VERSION)
     variant_digest = digest_of(shared, first_seed)
-    folders = None if importer is None else importer.folders
     return [
-        Member(variant, settings, seed, fold, data, variant_digest, digest_of(shared, seed, fold), folders)
+        Member(variant, settings, seed, fold, data, variant_digest, digest_of(shared, seed, fold), importer)
         for seed in range(first_seed, first_seed + config.repeats)
         for fold in range(config.data.folds or 1)
     ]

@@ -11,7 +11,7 @@ from torchgp.experiment.baseline import linear_regression
 from torchgp.experiment.report.page import METRICS
 from torchgp.inputs import as_tensor
 from torchgp.io.predicted import Predicted, is_of_counts
-from torchgp.model_selection.scoring import Normal, Predictive, score
+from torchgp.model_selection.scoring import Normal, Predictive, Scores, score
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.prediction import Prediction
 from torchgp.tables.schema import Schema
@@ -23,15 +23,7 @@ def metrics_of(targets: Sequence[str], y: np.ndarray, predicted: Predicted, y_tr
     for target, values in zip(targets, y.T, strict=True):
         if np.isnan(values).all():
             raise InputError(f"No test row has a value of the target {target!r}.")
-    distribution: Predictive = predicted
-    if predicted.gaussian:
-        distribution = Normal(as_tensor(predicted.mean), as_tensor(predicted.observed_variance))
-    row_scores = score(distribution, y)
-    if "sample_weight" in predicted.row_values:
-        row_scores = row_scores.weighted(as_tensor(predicted.row_values["sample_weight"]))
-    if "censored" in predicted.row_values:
-        row_scores = row_scores.censored(as_tensor(np.nan_to_num(predicted.row_values["censored"])))
-    scores = row_scores.by_name(as_tensor(y_train))
+    scores = row_scores(y, predicted).by_name(as_tensor(y_train))
     metrics: dict[str, Any] = {name: scores[name].mean().item() for name in METRICS}
     if len(targets) > 1:
         metrics["targets"] = {
@@ -39,6 +31,19 @@ def metrics_of(targets: Sequence[str], y: np.ndarray, predicted: Predicted, y_tr
             for column, target in enumerate(targets)
         }
     return metrics
+
+
+def row_scores(y: np.ndarray, predicted: Predicted) -> Scores:
+    """With the rows' weights and limits."""
+    distribution: Predictive = predicted
+    if predicted.gaussian:
+        distribution = Normal(as_tensor(predicted.mean), as_tensor(predicted.observed_variance))
+    scores = score(distribution, y)
+    if "sample_weight" in predicted.row_values:
+        scores = scores.weighted(as_tensor(predicted.row_values["sample_weight"]))
+    if "censored" in predicted.row_values:
+        scores = scores.censored(as_tensor(np.nan_to_num(predicted.row_values["censored"])))
+    return scores
 
 
 def has_baseline(posterior: Posterior, schema: Schema) -> bool:

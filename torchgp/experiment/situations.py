@@ -47,6 +47,12 @@ class Situations:
     places: Any = None
     time: Any = None
 
+    def take(self, rows: np.ndarray) -> "Situations":
+        """Those of some of the rows."""
+        stated = self.groups, self.places, self.time
+        taken = (columns.take(rows) if isinstance(columns, TypedTable) else columns for columns in stated)
+        return Situations(self.rows.take(rows), *taken)
+
     @cached_property
     def table(self) -> RowTable:
         return RowTable.read(self.rows, self.rows.y)

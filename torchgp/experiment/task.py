@@ -19,10 +19,9 @@ from torchgp.errors import InputError, TorchGPError, TorchGPWarning
 from torchgp.experiment.checkpoint import Checkpoint
 from torchgp.experiment.config import ArmData, Config
 from torchgp.experiment.data.sources import Source, load_source
-from torchgp.experiment.folder import FILES, Entry, Outcome, RunFolder
+from torchgp.experiment.folder import Entry, Outcome, RunFolder, member_files
 from torchgp.experiment.members import Member, data_digest
 from torchgp.experiment.model import ConfiguredModel
-from torchgp.experiment.own_code import Importer
 from torchgp.experiment.record import Stopwatch, collected_warnings, describe_device, versions
 from torchgp.experiment.report import page
 from torchgp.experiment.stored_runs import digest_of_test_rows
@@ -132,8 +131,7 @@ def _run(task: Task, share: Share | None, group: Any) -> Status:
     member = task.member
     config = _within_share(member.config, share)
     ranks = Ranks.of(group)
-    importer = None if member.code_folders is None else Importer(member.code_folders)
-    model = ConfiguredModel(config, member.variant.path, importer)
+    model = ConfiguredModel(config, member.variant.path, member.importer)
     watch = Stopwatch()
     with collected_warnings() as warned:
         with watch.stage("data"):
@@ -169,9 +167,11 @@ def _write(task: Task, metrics: dict[str, Any], section: str) -> None:
     page.write_report(path / "report.html", task.resolved["name"], [section], metrics["warnings"], machine, config)
     write_json(path / "metrics.json", metrics)
     if not metrics["interrupted"]:
-        for name in ("error.txt", "model.unfinished.tgp"):
-            (path / name).unlink(missing_ok=True)
-        files = [name for name in FILES if (path / name).is_file()]
+        if task.in_sweep:
+            (path / "error.txt").unlink(missing_ok=True)
+        if task.member.config.save_model:
+            (path / "model.unfinished.tgp").unlink(missing_ok=True)
+        files = [name for name in member_files(task.member.settings) if (path / name).is_file()]
         task.folder.record(task.entry, Outcome(metrics, files, digest_of_test_rows(path)), section)
 
 

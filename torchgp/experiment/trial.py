@@ -22,7 +22,8 @@ from torchgp.experiment.model import ConfiguredModel
 from torchgp.experiment.record import Stopwatch
 from torchgp.experiment.report import describe, figures
 from torchgp.experiment.report.page import METRICS
-from torchgp.experiment.scores import baseline_metrics, has_baseline, metrics_of
+from torchgp.experiment.scores import baseline_metrics, has_baseline, metrics_of, row_scores
+from torchgp.experiment.validation import stated_splitters
 from torchgp.io.predicted import Predicted, column_names, is_of_counts, predict_rows, predict_table
 from torchgp.model_selection.splitters import Situation
 from torchgp.posterior.posterior import Posterior
@@ -98,9 +99,14 @@ class Trial:
             section = describe.results_section(self.name, note, posterior, schema, metrics, test.y, predicted, panels)
         return FitResult(metrics, section, posterior.interrupted)
 
-    @property
-    def _computing(self) -> dict[str, Any]:
-        return {"device": self.config.device, "memory_limit": self.config.memory_limit, "group": self.group}
+    def _fit_to(self, split: Split, training: dict[str, Any]) -> Posterior:
+        """`auto` holds rows out as the config states."""
+        config = self.config
+        cv = None
+        if config.auto and split.fold is not None:
+            cv = stated_splitters(self.source.situations.take(split.fold.train), self.seed)
+        computing = {"device": config.device, "memory_limit": config.memory_limit, "group": self.group}
+        return self.model.fit(split.train, self.seed, training, cv, **computing)
 
     def _predict(self, posterior: Posterior, split: Split) -> Predicted:
         return predict_table(posterior, split.test, self.model.config.variance)
@@ -113,7 +119,7 @@ class Trial:
             try:
                 with self.watch.stage("situations"), warnings.catch_warnings(action="ignore", category=TorchGPWarning):
                     split = split_source(self.source, self.config.data, self.seed, self.fold, situation)
-                    other = self.model.fit(split.train, self.seed, {}, **self._computing)
+                    other = self._fit_to(split, {})
                     if other.interrupted:
                         raise KeyboardInterrupt
                     predicted = self._predict(other, split)
@@ -127,7 +133,7 @@ class Trial:
             logger.info("Resuming training from its last checkpoint.")
         training = {"resume": state, "checkpoint": checkpoint.save_training}
         started = time.perf_counter()
-        posterior = self.model.fit(self.split.train, self.seed, training, **self._computing)
+        posterior = self._fit_to(self.split, training)
         training_seconds = sum((history.seconds for history in posterior.histories), 0.0)
         self.watch.seconds["training"] = training_seconds
         self.watch.seconds["conditioning"] = time.perf_counter() - started - training_seconds
@@ -176,11 +182,19 @@ class Trial:
 
     def _write_predictions(self, folder: Path, predicted: Predicted) -> None:
         targets = self.source.schema.targets
-        true_names = ["true"] if len(targets) == 1 else [f"{target}_true" for target in targets]
-        columns = [self.split.test.lines, *self.split.test.y.T, *predicted.columns()]
-        columns += list(predicted.log_density(self.split.test.y).T)
-        density_names = [name.removesuffix("true") + "log_density" for name in true_names]
-        names = ["line", *true_names, *column_names(targets), *density_names]
+        test = self.split.test
+        prefixes = [""] if len(targets) == 1 else [f"{target}_" for target in targets]
+        scores = row_scores(test.y, predicted)
+        scored = {"log_density": scores.row_log_density}
+        if "sample_weight" in test.row_values:
+            scored["weight"] = scores.row_weight
+        if "censored" in test.row_values:
+            scored["measured"] = scores.row_measured
+        columns = [test.lines, *test.y.T, *predicted.columns()]
+        names = ["line", *(f"{prefix}true" for prefix in prefixes), *column_names(targets)]
+        for name, values in scored.items():
+            columns += list(values.double().cpu().numpy().T)
+            names += [prefix + name for prefix in prefixes]
         write_table(folder / "predictions.csv", names, [columns])
 
     def _write_forecast(self, folder: Path, x: np.ndarray, forecast: Predicted) -> None:

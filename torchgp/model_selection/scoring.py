@@ -102,7 +102,7 @@ class Scores:
     @property
     def smse(self) -> Tensor:
         """The mean squared error over the variance of the targets (book, section 2.5)."""
-        return self.average(self.row_error.square()) / _variance(self.y)
+        return self.average(self.row_error.square()) / self.average((self.y - self.average(self.y)).square())
 
     @property
     def log_density(self) -> Tensor:
