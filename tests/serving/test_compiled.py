@@ -125,6 +125,17 @@ def test_a_model_without_noise_interpolates_rows_that_come_twice():
     assert ((variance >= 0) & (variance < 1e-10)).all()
 
 
+@pytest.mark.filterwarnings("ignore:With the new rows")
+@pytest.mark.parametrize("options", [{}, {"neighbours": 8}])
+def test_a_model_without_noise_warns_of_one_input_with_two_values(options):
+    compiled = model(noise=0.0).compile(**options)
+    compiled.add(ROWS[3], TARGETS[3])
+    close(compiled.mean(ROWS[3]), TARGETS[3], atol=1e-7)
+    with pytest.warns(tg.TorchGPWarning, match="one input has two values"):
+        compiled.add(ROWS[3], TARGETS[3] + 1)
+        compiled.predict(ROWS[3])
+
+
 @pytest.mark.parametrize("size", [1, 7, 100])
 def test_rows_come_in_batches_of_any_size(size):
     growing = model().compile()

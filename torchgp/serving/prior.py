@@ -67,6 +67,7 @@ class Prior:
     Attributes:
         precision: (k,), of each entry of γ, which is 0 for a vague prior. `mean` is γ's prior mean, (k, T).
         trend_size: How many of the k belong to the trend, and not to the `features`.
+        spreads: (T,), of the training targets.
     """
 
     def __init__(
@@ -98,6 +99,7 @@ class Prior:
             kind=shares.stop + 1,
         )
 
+        self.spreads = as_array(problem.y.std(0, correction=0).maximum(1e-6 * problem.y.abs().amax(0)))
         trend = problem.trend
         count = sizes[2]
         self.trend_size = count - (features.count if features else 0)

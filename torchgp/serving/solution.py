@@ -16,6 +16,8 @@ _RANK_TOLERANCE = 1e-11
 _UNSEEN = 1e-8
 # Jitter above this share of a row's noise changes the model.
 _FELT_SHARE = 0.01
+# The mean may miss a row that has no noise by this share of the targets' spread.
+_MOST_MISSED = 1e-3
 
 
 @functools.cache
@@ -140,6 +142,21 @@ class Solution(NamedTuple):
             targets -= coefficients.mean.T @ basis
         loops().backward(upper, targets)
         return cls(rows, targets, coefficients, upper, basis)
+
+    def missed_rows(self, prior: Prior, jitter: float) -> str:
+        """A warning, if `jitter` lets the mean miss a row that has no noise. It misses by its weight times that."""
+        if not jitter or not self.rows.count:
+            return ""
+        fields = prior.fields
+        held = self.rows.held
+        misses = jitter * held[fields.variance] * np.abs(self.weights)
+        spreads = np.maximum(prior.spreads, held[fields.offset].std(1))
+        if not ((held[fields.noise] == 0) & (misses > _MOST_MISSED * spreads[:, None])).any():
+            return ""
+        return (
+            "Some rows have no noise, but this kernel cannot pass through all their targets, as when one input has two "
+            "values. The mean misses them, which the variances do not show. Give a noise_variance, or let fit learn it."
+        )
 
 
 class Answer:

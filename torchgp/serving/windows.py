@@ -186,8 +186,9 @@ class Factorized(_AllRows):
         if not (are_few and self._update(new, dropped)):
             self._factorize()
         self.solve(moved=True)
-        if self.jitter == jitter:
-            return ""
+        missed = self.solution.missed_rows(self.prior, self.jitter)
+        if missed or self.jitter == jitter:
+            return missed
         return f"With the new rows the covariance is singular to rounding, so {self.jitter:g} of its diagonal is added."
 
     def solve(self, moved: bool) -> None:
@@ -249,6 +250,8 @@ class Nearest(Window):
             loops().gather(stratum.rows.table, columns, rows.table, rows.count)
             rows.count += len(columns)
         factor = factorize(self.prior, rows, 0.0)
-        if factor.warning:
-            warn(factor.warning)
-        return Solution.of(self.prior, rows, factor.upper, self._centres_of(rows), self._coefficients)
+        solution = Solution.of(self.prior, rows, factor.upper, self._centres_of(rows), self._coefficients)
+        warning = factor.warning or solution.missed_rows(self.prior, factor.jitter)
+        if warning:
+            warn(warning)
+        return solution
