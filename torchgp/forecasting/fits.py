@@ -17,11 +17,11 @@ from torchgp.forecasting.terms import WALK_SHARES
 from torchgp.forecasting.variances import Block, LogPrior, Optimum, maximise, solve
 from torchgp.gaussian.moments import Moments
 from torchgp.gp import GP
-from torchgp.kernels.formula import Formula
 from torchgp.likelihoods.distribution import Normal
 from torchgp.likelihoods.gaussian import GAUSSIAN
 from torchgp.likelihoods.heteroscedastic import Varying
 from torchgp.likelihoods.transformed import Transformed
+from torchgp.parameters import snapshot
 from torchgp.priors import LogNormal
 from torchgp.runtime.cholesky import cholesky
 from torchgp.transforms import Transform
@@ -67,15 +67,18 @@ class Targets:
         return max(self.uneventful.var().item(), (1e-9 * self.centre) ** 2) or 1e-18
 
     @cached_property
-    def fixed_kernel(self) -> K.Kernel:
-        """The constant and the shifts."""
+    def shifts(self) -> list[K.Kernel]:
         times = self.series.times
-        shifts = [
+        return [
             K.Shift(times[event.row].item(), variance=event.size**2, columns=self.series.time, fixed=["variance"])
             for event in self.events
             if event.is_shift
         ]
-        return K.Sum([K.Constant(CONSTANT_SHARE * self.variance, fixed=["variance"]), *shifts])
+
+    def fixed_covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """Of the constant and the shifts."""
+        constant = x1.new_full((len(x1), len(x2)), CONSTANT_SHARE * self.variance)
+        return sum((shift.dense(x1, x2) for shift in self.shifts), constant)
 
     @cached_property
     def outlier_variances(self) -> dict[float, float]:
@@ -89,7 +92,7 @@ class Targets:
 
     def block(self, design: Design, rows: Tensor, grams: Tensor) -> Block:
         series = self.series.take(rows)
-        fixed = self.fixed_kernel.dense(series.x, series.x)
+        fixed = self.fixed_covariance(series.x, series.x)
         fixed.diagonal().add_(self.fixed_noise(series.times))
         if series.known_noise_variance is not None:
             fixed.diagonal().add_(series.known_noise_variance * (2 * self.log_slopes[rows]).exp())
@@ -152,15 +155,16 @@ class Fit:
 
     def gp(self) -> GP:
         level, noise = _varying_noise(*self._noise_knots(), self.design.series)
-        kernel = kernel_of(self.design, self.variances, self.prior, self.targets.fixed_kernel.parts())
+        constant = K.Constant(CONSTANT_SHARE * self.targets.variance, fixed=["variance"])
+        kernel = kernel_of(self.design, self.variances, self.prior, [constant, *map(snapshot, self.targets.shifts)])
         return GP(kernel, mean=self.targets.centre, noise_variance=level, noise=noise, transform=self.targets.transform)
 
-    def predict(self, x: Tensor, grams: Tensor, diagonals: Tensor) -> Normal:
+    def predict(self, x: Tensor, past_grams: Tensor, new_grams: Tensor) -> Normal:
         """What `gp` predicts at the m rows x, given the n rows of the series.
 
         Args:
-            grams: (terms, n + m, n), between all those rows and the series'.
-            diagonals: (terms, m).
+            past_grams: (terms, n, n).
+            new_grams: (terms, m, n + m).
         """
         series = self.design.series
         targets = self.targets
@@ -168,14 +172,15 @@ class Fit:
         knots, knot_variances = self._noise_knots()
         noise = torch.from_numpy(np.interp(rows[:, series.time], knots, knot_variances.log())).exp()
         past_noise, new_noise = noise.split([len(series), len(x)])
-        variances = self.variances[: len(grams)]
-        matrix = torch.tensordot(variances, grams, 1) + targets.fixed_kernel.dense(rows, series.x)
-        past, cross = matrix.split([len(series), len(x)])
+        variances = self.variances[: len(past_grams)]
+        past = torch.tensordot(variances, past_grams, 1) + targets.fixed_covariance(series.x, series.x)
+        new = torch.tensordot(variances, new_grams, 1) + targets.fixed_covariance(x, rows)
+        cross, among_new = new.split([len(series), len(x)], dim=1)
         past.diagonal().add_(past_noise)
         root = cholesky(past, "The series' covariance matrix")
         right_hand_side = torch.cat([(targets.y - targets.centre)[None], cross]).T
         whitened = torch.linalg.solve_triangular(root, right_hand_side, upper=False)
-        variance = variances @ diagonals + targets.fixed_kernel.diagonal(x) - whitened[:, 1:].square().sum(0)
+        variance = among_new.diagonal() - whitened[:, 1:].square().sum(0)
         f = Moments(targets.centre + whitened[:, 0] @ whitened[:, 1:], variance.clamp(min=0))
         likelihood = GAUSSIAN if targets.transform is None else Transformed(targets.transform, GAUSSIAN)
         return likelihood.predictive(f, new_noise, None)
@@ -214,7 +219,7 @@ def _varying_noise(times: Tensor, variances: Tensor, series: Series) -> tuple[fl
     return (variances[0] / noise(rows[:1])).item(), noise
 
 
-def kernel_of(design: Design, variances: Tensor, prior: LogPrior, fixed: Sequence[Formula]) -> K.Kernel:
+def kernel_of(design: Design, variances: Tensor, prior: LogPrior, fixed: Sequence[K.Kernel]) -> K.Kernel:
     """The terms at these variances, each with a prior under which `GP.fit` has the same optimum."""
     # A density over the value has its mode a factor exp(σ²) below that of the density over its logarithm.
     medians = (prior.mean + prior.std**2).exp()

@@ -25,6 +25,8 @@ from torchgp.runtime.progress import bar, warn
 COLUMNS = ("mean", "median", "lower", "upper")
 
 _MOST_NAMED = 10
+# On smaller matrices, threads spend longer waiting for each other than they save.
+_ROWS_FOR_THREADS = 400
 # A worker takes a few seconds to import torch.
 _SECONDS_WORTH_WORKERS = 10
 
@@ -124,11 +126,15 @@ def _workers_repay(seconds: float, done: int, remaining: int) -> bool:
 def _outcome(series: Series, new_x: Tensor, level: float) -> _Outcome:
     if len(series.times.unique()) < FEWEST_ROWS:
         return _Outcome(_naive(series, new_x, level), f"too short, with {len(series)} value(s)")
+    threads = torch.get_num_threads()
     try:
+        torch.set_num_threads(1 if len(series) < _ROWS_FOR_THREADS else threads)
         with warnings.catch_warnings(action="ignore", category=TorchGPWarning):
             return _modelled(series, new_x, level)
     except Exception as error:  # No one series may cost the forecasts of all the others.
         return _Outcome(_naive(series, new_x, level), f"failed: {str(error).rstrip('.') or type(error).__name__}")
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _modelled(series: Series, new_x: Tensor, level: float) -> _Outcome:

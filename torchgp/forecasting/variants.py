@@ -102,9 +102,9 @@ class Forecaster:
         gaussian = [fit for fit in fits if isinstance(fit, Fit)]
         if gaussian and known is None and len(series) + len(x) <= _MOST_DENSE_ROWS:
             # Making a `Posterior` would take several times as long as the whole fit.
-            grams = self.design.grams(torch.cat([series.x, x]), series.x)
-            diagonals = self.design.diagonals(x)
-            parts = [fit.predict(x, grams, diagonals) for fit in gaussian]
+            past_grams = self.design.whole_grams()
+            new_grams = self.design.grams(x, torch.cat([series.x, x]))
+            parts = [fit.predict(x, past_grams, new_grams) for fit in gaussian]
         else:
             options: Any = {"known_noise_variance": known, "solver": self.solver or "auto", "progress": False}
             posteriors = (fit.gp().condition(series.x, series.y, **options) for fit in fits)

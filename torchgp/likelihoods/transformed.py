@@ -1,5 +1,6 @@
 """The warped GP: another likelihood holds for g(y), and the density gains the Jacobian g′(y)."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import cast
@@ -21,6 +22,7 @@ from torchgp.runtime.memory import chunks
 from torchgp.transforms import Log, Transform
 
 _HERMITE_NODES = 96
+_hermite_rule = functools.cache(np.polynomial.hermite_e.hermegauss)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +140,7 @@ class TransformedNormal(Normal):
             # exp(2μ + 2v) (1 − exp(−v)), which stays finite where its factors would not.
             spread = (2 * (self.mean + variance)).clamp(max=680).exp() * -(-variance).expm1()
             return Moments(inverse(self.mean + variance / 2), spread)
-        nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
+        nodes, weights = _hermite_rule(_HERMITE_NODES)
         shape = -1, *[1] * variance.ndim
         points = variance.new_tensor(nodes).reshape(shape)
         shares = variance.new_tensor(weights / weights.sum()).reshape(shape)
