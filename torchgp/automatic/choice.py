@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torchgp.automatic.budget import TimeBudget
+from torchgp.automatic.kernels import WIDE
 from torchgp.automatic.mixing import mix_the_best
 from torchgp.automatic.selection import Race
 from torchgp.automatic.series import forecast_series, time_of
@@ -70,7 +71,7 @@ def auto(
         return forecast_series(x, encoder, dataset, time, cv, settings, budget)
     table = Table.read(x, encoder, dataset, cv, seed)
     race = Race(table, settings, budget)
-    steps = _STEPS * max(1, table.dataset.x.shape[1] // _USUAL_FEATURES)
+    steps = _STEPS * max(1, min(WIDE, table.dataset.x.shape[1]) // _USUAL_FEATURES)
     with warnings.catch_warnings(), repeated(steps), race.on_all_ranks():
         warnings.simplefilter("ignore", TorchGPWarning)  # They would be about single models, and not the mixture.
         race.run()

@@ -37,6 +37,8 @@ _FURTHER_RATE = 0.12
 _FIRST_STEPS = 40
 _FIRST_STEPS_OF_ONE_ROUND = 25
 _REFIT_STEPS = 24
+_ROWS_A_REFIT_STEP = 10
+_MOST_REFIT_STEPS = 70
 _ROWS_A_FURTHER_STEP = 70
 _FURTHER_STEPS = 50, 400
 _PROMISING_WEIGHT = 0.03
@@ -153,7 +155,9 @@ class Race:
         dataset = self.table.counted
         if entry.recipe.joint or (entry.recipe.searched and self.table.rows <= _THOROUGH_ROWS):
             return self._started(entry.recipe, dataset, share, thorough=True)
-        return self._trained_on(entry, dataset, max(_REFIT_STEPS, min(400, self.table.rows // 50)), share)
+        steps = min(_MOST_REFIT_STEPS, max(_REFIT_STEPS, self.table.rows // _ROWS_A_REFIT_STEP))
+        steps = max(steps, min(_FURTHER_STEPS[1], self.table.rows // _ROWS_A_FURTHER_STEP))
+        return self._trained_on(entry, dataset, steps, share)
 
     # One candidate.
 
