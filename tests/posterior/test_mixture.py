@@ -86,8 +86,16 @@ def test_the_quantiles_of_f_are_exact(mixture):
     centre = expected()[1]
     unscaled = centre + (mixture.predict(NEW).quantile(0.9, observed=False).numpy() - centre) / FACTORS
     levels = 0.7 * stats.norm.cdf(unscaled, mean, covariance.diagonal() ** 0.5)
-    levels += 0.3 * stats.norm.cdf(np.log(unscaled), log_mean, log_covariance.diagonal() ** 0.5)
+    shift = np.exp(log_mean + log_covariance.diagonal() / 2) * np.expm1(0.02 / 2)
+    levels += 0.3 * stats.norm.cdf(np.log(unscaled - shift), log_mean, log_covariance.diagonal() ** 0.5)
     close(levels, np.full(3, 0.9), 1e-8)
+
+
+def test_the_interval_of_f_is_that_of_the_samples_under_much_noise():
+    logs = tg.GP(K.SquaredExponential(3.0, variance=0.01), noise_variance=1.0, transform=tg.transforms.Log())
+    mixture = Mixture([logs.condition(X, Y)], [1], Calibration((1.5,)))
+    samples = mixture.sample(NEW, 4000, seed=0)
+    close(torch.stack(mixture.predict(NEW).interval(0.8, observed=False)), np.quantile(samples, [0.1, 0.9], 0), 0.02)
 
 
 def test_covariances_and_samples_agree_with_the_predictions(mixture):

@@ -186,27 +186,33 @@ class Mixed(Normal):
         edge = y.round() - 0.5
         return at(edge).lerp(at(edge + 1), y - edge)
 
-    def _unscaled_cdf_of_f(self, values: Tensor) -> Tensor:
+    def _shifts(self) -> list[Tensor]:
+        """What the noise adds to each part's mean, under a transform. The mixture's f includes it, as samples do."""
+        return [part.moments().mean - replace(part, observed=part.variance).moments().mean for part in self.parts]
+
+    def _unscaled_cdf_of_f(self, values: Tensor, shifts: Sequence[Tensor]) -> Tensor:
         furthest = torch.full_like(values, _FURTHEST)
 
-        def of_part(part: Normal) -> Tensor:
-            z = _root(lambda z: part.quantile(torch.special.ndtr(z), False) - values, -furthest, furthest)
+        def of_part(part: Normal, shift: Tensor) -> Tensor:
+            z = _root(lambda z: part.quantile(torch.special.ndtr(z), False) + shift - values, -furthest, furthest)
             return torch.special.ndtr(z)
 
-        return weighted_sum(self.weights, [of_part(part) for part in self.parts])
+        return weighted_sum(self.weights, list(map(of_part, self.parts, shifts)))
 
     def _quantile(self, level: Tensor, observed: bool) -> Tensor:
         """It lies between the least and the greatest of the parts' own."""
         is_whole = observed and self.support.whole
-        low, high = torch.stack([part.quantile(level, observed) for part in self.parts]).aminmax(dim=0)
+        quantiles = torch.stack([part.quantile(level, observed) for part in self.parts])
+        shifts = [] if observed else self._shifts()
+        low, high = (quantiles if observed else quantiles + torch.stack(shifts)).aminmax(dim=0)
         if is_whole:
             low = low - 1
             high = high + 1
         if is_whole or len(self.parts) > 1:
-            cdf = self._unscaled_cdf if observed else self._unscaled_cdf_of_f
+            cdf = self._unscaled_cdf if observed else functools.partial(self._unscaled_cdf_of_f, shifts=shifts)
             low = _root(lambda y: _probit(cdf(y)) - _probit(level), low, high)
         quantile = self.centre + (self.observed_factor if observed else self.factor) * (low - self.centre)
-        return self.support.clamp(quantile.round() if is_whole else quantile)
+        return self.support.clamp(quantile.round() + 0.0 if is_whole else quantile)  # Not −0.
 
 
 def _probit(probability: Tensor) -> Tensor:
