@@ -95,3 +95,12 @@ def test_a_series_is_conditioned_on_the_device(random):
         posterior = tg.auto(DAYS[:20], y, device="cuda", **options)
         assert posterior.log_marginal_likelihood.is_cuda
         np.testing.assert_allclose(posterior.mean(DAYS[20:22]), expected, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_copies_of_the_rows_change_no_member(random):
+    y = 0.1 * np.arange(24) + random.normal(size=24)
+    once, thrice = (tg.auto(DAYS[:24].repeat(k).to_frame(name="day"), y.repeat(k)) for k in (1, 3))
+    new = DAYS[24:28].to_frame(name="day")
+    for first, second in zip(once.members, thrice.members, strict=True):
+        torch.testing.assert_close(second.predict(new).quantile(0.9), first.predict(new).quantile(0.9))

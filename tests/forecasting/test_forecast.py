@@ -1,5 +1,7 @@
 """`forecast`, in Python and as a command."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import pytest
 import torchgp as tg
 from torchgp.cli import main
 from torchgp.forecasting import many
+from torchgp.forecasting.variants import Forecaster
 
 ROLES = {"time": "month", "target": "sold", "series": "shop"}
 MONTHS = pd.date_range("2015-01-31", periods=66, freq="ME")
@@ -54,8 +57,8 @@ def test_missing_future_covariates_are_named(shops):
 def test_a_short_or_failing_series_is_named_and_stops_no_other(shops, monkeypatch):
     past = shops[0].drop(columns="offer")
     short = pd.DataFrame({"shop": ["new", "new", "empty"], "month": MONTHS[[3, 4, 4]], "sold": [7, 9, np.nan]})
-    fit = many.Forecaster.fit
-    monkeypatch.setattr(many.Forecaster, "fit", lambda series: fit(series) if series.y.mean() > 0 else 1 / 0)
+    fit = Forecaster.fit
+    monkeypatch.setattr(Forecaster, "fit", lambda series: fit(series) if series.y.mean() > 0 else 1 / 0)
     with pytest.warns(
         tg.TorchGPWarning, match=r"3 series got the seasonal naive .*'b' \(failed: div.*'new' \(too short"
     ):
@@ -66,6 +69,46 @@ def test_a_short_or_failing_series_is_named_and_stops_no_other(shops, monkeypatc
     np.testing.assert_allclose(by_shop["new"]["mean"], 9)
     assert list(by_shop["new"].month) == list(MONTHS[5:8])
     assert by_shop["empty"]["mean"].isna().all() and (by_shop["007"].lower > 50).all()
+
+
+def test_a_new_series_keeps_the_tables_working_days_and_its_name_can_be_stored(random):
+    days = pd.bdate_range("2024-01-01", periods=42)
+    frame = pd.DataFrame({"shop": ["old"] * 40 + ["new"] * 4, "item": 3, "day": days[:40].append(days[36:40])})
+    with pytest.warns(tg.TorchGPWarning, match="'new / 3' .too short"):
+        result = tg.forecast(frame.assign(y=random.normal(size=44)), 2, time="day", target="y", series=["shop", "item"])
+    assert list(result.day) == 2 * list(days[40:])
+    assert list(json.loads(json.dumps(result.attrs))["naive"]) == ["new / 3"]
+
+
+def test_future_rows_are_matched_through_rounding_and_never_across_zones(random):
+    frame = pd.DataFrame({"t": (2000 + np.arange(24) / 12).round(3), "price": random.normal(size=24)})
+    frame["y"] = 10 * frame.price + random.normal(0, 0.1, 24)
+    result = tg.forecast(frame[:20], 3, time="t", target="y", future=frame)
+    np.testing.assert_allclose(result["mean"], frame.y[20:23], atol=1)
+    hours = pd.date_range("2024-01-01", periods=24, freq="h")
+    zoned = frame.assign(t=hours.tz_localize("Europe/Paris"))
+    with pytest.raises(tg.InputError, match="time zone in future, and none in the table"):
+        tg.forecast(frame.assign(t=hours)[:20], 2, time="t", target="y", future=zoned)
+
+
+@pytest.mark.parametrize(("before", "after"), [(0, 15), (0, 500), (500, 0)])
+def test_zeros_beside_larger_counts_make_no_mean_wild(before, after, random):
+    y = random.poisson(np.repeat([before, after], [18, 30] if before else [30, 18]))
+    result = tg.forecast(pd.DataFrame({"t": np.arange(48), "y": y}), 12, time="t", target="y")
+    assert not result.attrs["naive"]
+    np.testing.assert_allclose(result["mean"], after, rtol=0, atol=0.15 * max(before, after))
+
+
+@pytest.mark.parametrize("zone", ["Europe/Paris", "UTC"])
+@pytest.mark.parametrize("has_seen_the_change", [False, True])
+def test_a_day_may_follow_the_clock_or_the_sun_into_summer_time(zone, has_seen_the_change, random):
+    hours = pd.date_range(end="2024-04-03", periods=264, freq="h", tz="Europe/Paris")
+    y = 100.0 * np.isin(hours.tz_convert(zone).hour, range(8, 18)) + random.normal(size=264)
+    count = 240 if has_seen_the_change else 192
+    result = tg.forecast(pd.DataFrame({"t": hours, "y": y})[:count], 24, time="t", target="y")
+    truth = y[count : count + 24]
+    assert ((result.lower - 3 < truth) & (truth < result.upper + 3)).all()
+    assert (result.upper - result.lower > 30).sum() == (0 if has_seen_the_change else 2)
 
 
 AWKWARD = {
@@ -114,7 +157,7 @@ def test_workers_give_the_same_forecasts(shops, monkeypatch):
     past = shops[0].drop(columns="offer")
     expected = tg.forecast(past, 3, jobs=1, **ROLES)
     monkeypatch.setattr(many, "_workers_repay", lambda *_: True)
-    monkeypatch.setattr(many.Forecaster, "fit", None)  # A worker has its own.
+    monkeypatch.setattr(Forecaster, "fit", None)  # A worker has its own.
     pd.testing.assert_frame_equal(tg.forecast(past, 3, jobs=2, **ROLES), expected, rtol=1e-6)
 
 

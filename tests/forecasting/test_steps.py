@@ -10,6 +10,10 @@ FULL = {
         name: pd.date_range("2023-01-01", periods=40, freq=name)
         for name in ("MS", "ME", "QS", "QE", "YS", "YE", "2MS", "W", "4W", "30D", "B", "D", "15min", "250ms")
     },
+    **{
+        name: pd.date_range("2023-01-01 16:00", periods=40, freq=name)
+        for name in ("BME", "BMS", "BQE", "BYE", "SMS", "SME", "WOM-1FRI", "LWOM-THU")
+    },
     "the 30th": pd.DatetimeIndex([pd.Timestamp("2021-01-30 09:00") + pd.DateOffset(months=k) for k in range(42)]),
     "days into summer time": pd.date_range(end="2024-04-03", periods=40, freq="D", tz="Europe/Paris"),
     "hours out of summer time": pd.date_range(end="2024-10-27 05:00", periods=600, freq="h", tz="Europe/Paris"),
@@ -26,6 +30,18 @@ def test_steps_go_on_as_the_calendar_does(name, gaps):
     known = FULL[name][:-8].delete(gaps)
     later = next_times(known, 8, known)
     assert later.dtype == known.dtype and list(later) == list(FULL[name][-8:])
+
+
+def test_hours_that_are_missing_by_chance_are_not_closed(random):
+    for _ in range(10):
+        known = HOURS[:480].delete(random.choice(479, 48, replace=False))
+        assert list(next_times(known, 168, known)) == list(HOURS[480:648])
+
+
+def test_a_holiday_in_place_of_a_first_working_day_is_that_months():
+    days = pd.date_range("2022-02-01", "2024-03-01", freq="BMS")
+    known = days[:-3].append(pd.DatetimeIndex(["2024-01-02"]))
+    assert list(next_times(known, 2, known)) == list(days[-2:])
 
 
 def test_decimal_years_keep_their_step_through_rounding():

@@ -32,6 +32,7 @@ from torchgp.posterior.mixture import Mixture
 from torchgp.posterior.posterior import Posterior
 from torchgp.records import Candidate, Choice, Fold, HeldOut, History, Stop, StopReason
 from torchgp.runtime.progress import bar, warn
+from torchgp.training.ties import weigh_copies
 
 _FEWEST_TIMES = 12
 _FEWEST_UNNAMED_TIMES = 30
@@ -176,7 +177,8 @@ class _Rows:
         posteriors = []
         for variants in members:
             histories = tuple(_history(variant, budget.elapsed - began) for variant in variants)
-            posteriors.append(condition([self._model(variant) for variant in variants], dataset, settings, histories))
+            models = [self._model(variant) for variant in variants]
+            posteriors.append(condition(models, weigh_copies(models[0], dataset), settings, histories))
         weights = [variants[0].weight for variants in members]
         supports = {forecaster.support for forecaster in forecasters}
         widenings = tuple(forecaster.widening for forecaster in forecasters)

@@ -23,6 +23,9 @@ _LEAST_SCATTER = 0.5
 _CONSTANT_VARIANCE = 4.0
 _MOST_ROUNDS = 10
 _SETTLED = 0.02
+_MOST_STEPS_AHEAD = 100
+_MOST_EXCESS = 0.5
+"""In deviations of the counts."""
 
 
 def are_small_counts(plain: Fit) -> bool:
@@ -67,6 +70,25 @@ class CountFit:
             if torch.cat(moves).abs().max() < _SETTLED:
                 break
         return cls(design, centre, prior, optimum)
+
+    def runs_away(self) -> bool:
+        """Whether doubt alone would lift its forecasts far.
+
+        Where f has the variance v, μ's mean is exp(v / 2) times its median. A run of zeros beside large counts, as at
+        a product's launch, is a vast step in f, and makes v grow very fast.
+        """
+        series = self.design.series
+        past = series.x[self.design.samples[0]]
+        steps = min(_MOST_STEPS_AHEAD, round(series.span / series.step / 2))
+        coming = past[-steps:].clone()
+        coming[:, series.time] = series.times[-1] + series.step * torch.arange(1, len(coming) + 1)
+        variances = self.optimum.log_variances.exp()[:-1]
+        cross = _CONSTANT_VARIANCE + torch.tensordot(variances, self.design.grams(coming, past), 1)
+        solved = self.optimum.solved[0]
+        explained = (cross @ solved.inverse * cross).sum(1)
+        variance = _CONSTANT_VARIANCE + variances @ self.design.diagonals(coming) - explained
+        excess = (self.centre + cross @ solved.weights).exp() * (variance / 2).expm1()
+        return not excess.mean() <= _MOST_EXCESS * series.y.std()
 
     def gp(self) -> GP:
         variances = self.optimum.log_variances.exp()

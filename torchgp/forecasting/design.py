@@ -41,6 +41,10 @@ class Design:
         """(terms, rows of x1, rows of x2)."""
         return torch.stack([kernel.dense(x1, x2) for kernel in self.kernels])
 
+    def diagonals(self, x: Tensor) -> Tensor:
+        """(terms, rows)."""
+        return torch.stack([kernel.diagonal(x) for kernel in self.kernels])
+
     def whole_grams(self) -> Tensor:
         """Between all the rows."""
         return self.sample_grams[0] if len(self.samples) == 1 else self.grams(self.series.x, self.series.x)
@@ -70,7 +74,7 @@ class Design:
         if len(self.samples) == 1:
             sizes = self.sample_grams[0].diagonal(dim1=1, dim2=2).mean(1)
         else:
-            sizes = torch.stack([kernel.diagonal(self.series.x).mean() for kernel in self.kernels])
+            sizes = self.diagonals(self.series.x).mean(1)
         spreads = (sizes - self.sample_grams[-1].mean((1, 2))).maximum(1e-3 * sizes).clamp(min=1e-100)
         grams = self.sample_grams[0]
         rows = grams.shape[1]

@@ -23,6 +23,10 @@ from torchgp.tables.columns import Column
 
 _FEWEST_TIMES_FOR_A_PACE = 3
 _TIME = "the time as a number"
+# As a share of a step: how far rounding may have moved a time such as a decimal year.
+_ROUNDING = 0.1
+
+_TimesBySeries = dict[tuple[Any, ...], pandas.Index]
 
 
 @dataclass(frozen=True)
@@ -49,8 +53,13 @@ class Roles:
         keys = frame[list(self.keys)].iloc[[rows[0] for rows in groups]].itertuples(index=False, name=None)
         return dict(zip(keys, groups, strict=True))
 
+    def name(self, key: tuple[Any, ...]) -> str | int:
+        """Text or a whole number, since a data frame's `attrs` go into a Parquet file as JSON."""
+        parts = key or (self.target,)
+        return parts[0] if len(parts) == 1 and type(parts[0]) is int else " / ".join(map(str, parts))
+
     def label(self, key: tuple[Any, ...]) -> str:
-        return repr(" / ".join(map(str, key)) if key else self.target)
+        return repr(self.name(key))
 
 
 class Task(NamedTuple):
@@ -110,6 +119,10 @@ def as_typed(column: Column, values: np.ndarray) -> Any:
     return dates.tz_localize("UTC").tz_convert("UTC" if zone == SEVERAL_ZONES else zone)
 
 
+def _is_dated(times: pandas.Index) -> bool:
+    return isinstance(times, pandas.DatetimeIndex | pandas.PeriodIndex)
+
+
 def as_floats(times: pandas.Index) -> np.ndarray:
     """Dates are days since 1970, and durations are days."""
     if isinstance(times, pandas.PeriodIndex):
@@ -131,19 +144,16 @@ def read_tasks(frame: pandas.DataFrame, roles: Roles, horizon: int, future: Any)
     longest = max(distinct.values(), key=len)
     if len(longest) < 2:
         raise InputError(f"No series has two different values of {roles.time!r}, so the length of a step is unknown.")
-    coming = {
-        key: next_times(known, horizon, known if len(known) >= _FEWEST_TIMES_FOR_A_PACE else longest)
-        for key, known in distinct.items()
-    }
+    coming = {key: next_times(known, horizon, _pace(known, longest)) for key, known in distinct.items()}
     x = torch.tensor(as_floats(times), device=CPU)[:, None]
     new_x = torch.tensor(np.concatenate([as_floats(later) for later in coming.values()]), device=CPU)[:, None]
-    whole = Series(x, y, dated=isinstance(times, pandas.DatetimeIndex | pandas.PeriodIndex))
+    whole = Series(x, y, dated=_is_dated(times))
     gap_indicators = []
     encoder = _encoder(frame, roles, x[:, 0].numpy())
     if encoder is not None:
         names = {str(name): name for name in frame.columns}
         covariates = [names[name] for name in encoder.schema.input_names[1:]]
-        later = _coming_covariates(future, roles, covariates, coming, whole.dated)
+        later = _coming_covariates(future, roles, covariates, distinct, coming)
         features = encoder.transform(_with_time(later, new_x[:, 0].numpy()))
         if features.strangeness.any():
             strange = [
@@ -163,6 +173,14 @@ def read_tasks(frame: pandas.DataFrame, roles: Roles, horizon: int, future: Any)
         series = _with_own_fills(whole.take(torch.from_numpy(rows)).in_order(), gap_indicators)
         tasks.append(Task(key, int(rows[0]), series, coming[key], rows_x.clone()))
     return tasks
+
+
+def _pace(known: pandas.Index, longest: pandas.Index) -> pandas.Index:
+    """The times that show a series' calendar. A stretch of the `longest` series' times has that one's."""
+    if len(known) < _FEWEST_TIMES_FOR_A_PACE:
+        return longest
+    first = longest.searchsorted(known[0])
+    return longest if longest[first : first + len(known)].equals(known) else known
 
 
 def _targets(column: pandas.Series) -> Tensor:
@@ -199,7 +217,7 @@ def _with_own_fills(series: Series, gap_indicators: list[int]) -> Series:
 
 
 def _coming_covariates(
-    future: Any, roles: Roles, names: list[Hashable], coming: dict[tuple[Any, ...], pandas.Index], dated: bool
+    future: Any, roles: Roles, names: list[Hashable], known: _TimesBySeries, coming: _TimesBySeries
 ) -> pandas.DataFrame:
     """The rows of `future` for each series' coming times. Without the series' columns, all series share its rows."""
     option = Option("future")
@@ -213,9 +231,12 @@ def _coming_covariates(
             f"row for each coming time, or leave them out with {ignore}.{hint}"
         )
     given = pandas.Index(frame[roles.time])
-    if len(frame) and isinstance(given, pandas.DatetimeIndex | pandas.PeriodIndex) != dated:
+    example = next(iter(coming.values()))
+    if len(frame) and _is_dated(given) != _is_dated(example):
         raise InputError(f"{roles.time!r} must hold dates in both the table and {option}, or in neither.")
-    zone = getattr(next(iter(coming.values())), "tz", None)
+    zone = getattr(example, "tz", None)
+    if zone is None and getattr(given, "tz", None) is not None:
+        raise InputError(f"{roles.time!r} has a time zone in {option}, and none in the table. Give it the same.")
     if zone is not None and isinstance(given, pandas.DatetimeIndex) and given.tz is None:
         given = given.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
     times = as_floats(given)
@@ -227,7 +248,10 @@ def _coming_covariates(
         own_key = tuple(str(value) for name, value in zip(roles.keys, key, strict=True) if name in shared.keys)
         rows = groups.get(own_key, np.empty(0, int))
         wanted = as_floats(later)[:, None]
-        matches = np.isclose(times[rows], wanted, rtol=1e-13, atol=1e-3 * np.diff(wanted[:, 0]).min(initial=1e-3))
+        step = wanted[0, 0] - as_floats(known[key][-1:])[0]
+        tolerance = _ROUNDING * step if later.dtype.kind == "f" else 1e-3 * min(step, 1e-3)
+        distances = np.abs(times[rows] - wanted)
+        matches = distances <= np.minimum(tolerance, distances.min(axis=1, initial=np.inf, keepdims=True))
         for time, found in zip(later, (rows[match] for match in matches), strict=True):
             where = f"for the series {roles.label(key)} at {time}"
             if len(found) > 1 and len(frame[names].iloc[found].drop_duplicates()) > 1:

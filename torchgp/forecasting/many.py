@@ -16,7 +16,8 @@ from torch import Tensor
 from torchgp.errors import InputError, NumericalError, TorchGPWarning
 from torchgp.forecasting.long_table import Roles, Task, read_frame, read_tasks
 from torchgp.forecasting.series import Series
-from torchgp.forecasting.variants import FEWEST_ROWS, Forecaster
+from torchgp.forecasting.summer_time import forecast_in_zone
+from torchgp.forecasting.variants import FEWEST_ROWS
 from torchgp.inputs import check_count, check_positive
 from torchgp.model_selection.naive import calendar_period, seasonal_naive
 from torchgp.runtime.devices import CPU, ordinary_tensors
@@ -91,7 +92,7 @@ def forecast(
     result[list(COLUMNS)] = np.concatenate([outcome.values for outcome in outcomes])
     pairs = list(zip(tasks, outcomes, strict=True))
     failures = {task.key: outcome.failure for task, outcome in pairs if outcome.failure}
-    result.attrs = {"naive": {key[0] if len(key) == 1 else key or target: why for key, why in failures.items()}}
+    result.attrs = {"naive": {roles.name(key): why for key, why in failures.items()}}
     if failures:
         named = _listed([f"{roles.label(key)} ({why})" for key, why in failures.items()])
         warn(f"{len(failures):,} series got the seasonal naive forecast, or with no season the last value: {named}.")
@@ -112,10 +113,10 @@ def _outcomes(tasks: Sequence[Task], level: float, jobs: int) -> Iterator[_Outco
     for done, task in enumerate(tasks):
         remaining = len(tasks) - done
         if min(jobs, remaining) > 1 and _workers_repay(clock.monotonic() - began, done, remaining):
-            calls = (joblib.delayed(_outcome)(task.series, task.new_x, level) for task in tasks[done:])
+            calls = (joblib.delayed(_outcome)(task, level) for task in tasks[done:])
             yield from joblib.Parallel(min(jobs, remaining), return_as="generator")(calls)
             return
-        yield _outcome(task.series, task.new_x, level)
+        yield _outcome(task, level)
 
 
 def _workers_repay(seconds: float, done: int, remaining: int) -> bool:
@@ -123,23 +124,25 @@ def _workers_repay(seconds: float, done: int, remaining: int) -> bool:
     return seconds > 1 and seconds * remaining > _SECONDS_WORTH_WORKERS * done
 
 
-def _outcome(series: Series, new_x: Tensor, level: float) -> _Outcome:
+def _outcome(task: Task, level: float) -> _Outcome:
+    series = task.series
+    new_x = task.new_x
     if len(series.times.unique()) < FEWEST_ROWS:
         return _Outcome(_naive(series, new_x, level), f"too short, with {len(series)} value(s)")
     threads = torch.get_num_threads()
     try:
         torch.set_num_threads(1 if len(series) < _ROWS_FOR_THREADS else threads)
         with warnings.catch_warnings(action="ignore", category=TorchGPWarning):
-            return _modelled(series, new_x, level)
+            return _modelled(task, level)
     except Exception as error:  # No one series may cost the forecasts of all the others.
         return _Outcome(_naive(series, new_x, level), f"failed: {str(error).rstrip('.') or type(error).__name__}")
     finally:
         torch.set_num_threads(threads)
 
 
-def _modelled(series: Series, new_x: Tensor, level: float) -> _Outcome:
-    forecaster = Forecaster.fit(series)
-    mixed = forecaster.predict(new_x)
+def _modelled(task: Task, level: float) -> _Outcome:
+    new_x = task.new_x
+    mixed, outlier_count = forecast_in_zone(task.series, new_x, getattr(task.times, "tz", None))
     count = len(new_x)
     # One search for all three quantiles takes no longer than one for each.
     levels = new_x.new_tensor([0.5, 0.5 - level / 2, 0.5 + level / 2]).repeat_interleave(count)
@@ -147,7 +150,7 @@ def _modelled(series: Series, new_x: Tensor, level: float) -> _Outcome:
     values = torch.cat([mixed.mean, quantiles]).view(len(COLUMNS), count).T.detach().numpy()
     if not np.isfinite(values).all():
         raise NumericalError("its forecast is not finite")
-    return _Outcome(values, outlier_count=len(forecaster.gross_outliers))
+    return _Outcome(values, outlier_count=outlier_count)
 
 
 def _naive(series: Series, new_x: Tensor, level: float) -> np.ndarray:

@@ -26,6 +26,8 @@ FEWEST_ROWS = 6
 _MOST_DENSE_ROWS = 1200
 _MOST_ZEROS_FOR_LOG = 0.1
 _NEAR_ZERO = 0.1
+# Fewer rows that scatter beside a constant stretch would be taken for outliers.
+_LEAST_SHIFTED_SHARE = 0.2
 _LEAST_WEIGHT = 0.05
 _TOLERATED_GAP = 0.45
 """In nats a row. Equal weights forecast better than Bayes's, so only a far less likely variant loses weight."""
@@ -70,8 +72,9 @@ class Forecaster:
         first = fit_with_seasons(series)
         design = first.design
         plain = first if first.targets.series is series else Fit.of(design, Targets(series), first)
-        if not plain_only and are_small_counts(plain):
-            return cls(design, [Variant("counts", 1.0, CountFit.of(design))], 1.0, Support(0.0, whole=True), [])
+        counts = CountFit.of(design) if not plain_only and are_small_counts(plain) else None
+        if counts is not None and not counts.runs_away():
+            return cls(design, [Variant("counts", 1.0, counts)], 1.0, Support(0.0, whole=True), [])
         shares = _variants_of(plain)
         log = None if plain_only else _logarithm(y)
         if log is not None:
@@ -85,6 +88,11 @@ class Forecaster:
             support=Support(lowest=0.0) if _stops_at_zero(y) else Support(),
             gross_outliers=[event.row for event in fits[0].targets.events if event.gross],
         )
+
+    @_on_host()
+    def plain_log_density(self) -> float:
+        """Per row, of the plain model. It compares two forecasters, whatever their variants are."""
+        return Fit.of(self.design, Targets(self.design.series)).log_density
 
     @property
     def solver(self) -> Solver | None:
@@ -143,11 +151,18 @@ def _credit(gap: float, tolerated: float) -> float:
     return math.exp(-((max(gap, 0) / tolerated) ** 2))
 
 
+def _is_intermittent(y: Tensor) -> bool:
+    """Whether it is mostly at one value. One that leaves it for good, or comes to it, has a shift of level instead."""
+    is_unusual = y != y.median()
+    count = int(is_unusual.sum())
+    is_shift = is_unusual.diff().sum() == 1 and count > _LEAST_SHIFTED_SHARE * len(y)
+    return 2 < count < len(y) / 2 and not is_shift
+
+
 def _with_events(fit: Fit) -> list[Fit]:
     """One that allows for gross outliers alone; and if the series has other events, one that allows for all."""
     y = fit.design.series.y
-    unusual_count = int((y != y.median()).sum())
-    if 2 < unusual_count < len(y) / 2:  # Its few other values are all that an intermittent series has to say.
+    if _is_intermittent(y):  # Its few other values are all that it has to say.
         return [fit]
     events = fit.events()
     gross = tuple(event for event in events if event.gross)
