@@ -1,21 +1,34 @@
-"""`tg.auto` beside CatBoost and `tg.GP()` on tables.
+"""`tg.auto` on public tables.
 
-    python scripts/bench_auto.py [tables], or the name of one table
+    python scripts/bench_auto.py tables small-arena dietox sarcos
+    python scripts/bench_auto.py houses food_delivery_time diamonds     # TabArena's large tables, a file each.
+    python scripts/bench_auto.py speed                                  # With $TORCHGP_RELEASE, a checkout of 63089b0.
 
-Data is read from $TORCHGP_DATA. CatBoost has its defaults, and for CRPS its uncertainty loss.
+Data is read from $TORCHGP_DATA. On the eight `tables`, CatBoost at its defaults and the earlier `tg.auto` were measured
+once, and are read from docs/results/auto.release.json. On TabArena's first fold, CatBoost's RMSE is the published one.
 """
 
 import functools
+import os
+import pickle
+import subprocess
 import sys
-import warnings
+import time
 
 import numpy as np
 import pandas as pd
-from harness import dataset, isolated, run_parts, show, table, timed
+import results
+from harness import dataset, run_parts, show, table
+from scipy import optimize
 
 import torchgp as tg
 
 TABLES = "california", "diamonds", "cpu_act", "kin8nm", "argo", "energy", "elevators", "ames"
+SMALL_ARENA = {"QSAR_fish_toxicity": 0.9169, "healthcare_insurance_expenses": 4089}
+LARGE_ARENA = {"houses": 0.2130, "food_delivery_time": 7.421, "diamonds": 530.7}
+# Exact variances of a large table take long. So its coverage is that of so many test rows, and where a transform makes
+# the mean depend on the variance, its RMSE is that of the fast ones.
+COVERED_ROWS = 1500
 
 
 def split(name):
@@ -27,64 +40,139 @@ def split(name):
     rows = rows[["lon", "lat", "day", "temp100"]] if name == "argo" else rows
     shuffled = rows.dropna().sample(frac=1, random_state=0)
     test = shuffled[: min(2000, len(shuffled) // 5)]
-    train = shuffled[len(test) :][:6000]
-    return train.iloc[:, :-1], train.iloc[:, -1].to_numpy(float), test.iloc[:, :-1], test.iloc[:, -1].to_numpy(float)
+    return *_last_column_apart(shuffled[len(test) :][:6000]), *_last_column_apart(test)
 
 
-def _errors(y, mean):
-    return {"RMSE": tg.metrics.rmse(y, mean), "MAE": np.abs(y - np.asarray(mean)).mean()}
+def arena_split(name):
+    if name == "diamonds":
+        rows = table("tables/diamonds")
+        is_test = rows.index.isin(table("tabarena/diamonds_test_rows").row)
+    else:
+        rows = table(f"tabarena/{name}")
+        is_test = rows.pop("split") == "test"
+    return *_last_column_apart(rows[~is_test]), *_last_column_apart(rows[is_test])
 
 
-def _covered(y, prediction):
+def _last_column_apart(rows):
+    return rows.iloc[:, :-1], rows.iloc[:, -1].to_numpy(float)
+
+
+def _coverage(prediction, y):
     low, high = prediction.interval(0.95)
-    return (low.numpy() <= y) & (y <= high.numpy())
-
-
-def _scores(y, prediction):
-    means = {"CRPS": prediction.crps(y), "log density": prediction.log_density(y), "coverage": _covered(y, prediction)}
-    return _errors(y, prediction.mean) | {name: values.mean().item() for name, values in means.items()}
+    return np.mean((low.numpy() <= y) & (y <= high.numpy()))
 
 
 def _auto(x, y, x_test, y_test):
-    seconds, (chosen, prediction) = timed(lambda: ((one := tg.auto(x, y)).choice, one.predict(x_test)))
-    print(chosen, flush=True)
-    return {"seconds": seconds, **_scores(y_test, prediction), "spread of y": y.std()}
-
-
-def _default(x, y, x_test, y_test):
-    """Categories are one-hot."""
-    warnings.simplefilter("ignore")
-    both = pd.get_dummies(pd.concat([x, x_test])).to_numpy(float)
-    seconds, prediction = timed(lambda: tg.GP().fit(both[: len(x)], y).predict(both[len(x) :]))
-    return {"seconds": seconds, **_scores(y_test, prediction)}
-
-
-def _catboost(x, y, x_test, y_test):
-    from catboost import CatBoostRegressor
-
-    text = [name for name in x if x[name].dtype.kind not in "biuf"]
-    model = functools.partial(CatBoostRegressor, cat_features=text, verbose=False, allow_writing_files=False)
-    seconds, mean = timed(lambda: model().fit(x, y).predict(x_test))
-    uncertain = model(loss_function="RMSEWithUncertainty").fit(x, y).predict(x_test).T
-    figures = {"CRPS": tg.metrics.crps(y_test, *uncertain), "coverage": tg.metrics.coverage(y_test, *uncertain)}
-    return {"seconds": seconds, **_errors(y_test, mean), **figures}
-
-
-def compare(name):
-    data = split(name)
-    ours, peer = isolated(f"{name}, tg.auto", _auto, *data), isolated(f"{name}, CatBoost", _catboost, *data)
-    ratios = {f"{key} / CatBoost's": ours[key] / peer[key] for key in ("RMSE", "MAE", "CRPS")}
-    ratios["RMSE / tg.GP()'s"] = ours["RMSE"] / isolated(f"{name}, tg.GP()", _default, *data)["RMSE"]
-    for library, figures in {"torchgp": ours, "CatBoost": peer}.items():
-        ratios |= {f"{library}'s {key}": figures[key] for key in ("coverage", "seconds", "peak GB")}
-    show(name, **ratios)
-    return ratios["RMSE / CatBoost's"]
+    began = time.process_time()
+    posterior = tg.auto(x, y)
+    seconds = time.process_time() - began
+    print(posterior.choice, flush=True)
+    rows = np.arange(len(y_test))
+    if len(y) > 10_000:
+        rows = np.random.default_rng(0).permutation(rows)[:COVERED_ROWS]
+    prediction = posterior.predict(x_test.iloc[rows])
+    mean = prediction.mean if len(rows) == len(y_test) else posterior.predict(x_test, variance="fast").mean
+    return {
+        "RMSE": tg.metrics.rmse(y_test, mean),
+        "reported RMSE": posterior.choice.scores.rmse["interpolation"],
+        "CRPS": prediction.crps(y_test[rows]).mean().item(),
+        "coverage": _coverage(prediction, y_test[rows]),
+        "processor seconds": seconds,
+    }
 
 
 def tables():
-    show("Geometric mean", **{"RMSE / CatBoost's": np.exp(np.log([compare(name) for name in TABLES]).mean())})
+    earlier = results.read("auto.release")["rows"]
+    ratios = []
+    for name in TABLES:
+        figures = _auto(*split(name))
+        peer = earlier[f"{name}, CatBoost"]
+        ratios.append({f"{key} / CatBoost's": figures[key] / peer[key] for key in ("RMSE", "CRPS")})
+        ratios[-1]["RMSE / the earlier auto's"] = figures["RMSE"] / earlier[f"{name}, tg.auto"]["RMSE"]
+        show(name, **ratios[-1], **figures)
+    show("Geometric mean", **np.exp(np.log(pd.DataFrame(ratios)).mean()))
+
+
+def arena(published):
+    for name, rmse in published.items():
+        figures = _auto(*arena_split(name))
+        show(name, **{"RMSE / CatBoost's": figures["RMSE"] / rmse}, **figures)
+
+
+def sarcos():
+    x, y, x_test, y_test = dataset("sarcos")
+    figures = _auto(pd.DataFrame(x).add_prefix("x"), y, pd.DataFrame(x_test).add_prefix("x"), y_test)
+    show("SARCOS, leak-free", SMSE=figures["RMSE"] ** 2 / y_test.var(), **figures)
+
+
+def _mixed_model(train, test):
+    """A line in every input, with a correlated level and slope for each pig, by restricted maximum likelihood."""
+    both = pd.concat([train, test])
+    design = pd.get_dummies(both[["Evit", "Cu", "Start", "Time"]], drop_first=True).assign(one=1).to_numpy(float)
+    own = np.column_stack([np.ones(len(both)), both.Time])
+    is_same = both.Pig.to_numpy()[:, None] == both.Pig.to_numpy()
+    y = train.Weight.to_numpy()
+    count = len(y)
+
+    def solved(values):
+        factor = own @ np.array([[values[0], 0], [values[1], values[2]]])
+        covariance = is_same * (factor @ factor.T)
+        noisy = covariance[:count, :count] + np.eye(count)
+        weights = np.linalg.solve(noisy, np.column_stack([design[:count], y]))
+        information = design[:count].T @ weights[:, :-1]
+        slopes = np.linalg.solve(information, design[:count].T @ weights[:, -1])
+        left = weights[:, -1] - weights[:, :-1] @ slopes
+        log_determinants = np.linalg.slogdet(noisy)[1] + np.linalg.slogdet(information)[1]
+        loss = (count - len(slopes)) * np.log(y @ left) + log_determinants
+        return loss, design[count:] @ slopes + covariance[count:, :count] @ left
+
+    return solved(optimize.minimize(lambda values: solved(values)[0], [1, 0, 0.3], tol=1e-3).x)[1]
+
+
+def dietox():
+    """Two thirds of the pigs are known up to week 9, or through all 12."""
+    rows = table("likelihoods/dietox").drop(columns="Feed")
+    is_known = rows.Pig.isin(np.random.default_rng(0).permutation(rows.Pig.unique())[:48])
+    splits = {"new pigs": ("new groups", is_known), "later weeks": ("forecast", rows.Time <= 9)}
+    for name, (situation, is_train) in splits.items():
+        train = rows[is_train]
+        test = rows[~is_train]
+        posterior = tg.auto(train.drop(columns="Weight"), train.Weight)
+        print(posterior.choice, flush=True)
+        prediction = posterior.predict(test.drop(columns="Weight"))
+        figures = {
+            "RMSE": tg.metrics.rmse(test.Weight, prediction.mean),
+            "mixed model's RMSE": tg.metrics.rmse(test.Weight, _mixed_model(train, test)),
+            "reported RMSE": posterior.choice.scores.rmse[situation],
+            "coverage": _coverage(prediction, test.Weight.to_numpy()),
+        }
+        show(f"dietox, {name}", **figures)
+
+
+_TIMED = """
+import sys, time, pandas as pd, torchgp as tg
+rows = pd.read_pickle(sys.stdin.buffer)
+began = time.perf_counter()
+tg.auto(rows.iloc[:, :-1], rows.iloc[:, -1])
+print(time.perf_counter() - began)
+"""
+
+
+def _seconds(folder, rows):
+    """In a new process, whose compiled loops should be in their cache."""
+    command = [sys.executable, "-c", _TIMED]
+    return float(subprocess.check_output(command, input=pickle.dumps(rows), cwd=folder))
+
+
+def speed():
+    x, y, _, _ = split("california")
+    for count in 1000, 6000:
+        now, before = (_seconds(root, x.assign(y=y)[:count]) for root in (results.ROOT, os.environ["TORCHGP_RELEASE"]))
+        figures = {"seconds": now, "the earlier auto's seconds": before, "times as fast": before / now}
+        show(f"california, {count:,} rows", **figures)
 
 
 if __name__ == "__main__":
-    singles = {name: functools.partial(compare, name) for name in TABLES}
-    run_parts({"tables": tables} | singles, sys.argv[1:] or ["tables"])
+    parts = {"tables": tables, "small-arena": functools.partial(arena, SMALL_ARENA), "dietox": dietox}
+    parts |= {name: functools.partial(arena, {name: rmse}) for name, rmse in LARGE_ARENA.items()}
+    run_parts(parts | {"sarcos": sarcos, "speed": speed}, sys.argv[1:] or ["tables"])
