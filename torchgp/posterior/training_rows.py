@@ -16,9 +16,10 @@ from torchgp.gaussian.moments import Moments
 from torchgp.inference.infer import infer
 from torchgp.inputs import Data, in_order
 from torchgp.likelihoods.distribution import Normal
-from torchgp.posterior.new_rows import read_rows
+from torchgp.posterior.new_rows import read_uncertain_rows
 from torchgp.posterior.state import PosteriorState
 from torchgp.runtime.memory import chunks
+from torchgp.runtime.progress import warn
 
 
 def without_copies(state: PosteriorState) -> tuple[PosteriorState, Tensor | slice]:
@@ -74,11 +75,39 @@ def with_more_rows(state: PosteriorState, x: Data, y: Data, known_noise_variance
     state.require_whole("An update")
     model = state.models[0]
     y = as_classes(in_order(y, state.dataset.target_names, "y"), model.likelihood.labels)
-    more = Dataset.read(read_rows(state, x), y, known_noise_variance, state.device, model.kernel.takes_text).detached()
+    rows, added_variance = read_uncertain_rows(state, x)
+    more = Dataset.read(rows, y, known_noise_variance, state.device, model.kernel.takes_text).detached()
     given = with_gradients_by_feature(given, x, state.dataset.names, model.encoding)
     more = model.with_row_values(with_declared_gaps(more, model.encoding), given)
+    if added_variance is not None and added_variance.any():
+        more = _discounted(state, more, added_variance.to(state.device).reshape(more.y.shape))
     dataset = state.dataset.followed_by(more)
     refuse_marks(x, None if state.likelihood.discrete else y, dataset, model.encoding, len(state.dataset.x))
     more.warn_of_dropped_rows()
     state.likelihood.check(more, model.noise_level)
     return dataset
+
+
+@torch.no_grad()
+def _discounted(state: PosteriorState, more: Dataset, added_variance: Tensor) -> Dataset:
+    """With the weights at which a row's noise includes its `added_variance`, (m, T).
+
+    A row with a gap or a new label is put among typical rows, and would else pass for a precise measurement of them.
+    """
+    model = state.models[0]
+    is_uncertain = added_variance > 0
+    found = f"{int(is_uncertain.any(1).sum()):,} row(s) have missing or new inputs, which were taken as typical ones"
+    if SAMPLE_WEIGHT not in model.likelihood.row_values or model.noise_correlation is not None:
+        warn(f"{found}. This model cannot allow for that, so they may mislead it. Fit it again to learn from them.")
+        return more
+    warn(f"{found}, so they count for less. Fit again to learn a new label.")
+    if model.likelihood.discrete:
+        noise = 1 / (1 + more.y.nan_to_num())  # About the variance of a count's logarithm.
+    else:
+        noise = state.noise_variance(more.x).reshape(len(more.x), -1)
+    if more.known_noise_variance is not None and state.likelihood.linear:
+        noise = noise + more.known_noise_variance.nan_to_num()[:, None]
+    weights = (noise / (noise + added_variance)).where(is_uncertain, 1.0).amin(1)
+    if more.sample_weight is not None:
+        weights = weights * more.sample_weight
+    return more.with_row_data({**more.row_data, SAMPLE_WEIGHT: weights})
