@@ -62,7 +62,7 @@ class Mixture(Posterior):
         super().__init__(self._members[0]._state)
         calibration.check(self.dataset)
         self.calibration = calibration
-        self._known_places = calibration.known_places(self.dataset.x)
+        self._known_places = calibration.known_places(self.dataset.x[~self.dataset.y.isnan().all(1)])
         self._choice = choice
 
     # Predictions.
@@ -182,7 +182,11 @@ class Mixture(Posterior):
 
     def _at_training_rows(self, predictions: Sequence[Prediction]) -> Prediction:
         known = self.dataset.known_noise_variance
-        factors = self._factors_at(self.dataset.x[:1]).expand_as(predictions[0].mean)
+        # A row with a target lies among the training rows. One without may be in any situation.
+        lacks_target = self.dataset.y.isnan().all(1)
+        factors = self._factors_at(self.dataset.x[~lacks_target][:1]).expand_as(predictions[0].mean).clone()
+        if lacks_target.any():
+            factors[lacks_target] = self._factors_at(self.dataset.x[lacks_target])
         return self._mixed(predictions, factors, None if known is None else known.nan_to_num(0.0, 0.0))
 
     def degrees_of_freedom(self) -> Tensor:
