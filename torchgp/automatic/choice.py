@@ -67,8 +67,9 @@ def auto(
     budget = TimeBudget(time_limit)
     encoder, dataset = _read(x, y, known_noise_variance, resolve_device(device, device_of(x)))
     time = time_of(x, encoder, dataset)
-    if time is not None:
-        return forecast_series(x, encoder, dataset, time, cv, settings, budget)
+    series = None if time is None else forecast_series(x, encoder, dataset, time, cv, settings, budget)
+    if series is not None:
+        return series
     table = Table.read(x, encoder, dataset, cv, seed)
     race = Race(table, settings, budget)
     steps = _STEPS * max(1, min(WIDE, table.dataset.x.shape[1]) // _USUAL_FEATURES)

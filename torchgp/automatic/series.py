@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torchgp.automatic.budget import TimeBudget
+from torchgp.automatic.dated_table import default_is_better
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
 from torchgp.errors import InputError, TorchGPWarning
@@ -80,8 +81,11 @@ def time_of(x: Data, encoder: TableEncoder, dataset: Dataset) -> int | None:
 
 def forecast_series(
     x: Data, encoder: TableEncoder, dataset: Dataset, time: int, cv: Any, settings: SolveSettings, budget: TimeBudget
-) -> Posterior:
-    """The `encoder` and the `dataset` are those of the table, and `time` is its `time_of`."""
+) -> Posterior | None:
+    """The `encoder` and the `dataset` are those of the table, and `time` is its `time_of`.
+
+    None if its other columns need a table's model.
+    """
     rows = _Rows.read(x, encoder, dataset, time, settings)
     table = RowTable.read(x, rows.dataset.informative().y)
     forward = Forward(encoder.columns[time].name, 4 if len(table) <= _MANY_ROWS else 2)
@@ -101,6 +105,13 @@ def forecast_series(
                     trial.add(rows, fold, budget)
                 shown.update()
             trials += [trial] if trial.folds else []
+        if trials and len(encoder.columns) > 1:
+            means = [prediction.mean for prediction in trials[0].predictions]
+            if default_is_better(dataset, trials[0].folds, means, settings):
+                return None
+    if rows.timeless:
+        name = encoder.columns[time].name
+        warn(f"Left out {len(rows.timeless):,} row(s) without a time in {name!r}; the first is row {rows.timeless[0]}.")
     if fitted.outliers:
         warn(
             f"y is far from the rest of the series in {len(fitted.outliers):,} row(s), first in row "
@@ -132,6 +143,7 @@ class _Rows:
     time: int
     column: int
     settings: SolveSettings
+    timeless: list[int]
 
     @classmethod
     def read(
@@ -141,16 +153,15 @@ class _Rows:
         encoder = series_encoder(table_encoder, time)
         features = dataset.x[:, [table_encoder.features.index(name) for name in encoder.features]]
         y = dataset.y
+        timeless = []
         if table_encoder.columns[time].gaps:
             is_timeless = dataset.x[:, table_encoder.spans()[time][-1]] > 0
             y = y.masked_fill(is_timeless[:, None], math.nan)
-            name = encoder.columns[time].name
-            first = int(is_timeless.nonzero()[0, 0])
-            warn(f"Left out {int(is_timeless.sum()):,} row(s) without a time in {name!r}; the first is row {first}.")
+            timeless = is_timeless.nonzero()[:, 0].tolist()
         dataset = replace(dataset, x=features, y=y, names=encoder.features)
         if (~dataset.informative().y.isnan()).sum(0).min() < FEWEST_ROWS:
             raise InputError(f"A series needs at least {FEWEST_ROWS} targets that have a time, of each output.")
-        return cls(encoder, dataset, time, encoder.spans()[time][0], settings)
+        return cls(encoder, dataset, time, encoder.spans()[time][0], settings, timeless)
 
     @property
     def dated(self) -> bool:
