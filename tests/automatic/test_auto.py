@@ -298,3 +298,20 @@ def test_it_mixes_in_correlated_outputs_where_one_has_few_targets(monkeypatch, r
     assert names_of(posterior)[0] == "correlated outputs"
     assert tg.metrics.rmse(f[120:, 1], posterior.mean(x[120:])[:, 1]) < 800
     assert (posterior.predict([[50, 0.5]]).std.numpy() > [0.3, 3e3]).all()
+
+
+def test_a_gap_among_numbered_groups_is_a_new_group(simplest_only, random):
+    x = pd.DataFrame({"subject": np.repeat(np.arange(8.0), 5), "dose": random.random(40)})
+    y = np.repeat(3 * random.normal(size=8), 5) + x.dose + 0.1 * random.normal(size=40)
+    variances = tg.auto(x, y).predict(pd.DataFrame({"subject": [3, np.nan], "dose": 0.5})).variance
+    assert variances[1] > 100 * variances[0]
+
+
+def test_many_small_folds_test_every_row(simplest_only, random):
+    x = random.random((30, 2))
+    cv = [(np.delete(np.arange(30), row), [row]) for row in range(30)]
+    folds = tg.auto(x, x.sum(1) + 0.1 * random.normal(size=30), cv=cv).choice.held_out.folds
+    assert sorted(np.concatenate([fold.test for fold in folds])) == list(range(30))
+    assert not any(np.isin(fold.test, fold.train).any() for fold in folds)
+    with pytest.raises(tg.InputError, match="two rows to train on"):
+        tg.auto(x, x.sum(1), cv=[([0], [1, 2])])

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchgp.errors import InputError
 from torchgp.model_selection.row_table import RowTable
 from torchgp.model_selection.schemes import find_schemes, splitters_for
 from torchgp.model_selection.splitters import Random, Scheme, Situation
@@ -24,6 +25,8 @@ _MOST_FOLDS = 12
 _SIDE_FOLDS = 3
 _LARGE_SIDE_FOLDS = 2
 _SIDE_ROWS = 250
+# Folds are joined only if they have this share of their training rows in common.
+_IN_COMMON = 0.6
 
 
 class Test(NamedTuple):
@@ -69,8 +72,10 @@ def plan_rounds(table: RowTable, is_counted: np.ndarray, cv: Any, seed: int) -> 
         others = splitters_for(find_structure(table), seed)[1:]
         schemes = [Random(fraction=fraction, seed=seed).scheme(table)]
         schemes += [splitter.scheme(table).limited(_LARGE_SIDE_FOLDS, _SIDE_ROWS) for splitter in others]
-    schemes = [_among(scheme.limited(_MOST_FOLDS, 2000), is_counted) for scheme in schemes]
-    schemes = [scheme for scheme in schemes if scheme.folds] or schemes[:1]
+    schemes = [_among(_merged(scheme).limited(_MOST_FOLDS, 2000), is_counted) for scheme in schemes]
+    schemes = [scheme for scheme in schemes if scheme.folds]
+    if not schemes:
+        raise InputError("No fold of cv has two rows to train on and one to test.")
     leading = schemes[0]
     if is_small:
         leading = next((scheme for scheme in schemes if scheme.situation is Situation.NEW_GROUPS), leading)
@@ -84,6 +89,20 @@ def plan_rounds(table: RowTable, is_counted: np.ndarray, cv: Any, seed: int) -> 
     return Plan(schemes, rounds, not on_random_rows, on_random_rows)
 
 
+def _merged(scheme: Scheme) -> Scheme:
+    """Many small folds as a few that test all their rows. The last ones alone would test one end of a sorted table."""
+    if len(scheme.folds) <= _MOST_FOLDS or scheme.situation is Situation.FORECAST:
+        return scheme
+    folds = []
+    for number in range(_MOST_FOLDS):
+        trains, tests = zip(*scheme.folds[number::_MOST_FOLDS], strict=True)
+        train = functools.reduce(np.intersect1d, trains)
+        if len(train) < _IN_COMMON * len(trains[0]):
+            return scheme
+        folds.append(Fold(train, np.unique(np.concatenate(tests))))
+    return replace(scheme, folds=tuple(folds))
+
+
 def _among(scheme: Scheme, is_counted: np.ndarray) -> Scheme:
     folds = (Fold(*(rows[is_counted[rows]] for rows in fold)) for fold in scheme.folds)
     return replace(scheme, folds=tuple(fold for fold in folds if len(fold.test) and len(fold.train) > 1))
@@ -95,7 +114,7 @@ def _rounds_of(scheme: Scheme) -> list[Round]:
     for number in range(min(_ROUNDS, len(scheme.folds))):
         folds = scheme.folds[number::_ROUNDS]
         train = functools.reduce(np.intersect1d, [fold.train for fold in folds])
-        if len(train) < 0.6 * len(folds[0].train):
+        if len(train) < _IN_COMMON * len(folds[0].train):
             folds = folds[:1]
             train = folds[0].train
         rounds.append(Round(train, [Test(scheme.situation, fold) for fold in folds]))

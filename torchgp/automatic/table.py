@@ -125,12 +125,17 @@ def _features_of(encoder: TableEncoder, rows: RowTable, scheme: Scheme) -> list[
 
 
 def _with_identifier(encoder: TableEncoder, place: int | None) -> TableEncoder:
-    """Each new group must be itself: neither the average of the others, nor moved to the edge of their numbers."""
+    """Each new group must be itself: neither the average of the others, nor moved to the edge of their numbers.
+
+    So is a gap, which the median would take for the group in the middle.
+    """
 
     def identifying(column: Column) -> Column:
         if column.kind == "category":
             return replace(column, new_category=NewCategory.NEW_CODE)
-        return replace(column, reach=(-_ANY_NUMBER, _ANY_NUMBER), seen=()) if column.kind == "number" else column
+        if column.kind != "number":
+            return column
+        return replace(column, reach=(-_ANY_NUMBER, _ANY_NUMBER), seen=(), fill=column.reach[1] + 0.5)
 
     inputs = tuple(identifying(column) if at == place else column for at, column in enumerate(encoder.columns))
     return TableEncoder.from_schema(replace(encoder.schema, inputs=inputs))
