@@ -48,3 +48,38 @@ def test_fidelities_from_a_command_and_from_a_config(torchgp):
     close(tg.load("a/model.tgp").mean(x), posterior.mean(x), atol=1e-6)
     Path("b.yaml").write_text(json.dumps(data | {"outputs": "fidelities", "training": False}))
     assert "need fidelity_factors" in torchgp("run b.yaml --out b", status=1).err
+
+
+@pytest.fixture
+def wing(random):
+    table = pd.DataFrame(
+        {"alloy": random.choice(["A", "B"], 16), "span": random.random(16), "sweep": random.random(16)}
+    )
+    table["lift"] = np.sin(6 * table.span) + table.sweep + (table.alloy == "B")
+    table["by_span"] = 6 * np.cos(6 * table.span)
+    table["by_sweep"] = np.where(np.arange(16) % 3, 1, np.nan)
+    return table
+
+
+def test_a_file_gives_the_gradients_that_python_would(torchgp, wing):
+    wing.to_csv("t.csv", index=False)
+    fit = "fit t.csv --target lift --noise-variance 0.01 --no-training --no-report --out m.tgp --gradient-column"
+    torchgp(f"{fit} by_span,by_sweep")
+    x = wing[["alloy", "span", "sweep"]]
+    gradients = pd.DataFrame({"span": wing.by_span, "sweep": wing.by_sweep})
+    close(
+        tg.load("m.tgp").mean(x), tg.GP(noise_variance=0.01).condition(x, wing.lift, gradients=gradients).mean(x), 1e-8
+    )
+    assert "one for each of span, sweep" in torchgp(f"{fit} by_span --ignore by_sweep", status=1).err
+    wing.drop(columns=["by_span", "by_sweep"]).to_csv("later.csv", index=False)
+    torchgp("evaluate m.tgp later.csv")
+
+
+@pytest.mark.slow
+def test_gradients_are_trained_on_and_scored_by_a_command_and_by_a_config(torchgp, wing):
+    wing.to_csv("t.csv", index=False)
+    torchgp("fit t.csv --target lift --gradient-column by_span,by_sweep --leave-one-out --out m.tgp")
+    assert "with gradients" in Path("m.report.html").read_text()
+    Path("a.yaml").write_text("data: {path: t.csv, target: lift, gradient_column: [by_span, by_sweep]}")
+    torchgp("run a.yaml --out a")
+    assert tg.load("a/model.tgp").history.objective == "exact with gradients"

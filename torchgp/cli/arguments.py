@@ -75,7 +75,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     )
     columns.add_argument("--noise-column", metavar="COLUMN", help="each row's known noise variance")
     columns.add_argument("--noise-std-column", metavar="COLUMN", help="the same, as a standard deviation")
-    _add_value_columns(columns, "exposure", "trials", "censored", "weight")
+    _add_value_columns(columns, "exposure", "trials", "censored", "weight", "gradient")
 
     model = parser.add_argument_group("model")
     model.add_argument("--auto", action="store_true", help="try several models, and keep the best on held-out rows")
@@ -268,6 +268,7 @@ def _add_value_columns(parser: Any, *names: str) -> None:
         "trials": "how many trials each row's successes are out of",
         "censored": "-1 where the truth is below the target, 1 where it is above, and otherwise 0",
         "weight": "a factor on each row's log density",
+        "gradient": "the target's derivatives: a column for each numeric input, in order; cells may be empty",
     }
     for name in names:
         _add_columns(parser, f"--{name}-column", meanings[name])

@@ -113,6 +113,7 @@ class TableData(DataConfig):
     trials_column: Names | None = None
     censored_column: Names | None = None
     weight_column: Names | None = None
+    gradient_column: Names | None = None
     format: Annotated[TableOptions, BeforeValidator(_known_options)] = TableOptions()
 
     @property

@@ -18,7 +18,7 @@ from torchgp.posterior.posterior import Posterior
 from torchgp.solvers import SOLVERS
 from torchgp.tables.schema import Schema
 from torchgp.tables.table import name_key
-from torchgp.tables.typed import TypedTable
+from torchgp.tables.typed import TypedTable, with_gradients_by_input
 from torchgp.tables.value_columns import VALUE_OPTIONS, TargetKind
 from torchgp.training.options import Training
 
@@ -161,7 +161,7 @@ class ConfiguredModel:
             "x": rows,
             "y": rows.y[:, 0] if rows.y.shape[1] == 1 else rows.y,
             "known_noise_variance": rows.known_noise_variance,
-            **rows.row_values,
+            **with_gradients_by_input(rows),
             "solver": self.solver,
             "approximation": self.approximation,
         }

@@ -24,5 +24,6 @@ def naming_lines(lines: np.ndarray) -> Iterator[None]:
 def check_rows(likelihood: Likelihood, rows: TypedTable) -> None:
     """Refuse targets that are to be scored, or values beside them, which the likelihood could not have given."""
     y = as_tensor(rows.y)
+    scored = {keyword: values for keyword, values in rows.row_values.items() if keyword != "gradients"}
     with naming_lines(rows.lines):
-        likelihood.check_targets(Dataset(y, y, None, list(range(y.shape[1]))).with_row_values(rows.row_values))
+        likelihood.check_targets(Dataset(y, y, None, list(range(y.shape[1]))).with_row_values(scored))

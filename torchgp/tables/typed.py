@@ -80,6 +80,22 @@ class TypedTable:
         return np.hstack(parts)
 
 
+def with_gradients_by_input(rows: TypedTable) -> RowValues:
+    """Its `row_values`. A file has gradients for the numeric inputs alone, so the others get NaN."""
+    given = rows.row_values.get("gradients")
+    if given is None:
+        return rows.row_values
+    names = [column.name for column in rows.schema.inputs if column.numeric]
+    if given.shape[1] != len(names):
+        raise InputError(
+            f"{Option('gradient_column')} must name {len(names)} column(s), one for each of {', '.join(names)}; "
+            f"not {given.shape[1]}. A column may be empty."
+        )
+    gradients = np.full(rows.x.shape, np.nan)
+    gradients[:, [column.numeric for column in rows.schema.inputs]] = given
+    return {**rows.row_values, "gradients": gradients}
+
+
 def level_numbers(labels: np.ndarray, column: Column) -> np.ndarray:
     """Each label's place among the column's levels, or -1."""
     numbers = {level: number for number, level in enumerate(column.levels)}

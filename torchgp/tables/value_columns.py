@@ -14,8 +14,9 @@ VALUE_OPTIONS = {
     "trials": "trials_column",
     "censored": "censored_column",
     "sample_weight": "weight_column",
+    "gradients": "gradient_column",
 }
-"""For each keyword of `GP.fit`, the option that names its column, or one for each target."""
+"""For each keyword of `GP.fit`, the option that names its column, or one for each target or input."""
 SIZES = "exposure", "trials"
 """The keywords that say what a count is out of. A prediction takes them too."""
 NEEDED_TO_SCORE = *SIZES, "censored"
