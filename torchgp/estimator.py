@@ -120,6 +120,8 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         gp = self._gp()
         if self.outputs == "correlated" and gp.output_covariance is None:
             gp.output_covariance = True
+        if self.outputs == "fidelities" and self.training is False:
+            raise InputError("outputs='fidelities' learns the factors between them, so it needs training.")
         if self.auto:
             self._require_default_model()
         self._takes_text = gp.kernel.takes_text

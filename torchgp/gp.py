@@ -306,14 +306,13 @@ class GP(GPModel):
         if labels == self.likelihood.labels:
             return self
         model = snapshot(self)
-        model.likelihood.labels = labels
+        model.likelihood.adopt_labels(labels)
         return model
 
     def _adopt_reading(self, copy: "GP") -> None:
         """Take on a copy's encoding and labels."""
         self.encoding = copy.encoding
-        if copy.likelihood.labels is not None:
-            self.likelihood.labels = copy.likelihood.labels
+        self.likelihood.adopt_labels(copy.likelihood.labels)
 
     def _features(self, x: Data) -> tuple[Data, tuple[str, ...] | None]:
         """What the kernel is given, and the names of its columns."""

@@ -73,13 +73,16 @@ class Dataset:
         )
 
     def with_row_values(self, given: Given) -> "Dataset":
-        """With what the user gave beside x and y, once it is checked. A row whose weight is 0 loses its targets."""
+        """With what the user gave beside x and y, once it is checked. A weight of 0 makes a row a gap."""
         extent = Extent(len(self.y), self.y.shape[1], self.x.shape[1])
         dataset = self.with_row_data(read_row_values(given, extent, self.x.device, ~self.y.isnan()))
         weights = dataset.sample_weight
         if weights is None:
             return dataset
-        return replace(dataset, y=self.y.masked_fill(weights[:, None] == 0, torch.nan))
+        left_out = weights[:, None] == 0
+        if GRADIENTS in dataset.row_data:
+            dataset = dataset.with_row_data({GRADIENTS: dataset.row_data[GRADIENTS].masked_fill(left_out, torch.nan)})
+        return replace(dataset, y=self.y.masked_fill(left_out, torch.nan))
 
     @property
     def sample_weight(self) -> Tensor | None:

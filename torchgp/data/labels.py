@@ -1,5 +1,7 @@
 """Targets that are two labels, such as "No" and "Yes", as the classes 0 and 1."""
 
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
@@ -11,13 +13,18 @@ Labels = tuple[str | float, ...]
 
 def two_labels(y: Data) -> Labels | None:
     """y's two values, sorted. None if they are 0 and 1, or if y holds any other count of different numbers."""
-    cells, gaps = _cells(y)
-    values = set(cells[~gaps].tolist())
+    values = values_of(y)
     is_text = bool(values) and all(isinstance(value, str) for value in values)
     if is_text and len(values) != 2:
         raise InputError(f"y must have two labels, but it has {len(values)}, such as {sorted(values)[:5]}.")
     is_numeric = all(isinstance(value, int | float) for value in values)
     return tuple(sorted(values)) if len(values) == 2 and values != {0, 1} and (is_text or is_numeric) else None
+
+
+def values_of(y: Data) -> set[Any]:
+    """Without its gaps, and as Python's own types."""
+    cells, gaps = _cells(y)
+    return {value.item() if isinstance(value, np.generic) else value for value in set(cells[~gaps].tolist())}
 
 
 def _cells(y: Data) -> tuple[np.ndarray, np.ndarray]:

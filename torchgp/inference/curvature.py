@@ -12,6 +12,7 @@ from torchgp.gaussian.evidence import log_marginal_likelihood
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.hyperparameter import Hyperparameter
 from torchgp.inference.variational import refined
+from torchgp.likelihoods.sites import has_sites
 from torchgp.means import Polynomial
 from torchgp.model.model import GPModel
 from torchgp.outputs import outputs_of
@@ -27,11 +28,13 @@ class Curvature(NamedTuple):
 
     Attributes:
         information: −∇² (log p(y | θ) + log p(θ)).
+        gradient: Of that sum. It is 0 only if the values were trained on these very rows.
         centring_score: What the gradient gains if a mean that is the targets' average is integrated out instead. To
             take that average as known biases lengthscales and variances downward.
     """
 
     information: Tensor
+    gradient: Tensor
     centring_score: Tensor
 
 
@@ -61,8 +64,9 @@ def curvature(
             columns.append((below - above) / (2 * _STEP))
     information = torch.stack(columns)
     averages = all(posterior.latent.problem.trend.mean.averages for posterior in posteriors)
-    score = likelihood.centring_score() if averages else torch.zeros_like(information[0])
-    return Curvature((information + information.T) / 2, score)
+    gradient = likelihood.gradient()
+    score = likelihood.restricted_gradient() - gradient if averages else torch.zeros_like(gradient)
+    return Curvature((information + information.T) / 2, gradient, score)
 
 
 class _LogPosterior:
@@ -93,12 +97,11 @@ class _LogPosterior:
             restore(self.model, self.dataset, posterior.outputs, posterior.stored()) for posterior in self.posteriors
         ]
 
-    def centring_score(self) -> Tensor:
-        plain = self.gradient()
+    def restricted_gradient(self) -> Tensor:
         self.model.mean = Polynomial(0)
         restricted = self.gradient()
         self.model.mean = None
-        return restricted - plain
+        return restricted
 
     @torch.enable_grad()
     def gradient(self) -> Tensor:
@@ -110,6 +113,7 @@ class _LogPosterior:
             group = replace(group, dataset=refined(group.model, group.dataset, self.settings))
             share = 1 / len(self.carryovers)
             total = total + log_marginal_likelihood(group.problem(), self.settings, copy.deepcopy(carryover), share)
-            total = total + group.log_correction()
+            with_sites = has_sites(group.dataset)
+            total = total + (group.model.training_correction(group.dataset) if with_sites else group.log_correction())
         raws = [hyperparameter.raw for hyperparameter in self.hyperparameters]
         return torch.cat([part.flatten() for part in torch.autograd.grad(total, raws, materialize_grads=True)])

@@ -65,6 +65,8 @@ def infer_with_more_rows(
     earlier: list[GroupPosterior], dataset: Dataset, settings: SolveSettings
 ) -> list[GroupPosterior]:
     """`infer`, for a dataset that starts with the rows of the `earlier` posteriors."""
+    if earlier[0].model.likelihood.variational(dataset) is not None:
+        earlier = [_with_scales_in_model(old) for old in earlier]
     outputs = outputs_of(earlier[0].model, dataset)
     successors = [(old, group) for old in earlier for group in outputs.groups_after_update(old, dataset)]
     posteriors = []
@@ -78,6 +80,14 @@ def infer_with_more_rows(
         latent = solve_with_more_rows(fitted.problem(), kept, 1 / len(successors), extendable)
         posteriors.append(outputs.posterior(old.model, dataset, fitted, latent).inflated(old.latent.inflation))
     return posteriors
+
+
+def _with_scales_in_model(posterior: GroupPosterior) -> GroupPosterior:
+    """A fit's last rescaling is in the problem's scales alone, but row parameters are fitted by the model."""
+    model = snapshot(posterior.model)
+    factor = posterior.latent.problem.scales[0] / model.scales(posterior.outputs)[0]
+    model.hyperparameters["output_scale"].restart(factor * model.output_scale)
+    return replace(posterior, model=model)
 
 
 def log_marginal_likelihood(model: GPModel, dataset: Dataset, settings: SolveSettings) -> Tensor:

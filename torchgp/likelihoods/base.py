@@ -120,6 +120,9 @@ class Likelihood(ABC):
         """The `labels` by which it would read the user's y."""
         return self.labels
 
+    def adopt_labels(self, labels: Labels | None) -> None:  # noqa: B027
+        """Take on the `labels_of` some targets."""
+
     def check(self, dataset: Dataset, noise_variance: Hyperparameter) -> None:  # noqa: B027
         """Refuse targets, or a noise, that do not suit it."""
 

@@ -8,7 +8,7 @@ from scipy import special
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
-from torchgp.data.labels import Labels, as_classes, two_labels
+from torchgp.data.labels import Labels, as_classes, two_labels, values_of
 from torchgp.data.row_values import TRIALS, Given
 from torchgp.errors import InputError
 from torchgp.gaussian.moments import Moments
@@ -38,14 +38,32 @@ class Binomial(Counts):
         if labels is not None and (isinstance(labels, str) or len(labels) != 2 or labels[0] == labels[1]):
             raise InputError(f"labels must be two different values, for 0 and for 1, not {labels!r}.")
         self.labels = None if labels is None else tuple(labels)
+        self._labels_were_found = False
 
     def labels_of(self, y: Data, given: Given) -> Labels | None:
-        return two_labels(y) if self.labels is None and given.get(TRIALS) is None else self.labels
+        """Those that were found in earlier targets give way to targets that they do not suit."""
+        if self.labels is not None and not self._labels_were_found:
+            return self.labels
+        if given.get(TRIALS) is not None:
+            return None
+        if self.labels is None:
+            return two_labels(y)
+        values = values_of(y)
+        are_classes = isinstance(self.labels[0], str) and values <= {0, 1}
+        return self.labels if are_classes or values <= set(self.labels) else two_labels(y)
+
+    def adopt_labels(self, labels: Labels | None) -> None:
+        if labels != self.labels:
+            self.labels = labels
+            self._labels_were_found = True
 
     def check_targets(self, dataset: Dataset) -> None:
         super().check_targets(dataset)
+        sizes = self.sizes(dataset.row_data, dataset.y)
+        if self.labels is not None and not isinstance(self.labels[0], str) and (sizes > 1).any():
+            raise InputError(f"This model reads y as the labels {list(self.labels)}, so it cannot be out of trials.")
         rule = "It cannot exceed its trials." if TRIALS in dataset.row_data else "Without trials, it must be 0 or 1."
-        self._refuse_targets(dataset, dataset.y > self.sizes(dataset.row_data, dataset.y), rule)
+        self._refuse_targets(dataset, dataset.y > sizes, rule)
 
     def law(self, f: Moments, size: Tensor) -> CountDistribution:
         return BinomialLogitNormal(f.mean, f.variance, f.variance, size, self.labels)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any, Self, cast
 
+import torch
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
@@ -18,11 +19,14 @@ from torchgp.gaussian.trend import Trend
 from torchgp.hyperparameter import Hyperparameter, Value
 from torchgp.inputs import as_numbers, check_count, check_positive
 from torchgp.kernels import Kernel, Matern, Sum
-from torchgp.likelihoods.base import Likelihood
+from torchgp.likelihoods.base import Likelihood, PseudoObservations
+from torchgp.likelihoods.censored import censored_rows
 from torchgp.likelihoods.gaussian import GAUSSIAN
+from torchgp.likelihoods.sites import Sites, has_sites
 from torchgp.likelihoods.transformed import Transformed
 from torchgp.means import Polynomial
 from torchgp.model.output_matrix import EACH_TERM, FidelityFactors, Mixing, OutputMatrix
+from torchgp.operators.distances import ALL, Index
 from torchgp.parameters import Bounds, Parametrized, snapshot
 from torchgp.transforms import Transform
 
@@ -170,13 +174,14 @@ class GPModel(Parametrized):
         return {**row_data, SAMPLE_WEIGHT: row_data[SAMPLE_WEIGHT] / self.weight_unit}
 
     def settle_weight_unit(self, dataset: Dataset) -> Dataset:
-        """Before a noise trains, the weights get a mean of 1. It would else take on their scale."""
+        """Before a noise trains, the measured targets' weights get a mean of 1. It would else take on their scale."""
         if not self.noise_level.trainable:
             return dataset
         if dataset.sample_weight is None:
             self.weight_unit = None
             return dataset
-        mean = dataset.sample_weight[:, None].expand_as(dataset.y)[~dataset.y.isnan()].mean().nan_to_num(1.0).item()
+        measured = ~dataset.y.isnan() & ~censored_rows(dataset)
+        mean = dataset.sample_weight[:, None].expand_as(dataset.y)[measured].mean().nan_to_num(1.0).item()
         self.weight_unit = (self.weight_unit or 1.0) * mean
         return dataset.with_row_data({SAMPLE_WEIGHT: dataset.sample_weight / mean})
 
@@ -193,21 +198,40 @@ class GPModel(Parametrized):
 
         The `scales` are by default the model's, and the `trend` is by default made for these rows.
         """
-        likelihood = self.likelihood
         x = dataset.x
-        y, noise_scales, known_variance, weights, powers = likelihood.pseudo_observations(dataset)
+        observed = self.likelihood.pseudo_observations(dataset)
+        y = observed.y
+        weights = observed.weights
         if scales is None:
             scales = self.scales(dataset.outputs).to(x.device)
         if trend is None:
             trend = Trend.of(self.mean_for(dataset), dataset.outputs, x, y, weights)
-        level = self.noise_variance.to(x.device)
-        offsets = None
-        if known_variance is not None:
-            level = 0 * level if self.noise_level.unset else level
-            offsets = known_variance / scales[0].square()  # It is in y's units, where the problem is at a scale of 1.
-        noise = RowNoise(x, level, likelihood.noise_shape, noise_scales, offsets).raised_to(powers)
+        noise = self._row_noise(x, observed, scales)
         replicates = dataset.replicates and dataset.replicates.with_targets(y)
         return GaussianProblem(self.kernel, trend, x, y, noise, scales, weights, replicates, dataset.row_numbers)
+
+    def _row_noise(self, x: Tensor, observed: PseudoObservations, scales: Tensor) -> RowNoise:
+        level = self.noise_variance.to(x.device)
+        offsets = None
+        if observed.known_variance is not None:
+            level = 0 * level if self.noise_level.unset else level
+            offsets = observed.known_variance / scales[0].square()  # From y's units to a scale of 1.
+        noise = RowNoise(x, level, self.likelihood.noise_shape, observed.noise_scales, offsets)
+        return noise.raised_to(observed.powers)
+
+    def training_correction(self, dataset: Dataset, rows: Index = ALL) -> Tensor:
+        """What training adds to these rows' Gaussian log likelihood.
+
+        There a measurement's weight only divides its noise. A site's stays a power, which has a factor of its own.
+        """
+        correction = self.likelihood.log_correction(dataset, rows)
+        if dataset.sample_weight is None or not has_sites(dataset):
+            return correction
+        numbers = torch.arange(len(dataset.x), device=dataset.x.device)[rows]
+        sites = dataset.take(numbers[Sites.of(dataset, rows).variance > 0])
+        scales = self.scales(dataset.outputs).to(dataset.x.device)
+        noise = self._row_noise(sites.x, self.likelihood.pseudo_observations(sites), scales)
+        return correction + noise.log_power_factor(scales)
 
     def residuals(self, dataset: Dataset) -> Tensor:
         """(n, T), in f's units: the targets less the mean function, or less the least-squares fit of its basis."""

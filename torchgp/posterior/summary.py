@@ -24,6 +24,8 @@ _HALF_WIDTH_95 = 1.959964
 # In the units that train, so mostly in a logarithm. A direction with less curvature than this gives counts as flat.
 _FLAT_DEVIATION = 30.0
 _UNBOUNDED_DEVIATION = 10.0
+# Along a direction with less, a step of Newton means nothing.
+_LEAST_CURVATURE = 1.0
 
 
 @ordinary_tensors()
@@ -51,7 +53,7 @@ def summary(state: PosteriorState) -> "pandas.DataFrame":
 def _errors(
     state: PosteriorState, model: GPModel, owned: slice, trained: list[Hyperparameter]
 ) -> dict[Hyperparameter, Tensor]:
-    """The bias and the standard error of each one's `raw`, stacked."""
+    """Of each one's `raw`, stacked: its bias, its standard error, and Newton's step to these rows' optimum."""
     if not trained:
         return {}
     scale = model.hyperparameters["output_scale"]
@@ -62,7 +64,7 @@ def _errors(
         hyperparameter.fixed = False
         hyperparameter.hold(False)
     state = without_copies(state)[0]
-    information, score = curvature(model, state.dataset, state.groups[owned], trained, state.settings)
+    information, gradient, score = curvature(model, state.dataset, state.groups[owned], trained, state.settings)
 
     free = [torch.ones_like(hyperparameter.raw, dtype=torch.bool) for hyperparameter in trained]
     if scale in trained:  # The kernel's variance already scales the first output.
@@ -70,10 +72,11 @@ def _errors(
     is_free = torch.cat([mask.flatten() for mask in free])
     curvatures, directions = torch.linalg.eigh(information[is_free][:, is_free])
     covariance = directions / curvatures.clamp(min=_FLAT_DEVIATION**-2) @ directions.T
-    errors = information.new_zeros(2, len(information))
-    errors[:, is_free] = torch.stack([-covariance @ score[is_free], covariance.diagonal().sqrt()])
+    step = directions @ (gradient[is_free] @ directions / curvatures).where(curvatures > _LEAST_CURVATURE, 0.0)
+    errors = information.new_zeros(3, len(information))
+    errors[:, is_free] = torch.stack([-covariance @ score[is_free], covariance.diagonal().sqrt(), step])
     parts = errors.split([hyperparameter.raw.numel() for hyperparameter in trained], dim=1)
-    return {parameter: part.reshape(2, *parameter.raw.shape) for parameter, part in zip(trained, parts, strict=True)}
+    return {parameter: part.reshape(3, *parameter.raw.shape) for parameter, part in zip(trained, parts, strict=True)}
 
 
 @torch.no_grad()
@@ -82,11 +85,13 @@ def _interval(hyperparameter: Hyperparameter, errors: Tensor | None) -> tuple[Te
     if errors is None:
         end = torch.full_like(value, math.nan) if hyperparameter.trainable else value
         return end, end
-    bias, deviation = errors
+    bias, deviation, step = errors
     # One Newton step is trusted only so far.
     bias = bias.clamp(-deviation, deviation)
     reach = _HALF_WIDTH_95 * deviation.masked_fill(deviation > _UNBOUNDED_DEVIATION, math.inf)
-    moves = hyperparameter.unit * torch.stack([-reach - bias, reach - bias])
+    # Rows that came after training may put the optimum elsewhere. The interval then reaches around that too.
+    step = step.where(step.abs() > deviation, 0.0)
+    moves = hyperparameter.unit * torch.stack([step.clamp(max=0) - reach - bias, step.clamp(min=0) + reach - bias])
     ends = value + moves if hyperparameter.sign == "any" else value * moves.exp()
     lower, upper = (end.clamp(hyperparameter.low, hyperparameter.high) for end in ends)
     return lower, upper

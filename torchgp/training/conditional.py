@@ -121,11 +121,9 @@ class _Conditional(Objective):
             parts.append(problem.log_likelihood(gram, sums[-1]))
             # On the batch's own rows, so that its sampling error cancels theirs.
             if problem.replicates is None:
-                parts.append(
-                    self.model.likelihood.log_correction(self.groups[number], rows) * (len(problem.x) / len(rows))
-                )
+                parts.append(self.model.training_correction(self.groups[number], rows) * (len(problem.x) / len(rows)))
             else:
-                parts.append(self.model.likelihood.log_correction(self.groups[number], ALL))
+                parts.append(self.model.training_correction(self.groups[number], ALL))
         return -torch.stack(parts).sum() / self.targets
 
     def _batch_sums(self, problem: GaussianProblem, members: Tensor, own: int) -> Tensor:

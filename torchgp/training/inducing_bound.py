@@ -69,7 +69,7 @@ class PointsBound(Objective):
             parts.append(batch_bound(problem, points[number], rows))
             # On the batch's own rows if it can be, so that its sampling error cancels theirs.
             corrected = rows if problem.replicates is None else ALL
-            correction = self.model.likelihood.log_correction(self.groups[number], corrected)
+            correction = self.model.training_correction(self.groups[number], corrected)
             parts.append(correction * len(problem.x) / len(problem.y[corrected]))
         return -torch.stack(parts).sum() / self.targets
 

@@ -88,8 +88,8 @@ class Objective(ABC):
         return problems
 
     def log_correction(self) -> Tensor:
-        """The likelihood's, for all rows."""
-        return torch.stack([self.model.likelihood.log_correction(group) for group in self.groups]).sum()
+        """The model's `training_correction`, for all rows."""
+        return torch.stack([self.model.training_correction(group) for group in self.groups]).sum()
 
     @property
     @abstractmethod
@@ -134,7 +134,7 @@ class Objective(ABC):
             residuals = problem.trend.right_hand_side(problem.x[rows], problem.y[rows])[:, : problem.columns]
             entropy = (0.5 * (2 * math.pi * math.e * residuals.square().mean(0)).log()).sum()
             if not likelihood.linear:
-                entropy -= likelihood.log_correction(self.groups[number], rows) / len(residuals)
+                entropy -= self.model.training_correction(self.groups[number], rows) / len(residuals)
             total += len(problem.x) * entropy.item()
         return total / self.targets
 

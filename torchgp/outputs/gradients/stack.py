@@ -44,8 +44,7 @@ class GradientStack(OutputGroup):
 
 def observed_channels(dataset: Dataset) -> Tensor:
     """(n, D + 1), a mask of the values and derivatives that count."""
-    present = ~torch.cat([dataset.y, dataset.row_data[GRADIENTS]], 1).isnan()
-    return present if dataset.sample_weight is None else present & (dataset.sample_weight[:, None] > 0)
+    return ~torch.cat([dataset.y, dataset.row_data[GRADIENTS]], 1).isnan()
 
 
 def prior_variances(model: GPModel, x: Tensor) -> Tensor:
