@@ -30,7 +30,7 @@ def problem(rows, columns=2, repeats=1):
 def sampled(x, y, kernel=None, mean=0.0, **options):
     gp = tg.GP(kernel or K.Matern(0.3, variance=1.0, nu=1.5), mean=mean, noise_variance=NOISE)
     (group,) = gp.condition(x, y, **options)._state.groups
-    pairs, errors, expected = sample_left_out(group.latent, 200, 0)
+    pairs, errors, expected, _ = sample_left_out(group.latent, 200, 0)
     return pairs.numpy(), (errors * group.latent.scales).numpy(), expected.numpy()
 
 
