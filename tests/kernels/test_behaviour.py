@@ -80,7 +80,7 @@ def test_columns_by_position_and_by_name():
     ids=lambda value: repr(value) if isinstance(value, K.Kernel) else "",
 )
 def test_what_trains(kernel, expected):
-    assert trained(kernel) == expected
+    assert trained(kernel, steps=6) == expected  # A start may be so near the optimum that only Newton improves it.
 
 
 def test_a_string_kernel_trains_its_decay_and_predicts_from_lists_of_str():

@@ -99,8 +99,7 @@ class _Optimiser:
         interval = objective.scoring_interval(variables)
         self.scoring_steps = range(0)
         if interval and limits.first_scoring is not None and variables.suit_newton:
-            # Not at the last step, whose proposal would never be tried.
-            self.scoring_steps = range(limits.first_scoring, limits.steps - 1, interval)
+            self.scoring_steps = range(limits.first_scoring, limits.steps, interval)
         # Steps that go by the information are to be trusted sooner.
         self.calm_steps = _CALM_STEPS // 2 if self.scoring_steps else _CALM_STEPS
 
