@@ -73,3 +73,10 @@ def test_the_summary_after_an_update_reaches_the_new_rows_optimum():
     y = np.sin(6 * x) + np.r_[0.15 * random.normal(size=40), 0.2 * random.normal(size=300)]
     noise = tg.GP().fit(x[:40], y[:40]).update(x[40:], y[40:]).summary().loc["noise_variance"]
     assert noise.lower < tg.GP().fit(x, y).gp.noise_variance < noise.upper
+
+
+def test_a_declared_limit_is_not_taken_for_a_missing_mark():
+    gp = tg.GP(K.Matern(0.3), noise_variance=0.1, mean=0.0)
+    censored = -(np.arange(40) < 5).astype(int)  # Below 9999, which says nothing.
+    posterior = gp.condition(X, np.where(censored, 9999, NOISY), censored=censored)
+    torch.testing.assert_close(posterior.mean(NEW), gp.condition(X[5:], NOISY[5:]).mean(NEW), rtol=0, atol=1e-6)

@@ -5,11 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
 from torchgp.data.frames import with_gaps
+from torchgp.data.row_values import CENSORED
 from torchgp.errors import InputError
 from torchgp.inputs import Data
 from torchgp.parameters import Parametrized
@@ -68,9 +70,11 @@ def refuse_marks(x: Data, y: Data, dataset: Dataset, encoding: TableEncoder | No
             label = f"Column {names[place] if names else place!r} of x"
             _refuse_mark(label, dataset.x[:earlier_rows, place], _array(values), None)
     if y is not None and not isinstance(y, Tensor):
-        for place, targets in enumerate(_array(dataset.y[earlier_rows:]).T):
+        limits = dataset.row_data.get(CENSORED)  # A declared limit repeats, and is no mark.
+        measured = dataset.y if limits is None else dataset.y.masked_fill(limits != 0, torch.nan)
+        for place, targets in enumerate(_array(measured[earlier_rows:]).T):
             label = "y" if dataset.flat else f"Column {dataset.label(dataset.outputs[place])} of y"
-            _refuse_mark(label, dataset.y[:earlier_rows, place], targets, dataset.known_noise_variance)
+            _refuse_mark(label, measured[:earlier_rows, place], targets, dataset.known_noise_variance)
 
 
 def _declared_real(x: Data) -> Collection[str]:
