@@ -14,7 +14,7 @@ from torchgp.operators.states import StateForm
 
 
 class Shift(Kernel):
-    """k = variance · [x ≥ at] [x' ≥ at]: a function that is 0 before `at`, and an unknown constant from there on.
+    """k = variance · 1(x ≥ at) · 1(x′ ≥ at): a function that is 0 before `at`, and an unknown constant from there on.
 
     Of several columns, each must have reached `at`.
 
