@@ -296,3 +296,14 @@ def test_what_does_not_suit_is_refused(options, keywords, message):
     x, y, gradients, _ = problem()
     with pytest.raises(tg.InputError, match=message):
         model(**options).condition(**{"x": x, "y": y, "gradients": gradients} | keywords)
+
+
+def test_the_gradients_of_a_row_without_weight_take_no_part_in_a_fit():
+    x = np.linspace(0, 1, 7)
+    slopes = np.r_[4 * np.cos(4 * x[:-1]), 1e6]
+    options = {"training": tg.Training(steps=5, search=False)}
+    weighted = tg.GP().fit(x, np.sin(4 * x), gradients=slopes, sample_weight=x < 1, **options)
+    without = tg.GP().fit(x[:-1], np.sin(4 * x[:-1]), gradients=slopes[:-1], **options)
+    np.testing.assert_allclose(
+        weighted.gp.gradient_noise_variance.detach(), without.gp.gradient_noise_variance.detach()
+    )
