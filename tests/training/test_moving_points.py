@@ -152,8 +152,7 @@ def test_outputs_with_gaps_share_points_unless_they_are_independent(outputs, tmp
     targets[::7, 1] = np.nan
     posterior = tg.GP().fit(x, targets, outputs=outputs, **MOVING)
     still = tg.GP().fit(x, targets, outputs=outputs, **STILL)
-    moved_error, still_error = (np.nanmean((fit.mean(x).numpy() - targets) ** 2) for fit in (posterior, still))
-    assert moved_error < 0.7 * still_error
+    assert posterior.log_marginal_likelihood > still.log_marginal_likelihood + 10
     posterior.save(tmp_path / "model.tgp")
     later = tg.load(tmp_path / "model.tgp").update(x[:3] + 0.01, targets[1:4])
     points = [posterior.output(output).inducing_points for output in (0, 1)]
@@ -230,15 +229,13 @@ def test_rows_that_explain_enough_stay():
     assert are_rows(posterior.inducing_points, x).all()
 
 
-def test_far_too_few_points_give_intervals_of_the_right_width():
-    random = np.random.default_rng(2)
-    x = random.random((900, 3))
-    y = np.cos(x @ random.normal(0, 3, (3, 6)) + np.arange(6)).sum(1) + 0.05 * random.normal(size=900)
-    training = tg.Training("neighbours", steps=40, neighbours=8, group_neighbours=0, search=False)
-    posterior = tg.GP().fit(x[:500], y[:500], approximation=Inducing(8), training=training)
-    found = posterior.predict(x[500:])
-    squares = (y[500:] - found.mean.numpy()) ** 2
-    assert 0.8 < np.sqrt(np.mean(squares / found.observed_variance.numpy())) < 1.2
+def test_the_neighbours_objective_keeps_its_hyperparameters():
+    x, y = waves()
+    training = tg.Training("neighbours", steps=30, neighbours=8, group_neighbours=0, rescale=False)
+    moved, still = (tg.GP().fit(x, y, **options | {"training": training}) for options in (MOVING, STILL))
+    assert torch.equal(moved.gp.kernel.lengthscale, still.gp.kernel.lengthscale)
+    assert moved.gp.noise_variance == still.gp.noise_variance
+    assert moved.log_marginal_likelihood > still.log_marginal_likelihood
 
 
 @pytest.mark.parametrize("also_a_number", [False, True])

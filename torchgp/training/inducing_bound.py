@@ -19,7 +19,7 @@ from torchgp.model.model import GPModel
 from torchgp.operators.distances import ALL
 from torchgp.operators.fused.choice import fuse
 from torchgp.runtime.blas import flush
-from torchgp.runtime.cholesky import cholesky, try_cholesky
+from torchgp.runtime.cholesky import cholesky
 from torchgp.runtime.context import ContextFunction
 from torchgp.runtime.memory import spans
 from torchgp.runtime.randomness import Random
@@ -28,9 +28,6 @@ from torchgp.training.objectives import Objective
 _LEAST_NOISE = 1e-10
 """As a share of the prior variance. The bound divides by the noise."""
 _PANEL = 128
-_MOST_HALVINGS = 6
-_CLEAR_GAIN = 0.05
-"""In nats a row."""
 
 
 class PointsBound(Objective):
@@ -96,39 +93,6 @@ class PointsBound(Objective):
             left = variances * (1 - 2 * basis.nugget) - basis.features(batch.x).square().sum(1)
             shares.append((left / _floored(batch.noise, variances)).mean().item())
         return max(shares)
-
-    @torch.no_grad()
-    def best_noise_factor(self) -> float:
-        """On the noise, for the best predictions of rows that are left out. It is 1 unless that clearly gains.
-
-        The bound's noise covers k − Q, which a prediction adds again. With far too few points that is much.
-        """
-        factors = 2 ** -torch.arange(0, _MOST_HALVINGS, 0.25, dtype=torch.float64, device=self.device)
-        scores = [
-            _left_out_scores(problem, self.points(), self._rows(number, self.judged), factors)
-            for number, problem in enumerate(self.problems())
-        ]
-        total = torch.stack(scores).mean(0)
-        return factors[total.argmax()].item() if total.max() - total[0] > _CLEAR_GAIN else 1.0
-
-
-def _left_out_scores(problem: GaussianProblem, points: Tensor, rows: Tensor, factors: Tensor) -> Tensor:
-    """For each factor on the noise, these rows' mean log density given the others among them, less a constant."""
-    batch = problem.unique_rows(rows)
-    variances = problem.kernel.diagonal(batch.x)
-    noise = _floored(batch.noise, variances)[:, None]
-    features = Nystrom.at(problem.kernel, points).features(batch.x)
-    omitted = (variances[:, None] - features.square().sum(1, keepdim=True)).clamp(min=0) / noise
-    targets, basis = problem.trend.right_hand_side(batch.x, batch.y).tensor_split([problem.columns], 1)
-    design = torch.cat([features, basis], 1) / noise.sqrt()
-    precision = design.T @ design
-    precision.diagonal().mul_(1 + _LEAST_NOISE).add_(torch.cat([torch.ones_like(features[0]), problem.trend.precision]))
-    design = torch.linalg.solve_triangular(try_cholesky(precision).root.T, design, upper=True, left=False)
-    kept = 1 - design.square().sum(1, keepdim=True)
-    targets = targets / noise.sqrt() / problem.scales
-    squares = ((targets - design @ (design.T @ targets)) / kept).square().mean(1, keepdim=True)
-    predicted = factors / kept + omitted
-    return -(squares / predicted + predicted.log()).mean(0) / 2
 
 
 def _floored(noise: Tensor, variances: Tensor) -> Tensor:

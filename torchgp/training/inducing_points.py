@@ -96,7 +96,7 @@ def move_points(
     deadline = time.monotonic() + (options.time_limit or math.inf) - history.seconds
     groups = [refined(model, group, settings, _REFINING_PASSES) for group in groups]
     bound = PointsBound(model, groups, settings, min(rows, affordable, max(_SMALL_BATCH, _LAST_BATCH * solver.points)))
-    jointly = noise_floor is not None and _trains_jointly(model, history)
+    jointly = noise_floor is not None and _trains_jointly(model, options, history)
     before = Setting(model)
     try:
         with repeated(solver.moving_steps()):
@@ -120,14 +120,14 @@ def _can_move(model: GPModel, groups: list[Dataset], solver: Inducing) -> bool:
     return True
 
 
-def _trains_jointly(model: GPModel, history: History) -> bool:
+def _trains_jointly(model: GPModel, options: Training, history: History) -> bool:
     """Whether the hyperparameters may follow the bound too.
 
     If the noise cannot grow to cover what the points leave unexplained, the bound shrinks the kernel's variance
     instead, so then they follow it only if they already did, and never without noise. Tied lengthscales would
     overfit without their prior.
     """
-    if history.tying is not None or not model.noise_variance:
+    if history.tying is not None or options.objective == "neighbours" or not model.noise_variance:
         return False
     return model.noise_level.trainable or history.objective == Inducing.name
 
@@ -169,19 +169,8 @@ class _Mover:
         if self.noise_floor is not None and stop is None:
             ended = Stop(StopReason.SCHEDULE_ENDED)
             warn_of_poor_run(Run(bound, variables, descent, ended, Setting(bound.model)), ended)
-            self._calibrate_noise(variables)
         learnt = replace(self.solver, points=bound.points().detach().clamp(*self.domain), steps=None)
         return Moved(learnt, _with_stage(history, bound.name, descent))
-
-    def _calibrate_noise(self, variables: Variables) -> None:
-        """The kernel stays as it is, since far from the data its variance is the right one."""
-        bound = self.bound
-        noise = bound.model.noise_level
-        is_plain = all(problem.noise.proportional and problem.replicates is None for problem in bound.problems())
-        is_gaussian = bound.model.likelihood.variational(bound.groups[0]) is None
-        if noise.trainable and is_plain and is_gaussian:
-            factor = self._agreed(bound.guarded(bound.best_noise_factor))
-            noise.restart((noise.value.detach() * factor).clamp(min=variables.least(noise)))
 
     def _agreed(self, value: float) -> float:
         """Ranks must take the same turns."""
