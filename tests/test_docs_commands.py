@@ -46,6 +46,9 @@ def files(tmp_path, monkeypatch, random):
     for part in "train", "test":
         x = random.normal(size=100)
         pd.DataFrame({"x": x, "y": np.sin(x) + random.normal(0, 0.1, 100)}).to_csv(f"kin40k/{part}.csv.gz", index=False)
+    for name in "districts.csv", "towns.csv":
+        rows = pd.DataFrame({"east": random.random(40), "people": random.integers(500, 5000, 40)})
+        rows.assign(cases=random.poisson(rows.people * rows.east / 200)).to_csv(name, index=False)
     day = np.arange(400) / 48
     depth = np.sin(2 * np.pi * day / 0.5175) + random.normal(0, 0.05, 400)
     pd.DataFrame({"day": day, "depth": depth}).to_csv("series/tide.csv.gz", index=False)

@@ -63,13 +63,14 @@ def answers(name, device, path):
     prediction, given = posterior.predict(z), {"solver", "approximation", "known_noise_variance"} & set(options)
     results = [prediction.mean, prediction.interval()[1], *torch.autograd.grad(prediction.variance.sum(), z)]
     z = z.detach()
+    served = y[:, 0] if name == "independent" else y  # The model keeps the first output's values.
     results += [
         tg.load(path, device=device).predict(z).observed_variance,
         posterior.log_marginal_likelihood,
         posterior.leave_one_out().mean,
         posterior.latent.joint(z.view(2, 2, -1)).covariance_matrix,
         posterior.update(z, np.nan_to_num(y[:4]), known_noise_variance=options.get("known_noise_variance")).mean(z),
-        gp.log_marginal_likelihood(x, y, device=device, **{key: options[key] for key in given}),
+        gp.log_marginal_likelihood(x, served, device=device, **{key: options[key] for key in given}),
     ]
     assert {one.device.type for one in results} == {device}
     results[-1].backward()
@@ -78,7 +79,9 @@ def answers(name, device, path):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_fitting_predicting_and_saving(name, tmp_path):
+def test_fitting_predicting_and_saving(name, tmp_path, monkeypatch):
+    # Only a CPU takes Newton's steps, and both sides must take the same ones.
+    monkeypatch.setattr("torchgp.training.objectives.FullLikelihood.scoring_interval", lambda *_: None)
     with pretend():
         found = answers(name, "cuda", tmp_path / "device.tgp")
     for ours, expected in zip(found, answers(name, "cpu", tmp_path / "host.tgp"), strict=True):

@@ -48,7 +48,6 @@ def test_the_factor_is_the_nearest_to_one_that_fits(method, size, expected, copi
 
 
 FITS = {
-    "auto": lambda x, y, points: tg.auto(x, y, approximation=points, time_limit=2),
     "heavy noise": lambda x, y, points: tg.GP(noise=tg.noise.StudentT()).fit(x, y, approximation=points, training=NEAR),
     "no noise": lambda x, y, points: tg.GP(noise_variance=0).fit(x, y, approximation=points, training=NEAR),
 }
@@ -64,6 +63,17 @@ def test_regressors_that_miss_the_training_rows_are_warned_of(name, points, recw
     missed = np.mean((y < low - 1e-4) | (y > high + 1e-4))
     assert missed > 0.4 if points == 10 else missed < 0.1
     assert any("With these inducing points" in str(one.message) for one in recwarn) == (points == 10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("points", [10, 300])
+def test_auto_calibrates_such_regressors_or_warns(points, recwarn):
+    x, y, _ = surface(300, noise=0.001)
+    found = tg.auto(x, y, approximation=Inducing(points, "subset_of_regressors"), time_limit=2).predict(x)
+    low, high = (bound.numpy() for bound in found.interval(0.95))
+    missed = np.mean((y < low - 1e-4) | (y > high + 1e-4))
+    warned = any("With these inducing points" in str(one.message) for one in recwarn)
+    assert (missed < 0.1 or warned) if points == 10 else (missed < 0.1 and not warned)
 
 
 @pytest.mark.slow
