@@ -53,13 +53,14 @@ class Vecchia(Solver):
             check_count("prediction_neighbours", self.prediction_neighbours)
 
     @property
-    def _local_rows(self) -> int:
+    def local_rows(self) -> int:
+        """`prediction_neighbours`, with its default settled."""
         return self.prediction_neighbours or 4 * self.neighbours
 
     def cost(self, system: System) -> Cost:
         n, m = system.rows, min(self.neighbours + 1, system.rows)
         flops, entries = n * (m**3 + 2e4 * m), 4 * n * m**2
-        local = min(self._local_rows, n)
+        local = min(self.local_rows, n)
         seconds = system.seconds(flops, entries) * (4 if system.gradient else 1)
         seconds += system.variances * system.seconds(2 * local**3, 3 * local**2)
         return Cost(
@@ -72,10 +73,10 @@ class Vecchia(Solver):
         job = f"Vecchia's approximation of {system.rows:,} rows"
         system.require(self.cost(system).memory, job, f"Use fewer neighbours, or raise {Option('memory_limit')}.")
         neighbours = min(self.neighbours, max(1, system.rows - 1))
-        return SparsePrecision(system, neighbours, LocalRegressions(system, self._local_rows))
+        return SparsePrecision(system, neighbours, LocalRegressions(system, self.local_rows))
 
     def posterior_mean(self, system: System, tensors: dict[str, Tensor]) -> PosteriorMean:
-        return LocalMean(LocalRegressions(system, self._local_rows), tensors["targets"])
+        return LocalMean(LocalRegressions(system, self.local_rows), tensors["targets"])
 
 
 class SparsePrecision(Factorization):

@@ -67,14 +67,21 @@ class RowGroups:
         self.centres = NeighbourSearch(None, (points[self.groups] * present).sum(1) / present.sum(1).clamp(min=1))
         self.remoteness = remoteness(kernel, x)
 
-    def members(self, numbers: Tensor, count: int) -> Tensor:
-        """For these groups, the `count` rows of earlier groups that are nearest to any member; then the members."""
+    def members(self, numbers: Tensor, count: int, surrounding: bool = False) -> Tensor:
+        """For these groups, the `count` rows of earlier groups that are nearest to any member; then the members.
+
+        The `surrounding` rows are those of all other groups, earlier or later.
+        """
         own = self.groups[numbers]
         near = min(len(self.groups) - 1, -(-_CANDIDATES * count // own.shape[1]))
         if not near:
             return own
-        earlier = self.centres.before(numbers, near)
-        candidates = self.groups[earlier].masked_fill_(earlier[..., None] < 0, -1).flatten(1)
+        if surrounding:
+            others = self.centres.before(numbers, near + 1, limit=len(self.groups))
+            others = others.masked_fill(others == numbers[:, None], -1)
+        else:
+            others = self.centres.before(numbers, near)
+        candidates = self.groups[others].masked_fill_(others[..., None] < 0, -1).flatten(1)
         distances = torch.empty(candidates.shape, dtype=torch.float64, device=own.device)
         rows = own.where(own >= 0, own[:, -1:])
         for batch in chunks(len(own), candidates[0].numel() * own.shape[1], own.device):
