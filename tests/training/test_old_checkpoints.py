@@ -57,6 +57,16 @@ def test_a_new_checkpoint_holds_its_starting_values():
     assert resumed.gp.kernel.lengthscale == whole.gp.kernel.lengthscale
 
 
+def test_a_descent_that_started_again_is_not_taken_for_ended(monkeypatch):
+    monkeypatch.setattr("torchgp.training.loop._CHECKPOINT_SECONDS", -1)
+    of_other_rows = []
+    tg.GP().fit(TIMES, 2 * TARGETS + TIMES, checkpoint=of_other_rows.append)
+    states = []
+    with pytest.warns(tg.TorchGPWarning, match="starts again"):
+        whole = tg.GP().fit(TIMES, TARGETS, resume=of_other_rows[-1], checkpoint=states.append)
+    assert tg.GP().fit(TIMES, TARGETS, resume=states[1]).history.losses == whole.history.losses
+
+
 if __name__ == "__main__":
     FIXTURES.mkdir()
     ends = {}

@@ -32,10 +32,15 @@ class Checkpoints:
             self.state.update(tensors)
             self.callback(dict(self.state))
 
+    def drop(self, name: str) -> None:
+        """Take the section of this name out of the state."""
+        self.state = {key: tensor for key, tensor in self.state.items() if not key.startswith(f"{name}.")}
+
     def section(self, name: str) -> "Checkpoints":
         """The part of the state that belongs to one of several trainings."""
 
         def save_section(tensors: dict[str, Tensor]) -> None:
+            self.drop(name)
             self.save({f"{name}.{key}": tensor for key, tensor in tensors.items()})
 
         section = copy.copy(self)

@@ -24,10 +24,12 @@ def resumes_format_1(checkpoints: Checkpoints, objective: Objective) -> bool:
     variables = Variables(objective.model, 0.0)
     descent = Descent.restore({key.removeprefix("0."): value for key, value in state.items()}, variables.read())
     variables.write(descent.best)
-    loss = objective.assess() - variables.log_prior().item() / objective.targets
+    loss = objective.assess_with_prior(variables)
     origin.restore()
     if abs(loss - descent.best_loss) <= 1e-6 + 2 * objective.slack:
-        checkpoints.state = {f"run.{key}": value for key, value in state.items()}
+        # The old keys stay, to mark the format. Any of today's are of a later step.
+        renamed = {f"run.{key}": value for key, value in state.items() if not key.startswith("run.")}
+        checkpoints.state = renamed | state
         return True
     warn("This checkpoint began from other starting values than fit takes today, so training starts again.")
     checkpoints.state = {}
