@@ -1,5 +1,6 @@
 """The record of training that a posterior carries."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -169,7 +170,7 @@ class History:
     objective: str
     losses: tuple[float, ...] = field(repr=False)
     stop: Stop
-    seconds: float
+    seconds: float = 0.0
     failed_steps: int = 0
     rescaling: float = 1.0
     tying: float | None = None
@@ -187,6 +188,14 @@ class History:
         """Whether Ctrl-C ended the training."""
         return self.stop.reason is StopReason.INTERRUPTED
 
+    def with_stage(self, name: str, losses: Sequence[float]) -> "History":
+        """A copy with one more of the `stages`, whose losses follow those so far."""
+        return replace(self, losses=(*self.losses, *losses), stages=(*self.stages, (name, len(self.losses))))
+
+    def then(self, objective: str, losses: Sequence[float]) -> "History":
+        """`with_stage`, for a stage that `objective` names too."""
+        return replace(self.with_stage(objective, losses), objective=f"{self.objective} then {objective}")
+
     def to_json(self) -> dict[str, Any]:
         values = asdict(replace(self, choice=None))
         del values["stop"]
@@ -198,6 +207,6 @@ class History:
         values["stop"] = Stop.from_stored(values.pop("stop_reason"))
         values["losses"] = tuple(values["losses"])
         values["stages"] = tuple((name, steps) for name, steps in values.get("stages", ()))
-        if choice := values.get("choice"):
-            values["choice"] = Choice.from_json(choice)
+        if values.get("choice"):
+            values["choice"] = Choice.from_json(values["choice"])
         return cls(**values)

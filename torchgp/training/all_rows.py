@@ -16,7 +16,7 @@ from torchgp.operators.fused.choice import fused_flops
 from torchgp.operators.neighbours import nearest, ordered_members, search_flops
 from torchgp.parameters import snapshot
 from torchgp.runtime.randomness import Random
-from torchgp.training.conditional import conditional_sums
+from torchgp.training.conditional import conditional_sums, each_once
 from torchgp.training.objectives import Objective
 from torchgp.training.variables import Variables
 
@@ -92,17 +92,9 @@ class AllRows(Objective):
         queries, rows = x.tensor_split([len(x) // 16 + 1])
         if not len(rows):
             return False
-        old, new = (
-            nearest(kernel, rows, queries, self.neighbours) for kernel in (self.searched_kernel, self.model.kernel)
-        )
+        old = nearest(self.searched_kernel, rows, queries, self.neighbours)
+        new = nearest(self.model.kernel, rows, queries, self.neighbours)
         return (old[:, None] == new[..., None]).any(2).double().mean().item() < _LEAST_KEPT_SHARE
-
-    def assessed_rows(self, number: int) -> slice:
-        return slice(None)
-
-    @torch.no_grad()
-    def assess(self) -> float:
-        return self.loss(0).item()
 
     def loss(self, step: int) -> Tensor:
         total = self.log_correction()
@@ -176,8 +168,7 @@ class AllRows(Objective):
     def _conditionals(self, samples: list[_Sampled]) -> list[_Conditionals]:
         found = []
         for problem, (members, _) in zip(self.problems(), samples, strict=True):
-            rows, places = neighbourhoods.without_padding(members).unique(return_inverse=True)
-            places = places.masked_fill(members < 0, -1)
+            rows, places = each_once(members)
             gathered = problem.unique_rows(rows)
             regressions = neighbourhoods.regressions(
                 problem.kernel, gathered.x, gathered.noise, members.shape[1], rows=problem.unique_count

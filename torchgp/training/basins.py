@@ -11,13 +11,12 @@ from torchgp.hyperparameter import Hyperparameter
 from torchgp.model.model import GPModel
 from torchgp.parameters import hyperparameters_of
 from torchgp.records import StopReason
-from torchgp.runtime.randomness import Random
 from torchgp.training.objectives import Objective
 from torchgp.training.run_warnings import has_failed, like_noise
 from torchgp.training.runs import Run, Runs
 from torchgp.training.sample import SAMPLE_ROWS, Sample
 from torchgp.training.search import Candidate, finer, other_units, overlooked, search
-from torchgp.training.start import Forget, Setting, Start, start_afresh
+from torchgp.training.start import Forget, Setting, Start, start_afresh, trainable_of
 from torchgp.training.tying import tie
 
 _EXTRA_SEARCHES = 2
@@ -53,8 +52,7 @@ class Basins:
         return self.runs.best()
 
     def _search_and_descend(self, dataset: Dataset, start: Start) -> None:
-        trainable = [parameter for parameter in hyperparameters_of(self.model).values() if parameter.trainable]
-        given = [parameter for parameter in trainable if parameter not in start.free]
+        given = [parameter for parameter in trainable_of(self.model) if parameter not in start.free]
         was_trained = any(parameter.trained for parameter in given)
         searches = search(self.model, self.group, start.free, self.seed, self.old)
         self._attempt_basins(searches)
@@ -66,12 +64,12 @@ class Basins:
             self._search_again(finer)
             self._restart_if_failed()
 
-    def _attempt(self, setting: Setting, scatter: Random | None = None) -> None:
-        self.runs.attempt(tie(self.objective, self.tied), setting, scatter)
+    def _attempt(self, setting: Setting, restart: int | None = None) -> None:
+        self.runs.attempt(tie(self.objective, self.tied), setting, restart)
 
     def _restart(self, origin: Setting, numbers: range) -> None:
         for restart in numbers:
-            self._attempt(origin, Random(self.seed * 2**32 + restart + 1, self.group.x.device))
+            self._attempt(origin, restart)
 
     def _attempt_basins(self, searches: list[list[Candidate]]) -> None:
         """Descend the best of each search, and those that are close to it. Few rows have more basins, and cost less."""
@@ -116,7 +114,6 @@ class Basins:
             return -math.inf if self.options.thorough else math.inf
         free = list(hyperparameters_of(self.model).values())
         sample = Sample(self.model, self.group, free, self.seed, plain=self.old)
-        sample.refresh()
         return max(sample.judge(rescale).score for rescale in (False, True))
 
     def _search_again(self, find_start: Callable[[GPModel, Dataset, int], Setting | None]) -> None:

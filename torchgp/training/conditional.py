@@ -15,7 +15,6 @@ from torchgp.gaussian.settings import SolveSettings
 from torchgp.gaussian.trend import Trend
 from torchgp.model.model import GPModel
 from torchgp.operators import neighbourhoods
-from torchgp.operators.distances import ALL
 from torchgp.operators.groups import RowGroups
 from torchgp.operators.neighbours import NeighbourSearch
 from torchgp.runtime.randomness import Random
@@ -34,11 +33,24 @@ class _Batch(NamedTuple):
     members: Tensor
 
 
+class Gathered(NamedTuple):
+    """The unique inputs that some neighbourhoods read, and their members' `places` among those rows."""
+
+    rows: Tensor
+    places: Tensor
+
+
+def each_once(members: Tensor) -> Gathered:
+    """A row that is in many neighbourhoods is then read once. That makes the host wait for a GPU."""
+    rows, places = neighbourhoods.without_padding(members).unique(return_inverse=True)
+    return Gathered(rows, places.masked_fill(members < 0, -1))
+
+
 def conditional_sums(trend: Trend, rhs: Tensor, members: Tensor, weights: Tensor) -> Tensor:
     """What neighbourhoods with these `weights` add to the gram of rhsᵀ A⁻¹ rhs and to log |A|, as one vector."""
-    own = weights.shape[2]
+    unit_size = weights.shape[2]
     errors = neighbourhoods.errors(weights, members, rhs)
-    precisions = weights[:, -own:].diagonal(dim1=1, dim2=2).masked_fill(members[:, -own:] < 0, 1)
+    precisions = weights[:, -unit_size:].diagonal(dim1=1, dim2=2).masked_fill(members[:, -unit_size:] < 0, 1)
     return torch.cat([trend.gram(errors, errors).flatten(), -2 * precisions.log().sum()[None]])
 
 
@@ -119,25 +131,25 @@ class _Conditional(Objective):
                 ridge = 1e-10 * gram.detach()[0, problem.columns :].max() * torch.ones_like(problem.trend.precision)
                 gram = gram + torch.nn.functional.pad(ridge.diag(), (problem.columns, 0, 1, 0))
             parts.append(problem.log_likelihood(gram, sums[-1]))
-            # On the batch's own rows, so that its sampling error cancels theirs.
-            if problem.replicates is None:
-                parts.append(self.model.training_correction(self.groups[number], rows) * (len(problem.x) / len(rows)))
-            else:
-                parts.append(self.model.training_correction(self.groups[number], ALL))
+            parts.append(self.batch_correction(number, rows))
         return -torch.stack(parts).sum() / self.targets
 
-    def _batch_sums(self, problem: GaussianProblem, members: Tensor, own: int) -> Tensor:
+    def gather(self, members: Tensor) -> Gathered:
+        places = torch.arange(members.numel(), device=self.device).view_as(members)
+        return Gathered(neighbourhoods.without_padding(members).flatten(), places.masked_fill(members < 0, -1))
+
+    def _batch_sums(self, problem: GaussianProblem, members: Tensor, unit_size: int) -> Tensor:
         """`conditional_sums` over all the ranks. Only the members' rows are read, so n does not matter."""
         ranks = self.settings.ranks
         trend = problem.trend
         sums = problem.y.new_zeros((problem.columns + trend.unknowns) * (1 + trend.unknowns) + 1).requires_grad_()
         if len(members):
             width = members.shape[1]
-            gathered = problem.unique_rows(neighbourhoods.without_padding(members).flatten())
+            rows, places = self.gather(members)
+            gathered = problem.unique_rows(rows)
             rhs = trend.right_hand_side(gathered.x, gathered.y)
-            places = torch.arange(members.numel(), device=self.device).view_as(members).masked_fill(members < 0, -1)
             regressions = neighbourhoods.regressions(
-                problem.kernel, gathered.x, gathered.noise, width, own, problem.unique_count
+                problem.kernel, gathered.x, gathered.noise, width, unit_size, problem.unique_count
             )
             for span in regressions.batches(len(members), width):
                 sums = sums + conditional_sums(trend, rhs, places[span], regressions.weights(places[span]))

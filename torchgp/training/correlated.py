@@ -25,7 +25,6 @@ from torchgp.training.run_warnings import warn_if_cut_short, warn_of_limit
 from torchgp.training.runs import Runs
 from torchgp.training.shared import Outcome, train_shared, training_rows
 from torchgp.training.stages import first_objective, later_stages, with_dense_rows
-from torchgp.training.start import forget_hints
 from torchgp.training.variables import Variables
 
 _RIDGE = 1e-14
@@ -51,18 +50,15 @@ def train_correlated(
     outputs = start_covariances(model, independent, kernel_factor, dataset, options)
     time_left = options.time_limit and max(1e-3, options.time_limit - (time.perf_counter() - began))
     runs = Runs(0.0, replace(options, time_limit=time_left), checkpoints.section("together"))
-    try:
-        if outputs and options.step_limit and not history.interrupted:
-            with _holding_tied_lengthscales(model, history):
-                history = _train_together(model, dataset.columns(outputs), settings, runs, history)
-    finally:
-        forget_hints(model)
+    if outputs and options.step_limit and not history.interrupted:
+        with _holding_tied_lengthscales(model, history):
+            history = _train_together(model, dataset.columns(outputs), settings, runs, history)
     for matrix in model.output_matrices():
         matrix.restart(_with_given_correlations(matrix.value.detach(), matrix.start, outputs))
         matrix.unit = matrix.unit.new_ones(())
     if history.losses:
         _widen_scarce_outputs(model, dataset, outputs)
-    return Outcome(replace(history, seconds=time.perf_counter() - began))
+    return Outcome(history)
 
 
 @torch.no_grad()
@@ -130,31 +126,20 @@ def _train_together(model: GPModel, dataset: Dataset, settings: SolveSettings, r
     groups = [stacked.dataset]
     settings = with_dense_rows(settings, dataset.x.device, runs.checkpoints.state)
     first = first_objective(stacked.model, groups, settings, options)
-    path = [runs.go_on(runs.descend(first, options.learning_rate, options.step_limit))]
+    path = [runs.go_on(runs.descend(first))]
     for stage in later_stages(first, groups, settings, options, runs.checkpoints):
         if runs.stopped:
             break
         path.append(runs.go_on(runs.refine(*stage)))
-    last = path[-1]
     warn_of_limit(model, path[0].stop, options)
-    warn_if_cut_short(last.stop)
-    for parameter in last.variables.named.values():
-        parameter.trained = True
+    warn_if_cut_short(path[-1].stop)
 
     offset = stacked.log_correction().item() / first.targets
-    losses = list(before.losses)
-    stages = list(before.stages)
+    names = " then ".join(run.objective.name for run in path)
+    history = replace(before, objective=f"{before.objective} then correlated {names}")
     for run in path:
-        stages.append((f"correlated {run.objective.name}", len(losses)))
-        losses += [loss - offset for loss in run.descent.losses]
-    return replace(
-        before,
-        objective=f"{before.objective} then correlated {' then '.join(run.objective.name for run in path)}",
-        losses=tuple(losses),
-        stop=last.stop,
-        failed_steps=before.failed_steps + runs.failed_steps,
-        stages=tuple(stages),
-    )
+        history = history.with_stage(f"correlated {run.objective.name}", [loss - offset for loss in run.descent.losses])
+    return runs.conclude(history, path[-1])
 
 
 def _with_given_correlations(trained: Tensor, start: Tensor, outputs: list[int]) -> Tensor:

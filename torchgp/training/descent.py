@@ -21,6 +21,7 @@ _MOMENTUM = 0.75
 _SQUARE_MOMENTUM = 0.95
 _LONGEST_STEP = 2.0
 _DAMPINGS = 100
+_WARMING_STEPS = 5
 
 
 @dataclass
@@ -53,7 +54,8 @@ class Descent:
         return cls(point, point, zeros, zeros, zeros, zeros, point.new_zeros(0, 0), rate)
 
     def tensors(self) -> dict[str, Tensor]:
-        return {name: torch.as_tensor(v, dtype=torch.float64, device=CPU).clone() for name, v in vars(self).items()}
+        values = vars(self).items()
+        return {name: torch.as_tensor(value, dtype=torch.float64, device=CPU).clone() for name, value in values}
 
     @classmethod
     def restore(cls, tensors: dict[str, Tensor], like: Tensor) -> "Descent":
@@ -64,7 +66,7 @@ class Descent:
             int: int,
             float: float,
         }
-        return cls(**{f.name: convert.get(f.type, Tensor.tolist)(tensors[f.name]) for f in fields(cls)})
+        return cls(*(convert.get(entry.type, Tensor.tolist)(tensors[entry.name]) for entry in fields(cls)))
 
     def _gradient_size(self) -> Tensor:
         return (self.square / (1 - _SQUARE_MOMENTUM**self.age)).sqrt() + 1e-6
@@ -74,14 +76,19 @@ class Descent:
         self.momentum = self.momentum.lerp(gradient, 1 - _MOMENTUM)
         self.square = self.square.lerp(gradient.square(), 1 - _SQUARE_MOMENTUM)
         move = self.rate * variables.rates * self.momentum / (1 - _MOMENTUM**self.age) / self._gradient_size()
-        self.point = (self.point - move).clamp(variables.low, variables.high)
+        self.point = variables.clamp(self.point - move)
         self.total = self.total + self.point
+
+    def schedule(self, rate: float, falling: float) -> None:
+        """For a set number of steps: warm up to `rate`, keep under `falling` times that, and halve at each failure."""
+        self.rate = rate * min(1, (self.age + 1) / _WARMING_STEPS, falling) / 2**self.failures
 
     def go_back(self, factor: float) -> None:
         """Start again from the best point, with shorter steps."""
         self.point = self.best
         self.rate *= factor
-        self.age = self.waited = 0
+        self.age = 0
+        self.waited = 0
         self.momentum = self.square = self.total = torch.zeros_like(self.point)
 
     @property
@@ -125,7 +132,7 @@ class Descent:
         free = self._free(variables)
         move = (self.inverse_hessian @ self.slope.where(free, 0.0)).where(free, 0.0)
         move = move * (self.rate / move.abs().max()).nan_to_num(0.0).clamp(max=1)
-        self.point = (self.best - move).clamp(variables.low, variables.high)
+        self.point = variables.clamp(self.best - move)
 
     def refuse(self) -> None:
         self.rate = (self.point - self.best).abs().max().item() / 3

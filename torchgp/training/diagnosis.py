@@ -132,7 +132,7 @@ def _miscalibrated(errors: Tensor) -> _Fault | None:
     if not (too_narrow or too_wide):
         return None
     return _Fault(
-        f"The intervals are too {'narrow' if missed > 0.05 else 'wide'}: those of 95% cover {1 - missed:.0%} of "
+        f"The intervals are too {'narrow' if too_narrow else 'wide'}: those of 95% cover {1 - missed:.0%} of "
         f"the rows, and those of 50% cover {central:.0%}.",
         f"Let the noise and the kernel's variance train, check any known noise, or try {_VARYING} or a transform of y.",
     )

@@ -1,6 +1,5 @@
 """Training on values and gradients together, by their exact likelihood."""
 
-import time
 from dataclasses import replace
 
 import torch
@@ -14,7 +13,6 @@ from torchgp.hyperparameter import Hyperparameter
 from torchgp.model.model import GPModel
 from torchgp.outputs.gradients.layout import require_derivatives
 from torchgp.outputs.gradients.stack import observed_channels, prior_variances, stack
-from torchgp.parameters import hyperparameters_of
 from torchgp.records import History, Stop, StopReason
 from torchgp.runtime.randomness import Random
 from torchgp.training.checkpoints import Checkpoints
@@ -24,7 +22,7 @@ from torchgp.training.run_warnings import warn_if_cut_short, warn_of_limit
 from torchgp.training.runs import Runs
 from torchgp.training.search import search
 from torchgp.training.shared import NOISE_FLOOR, Outcome
-from torchgp.training.start import Forget, Setting, Start, forget_hints, start_afresh, start_from_data
+from torchgp.training.start import Forget, Setting, Start, start_afresh, start_from_data, trainable_of
 from torchgp.training.variables import Variables
 
 # Numbers of values and derivatives. A neighbour likelihood would not do, since one row fills a neighbourhood.
@@ -55,28 +53,17 @@ class _JointLikelihood(FullLikelihood):
 def train_with_gradients(
     model: GPModel, dataset: Dataset, settings: SolveSettings, options: Training, checkpoints: Checkpoints
 ) -> Outcome:
-    began = time.perf_counter()
     require_derivatives(model, dataset.x)
     if model.gradient_noise_variance is None:
         model.gradient_noise_variance = True
     dataset = dataset.informative()
     start = start_from_data(model, dataset)
     _start_gradient_noise(model, dataset)
-    try:
-        if options.step_limit and len(dataset.x) > 1 and Variables(model, 0.0).tensors:
-            runs = Runs(NOISE_FLOOR * start.variance, options, checkpoints)
-            history = _descend(model, dataset, start, settings, runs)
-        else:
-            history = History(
-                "exact",
-                (),
-                Stop(StopReason.NOTHING_TO_TRAIN, ": one row, no steps, or no free hyperparameter"),
-                0.0,
-                starts=0,
-            )
-    finally:
-        forget_hints(model)
-    return Outcome(replace(history, seconds=time.perf_counter() - began))
+    if not (options.step_limit and len(dataset.x) > 1 and Variables(model, 0.0).tensors):
+        stop = Stop(StopReason.NOTHING_TO_TRAIN, ": one row, no steps, or no free hyperparameter")
+        return Outcome(History("exact", (), stop, starts=0))
+    runs = Runs(NOISE_FLOOR * start.variance, options, checkpoints)
+    return Outcome(_descend(model, dataset, start, settings, runs))
 
 
 def _descend(model: GPModel, dataset: Dataset, start: Start, settings: SolveSettings, runs: Runs) -> History:
@@ -89,26 +76,19 @@ def _descend(model: GPModel, dataset: Dataset, start: Start, settings: SolveSett
     for setting in starts:
         runs.attempt(objective, setting)
     for restart in range(options.restarts):
-        runs.attempt(objective, starts[0], Random(settings.seed * 2**32 + restart + 1, dataset.x.device))
+        runs.attempt(objective, starts[0], restart)
     attempts = len(runs.ended)
     last = runs.go_on(runs.best())
-    losses = list(last.descent.losses)
-    stages = []
+    history = History(last.objective.name, tuple(last.descent.losses), last.stop, starts=attempts)
     if len(rows.x) < len(dataset.x) and not runs.stopped:
         rows = dataset if options.objective == "full" else _some_rows(dataset, _FOR_FINISH, settings.seed)
-        stages.append(("more rows", len(losses)))
         last = runs.refine(_JointLikelihood(model, rows, settings), options.learning_rate / 2, options.step_limit)
-        losses += last.descent.losses
-    stop = Stop(StopReason.INTERRUPTED) if runs.interrupted else last.stop
-    warn_of_limit(model, stop, options)
-    warn_if_cut_short(stop)
-    for parameter in last.variables.named.values():
-        parameter.trained = True
+        history = history.with_stage("more rows", last.descent.losses)
+    history = runs.conclude(history, last)
+    warn_of_limit(model, history.stop, options)
+    warn_if_cut_short(history.stop)
     share = f", on {len(rows.x):,} of {len(dataset.x):,} rows" if len(rows.x) < len(dataset.x) else ""
-    name = f"{last.objective.name} with gradients{share}"
-    return History(
-        name, tuple(losses), stop, 0.0, failed_steps=runs.failed_steps, starts=attempts, stages=tuple(stages)
-    )
+    return replace(history, objective=f"{last.objective.name} with gradients{share}")
 
 
 @torch.no_grad()
@@ -118,9 +98,7 @@ def _starts(model: GPModel, dataset: Dataset, start: Start, options: Training, s
     if not options.search:
         return [given]
     starts = []
-    if any(
-        parameter.trainable and parameter not in start.free for parameter in hyperparameters_of(model.kernel).values()
-    ):
+    if any(parameter not in start.free for parameter in trainable_of(model.kernel)):
         starts.append(given)
         start = start_afresh(model, dataset, Forget.SCALES)
         _start_gradient_noise(model, dataset)

@@ -64,10 +64,7 @@ class PointsBound(Objective):
         for number, problem in enumerate(self.problems()):
             rows = self._rows(number, window)
             parts.append(batch_bound(problem, points[number], rows))
-            # On the batch's own rows if it can be, so that its sampling error cancels theirs.
-            corrected = rows if problem.replicates is None else ALL
-            correction = self.model.training_correction(self.groups[number], corrected)
-            parts.append(correction * len(problem.x) / len(problem.y[corrected]))
+            parts.append(self.batch_correction(number, rows))
         return -torch.stack(parts).sum() / self.targets
 
     def loss(self, step: int) -> Tensor:

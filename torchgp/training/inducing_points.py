@@ -48,7 +48,6 @@ _RATE = 0.75
 """The share of `Training.learning_rate` that the hyperparameters get."""
 _POINT_RATE = 1.25
 """A further factor for the points, whose unit is the gap to their neighbours."""
-_WARMING_STEPS = 5
 _FALLING_SHARE = 0.7
 _ENOUGH = 0.01
 """Points that leave less than this share of the noise unexplained have nothing to gain."""
@@ -147,7 +146,7 @@ class _Mover:
 
     def run(self, options: Training, deadline: float, history: History) -> Moved:
         bound = self.bound
-        inputs = self._unique_inputs()
+        inputs = bound.unique_inputs
         chosen = bound.guarded(lambda: [self._choose(x) for x in inputs])
         unexplained = self._agreed(bound.guarded(lambda: bound.unexplained(chosen)))
         if unexplained < _ENOUGH:
@@ -155,7 +154,7 @@ class _Mover:
         variables = self._start(chosen, torch.cat(inputs), unexplained)
         if not bound.reach.any():
             return Moved(None, history)
-        loss_at_rows = bound.guarded(lambda: bound.assess(chosen)) - self._prior(variables)
+        loss_at_rows = bound.guarded(lambda: bound.assess(chosen)) - variables.log_prior().item() / bound.targets
 
         descent = Descent.restore(self.stored, variables.read()) if self.stored else Descent.at(variables.read(), 0.0)
         variables.write(descent.point)
@@ -163,7 +162,7 @@ class _Mover:
         if stop is not None:
             warn_if_cut_short(stop)
             history = replace(history, stop=stop)
-        descent.best_loss = bound.guarded(bound.assess) - self._prior(variables)
+        descent.best_loss = bound.assess_with_prior(variables)
         if not (descent.losses and self._agreed(loss_at_rows - descent.best_loss) > 0):
             return Moved(None, history)
         if self.noise_floor is not None and stop is None:
@@ -175,13 +174,6 @@ class _Mover:
     def _agreed(self, value: float) -> float:
         """Ranks must take the same turns."""
         return self.bound.settings.ranks.least(value, self.bound.device)
-
-    def _prior(self, variables: Variables) -> float:
-        return variables.log_prior().item() / self.bound.targets
-
-    @torch.no_grad()
-    def _unique_inputs(self) -> list[Tensor]:
-        return [problem.unique.x for problem in self.bound.problems()]
 
     @torch.no_grad()
     def _choose(self, x: Tensor) -> Tensor:
@@ -212,7 +204,7 @@ class _Mover:
         elif noise.trainable:
             # The bound's noise covers k − Q, and about as much again of the mean's error.
             noise.raw.copy_(noise.raw_at(noise.value.item() * max(1.0, 2 * unexplained)))
-            variables.write(variables.read().clamp(variables.low, variables.high))
+            variables.write(variables.clamp(variables.read()))
         return variables
 
     def _batch_rows(self, share: float) -> int:
@@ -240,8 +232,7 @@ class _Mover:
                         share = max(share, -self._agreed((began - time.monotonic()) / max(deadline - began, 1e-9)))
                     if share >= 1:
                         return Stop(StopReason.OUT_OF_TIME)
-                    falling = min(1, (descent.age + 1) / _WARMING_STEPS, (1 - share) / _FALLING_SHARE)
-                    descent.rate = rate * falling / 2**descent.failures
+                    descent.schedule(rate, (1 - share) / _FALLING_SHARE)
                     bound.window = range(bound.window.stop, bound.window.stop + self._batch_rows(share))
                     take_step(bound, variables, descent)
                     shown.update(int(share * self.steps) - shown.n)
@@ -266,16 +257,9 @@ class _Mover:
 
 
 def _with_stage(history: History, name: str, descent: Descent) -> History:
-    losses = (*history.losses, *descent.losses)
-    failed_steps = history.failed_steps + descent.failures
+    history = replace(history, failed_steps=history.failed_steps + descent.failures)
     if history.stop.reason is StopReason.NOTHING_TO_TRAIN:
-        history = replace(history, stop=Stop(StopReason.SCHEDULE_ENDED, f" {len(losses)} steps"))
+        history = replace(history, stop=Stop(StopReason.SCHEDULE_ENDED, f" {len(descent.losses)} steps"))
     if not history.losses:
-        return replace(history, objective=name, losses=losses, failed_steps=failed_steps, starts=1)
-    return replace(
-        history,
-        objective=f"{history.objective} then {name}",
-        losses=losses,
-        failed_steps=failed_steps,
-        stages=(*history.stages, (name, len(history.losses))),
-    )
+        return replace(history, objective=name, losses=tuple(descent.losses), starts=1)
+    return history.then(name, descent.losses)

@@ -50,8 +50,8 @@ class Limits(NamedTuple):
 
     steps: int
     tolerance: float
-    deadline: float = math.inf
-    first_scoring: int | None = None
+    deadline: float
+    first_scoring: int | None
 
 
 def minimise(
@@ -155,9 +155,8 @@ class _Optimiser:
             descent.total = torch.zeros_like(descent.total)
 
     def _assess(self, point: Tensor) -> None:
-        objective = self.objective
         self.variables.write(point)
-        self._judge(point, objective.guarded(objective.assess) - self.variables.log_prior().item() / objective.targets)
+        self._judge(point, self.objective.assess_with_prior(self.variables))
 
     def _judge(self, point: Tensor, loss: float) -> None:
         descent = self.descent
@@ -201,9 +200,8 @@ class _Optimiser:
 
     def check_deadline(self, deadline: float) -> Stop | None:
         """All ranks stop at the same step."""
-        if deadline == math.inf or self.objective.settings.ranks.least(
-            time.monotonic() < deadline, self.variables.device
-        ):
+        ranks = self.objective.settings.ranks
+        if deadline == math.inf or ranks.least(time.monotonic() < deadline, self.variables.device):
             return None
         if self.objective.interval > 1:
             self._assess(self.descent.point)

@@ -91,6 +91,13 @@ class Objective(ABC):
         """The model's `training_correction`, for all rows."""
         return torch.stack([self.model.training_correction(group) for group in self.groups]).sum()
 
+    def batch_correction(self, number: int, rows: Tensor) -> Tensor:
+        """That of one group. If it can, it comes from a batch's own `rows`, so that sampling errors cancel."""
+        group = self.groups[number]
+        if group.replicates is not None:
+            return self.model.training_correction(group, ALL)
+        return self.model.training_correction(group, rows) * (len(group.x) / len(rows))
+
     @property
     @abstractmethod
     def name(self) -> str: ...
@@ -116,13 +123,18 @@ class Objective(ABC):
     def loss(self, step: int) -> Tensor:
         """The differentiable loss for this step."""
 
-    @abstractmethod
+    @torch.no_grad()
     def assess(self) -> float:
         """The loss, always on the same rows, so that two values can be compared."""
+        return self.loss(0).item()
 
-    @abstractmethod
+    def assess_with_prior(self, variables: Variables) -> float:
+        """What a descent minimises."""
+        return self.guarded(self.assess) - variables.log_prior().item() / self.targets
+
     def assessed_rows(self, number: int) -> Tensor | slice:
         """Those of the group of this number."""
+        return ALL
 
     @torch.no_grad()
     def white_loss(self) -> float:
@@ -202,6 +214,3 @@ class FullLikelihood(Objective):
         if self.settings.approximate:
             return self._loss([Carryover(carryover.budget) for carryover in self.carryovers]).item()
         return self._loss(self.carryovers).item()
-
-    def assessed_rows(self, number: int) -> slice:
-        return ALL

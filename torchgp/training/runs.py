@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 
 from torchgp.errors import NumericalError
-from torchgp.records import Stop, StopReason
+from torchgp.records import History, Stop, StopReason
 from torchgp.runtime.devices import CPU
 from torchgp.runtime.progress import warn
 from torchgp.runtime.randomness import Random
@@ -29,6 +29,7 @@ _FURTHEST = 5
 _SAME_LOSS = 1e-3
 # Adam's steps from a start, before any that go by the information.
 _ADAM_STEPS = 3
+_STARTS_AGAIN = "This checkpoint began from other starting values or rows, so a part of its training starts again."
 
 
 class Run(NamedTuple):
@@ -48,7 +49,7 @@ def _is_descent_of(descent: Descent, objective: Objective, variables: Variables)
         return True
     variables.write(descent.best)
     try:
-        loss = objective.guarded(objective.assess) - variables.log_prior().item() / objective.targets
+        loss = objective.assess_with_prior(variables)
     except STEP_FAILURES:
         return False
     return not objective.exact or abs(loss - descent.best_loss) < _SAME_LOSS
@@ -71,23 +72,20 @@ class Runs:
         """Whether no further descent may begin."""
         return self.interrupted or any(run.stop.reason is StopReason.OUT_OF_TIME for run in self.ended)
 
-    @property
-    def failed_steps(self) -> int:
-        return len(self.unusable) + sum(run.descent.failures for run in self.ended)
-
-    def descend(self, objective: Objective, rate: float, steps: int, scatter: Random | None = None) -> Run:
-        """From the model as it is, or with `scatter` from a random point around it."""
+    def descend(self, objective: Objective, restart: int | None = None) -> Run:
+        """From the model as it is, or for the `restart` of that number from a random point around it."""
         variables = Variables(objective.model, self.noise_floor, objective.own_tensors)
         start = variables.read()
-        if scatter is not None:
-            start = start + _SCATTER * variables.rates * scatter.normal(len(start))
-        descent = Descent.at(start.clamp(variables.low, variables.high), rate)
-        return self._run(objective, variables, descent, steps, _ADAM_STEPS)
+        if restart is not None:
+            random = Random(objective.settings.seed * 2**32 + restart + 1, objective.device)
+            start = start + _SCATTER * variables.rates * random.normal(len(start))
+        descent = Descent.at(variables.clamp(start), self.options.learning_rate)
+        return self._run(objective, variables, descent, self.options.step_limit, _ADAM_STEPS)
 
     def refine(self, objective: Objective, rate: float, steps: int) -> Run:
         """`descend` from near the optimum, where Newton's steps can start at once."""
         variables = Variables(objective.model, self.noise_floor, objective.own_tensors)
-        descent = Descent.at(variables.read().clamp(variables.low, variables.high), rate)
+        descent = Descent.at(variables.clamp(variables.read()), rate)
         return self._run(objective, variables, descent, steps, 0)
 
     def go_on(self, run: Run) -> Run:
@@ -110,7 +108,8 @@ class Runs:
                 descent = restored
             else:
                 variables.restore_starts(starts)
-                self._drop_stored(key)
+                self.checkpoints.drop(key)
+                warn(_STARTS_AGAIN)
                 stored = {}
 
         if "reason" in stored:
@@ -125,13 +124,6 @@ class Runs:
         self.ended.append(Run(objective, variables, descent, stop, Setting(objective.model)))
         return self.ended[-1]
 
-    def _drop_stored(self, key: str) -> None:
-        message = "This checkpoint began from other starting values or rows, so a part of its training starts again."
-        self.checkpoints.state = {
-            name: tensor for name, tensor in self.checkpoints.state.items() if not name.startswith(f"{key}.")
-        }
-        warn(message)
-
     def _save(self, key: str, variables: Variables, descent: Descent, stop: Stop | None = None) -> None:
         """A descent without a `stop` goes on when it is resumed."""
         if self.checkpoints.callback is None:
@@ -141,13 +133,13 @@ class Runs:
             tensors["reason"] = torch.tensor(list(str(stop).encode()), dtype=torch.uint8, device=CPU)
         self.checkpoints.save({f"{key}.{name}": tensor for name, tensor in tensors.items()})
 
-    def attempt(self, objective: Objective, start: Setting, scatter: Random | None = None) -> None:
+    def attempt(self, objective: Objective, start: Setting, restart: int | None = None) -> None:
         """`descend` from one start of several, any of which may be unusable."""
         if self.stopped:
             return
         start.restore()
         try:
-            self.descend(objective, self.options.learning_rate, self.options.step_limit, scatter)
+            self.descend(objective, restart)
         except NumericalError as error:
             self.unusable.append(error)
 
@@ -167,3 +159,11 @@ class Runs:
         run = min(self.ended, key=lambda run: run.descent.best_loss)
         run.end.restore()
         return run
+
+    def conclude(self, history: History, last: Run) -> History:
+        """The `history` that led to the `last` run, with the failed steps of all runs. Its values count as trained."""
+        if history.losses:
+            last.variables.mark_trained()
+        failed_steps = len(self.unusable) + sum(run.descent.failures for run in self.ended)
+        stop = Stop(StopReason.INTERRUPTED) if self.interrupted else last.stop
+        return replace(history, stop=stop, failed_steps=history.failed_steps + failed_steps)

@@ -19,6 +19,7 @@ from torchgp.parameters import hyperparameters_of
 from torchgp.runtime.blas import lift
 from torchgp.runtime.cholesky import inverse_from_root, try_cholesky
 from torchgp.runtime.randomness import Random
+from torchgp.training.start import trainable_of
 
 SAMPLE_ROWS = 256
 _MOST_OUTPUTS = 8
@@ -163,9 +164,9 @@ class Sample:
         powers = [*map(amplitudes, self.terms), [(model.noise_level, 1.0)]]
         self.scaled = [pairs if pairs and all(parameter in free for parameter, _ in pairs) else [] for pairs in powers]
         self.free = self.y.new_tensor([bool(pairs) for pairs in self.scaled], dtype=torch.bool)
-        trainable = [parameter for parameter in hyperparameters_of(model).values() if parameter.trainable]
-        self.with_priors = [parameter for parameter in trainable if parameter.prior is not None]
+        self.with_priors = [parameter for parameter in trainable_of(model) if parameter.prior is not None]
         self.matrices = self.y.new_empty(len(self.terms), len(rows), len(rows))
+        self.refresh()
 
     def refresh(self, moved: Hyperparameter | None = None) -> None:
         """Form the terms again: all, or those that depend on one hyperparameter."""
@@ -230,7 +231,7 @@ class Sample:
             score -= (noise.scatter / scatter_level + outputs * noise.freedom * math.log(scatter_level)) / 2
         return Judgement(score, factors, weights), root
 
-    def _balance(self, judgement: Judgement, root: Tensor, level: Tensor) -> "_Balance":
+    def _balance(self, judgement: Judgement, root: Tensor, level: Tensor) -> _Balance:
         noise = self.noise
         weights = judgement.errors
         variances = torch.cat([judgement.factors[:-1], judgement.factors[-1:] * level])

@@ -18,7 +18,7 @@ from torchgp.kernels.stationary.radial import is_radial
 from torchgp.model.model import GPModel
 from torchgp.parameters import hyperparameters_of
 from torchgp.training.sample import CLOSE, SAMPLE_ROWS, Judgement, Sample, rows_of_terms, summands
-from torchgp.training.start import Setting
+from torchgp.training.start import Setting, trainable_of
 
 _RUNGS = 22
 _RUNGS_UP = 2
@@ -26,6 +26,7 @@ _COLUMN_STEP = 3.0
 _FEW_COLUMNS = 10
 _FEW_ROWS = 128
 _SUSPECTS = 3
+_MOST_CANDIDATES = 8
 _UNIT_FACTORS = [4.0**rung for rung in range(-12, 13)]
 # Another basin must gain this many nats on the sample, and a finer one leave at most this share of the noise.
 _CLEAR_GAIN = 2.0
@@ -39,12 +40,13 @@ class Candidate(NamedTuple):
 
     score: float
     setting: Setting
-    rival: bool = True
+    rival: bool
 
 
 class _Trial(NamedTuple):
     judgement: Judgement
     setting: Setting
+    rival: bool = True
 
     @property
     def score(self) -> float:
@@ -81,7 +83,7 @@ def overlooked(model: GPModel, dataset: Dataset, seed: int, plain: bool = False)
 
     Fine structure along one column shows only once the others have found their own lengthscales.
     """
-    trained = [parameter for parameter in hyperparameters_of(model).values() if parameter.trainable]
+    trained = trainable_of(model)
     if not any(parameter.name == "lengthscale" and parameter.raw.numel() > 1 for parameter in trained):
         return None
     return _Search(Sample(model, dataset, trained, seed, plain=plain), trained).overlooked()
@@ -96,7 +98,7 @@ def finer(model: GPModel, dataset: Dataset, seed: int) -> Setting | None:
     """
     if dataset.unique_count <= SAMPLE_ROWS or not dataset.x.is_floating_point():
         return None
-    trained = [parameter for parameter in hyperparameters_of(model).values() if parameter.trainable]
+    trained = trainable_of(model)
     if not any(parameter.name in _RANGE_POWERS for parameter in trained):
         return None
     return _Search(Sample(model, dataset, trained, seed, design=CLOSE), trained).finer()
@@ -106,13 +108,17 @@ def finer(model: GPModel, dataset: Dataset, seed: int) -> Setting | None:
 def other_units(model: GPModel, dataset: Dataset, seed: int) -> Setting | None:
     """After a descent that failed: a clearly better start, with a value that has no scale from the data made much
     larger or smaller. A user's own kernel has such values, and they may be in any unit."""
-    trained = [parameter for parameter in hyperparameters_of(model).values() if parameter.trainable]
+    trained = trainable_of(model)
     return _Search(Sample(model, dataset, trained, seed), trained).other_units()
 
 
 def _natural(lengthscale: Hyperparameter) -> Tensor:
     natural = lengthscale.hints.natural
     return lengthscale.value if natural is None or natural.shape != lengthscale.raw.shape else natural
+
+
+def _ranked(trials: Iterable[_Trial]) -> list[_Trial]:
+    return sorted(trials, key=lambda trial: -trial.score)
 
 
 class _Search:
@@ -132,23 +138,24 @@ class _Search:
         self.may_lengthen = not any(is_radial(part) and part.compact for part in self.model.kernel.modules())
 
     def run(self) -> list[Candidate]:
-        self.sample.refresh()
-        best = self._trial()
-        others: list[tuple[_Trial, bool]] = []
+        kept = [self._trial()]
         scanned = [*self.periods, *self.lengthscales]
         # Each scan's result may change the earlier ones', so those have a second turn.
         for parameter in scanned + scanned[:-1]:
             trials = self._scan_period(parameter) if parameter in self.periods else self._scan_lengthscale(parameter)
-            best, others = self._choose(best, trials, others, rivals=True)
+            kept = self._choose(kept, trials, rivals=True)
         for parameter in self._per_column():  # With few rows, any one column may seem to explain them.
             if parameter.raw.numel() <= _FEW_COLUMNS and len(self.sample.y) <= _FEW_ROWS:
                 trials = [
                     self._scan_column(parameter, column, 2 * self.lengthscales[parameter])
                     for column in range(len(parameter.raw))
                 ]
-                best, others = self._choose(best, trials, others, rivals=False)
-        ranked = sorted([(best, True), *others], key=lambda pair: -pair[0].score)
-        return [self._candidate(*pair) for pair in ranked[:8]]
+                kept = self._choose(kept, trials, rivals=False)
+        return [self._candidate(trial) for trial in _ranked(kept)[:_MOST_CANDIDATES]]
+
+    def _go_to(self, trial: _Trial) -> None:
+        trial.setting.restore()
+        self.sample.refresh()
 
     def _trial(self, moved: Hyperparameter | None = None, value: Tensor | None = None) -> _Trial:
         if moved is not None and value is not None:
@@ -160,36 +167,34 @@ class _Search:
             self.judged[numbers] = self.sample.judge()
         return _Trial(self.judged[numbers], setting)
 
-    def _choose(
-        self, best: _Trial, trials: list[_Trial], others: list[tuple[_Trial, bool]], rivals: bool
-    ) -> tuple[_Trial, list[tuple[_Trial, bool]]]:
-        ranked = sorted(trials, key=lambda trial: -trial.score)
+    def _choose(self, kept: list[_Trial], trials: list[_Trial], rivals: bool) -> list[_Trial]:
+        """The trials to keep after a scan. The best comes first, and the model moves there."""
+        best, *others = kept
+        ranked = _ranked(trials)
         if ranked and ranked[0].score >= best.score - 1e-6:
             if not rivals:
                 ranked.append(best)
             best = ranked.pop(0)
-        best.setting.restore()
-        self.sample.refresh()
-        known = [trial.score for trial, _ in [(best, True), *others]]
-        new = [trial for trial in ranked if all(abs(trial.score - score) > 1e-6 for score in known)]
-        return best, others + [(trial, rivals) for trial in new]
+        self._go_to(best)
+        kept = [best, *others]
+        new = [trial for trial in ranked if all(abs(trial.score - known.score) > 1e-6 for known in kept)]
+        return kept + [trial._replace(rival=rivals) for trial in new]
 
-    def _candidate(self, trial: _Trial, rival: bool) -> Candidate:
-        trial.setting.restore()
-        self.sample.refresh()
+    def _candidate(self, trial: _Trial) -> Candidate:
+        self._go_to(trial)
         self.sample.rescale(trial.judgement.factors)
-        return Candidate(trial.score, Setting(self.model), rival)
+        return Candidate(trial.score, Setting(self.model), trial.rival)
 
     def _scan_period(self, period: Hyperparameter) -> list[_Trial]:
         """The three best. Where there are several columns, each keeps its best for the next."""
         trials = [self._trial()]
         for value, unit, others in period.hints.periods:
-            max(trials, key=lambda trial: trial.score).setting.restore()
+            _ranked(trials)[0].setting.restore()
             for other, its_value in others.items():
                 other.restart(its_value)
             period.unit = unit.where(~unit.isnan(), period.unit)
             trials.append(self._trial(period, value.where(~value.isnan(), period.value)))
-        return sorted(trials, key=lambda trial: -trial.score)[:3]
+        return _ranked(trials)[:3]
 
     def _ladder(self, lengthscale: Hyperparameter, rungs: Iterable[Tensor]) -> list[_Trial]:
         """Trials of ever shorter values, down to the rows' spacing."""
@@ -214,7 +219,7 @@ class _Search:
         alone = torch.arange(len(others), device=others.device) == column
         short = self.lengthscales[lengthscale] / math.sqrt(len(others))
         rungs = ((short / _COLUMN_STEP**rung).where(alone, others) for rung in range(_RUNGS // 2))
-        return max(self._ladder(lengthscale, rungs), key=lambda trial: trial.score)
+        return _ranked(self._ladder(lengthscale, rungs))[0]
 
     def _per_column(self) -> list[Hyperparameter]:
         vectors = (parameter for parameter in self.lengthscales if parameter.raw.ndim == 1)
@@ -222,45 +227,45 @@ class _Search:
 
     def _reached(self) -> _Trial:
         """The model as it is, at the better of its own amplitudes and the sample's."""
-        self.sample.refresh()
         as_trained = _Trial(self.sample.judge(rescale=False), Setting(self.model))
-        return max(self._trial(), as_trained, key=lambda trial: trial.score)
+        return _ranked([self._trial(), as_trained])[0]
+
+    def _clearly_better(self, trials: list[_Trial], reached: _Trial) -> Setting | None:
+        best = _ranked([reached, *trials])[0]
+        return self._candidate(best).setting if best.score > reached.score + _CLEAR_GAIN else None
 
     def finer(self) -> Setting | None:
         reached = self._reached()
         trials = []
         for lengthscale in self.lengthscales:
-            reached.setting.restore()
-            self.sample.refresh()
+            self._go_to(reached)
             value = lengthscale.value
             power = _RANGE_POWERS[lengthscale.name]
             trials += self._ladder(lengthscale, (value / 2 ** (power * rung) for rung in range(1, _RUNGS)))
         if self.sample.free[-1]:
             most_noise = _LESS_NOISE * reached.judgement.factors[-1]
             trials = [trial for trial in trials if trial.judgement.factors[-1] < most_noise]
-        best = max(trials, key=lambda trial: trial.score, default=reached)
-        return self._candidate(best, True).setting if best.score > reached.score + _CLEAR_GAIN else None
+        return self._clearly_better(trials, reached)
 
     def other_units(self) -> Setting | None:
-        best = reached = self._reached()
+        reached = self._reached()
+        trials = [reached]
         for parameter in self.unscaled:
             value = parameter.start
-            best.setting.restore()
-            self.sample.refresh()
-            trials = [self._trial(parameter, value * factor) for factor in _UNIT_FACTORS]
-            best = max([best, *trials], key=lambda trial: trial.score)
-        return self._candidate(best, True).setting if best.score > reached.score + _CLEAR_GAIN else None
+            self._go_to(_ranked(trials)[0])
+            trials += [self._trial(parameter, value * factor) for factor in _UNIT_FACTORS]
+        return self._clearly_better(trials, reached)
 
     def overlooked(self) -> Setting | None:
-        best = reached = self._reached()
+        reached = self._reached()
+        trials = []
         for parameter in self._per_column():
             for column in self._suspects(parameter, reached.judgement.errors):
-                reached.setting.restore()
-                self.sample.refresh()
+                self._go_to(reached)
                 # A column that descent has switched off comes back within the reach of its gradient.
-                trial = self._scan_column(parameter, column, parameter.value.minimum(30 * self.lengthscales[parameter]))
-                best = trial if trial.score > best.score else best
-        return self._candidate(best, True).setting if best.score > reached.score + _CLEAR_GAIN else None
+                others = parameter.value.minimum(30 * self.lengthscales[parameter])
+                trials.append(self._scan_column(parameter, column, others))
+        return self._clearly_better(trials, reached)
 
     def _suspects(self, lengthscale: Hyperparameter, errors: Tensor) -> list[int]:
         """The columns along which the errors still run smoothly."""

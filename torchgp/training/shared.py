@@ -25,7 +25,7 @@ from torchgp.training.old_checkpoints import resumes_format_1
 from torchgp.training.options import Training
 from torchgp.training.rounds import variational_rounds, with_first_guess
 from torchgp.training.run_warnings import warn_of_copies, warn_of_limit, warn_of_poor_run
-from torchgp.training.runs import Run, Runs
+from torchgp.training.runs import Runs
 from torchgp.training.stages import first_objective, later_stages, with_dense_rows
 from torchgp.training.start import Start, forget_hints, shorten_zero_columns, start_from_data
 from torchgp.training.ties import may_have_copies, noise_floor, on_noise_floor, without_copies
@@ -76,13 +76,13 @@ def train_shared(
             shorten_zero_columns(model)
     else:
         detail = ": every hyperparameter is fixed" if start.varying_outputs else ": the targets do not vary"
-        outcome = Outcome(History(objective.name, (), Stop(StopReason.NOTHING_TO_TRAIN, detail), 0.0, starts=0))
+        outcome = Outcome(History(objective.name, (), Stop(StopReason.NOTHING_TO_TRAIN, detail), starts=0))
     if start.varying_outputs:
         history = replace(outcome.history, seconds=time.perf_counter() - began)
         moved = move_points(model, groups, settings, options, history, checkpoints, NOISE_FLOOR * start.variance)
         outcome = outcome._replace(history=moved.history, solver=moved.solver)
     forget_hints(model)
-    return outcome._replace(history=replace(outcome.history, seconds=time.perf_counter() - began))
+    return outcome
 
 
 def training_rows(model: GPModel, dataset: Dataset, checkpoints: Checkpoints) -> Dataset:
@@ -141,66 +141,36 @@ def _descend(
     starts = len(runs.ended)
     best = runs.go_on(best)
     warn_of_limit(model, best.stop, options)
+    history = History(best.objective.name, tuple(best.descent.losses), best.stop, starts=starts)
 
-    path = _Path(best)
+    round_losses = []
     for round_objective in variational_rounds(objective, settings, options):
         if runs.stopped:
             break
         groups = round_objective.groups
-        tied_objective = tie(round_objective, tied, path.last.objective.own_tensors)
+        tied_objective = tie(round_objective, tied, best.objective.own_tensors)
         best = runs.refine(tied_objective, options.learning_rate / 2, options.step_limit)
-        path.add_round(best)
+        round_losses += best.descent.losses
+    if round_losses:
+        history = history.with_stage("reweighted", round_losses)
+
+    last = best
     for stage in later_stages(objective, groups, settings, options, checkpoints):
         if runs.stopped:
             break
-        tied_objective = tie(stage.objective, tied, path.last.objective.own_tensors)
-        path.add_stage(runs.go_on(runs.refine(tied_objective, stage.learning_rate, stage.steps)))
+        tied_objective = tie(stage.objective, tied, last.objective.own_tensors)
+        last = runs.go_on(runs.refine(tied_objective, stage.learning_rate, stage.steps))
+        history = history.then(last.objective.name, last.descent.losses)
 
-    stop = Stop(StopReason.INTERRUPTED) if runs.interrupted else path.last.stop
-    went_well = options.step_limit > 0 and warn_of_poor_run(best, stop)
-    if path.losses:
-        for hyperparameter in best.variables.named.values():
-            hyperparameter.trained = True
-    history = History(
-        objective=path.name,
-        losses=tuple(path.losses),
-        stop=stop,
-        seconds=0.0,
-        failed_steps=runs.failed_steps,
-        tying=_settle_tying(path.last.objective),
-        starts=starts,
-        stages=tuple(path.stages),
-    )
+    history = runs.conclude(history, last)
+    went_well = options.step_limit > 0 and warn_of_poor_run(best, history.stop)
+    history = replace(history, tying=_settle_tying(last.objective))
     if model.likelihood.variational(dataset) is not None:  # Both steps take the errors to be Gaussian.
         return Outcome(history)
     # Under the tying prior, the scale that is best at the mean lengthscales would bring the overconfidence back.
-    may_rescale = options.rescale and path.losses and not tied and not on_noise_floor(model)
+    may_rescale = options.rescale and history.losses and not tied and not on_noise_floor(model)
     least_noise = best.variables.least(model.noise_level) if may_rescale else None
     return Outcome(history, least_noise, check_residuals=went_well and options.thorough)
-
-
-class _Path:
-    """The descents that led to the result, one after another."""
-
-    def __init__(self, first: Run) -> None:
-        self.last = first
-        self.name = first.objective.name
-        self.losses = list(first.descent.losses)
-        self.stages: list[tuple[str, int]] = []
-
-    def add_round(self, run: Run) -> None:
-        """All variational rounds count as one stage."""
-        self.stages = self.stages or [("reweighted", len(self.losses))]
-        self._add(run)
-
-    def add_stage(self, run: Run) -> None:
-        self.stages.append((run.objective.name, len(self.losses)))
-        self.name += f" then {run.objective.name}"
-        self._add(run)
-
-    def _add(self, run: Run) -> None:
-        self.last = run
-        self.losses += run.descent.losses
 
 
 def _settle_tying(objective: Objective) -> float | None:

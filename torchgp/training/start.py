@@ -28,6 +28,10 @@ class Start(NamedTuple):
     free: list[Hyperparameter]
 
 
+def trainable_of(module: nn.Module) -> list[Hyperparameter]:
+    return [parameter for parameter in hyperparameters_of(module).values() if parameter.trainable]
+
+
 def forget_hints(model: GPModel) -> None:
     """They belong to one training, and hold its rows."""
     for hyperparameter in hyperparameters_of(model).values():
@@ -37,7 +41,7 @@ def forget_hints(model: GPModel) -> None:
 @torch.no_grad()
 def start_from_data(model: GPModel, dataset: Dataset) -> Start:
     """Give every unset hyperparameter a value."""
-    free = [parameter for parameter in hyperparameters_of(model).values() if parameter.unset and parameter.trainable]
+    free = [parameter for parameter in trainable_of(model) if parameter.unset]
     forget_hints(model)
     likelihood = model.likelihood
     each_output = dataset.each_output()
@@ -102,8 +106,7 @@ def _forgotten(model: GPModel, forget: Forget) -> list[Hyperparameter]:
             return False
         return parameter.hints.natural is not None or parameter.name in _SCALES
 
-    trainable = (parameter for parameter in hyperparameters_of(model).values() if parameter.trainable)
-    return list(filter(is_forgotten, trainable))
+    return list(filter(is_forgotten, trainable_of(model)))
 
 
 class _Kept(NamedTuple):

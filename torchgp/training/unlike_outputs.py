@@ -8,9 +8,9 @@ from torchgp.data.copies import observations
 from torchgp.data.dataset import Dataset
 from torchgp.errors import Option
 from torchgp.model.model import GPModel
-from torchgp.parameters import hyperparameters_of
 from torchgp.training.run_warnings import warn_once
 from torchgp.training.sample import Sample
+from torchgp.training.start import trainable_of
 
 # Each costs a training and a factorisation.
 _MOST_SEPARATE_OUTPUTS = 32
@@ -30,15 +30,13 @@ def need_own_models(model: GPModel, dataset: Dataset, seed: int) -> bool:
     if len(outputs) == 1 or model.layout != "shared" or not model.noise_level.trainable:
         return False
     dataset = observations(dataset)
-    trainable = [parameter for parameter in hyperparameters_of(model).values() if parameter.trainable]
     gains_clearly = False
     log_noise_ratios = []
     for output in outputs[:: math.ceil(len(outputs) / _MOST_SEPARATE_OUTPUTS)]:
         targets = dataset.select([output])
         if len(targets.y.unique()) == 1:
             continue
-        sample = Sample(model, targets, trainable, seed)
-        sample.refresh()
+        sample = Sample(model, targets, trainable_of(model), seed)
         best = sample.judge()
         gain = best.score - sample.judge(rescale=False).score
         gains_clearly = gains_clearly or gain > _LEAST_GAIN + _LEAST_GAIN_A_ROW * len(sample.y)

@@ -83,12 +83,15 @@ class Variables:
             return min(self.noise_floor, owner.start.item(), owner.high)
         return owner.low
 
-    def flatten(self, tensors: list[Tensor]) -> Tensor:
+    def flatten(self, tensors: Sequence[Tensor]) -> Tensor:
         empty = torch.empty(0, dtype=torch.float64, device=self.device)
         return torch.cat([empty, *(tensor.detach().double().flatten() for tensor in tensors)])
 
     def read(self) -> Tensor:
-        return self.flatten(list(self.tensors))
+        return self.flatten(self.tensors)
+
+    def clamp(self, vector: Tensor) -> Tensor:
+        return vector.clamp(self.low, self.high)
 
     @torch.no_grad()
     def write(self, vector: Tensor) -> None:
@@ -123,16 +126,19 @@ class Variables:
         self.write(point)
 
     def gradient(self, loss: Tensor) -> Tensor:
-        return self.flatten(list(torch.autograd.grad(loss, self.tensors, allow_unused=True, materialize_grads=True)))
+        return self.flatten(torch.autograd.grad(loss, self.tensors, materialize_grads=True))
 
     def log_prior(self) -> Tensor:
-        parameters = self.named.values()
         parts = [
             parameter.density.log_prob(parameter.value).sum()
-            for parameter in parameters
+            for parameter in self.named.values()
             if parameter.density is not None
         ]
         return sum(parts, torch.zeros((), dtype=torch.float64, device=self.device))
+
+    def mark_trained(self) -> None:
+        for parameter in self.named.values():
+            parameter.trained = True
 
     def on_bounds(self) -> list[tuple[str, str, float]]:
         """The name, the side and the bound of each hyperparameter that sits on one."""
