@@ -43,29 +43,26 @@ nav:
   - Start:
       - index.md
       - tutorial.md
+      - choosing.md
       - auto.md
       - command-line.md
       - migrating.md
-  - Guides:
+  - Build a model:
       - kernels.md
-      - training.md
-      - posterior.md
-      - validation.md
       - noise-and-transforms.md
       - counts.md
-      - time-series.md
       - outputs.md
+      - training.md
+  - Use it:
+      - posterior.md
+      - validation.md
+      - time-series.md
       - surrogates.md
       - botorch.md
-      - scikit-learn.md
-      - configs.md
       - sweeps.md
-      - model-files.md
       - serving.md
-      - analysis.md
   - Large data:
       - solvers.md
-      - structure.md
       - approximations.md
       - scaling.md
   - Worked examples:
@@ -76,7 +73,14 @@ nav:
       - reference.md
       - reference-kernels.md
       - reference-parts.md
+      - configs.md
       - tables.md
+      - model-files.md
+      - reference-training.md
+      - reference-solvers.md
+      - reference-devices.md
+      - reference-forecasts.md
+      - reference-serving.md
       - book.md
       - architecture.md
   - benchmarks.md

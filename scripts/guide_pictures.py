@@ -1,5 +1,6 @@
-"""Draws the pictures of docs/outputs.md and docs/botorch.md, from simulated data."""
+"""Draws the pictures of docs/noise-and-transforms.md, docs/outputs.md and docs/botorch.md, from simulated data."""
 
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -26,6 +27,33 @@ def save(figure, name):
         axes.spines[["top", "right"]].set_visible(False)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", frameon=False, ncols=4)
     figure.savefig(FOLDER / name, dpi=100)
+
+
+def noise():
+    random = np.random.default_rng(0)
+    x = random.random(300)
+    grid = np.linspace(0, 1, 300)
+    wave = np.sin(6 * x)
+    true_wave = np.sin(6 * grid)
+    uneven = wave + (0.02 + 0.4 * x**2) * random.normal(size=300)
+    spiked = wave + 0.05 * random.normal(size=300)
+    spiked[::20] += 10
+    skewed = np.exp(2 * wave + 0.3 * random.normal(size=300))
+    true_skewed_mean = np.exp(2 * true_wave + 0.3**2 / 2)
+    cases = [
+        ("Heteroscedastic noise", uneven, true_wave, "noise", tg.noise.Varying()),
+        ("Outliers", spiked, true_wave, "noise", tg.noise.StudentT()),
+        ("A skewed target", skewed, true_skewed_mean, "transform", tg.transforms.BoxCox()),
+    ]
+    figure, panels = plt.subplots(2, 3, figsize=(11, 5), sharex=True, sharey="col", layout="constrained")
+    for (above, below), (title, y, truth, keyword, remedy) in zip(panels.T, cases, strict=True):
+        with warnings.catch_warnings(action="ignore", category=tg.TorchGPWarning):  # It is meant not to suit.
+            default = tg.GP().fit(x, y)
+        draw(above, grid, default.predict(grid), truth, x, y)
+        above.set(title=f"{title}: the default", xlim=(0, 1))
+        below.set_title(f"{keyword}={type(remedy).__name__}()")
+        draw(below, grid, tg.GP(**{keyword: remedy}).fit(x, y).predict(grid), truth, x, y)
+    save(figure, "noise.png")
 
 
 def outputs():
@@ -67,5 +95,6 @@ def optimisation():
 
 
 if __name__ == "__main__":
+    noise()
     outputs()
     optimisation()

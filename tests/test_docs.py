@@ -12,6 +12,7 @@ import torchgp as tg
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+GUIDES = [page for page in PAGES if page.parent.name == "docs" and page.name != "benchmarks.md"]
 
 
 def examples(page):
@@ -44,6 +45,15 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in headings]
+
+
+@pytest.mark.parametrize("page", GUIDES, ids=lambda page: page.name)
+def test_every_example_is_of_a_kind_that_runs(page):
+    """test_docs_commands.py runs the configs and the `torchgp` commands, and runtime/test_ranks.py `torchrun`."""
+    for language, text in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M):
+        assert language in ("python", "yaml", "sh", "text")
+        if language == "sh":
+            assert {line.split()[0] for line in text.splitlines()} <= {"torchgp", "torchrun"}
 
 
 def test_the_first_page_leads_to_every_other():

@@ -49,6 +49,9 @@ def files(tmp_path, monkeypatch, random):
     for name in "districts.csv", "towns.csv":
         rows = pd.DataFrame({"east": random.random(40), "people": random.integers(500, 5000, 40)})
         rows.assign(cases=random.poisson(rows.people * rows.east / 200)).to_csv(name, index=False)
+    months = pd.date_range("2020-01-01", periods=36, freq="MS")
+    sales = pd.DataFrame({"shop": np.repeat(["north", "south"], 36), "month": np.tile(months, 2)})
+    sales.assign(sold=random.normal(200, 5, 72)).to_csv("sales.csv", index=False)
     day = np.arange(400) / 48
     depth = np.sin(2 * np.pi * day / 0.5175) + random.normal(0, 0.05, 400)
     pd.DataFrame({"day": day, "depth": depth}).to_csv("series/tide.csv.gz", index=False)
