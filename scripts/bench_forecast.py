@@ -1,6 +1,6 @@
-"""`tg.forecast` on the series of three competitions, beside AutoETS, and on two series with covariates.
+"""`tg.forecast` on the series of three competitions, and beside AutoETS.
 
-    python scripts/bench_forecast.py [m3] [tourism] [m4] [speed] [seatbelts] [bike]
+    python scripts/bench_forecast.py [m3] [tourism] [m4] [speed]
 
 `speed` needs statsforecast. docs/benchmarks.md describes the scores.
 """
@@ -22,7 +22,6 @@ COMPETITIONS = {
     "m4": ("M4 hourly", "m4_hourly", 48, 24),
 }
 TIMED_SERIES = 200
-BIKE_DAYS = 16
 
 
 def read(name):
@@ -79,38 +78,7 @@ def speed():
         show(label, **{"seconds a series": (time.perf_counter() - began) / TIMED_SERIES})
 
 
-def seatbelts():
-    """The law's effect on the drivers killed or seriously injured, over the months in which it held."""
-    rows = read("seatbelts")
-    x = rows.drop(columns="drivers")
-    months = x[x.law == 1]
-    draws = tg.auto(x, rows.drivers).sample(pd.concat([months, months.assign(law=0)]), 4000, seed=0)
-    with_law, without = (part.sum(1) for part in draws.chunk(2, dim=1))
-    low, median, high = np.quantile(100 * (with_law / without - 1), [0.025, 0.5, 0.975])
-    show("The seat belt law", **{"effect, %": median, "lower": low, "upper": high})
-
-
-def bike():
-    """Whole days, evenly spread over 2012, each from the six weeks before it."""
-    rows = read("bike_hourly")
-    hours = rows.groupby(rows.date.dt.normalize()).size()
-    whole = hours.index[(hours == 24) & (hours.shift() == 24) & (hours.index.year == 2012)]
-    days = whole[np.linspace(0, len(whole) - 1, BIKE_DAYS).round().astype(int)]
-
-    def around(before, after):
-        return pd.concat(rows[rows.date.between(day + before, day + after, "left")].assign(id=day) for day in days)
-
-    past = around(pd.Timedelta(weeks=-6), pd.Timedelta(0))
-    future = around(pd.Timedelta(0), pd.Timedelta(days=1))
-    truth = future["count"].to_numpy()
-    for label, columns in ("Times alone", ["id", "date", "count"]), ("With the covariates", list(past)):
-        result = tg.forecast(past[columns], 24, time="date", target="count", series="id", future=future, jobs=1)
-        errors = result["mean"] - truth
-        coverage = np.mean((result.lower <= truth) & (truth <= result.upper))
-        show(label, **{"RMSE": np.sqrt(np.mean(errors**2)), "MAE": errors.abs().mean(), "95% coverage": coverage})
-
-
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "Values far from", tg.TorchGPWarning)
     parts = {name: partial(competition, name) for name in COMPETITIONS}
-    run_parts(parts | {"speed": speed, "seatbelts": seatbelts, "bike": bike}, sys.argv[1:])
+    run_parts(parts | {"speed": speed}, sys.argv[1:])

@@ -8,6 +8,10 @@ takes 2,000 rows and the cheapest fit, cuts GPyTorch off after ten seconds, and 
 
 The parts `points-sarcos` and `points-kin40k` are one default fit with 500 inducing points, and SGPR for at most three
 times as long.
+
+On the tables, all the GPs have Matern 5/2 with a lengthscale for each column, and exact models get random subsets of
+the rows. The peers start from lengthscales of √columns. race_gpytorch.py has GPyTorch's settings, and the tables at the
+end of this file have everyone's sizes. Of torchgp's 120 or 256 neighbours, half come from thinned samples of the rows.
 """
 
 import functools
@@ -98,7 +102,7 @@ def torchgp_spatial(x, y, neighbours, **options):
     return _answers(gp.fit(x, y, approximation=Vecchia(neighbours, 2 * neighbours), **options))
 
 
-def _gpboost(x, y, trend, predicting=None, start=None, **options):
+def _gpboost(x, y, trend, predicting=None, start=None, gp_approx="vecchia", **options):
     from gpboost import GPModel
 
     def predict(rows, neighbours=None):
@@ -107,18 +111,23 @@ def _gpboost(x, y, trend, predicting=None, start=None, **options):
         found = model.predict(gp_coords_pred=rows, X_pred=trend(rows), predict_var=True, predict_response=True)
         return found["mu"], found["var"]
 
-    model = GPModel(gp_coords=x, gp_approx="vecchia", **options)
+    model = GPModel(gp_coords=x, gp_approx=gp_approx, **options)
     model.fit(y=y, X=trend(x), params={"init_cov_pars": start})
     if predicting:
         model.set_prediction_data(vecchia_pred_type=predicting)
     return predict
 
 
-def gpboost(x, y, neighbours):
+def gpboost(x, y, neighbours, **approximation):
     """It starts where the other peers do, since its own start fails on a column that is nearly constant."""
     start = np.r_[0.1, 1, np.full(x.shape[1], x.shape[1] ** 0.5)]
     options = {"cov_function": "matern_ard", "cov_fct_shape": 2.5, "num_neighbors": neighbours}
-    return _gpboost(x, y, lambda rows: np.ones((len(rows), 1)), start=start, **options)
+    return _gpboost(x, y, lambda rows: np.ones((len(rows), 1)), start=start, **options, **approximation)
+
+
+def gpboost_full_scale(x, y, points):
+    """Inducing points for the long ranges, and 20 neighbours for what they leave."""
+    return gpboost(x, y, 20, gp_approx="full_scale_vecchia", num_ind_points=min(points, len(x) // 2))
 
 
 def gpboost_curve(x, y, x_test, y_test):
@@ -170,6 +179,7 @@ TABLES = {
     "vnngp": ("GPyTorch, VNNGP", trainings(race_gpytorch.VNNGP)),
     "scikit-learn": ("scikit-learn, exact", series(scikit_learn, 500, *ROWS[:3])),
     "gpboost": ("GPBoost, Vecchia", gpboost_curve),
+    "gpboost-full": ("GPBoost, full-scale Vecchia", series(gpboost_full_scale, 200)),
     "catboost": ("CatBoost", series(catboost, *TREES)),
 }
 SPATIAL = {
@@ -209,7 +219,7 @@ def _sgpr_until(name, seconds):
 
 
 def _points(name):
-    label = {"sarcos": "SARCOS"}.get(name, name)
+    label = {"sarcos": "SARCOS"}.get(name, name) + " by 500 inducing points"
     seconds = isolated(label, _moved_points, name)["seconds"]
     isolated(label, _sgpr_until, name, 3 * seconds, huge_pages=True)
 

@@ -1,17 +1,11 @@
-"""Training and Vecchia's approximation, beside an earlier release and beside GPBoost.
+"""Training by Vecchia's approximation: up to a million rows, and beside GPBoost.
 
-python scripts/bench_training.py RELEASE [release] [rows] [optimum] [modis] [sarcos]
-
-RELEASE is a checkout of the release to compare with. Its fits run in this environment, on the same arrays.
+python scripts/bench_training.py [rows] [optimum] [modis] [sarcos]
 """
 
-import json
 import multiprocessing
-import os
-import subprocess
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 from harness import dataset, isolated, run_parts, scores, show, standardised, table, timed
@@ -33,43 +27,6 @@ def field(rows, seed=0):
         frequency = 10 * waves.normal(size=2) / abs(waves.normal())
         y += 0.1 * np.cos(x @ frequency + waves.uniform(0, 2 * np.pi))
     return x, y
-
-
-def _jobs():
-    """Only the public interface, since an earlier release runs them too."""
-    x, y = field(200_000)
-    queries = field(20_000, seed=1)[0]
-    gp = tg.GP(K.Matern([0.1, 0.1]), noise_variance=0.01)
-    posterior = gp.condition(x, y, approximation="vecchia", progress=False)
-    random = np.random.default_rng(0)
-    few = random.random((200, 5))
-    targets = np.sin(6 * few[:, 0]) * few[:, 1] + 0.05 * random.normal(size=200)
-
-    def step():
-        gp.log_marginal_likelihood(x, y, approximation="vecchia", progress=False).backward()
-
-    return {
-        "Vecchia's likelihood and gradient, 200,000 rows": (step, 2),
-        "Vecchia's predictions at 20,000 more": (lambda: posterior.predict(queries), 2),
-        "The default fit of 200 rows": (lambda: tg.GP().fit(few, targets, progress=False), 7),
-    }
-
-
-def _time_jobs():
-    print(json.dumps({label: timed(job, count)[0] for label, (job, count) in _jobs().items()}))
-
-
-def _seconds_with(checkout):
-    environment = os.environ | {"PYTHONPATH": str(checkout)}
-    command = [sys.executable, __file__, "--jobs"]
-    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
-
-
-def beside_release(checkout):
-    before = _seconds_with(checkout)
-    for label, seconds in _seconds_with(Path(__file__).parents[1]).items():
-        figures = {"seconds": seconds, "the release's": before[label], "times as fast": before[label] / seconds}
-        show(label, **figures)
 
 
 def _spatial_fit(rows):
@@ -170,10 +127,4 @@ def sarcos():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", tg.TorchGPWarning)
-    if sys.argv[1:] == ["--jobs"]:
-        _time_jobs()
-    elif len(sys.argv) < 2 or not Path(sys.argv[1], "torchgp").is_dir():
-        sys.exit(__doc__)
-    else:
-        parts = {"release": lambda: beside_release(sys.argv[1]), "rows": rows, "optimum": optimum, "sarcos": sarcos}
-        run_parts(parts | {"modis": modis}, sys.argv[2:])
+    run_parts({"rows": rows, "optimum": optimum, "modis": modis, "sarcos": sarcos}, sys.argv[1:])

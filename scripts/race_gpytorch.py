@@ -2,6 +2,9 @@
 
 All have a Matern 5/2 kernel and a lengthscale for each column. Each function that makes one returns
 the model, its optimisers, and a function that yields the losses of one pass, each with its number of rows.
+
+GPyTorch trains in logarithms, and without KeOps, its optional compiler of kernel products. Its exact model takes 10 GB
+for 10,000 rows in float64. Its log densities are those of `fast_pred_var`, and can be far worse than the exact ones.
 """
 
 import functools
@@ -23,7 +26,7 @@ INDUCING_POINTS, NEIGHBOURS, FIRST_NEIGHBOURS = 500, 256, 32
 LEAST_GAIN = 1e-3
 SHARES = 1, 0.1  # Of the first learning rate, in turn.
 FIRST_DEVIATION = 0.01  # VNNGP's default.
-# That of its tutorial for large data; the default is 15.
+# That of its tutorial for large data; at the default of 15, float32 training diverges.
 PRECONDITIONER_RANK = 100
 
 

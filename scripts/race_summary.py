@@ -21,7 +21,7 @@ COLOURS = {"torchgp": "C0", "GPyTorch": "C1", "scikit-learn": "C2", "GPBoost": "
 COUNTERPARTS = {
     **dict.fromkeys(["gpytorch", "gpytorch32", "scikit-learn"], ("exact",)),
     **dict.fromkeys(["sgpr", "svgp"], ("inducing",)),
-    **dict.fromkeys(["vnngp", "gpboost", "gpboost-chained"], ("vecchia",)),
+    **dict.fromkeys(["vnngp", "gpboost", "gpboost-full", "gpboost-chained"], ("vecchia",)),
     "catboost": ("exact", "inducing", "vecchia"),
 }
 # Most of a training gains under a percent, so a second ratio times both sides to within it.

@@ -92,6 +92,17 @@ def heading(column):
     return column if column.startswith(LOWER_CASE_NAMES) else column[0].upper() + column[1:]
 
 
+def source(results):
+    """The commands that gave these results, and the processors that they ran on."""
+    parts = {}
+    for result in results:
+        script, part = result["command"].removeprefix("scripts/").rsplit(maxsplit=1)
+        parts.setdefault(script, []).append(part)
+    commands = ", ".join(f"`{script} {' '.join(names)}`" for script, names in parts.items())
+    processors = {re.search(r"of (\w+ \w+)", result["machine"].replace("(R)", ""))[1] for result in results}
+    return f"{commands}, on {' and '.join(sorted(processors))}"
+
+
 def table(request):
     names, *columns = (part.strip() for part in request.split("|"))
     results = [read(name) for name in names.split()]
@@ -99,23 +110,18 @@ def table(request):
     for label, figures in (row for result in results for row in result["rows"].items()):
         rows.setdefault(label, {}).update(figures)
     columns = columns or list(dict.fromkeys(key for figures in rows.values() for key in figures))
-    lines = [["", *map(heading, columns)], ["---"] * (1 + len(columns))]
+    lines = [[source(results), *map(heading, columns)], ["---"] * (1 + len(columns))]
     lines += [
         [label, *(spelt(figures.get(column, "")) for column in columns)]
         for label, figures in rows.items()
         if set(figures) & set(columns)
     ]
-    sources = {}
-    for result in results:
-        script, part = result["command"].rsplit(maxsplit=1)
-        sources.setdefault((script, f"at commit {result['commit']}, on {result['machine']}"), []).append(part)
-    notes = [f"By `{script} {' '.join(parts)}`, {where}." for (script, where), parts in sources.items()]
-    return "\n".join([*(f"| {' | '.join(line)} |" for line in lines), "", *notes])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def rendered(text):
     pattern = re.compile(r"^(<!-- results: (.*?) -->)\n(?s:.*?)^<!-- end -->", re.MULTILINE)
-    return pattern.sub(lambda found: f"{found[1]}\n\n{table(found[2])}\n\n<!-- end -->", text)
+    return pattern.sub(lambda found: f"{found[1]}\n{table(found[2])}\n<!-- end -->", text)
 
 
 if __name__ == "__main__":
