@@ -65,10 +65,16 @@ nav:
       - solvers.md
       - approximations.md
       - scaling.md
-  - Worked examples:
-      - example-co2.md
-      - example-crash.md
+  - Gallery:
+      - gallery.md
+      - example-arm.md
+      - example-diamonds.md
       - example-soil.md
+      - example-co2.md
+      - example-stock.md
+      - example-molecules.md
+      - example-crash.md
+      - data.md
   - Reference:
       - reference.md
       - reference-kernels.md
