@@ -16,6 +16,8 @@ Value = float | Sequence[Any] | Tensor | None
 Shape = Literal["scalar", "columns", "any"]
 Sign = Literal["positive", "non-negative", "any"]
 
+_STATE_BITS = {"given": 1, "suggested": 2, "trained": 4}
+
 
 @runtime_checkable
 class Density(Protocol):
@@ -69,7 +71,10 @@ class Hyperparameter(nn.Module):
         self, name: str, shape: Shape, sign: Sign, limits: tuple[float, float] = (-math.inf, math.inf)
     ) -> None:
         super().__init__()
-        self.name, self.shape, self.sign, self.limits = name, shape, sign, limits
+        self.name = name
+        self.shape = shape
+        self.sign = sign
+        self.limits = limits
         self.low, self.high = limits
         self.bounds: tuple[float | None, ...] | None = None
         self.prior: Any = None
@@ -91,7 +96,8 @@ class Hyperparameter(nn.Module):
 
     def set_bounds(self, bounds: Any) -> None:
         """(low, high), with None for no bound; or None for neither."""
-        pair = (None, None) if bounds is None else tuple(bounds) if isinstance(bounds, Iterable) else (bounds,)
+        given = (None, None) if bounds is None else bounds
+        pair = tuple(given) if isinstance(given, Iterable) else (given,)
         if len(pair) != 2 or not all(end is None or isinstance(end, int | float) for end in pair):
             raise InputError(f"The bounds of {self.name} must be two numbers, (low, high), not {list(pair)}.")
         low = self.limits[0] if pair[0] is None else max(self.limits[0], pair[0])
@@ -101,7 +107,10 @@ class Hyperparameter(nn.Module):
         value = self.value.detach()
         if not self.unset:
             self._check_within(value, low, high)
-        self.bounds, self.low, self.high, self.given = None if bounds is None else pair, low, high, not self.unset
+        self.bounds = None if bounds is None else pair
+        self.low = low
+        self.high = high
+        self.given = not self.unset
         self.restart(value)
 
     def set_prior(self, prior: Any) -> None:
@@ -156,7 +165,9 @@ class Hyperparameter(nn.Module):
             raise InputError(f"{self.name} must be {rule}, not {values.tolist()}.")
         self._check_within(values, self.low, self.high)
         self.restart(values)
-        self.given, self.suggested, self.trained = True, False, False
+        self.given = True
+        self.suggested = False
+        self.trained = False
 
     @ordinary_tensors()
     def suggest(self, value: Tensor | float, unit: Tensor | float | None = None) -> None:
@@ -186,15 +197,17 @@ class Hyperparameter(nn.Module):
         return (max(value, 0) / self.start).log().nan_to_num(0.0, math.inf, -math.inf) / self.unit
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor(self.given + 2 * self.suggested + 4 * self.trained, device=CPU)
+        return torch.tensor(sum(bit for name, bit in _STATE_BITS.items() if getattr(self, name)), device=CPU)
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.given, self.suggested, self.trained = (bool(int(state) & flag) for flag in (1, 2, 4))
+        for name, bit in _STATE_BITS.items():
+            setattr(self, name, bool(int(state) & bit))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         # A fresh kernel does not know yet how many columns the stored one saw.
         for name in ("raw", "start", "unit"):
-            own, stored = getattr(self, name), state_dict.get(prefix + name)
-            if stored is not None and stored.shape != own.shape:
-                own.data = own.new_zeros(stored.shape)
+            present = getattr(self, name)
+            stored = state_dict.get(prefix + name)
+            if stored is not None and stored.shape != present.shape:
+                present.data = present.new_zeros(stored.shape)
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

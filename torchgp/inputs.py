@@ -7,7 +7,7 @@ so that they are indexed, joined and stored like any other rows; the dtype tells
 import math
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 import torch
@@ -233,6 +233,12 @@ def join_rows(first: Tensor, second: Tensor) -> Tensor:
     """The rows of both; strings are padded to one width."""
     width = max(first.shape[1], second.shape[1])
     return torch.cat([torch.nn.functional.pad(x, (0, width - x.shape[1]), value=PADDING) for x in (first, second)])
+
+
+def finite_number(name: str, value: Any) -> float:
+    if isinstance(value, bool | str) or not isinstance(value, SupportsFloat) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:

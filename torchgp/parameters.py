@@ -27,11 +27,12 @@ class _Settings(MutableMapping[str, Any]):
     """The bounds or the priors of a module's hyperparameters, by name. Writing to it changes them."""
 
     def __init__(self, owner: "Parametrized", kind: Literal["bounds", "prior"]) -> None:
-        self.owner, self.kind = owner, kind
+        self.owner = owner
+        self.kind = kind
 
     def _entries(self) -> dict[str, Any]:
-        each = {name: getattr(parameter, self.kind) for name, parameter in self.owner.hyperparameters.items()}
-        return {name: value for name, value in each.items() if value is not None}
+        settings = {name: getattr(parameter, self.kind) for name, parameter in self.owner.hyperparameters.items()}
+        return {name: value for name, value in settings.items() if value is not None}
 
     def __getitem__(self, name: str) -> Any:
         return self._entries()[name]
@@ -114,7 +115,8 @@ class Parametrized(nn.Module):
         self._adopt(Hyperparameter(name, shape, sign, limits), value, default)
 
     def _adopt(self, parameter: Hyperparameter, value: Value, default: float = 1.0) -> None:
-        name, (fixed, bounds, priors) = parameter.name, self._requested
+        name = parameter.name
+        fixed, bounds, priors = self._requested
         parameter.fix(name in fixed)
         parameter.set_prior(priors.get(name))
         if name in bounds:
@@ -131,7 +133,8 @@ class Parametrized(nn.Module):
 
     @fixed.setter
     def fixed(self, names: Iterable[str]) -> None:
-        self._check_names(names := _names(names))
+        names = _names(names)
+        self._check_names(names)
         for name, parameter in self.hyperparameters.items():
             parameter.fix(name in names)
 
@@ -194,7 +197,8 @@ class Parametrized(nn.Module):
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if learnt := {name: value for name in self._learnt if (value := getattr(self, name)) is not None}:
+        learnt = {name: getattr(self, name) for name in self._learnt if getattr(self, name) is not None}
+        if learnt:
             destination[prefix + LEARNT] = _as_tensor(learnt)
         if self.blanks:
             destination[prefix + _BLANKS] = _as_tensor(self.blanks)
@@ -248,13 +252,13 @@ def hyperparameters_of(module: nn.Module) -> dict[str, Hyperparameter]:
 
 def with_tensors(module: AnyModule, tensors: Mapping[Tensor, Tensor]) -> AnyModule:
     """A copy of `module`, with dropout and the like off, in which these tensors stand in for its own."""
-    return copy.deepcopy(module, {id(own): other for own, other in tensors.items()}).eval()
+    return copy.deepcopy(module, {id(original): other for original, other in tensors.items()}).eval()
 
 
 @ordinary_tensors()
 def snapshot(module: AnyModule, device: torch.device | None = None) -> AnyModule:
     """A copy of `module` that later changes do not reach, outside any autograd graph."""
-    copies = {own: nn.Parameter(own.detach().clone(), own.requires_grad) for own in module.parameters()}
+    copies = {tensor: nn.Parameter(tensor.detach().clone(), tensor.requires_grad) for tensor in module.parameters()}
     duplicate = with_tensors(module, copies)  # type: ignore[arg-type]
     return duplicate if device is None else duplicate.to(device)
 
@@ -267,7 +271,7 @@ def followed_to(module: AnyModule, device: torch.device) -> AnyModule:
     """`module` on `device`: itself, or else a copy whose gradients reach it."""
     if is_on(module, device):
         return module
-    return with_tensors(module, {own: own.to(device) for own in (*module.parameters(), *module.buffers())})
+    return with_tensors(module, {tensor: tensor.to(device) for tensor in (*module.parameters(), *module.buffers())})
 
 
 def meeting(module: nn.Module, device: torch.device) -> contextlib.AbstractContextManager[None]:
@@ -279,18 +283,18 @@ def meeting(module: nn.Module, device: torch.device) -> contextlib.AbstractConte
 def visiting(module: nn.Module, device: torch.device) -> Iterator[None]:
     """Inside the block `module` is on `device`, in evaluation mode. Then each of its parts is put back as it was."""
 
-    def own(part: nn.Module) -> dict[str, Tensor]:
+    def tensors_of(part: nn.Module) -> dict[str, Tensor]:
         return dict([*part.named_parameters(recurse=False), *part.named_buffers(recurse=False)])
 
     modes = {part: part.training for part in module.modules()}
-    homes = {(part, name): tensor.device for part in modes for name, tensor in own(part).items()}
+    homes = {(part, name): tensor.device for part in modes for name, tensor in tensors_of(part).items()}
     try:
         module.to(device).eval()
         yield
     finally:
         for part in module.modules():
             part.training = modes.get(part, part.training)
-            for name, tensor in own(part).items():
+            for name, tensor in tensors_of(part).items():
                 home = homes.get((part, name), next(iter(homes.values())))
                 if isinstance(tensor, nn.Parameter):
                     tensor.data = tensor.data.to(home)

@@ -35,12 +35,12 @@ def call(function: Callable[..., Any], *rows: Tensor) -> Any:
     """
     if isinstance(function, nn.Module):
         tensors = itertools.chain(function.parameters(), function.buffers())
-        cast = {each: each.double() if each.is_floating_point() else each for each in tensors}
+        cast = {tensor: tensor.double() if tensor.is_floating_point() else tensor for tensor in tensors}
         modeless = Parametrized | Hyperparameter | nn.ModuleDict
         training = any(part.training and not isinstance(part, modeless) for part in function.modules())
-        if training or any(own is not double for own, double in cast.items()):
+        if training or any(original is not double for original, double in cast.items()):
             function = with_tensors(function, cast)
-    return function(*(each.clone() for each in rows))
+    return function(*(tensor.clone() for tensor in rows))
 
 
 def slope_is_right(function: Callable[[], Tensor], leaf: Tensor, direction: Tensor, tolerance: float) -> bool:
@@ -50,10 +50,12 @@ def slope_is_right(function: Callable[[], Tensor], leaf: Tensor, direction: Tens
     """
     with torch.enable_grad():
         values = function()
-        weights, gradient = Random(0, leaf.device).normal(*values.shape), torch.zeros_like(leaf)
+        weights = Random(0, leaf.device).normal(*values.shape)
+        gradient = torch.zeros_like(leaf)
         if values.requires_grad:
             (gradient,) = torch.autograd.grad((values * weights).sum(), leaf, materialize_grads=True)
-    start, scale = leaf.detach().clone(), (values.detach() * weights).abs().sum()
+    start = leaf.detach().clone()
+    scale = (values.detach() * weights).abs().sum()
     rounding = 1e-15 * scale
 
     @torch.no_grad()
@@ -65,7 +67,8 @@ def slope_is_right(function: Callable[[], Tensor], leaf: Tensor, direction: Tens
 
     def compare(back: float, forth: float) -> tuple[Tensor, Tensor]:
         """The size of the change over a step, and how far autograd's is from it."""
-        low, high = start - back * direction, start + forth * direction
+        low = start - back * direction
+        high = start + forth * direction
         change = total(high) - total(low)
         return change.abs(), (change - (gradient * (high - low)).sum()).abs()
 

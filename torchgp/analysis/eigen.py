@@ -45,13 +45,15 @@ def nystrom_eigensystem(kernel: Kernel, x: Data, count: int = 10) -> Eigensystem
     if not isinstance(kernel, Kernel):
         raise InputError(f"nystrom_eigensystem takes a kernel, not {kernel!r}.")
     kernel = snapshot(kernel, device_of(x)).requires_grad_(False)
-    matrix, names = kernel(x), column_names(x)
+    matrix = kernel(x)
+    names = column_names(x)
     rows = matrix.shape[0]
     if count > rows:
         raise InputError(f"{rows} rows give at most {rows} eigenvalues, not {count}.")
     values, vectors = _leading_pairs(matrix, count)
     kept = values > rows * torch.finfo(torch.float64).eps * values[0]
-    values, vectors = values[kept], vectors[:, kept]
+    values = values[kept]
+    vectors = vectors[:, kept]
     weights = vectors * vectors.gather(0, vectors.abs().argmax(0, keepdim=True)).sign() * math.sqrt(rows) / values
 
     def eigenfunctions(at: Data) -> Tensor:
@@ -65,7 +67,8 @@ def nystrom_eigensystem(kernel: Kernel, x: Data, count: int = 10) -> Eigensystem
 
 
 def _leading_pairs(matrix: KernelOperator, count: int) -> tuple[Tensor, Tensor]:
-    rows, device = matrix.shape[0], matrix.device
+    rows = matrix.shape[0]
+    device = matrix.device
     dense = rows <= _FEW_ROWS or 20 * count >= rows
     if (needed := 32 * rows * (rows if dense else count)) > memory_budget(device):
         raise MemoryLimitError(f"{count:,} eigenvalues of {rows:,} rows need {format_bytes(needed)}. Ask for fewer.")
@@ -76,7 +79,8 @@ def _leading_pairs(matrix: KernelOperator, count: int) -> tuple[Tensor, Tensor]:
         def product(vector: np.ndarray) -> np.ndarray:
             return (matrix @ torch.from_numpy(vector.reshape(-1, 1)).to(device)).cpu().numpy()
 
-        operator, start = LinearOperator((rows, rows), product, dtype=float), Random(0, device).host.normal(size=rows)
+        operator = LinearOperator((rows, rows), product, dtype=float)
+        start = Random(0, device).host.normal(size=rows)
         try:
             values, vectors = (torch.from_numpy(a).to(device) for a in eigsh(operator, count, which="LA", v0=start))
         except ArpackNoConvergence as error:
@@ -98,12 +102,14 @@ def squared_exponential_eigensystem(
         raise InputError(f"This takes a SquaredExponential with plain lengthscales on all columns, not {kernel!r}.")
     device = device_of(std)
     given = [as_numbers(std, "std", device), as_numbers(mean, "mean", device), kernel.lengthscale.to(device)]
-    if len({each.shape for each in given} - {()}) > 1 or any(each.ndim > 1 or not each.numel() for each in given):
+    shapes = {values.shape for values in given} - {()}
+    if len(shapes) > 1 or any(len(shape) > 1 or 0 in shape for shape in shapes):
         raise InputError("std, mean and the lengthscale must each be one number, or one for each column.")
     stds, means, lengthscales = torch.broadcast_tensors(*map(torch.atleast_1d, given))
     if not ((stds > 0) & stds.isfinite() & means.isfinite()).all():
         raise InputError(f"std must be positive and mean finite, not {stds.tolist()} and {means.tolist()}.")
-    a, b = 1 / (4 * stds.square()), 1 / (2 * lengthscales.square())
+    a = 1 / (4 * stds.square())
+    b = 1 / (2 * lengthscales.square())
     c = (a.square() + 2 * a * b).sqrt()
     ratios = b / (a + b + c)
     orders = torch.tensor(_cheapest_orders((-ratios.log()).tolist(), count), device=device)
@@ -124,7 +130,8 @@ def squared_exponential_eigensystem(
 
 def _cheapest_orders(costs: list[float], count: int) -> list[tuple[int, ...]]:
     """The `count` tuples of whole numbers k with the least Σ k_d · cost_d."""
-    frontier, found = [(0.0, (0,) * len(costs), 0)], []
+    frontier = [(0.0, (0,) * len(costs), 0)]
+    found = []
     for _ in range(count):
         total, orders, first = heapq.heappop(frontier)
         found.append(orders)

@@ -8,7 +8,8 @@ from torchgp.inputs import Data, as_inputs, check_positive
 from torchgp.kernels import Kernel
 from torchgp.parameters import snapshot
 
-_FEWEST_POINTS, _MOST_POINTS = 2**12, 2**22
+_FEWEST_POINTS = 2**12
+_MOST_POINTS = 2**22
 _TOLERANCE = 1e-5
 
 
@@ -22,7 +23,7 @@ def equivalent_kernel(kernel: Kernel, offsets: Data, *, noise_variance: float, d
     Args:
         kernel: A stationary kernel, taken in one dimension.
         offsets: The values of r, in the units of x.
-        density: Dataset for each unit of x.
+        density: Observations for each unit of x.
     """
     check_positive("noise_variance", noise_variance)
     check_positive("density", density)
@@ -41,15 +42,15 @@ def equivalent_kernel(kernel: Kernel, offsets: Data, *, noise_variance: float, d
         places = torch.cat([lags[0], offsets[:, 0].abs()]) * (points / length)
         return values[places.long()].lerp(values[places.long() + 1], places.frac())
 
-    length, points = 4 * max([1 / density, *offsets.abs().flatten().tolist()]), _FEWEST_POINTS
+    length = 4 * max([1 / density, *offsets.abs().flatten().tolist()])
+    points = _FEWEST_POINTS
     while points < _MOST_POINTS:
-        values, finer, longer = (
-            on_circle(length, points),
-            on_circle(length, 2 * points),
-            on_circle(2 * length, 2 * points),
-        )
+        values = on_circle(length, points)
+        finer = on_circle(length, 2 * points)
+        longer = on_circle(2 * length, 2 * points)
         coarse, short = ((other - values).abs().max().item() / values[0].item() for other in (finer, longer))
         if max(coarse, short) < _TOLERANCE:
             return finer[1:]
-        length, points = length * (2 if short > coarse else 1), 2 * points
+        length = length * (2 if short > coarse else 1)
+        points = 2 * points
     raise InputError(f"The equivalent kernel of {kernel!r} does not settle. The kernel must decay with distance.")

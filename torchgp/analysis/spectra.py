@@ -11,15 +11,7 @@ from torch import Tensor
 
 from torchgp.errors import ConvergenceError, InputError
 from torchgp.inputs import Data, as_inputs, as_numbers, check_count, column_names, device_of
-from torchgp.kernels import (
-    Bessel,
-    Constant,
-    Cosine,
-    Kernel,
-    Product,
-    Radial,
-    Sum,
-)
+from torchgp.kernels import Bessel, Constant, Cosine, Kernel, Product, Radial, Sum
 from torchgp.kernels.abilities import HasSpectrum, can
 from torchgp.kernels.formula import Formula
 from torchgp.kernels.stationary.radial import is_radial
@@ -59,18 +51,18 @@ def spectral_density(kernel: Kernel, frequencies: Data) -> Tensor:
 def _density(kernel: Formula, frequencies: Tensor) -> Tensor:
     if len(set(kernel.positions(frequencies.shape[1]))) < frequencies.shape[1]:
         raise _no_density(kernel, "it is constant along a column that it does not see")
-    own = kernel.select(frequencies)
+    seen = kernel.select(frequencies)
     if type(kernel) is Sum:
-        return torch.stack([_density(part, own) for part in kernel.parts()]).sum(0)
-    if type(kernel) is Product and (density := _product_density(kernel.parts(), own)) is not None:
+        return torch.stack([_density(part, seen) for part in kernel.parts()]).sum(0)
+    if type(kernel) is Product and (density := _product_density(kernel.parts(), seen)) is not None:
         return density
     if is_radial(kernel):
-        stretch = kernel.unit_coordinates(torch.diag(own.new_ones(own.shape[1])))
-        radii = torch.linalg.solve(stretch, own.T).norm(dim=0)
-        return kernel.variance * _radial_density(kernel, radii, own.shape[1]) / stretch.det().abs()
+        stretch = kernel.unit_coordinates(torch.diag(seen.new_ones(seen.shape[1])))
+        radii = torch.linalg.solve(stretch, seen.T).norm(dim=0)
+        return kernel.variance * _radial_density(kernel, radii, seen.shape[1]) / stretch.det().abs()
     variance = kernel.variance if kernel.has_variance else 1.0
-    if own.shape[1] == 1 and can(kernel, HasSpectrum):
-        return variance * math.sqrt(2 * math.pi) * kernel.unit_spectrum((2 * math.pi * own[:, 0]).square(), 1)
+    if seen.shape[1] == 1 and can(kernel, HasSpectrum):
+        return variance * math.sqrt(2 * math.pi) * kernel.unit_spectrum((2 * math.pi * seen[:, 0]).square(), 1)
     return _isotropic_density(kernel, frequencies)
 
 
@@ -79,7 +71,8 @@ def _product_density(factors: list[Any], frequencies: Tensor) -> Tensor | None:
     dimensions = frequencies.shape[1]
     for place, factor in enumerate(factors):
         if type(factor) in (Constant, Cosine) and len(factors) > 1:
-            rest, shift = Product(factors[:place] + factors[place + 1 :]), frequencies.new_zeros(dimensions)
+            rest = Product(factors[:place] + factors[place + 1 :])
+            shift = frequencies.new_zeros(dimensions)
             if type(factor) is Constant:
                 return factor.variance * _density(rest, frequencies)
             shift[factor.positions(dimensions)] = 1 / factor.period
@@ -96,7 +89,8 @@ def _radial_density(kernel: Radial, radii: Tensor, dimensions: int) -> Tensor:
     """That of the profile at unit lengthscale."""
     if can(kernel, HasSpectrum):
         return (2 * math.pi) ** (dimensions / 2) * kernel.unit_spectrum((2 * math.pi * radii).square(), dimensions)
-    profile, cap = kernel.unit_profile(dimensions), kernel.horizon(340.0)
+    profile = kernel.unit_profile(dimensions)
+    cap = kernel.horizon(340.0)
     return _hankel(kernel, lambda r: profile(r.square().clamp(SMALLEST[torch.float64], cap)), radii, dimensions)
 
 
@@ -131,12 +125,11 @@ def _hankel(kernel: Formula, profile: Callable[[Tensor], Tensor], radii: Tensor,
     significant = values.abs() > 1e-100 * values[0]  # Below that is the floor that keeps tiles from underflowing.
     log_masses = (values.abs().log() + dimensions * scan.log()).where(significant, -math.inf)
     last = int((log_masses > log_masses.max() - 36).nonzero()[-1])
-    core, reach = (
-        scan[(values > values[0] / 2).int().argmin()].item(),
-        2.0 ** math.ceil(math.log2(scan[last].item()) + 0.2),
-    )
-    wave, sphere = Bessel(nu=dimensions / 2 - 1).profile, 2 * math.pi ** (dimensions / 2) / math.gamma(dimensions / 2)
-    nodes, weights = (radii.new_tensor(each) for each in legendre.leggauss(12))
+    core = scan[(values > values[0] / 2).int().argmin()].item()
+    reach = 2.0 ** math.ceil(math.log2(scan[last].item()) + 0.2)
+    wave = Bessel(nu=dimensions / 2 - 1).profile
+    sphere = 2 * math.pi ** (dimensions / 2) / math.gamma(dimensions / 2)
+    nodes, weights = (radii.new_tensor(array) for array in legendre.leggauss(12))
 
     def integral(s: float, fineness: int) -> tuple[float, float]:
         # A tail of very many cycles is faded out smoothly, which changes its oscillating integral by next to nothing.

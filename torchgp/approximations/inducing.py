@@ -21,7 +21,7 @@ from torchgp.operators.pullback import Gradients
 from torchgp.operators.structured import ENTRY_FLOPS
 from torchgp.operators.tiled import fill, multiply, tile_pairs
 from torchgp.runtime.blas import flush
-from torchgp.runtime.cholesky import try_cholesky
+from torchgp.runtime.cholesky import try_cholesky, whiten
 from torchgp.runtime.devices import tile_size
 from torchgp.runtime.memory import allocate
 from torchgp.runtime.randomness import Random
@@ -107,8 +107,9 @@ class Inducing(Solver):
         return self.selection == "pivoted" and isinstance(self.points, int) and self.points < rows
 
     def cost(self, system: System) -> Cost:
-        n, m = system.rows, self._count(system)
-        choosing = _candidate_count(n, m) * m * self._pivots(n)
+        n = system.rows
+        m = self._count(system)
+        choosing = _candidate_count(n, m) * m if self._pivots(n) else 0
         flops = (n * m**2 + m**3) * (6 if system.gradient else 2) + 2 * m**2 * system.variances + choosing * m
         entries = m * (n * (10 if system.gradient else 6) + system.variances)
         memory = max(weight_space_memory(system, m) + 16 * m**2, 10 * choosing)
@@ -162,13 +163,14 @@ class Nystrom(FeatureMap):
 
     @classmethod
     def at(cls, kernel: Covariance, centres: Tensor) -> "Nystrom":
-        centres, count = centres.detach(), len(centres)
+        centres = centres.detach()
+        count = len(centres)
         prior = fill(kernel.tiles(centres, centres), allocate(count, count, torch.float64, centres.device))
         return cls(kernel, count, centres, *nugget_root(prior))
 
     def features(self, x: Tensor) -> Tensor:
         cross = Functionals(x if torch.is_grad_enabled() else x.detach()).cross(self.kernel, self.centres)
-        return flush(torch.linalg.solve_triangular(self.root.T, flush(cross), upper=True, left=False))
+        return flush(whiten(self.root, flush(cross)))
 
     def unwhiten(self, coefficients: Tensor) -> Tensor:
         """The weights of k(·, Z) that give the same function."""
@@ -198,7 +200,8 @@ class Projection(WeightSpace):
         self, system: System, options: Inducing, basis: Nystrom, rows: Tensor | None = None, root: Tensor | None = None
     ) -> None:
         super().__init__(system, options.name, basis, root)
-        self.variational, self.chosen_rows = options.method == "variational", rows
+        self.variational = options.method == "variational"
+        self.chosen_rows = rows
         details = {"points": basis.count, "nugget": basis.nugget, "unexplained": self.trace / system.rows}
         self.report = replace(self.report, details=details)
 
@@ -209,7 +212,7 @@ class Projection(WeightSpace):
         return max(0.0, (total - self.root.square().sum()).item() + self.basis.count)
 
     def omitted_trace(self) -> float:
-        return self.variational * self.trace
+        return self.trace if self.variational else 0.0
 
     def log_determinant(self) -> tuple[float, float]:
         return super().log_determinant()[0] + self.omitted_trace(), 0.0
@@ -257,10 +260,13 @@ class Projection(WeightSpace):
 
     def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
         """With G the gradient for Q, that for k(X, Z) is 2 G Φ L⁻¹, and that for k(Z, Z) is −L⁻ᵀ Φᵀ G Φ L⁻¹."""
-        basis, x, kernel, pullback = self.basis, self.system.x, self.system.kernel, self.system.operator.pullback()
+        basis = self.basis
+        x = self.system.x
+        kernel = self.system.kernel
+        pullback = self.system.operator.pullback()
         # Centres that are training rows move with them.
-        centres, among = (basis.centres, None) if self.chosen_rows is None else (pullback.x2, self.chosen_rows)
-        among = torch.arange(basis.count, device=x.device) if among is None else among
+        centres = basis.centres if self.chosen_rows is None else pullback.x2
+        among = torch.arange(basis.count, device=x.device) if self.chosen_rows is None else self.chosen_rows
         on_left, on_right = basis.project(x, torch.cat([left, right], 1)).chunk(2, 1)
         on_noise = []
         for rows, features, on_features, on_own_noise in self.feature_gradients(left, right, on_right, weight):

@@ -34,12 +34,12 @@ def strata(rows: int, count: int) -> list[tuple[slice, int]]:
 
     A thin span must give more than its share of the nearest rows, or some of those would be missed.
     """
-    each = count // (2 * _SCALES)
-    scales = sum(rows // THINNING**scale >= 2 * each for scale in range(1, _SCALES + 1))
-    if each < 8 or rows < 2 * count:
+    per_scale = count // (2 * _SCALES)
+    scales = max((scale for scale in range(_SCALES + 1) if rows // THINNING**scale >= 2 * per_scale), default=0)
+    if per_scale < 8 or rows < 2 * count:
         scales = 0
     ends = [rows // THINNING**scale for scale in range(scales + 1)]
-    counts = [count - scales * each] + [each] * scales
+    counts = [count - scales * per_scale] + [per_scale] * scales
     return [(slice(start, end), share) for start, end, share in zip([*ends[1:], 0], ends, counts, strict=True)]
 
 
@@ -47,14 +47,16 @@ class LocalRegressions:
     """The exact posterior of each query, given `count` of the system's rows. Autograd follows it in the queries."""
 
     def __init__(self, system: System, count: int) -> None:
-        self.system, self.count = system, min(count, system.rows)
+        self.system = system
+        self.count = min(count, system.rows)
         self.noise = system.noise + least_jitter(system) * system.diagonal
         system.require(
             32 * self.count**2, f"{self.count:,} neighbours", f"Use fewer, or raise {Option('memory_limit')}."
         )
 
     def _neighbours(self, x: Tensor) -> Tensor:
-        system, order = self.system, random_order(self.system)
+        system = self.system
+        order = random_order(self.system)
         parts = ((order[span], count) for span, count in strata(system.rows, self.count))
         return torch.cat(
             [rows[nearest(system.kernel, system.x[rows], x, count, system.rows)] for rows, count in parts], 1
@@ -65,14 +67,16 @@ class LocalRegressions:
         system = self.system
         with bar("Local regressions", len(x), system.progress if len(x) > 5000 else False, "row") as shown:
             for chunk in spans(len(x), chunk_rows(self.count / 8, x.device)):
-                queries, found = x[chunk], self._neighbours(x[chunk].detach())
+                queries = x[chunk]
+                found = self._neighbours(x[chunk].detach())
                 for fit in neighbourhoods.local_fits(system.kernel, system.x, self.noise, queries, found, width):
                     yield fit
                     shown.update(len(fit.members))
 
     def moments(self, x: Tensor, targets: Tensor) -> Moments:
         """The means, given these targets, and the variances."""
-        means, explained = [targets[:0]], [self.noise[:0]]
+        means = [targets[:0]]
+        explained = [self.noise[:0]]
         for members, weights, part in self._regressions(x, targets.shape[1]):
             means.append((weights * targets[members]).sum(1))
             explained.append(part)
@@ -80,7 +84,8 @@ class LocalRegressions:
 
     def covariance(self, x: Tensor) -> Tensor:
         """That of the errors f − B y under the exact model, so it is valid although each query has its own rows."""
-        system, asked = self.system, Functionals(x)
+        system = self.system
+        asked = Functionals(x)
         covariance = asked.prior(system.kernel, joint=True)
         if not len(x):
             return covariance
@@ -89,8 +94,8 @@ class LocalRegressions:
         system.require(32 * len(used) * len(x), f"The joint covariance of {len(x):,} rows", "Ask for fewer at once.")
         spread = weights.new_zeros(len(used), len(x)).scatter(0, places.T, weights[:, :, 0].T)
         rows = system.x[used]
-        own = system.operator.between(rows) @ spread + self.noise[used, None] * spread
-        half = spread.T @ (own / 2 - asked.cross(system.kernel, rows).T)
+        product = system.operator.between(rows) @ spread + self.noise[used, None] * spread
+        half = spread.T @ (product / 2 - asked.cross(system.kernel, rows).T)
         return covariance + half + half.T
 
 

@@ -58,16 +58,15 @@ class Vecchia(Solver):
         return self.prediction_neighbours or 4 * self.neighbours
 
     def cost(self, system: System) -> Cost:
-        n, m = system.rows, min(self.neighbours + 1, system.rows)
-        flops, entries = n * (m**3 + 2e4 * m), 4 * n * m**2
+        n = system.rows
+        m = min(self.neighbours + 1, system.rows)
+        flops = n * (m**3 + 2e4 * m)
+        entries = 4 * n * m**2
         local = min(self.local_rows, n)
         seconds = system.seconds(flops, entries) * (4 if system.gradient else 1)
         seconds += system.variances * system.seconds(2 * local**3, 3 * local**2)
-        return Cost(
-            seconds,
-            n * (m * (64 if system.gradient else 24) + 100) + 40 * m**2,
-            size=4 * (flops + ENTRY_FLOPS * entries),
-        )
+        memory = n * (m * (64 if system.gradient else 24) + 100) + 40 * m**2
+        return Cost(seconds, memory, size=4 * (flops + ENTRY_FLOPS * entries))
 
     def factorize(self, system: System) -> "SparsePrecision":
         job = f"Vecchia's approximation of {system.rows:,} rows"
@@ -88,7 +87,8 @@ class SparsePrecision(Factorization):
     def __init__(self, system: System, neighbours: int, predictor: LocalRegressions) -> None:
         details: dict[str, float] = {"neighbours": neighbours, "prediction_neighbours": predictor.count}
         super().__init__(system, Report(Vecchia.name, jitter=least_jitter(system), details=details))
-        self.predictor, self.order = predictor, random_order(system)
+        self.predictor = predictor
+        self.order = random_order(system)
         self.members = kept_in_training(
             system, lambda: ordered_members(system.kernel, system.x, self.order, neighbours)
         )

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchgp.errors import InputError
 from torchgp.inputs import check_count
-from torchgp.kernels.formula import Formula, still_holds
+from torchgp.kernels.formula import Formula, seen_columns, still_holds
 from torchgp.kernels.random_functions import Functions, Tails, averaged, joined, weighted_features
 from torchgp.operators.pattern import Support
 from torchgp.parameters import snapshot
@@ -28,11 +28,6 @@ def can(kernel: Formula, ability: type[Ability]) -> TypeGuard[Ability]:
     return all(still_holds(kernel, name) for name in vars(ability) if name.startswith("unit_"))
 
 
-def seen_columns(kernel: Formula, columns: list[int]) -> list[int]:
-    """Which of the data's columns a kernel sees, if it is given these."""
-    return [columns[position] for position in kernel.positions(len(columns))]
-
-
 @runtime_checkable
 class HasFeatures(Protocol):
     def unit_features(self, x: Tensor) -> Tensor: ...
@@ -40,7 +35,8 @@ class HasFeatures(Protocol):
 
 def features(kernel: Formula, x: Tensor) -> Tensor:
     """φ(x), with k(x, x') = φ(x) · φ(x') (book, 2.12)."""
-    seen, variance = kernel.select(x), kernel.variance if kernel.has_variance else None
+    seen = kernel.select(x)
+    variance = kernel.variance if kernel.has_variance else None
     if not can(kernel, HasFeatures):
         raise InputError(f"{type(kernel).__name__} has no finite feature map.")
     unit = kernel.unit_features(seen)
@@ -66,7 +62,9 @@ class HasRandomFunctions(Protocol):
 
 def random_functions(kernel: Formula, x: Tensor, count: int, random: Random) -> Functions:
     """`count` independent functions with mean 0 and this covariance, which need not be Gaussian."""
-    tails, seen, select = Tails(random, count), kernel.select(x), kernel.select
+    tails = Tails(random, count)
+    seen = kernel.select(x)
+    select = kernel.select
     scale = kernel.variance.sqrt() if kernel.has_variance else 1.0
     if can(kernel, HasRandomFunctions) and (unit := kernel.unit_random_functions(seen, count, tails)):
         weights = tails.weights() * scale
@@ -96,10 +94,11 @@ def sample_prior(kernel: Formula, x: Tensor, count: int, random: Random, *, feat
 
 
 def _sample_prior(kernel: Formula, x: Tensor, count: int, random: Random, terms: int) -> Functions:
-    select, width = kernel.select, feature_count(kernel, x.shape[-1])
+    select = kernel.select
+    width = feature_count(kernel, x.shape[-1])
     if can(kernel, HasTerms):
-        each = [_sample_prior(term, select(x), count, random, terms) for term in kernel.unit_terms()]
-        return lambda rows: joined(torch.add, each)(select(rows))
+        samples = [_sample_prior(term, select(x), count, random, terms) for term in kernel.unit_terms()]
+        return lambda rows: joined(torch.add, samples)(select(rows))
     if width is not None and width <= 4 * terms:
         return weighted_features(functools.partial(features, kernel), width, count, random)
     return averaged(lambda total: random_functions(kernel, x, total, random), count, terms)
@@ -140,7 +139,8 @@ def split(kernel: Formula, dimensions: int) -> Halves:
     seen = len(kernel.positions(dimensions))
     if feature_count(kernel, dimensions) is not None:
         return None, kernel
-    return halves if can(kernel, Splittable) and (halves := kernel.unit_split(seen))[1] else (kernel, None)
+    rest, finite = kernel.unit_split(seen) if can(kernel, Splittable) else (None, None)
+    return (rest, finite) if finite else (kernel, None)
 
 
 @runtime_checkable

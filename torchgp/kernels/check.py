@@ -16,7 +16,8 @@ from torchgp.parameters import hyperparameters_of, snapshot
 from torchgp.runtime.randomness import Random
 from torchgp.user_code import slope_is_right
 
-_ROWS, _MOST_ROWS = 200, 500
+_ROWS = 200
+_MOST_ROWS = 500
 _ROUNDING = 1e-9
 
 
@@ -33,7 +34,9 @@ def check_kernel(kernel: Kernel, x: Data = None, *, seed: int = 0) -> None:
     """
     if not isinstance(kernel, Kernel):
         raise InputError(f"check_kernel takes a kernel, not {kernel!r}.")
-    random, faults, refusals = Random(seed, device_of(x)), [], []
+    random = Random(seed, device_of(x))
+    faults = []
+    refusals = []
     trials = list(_trial_rows(kernel, x, random))
     for rows in trials:
         trial = snapshot(kernel, rows.device)
@@ -83,7 +86,8 @@ def _faults(kernel: Kernel, x: Tensor, random: Random) -> Iterator[str]:
 
 
 def _readings(kernel: Kernel, x: Tensor, matrix: Tensor, random: Random) -> Iterator[tuple[str, Tensor, Tensor, float]]:
-    half, vectors = len(x) // 2, random.normal(len(x), 2) / len(x)
+    half = len(x) // 2
+    vectors = random.normal(len(x), 2) / len(x)
     rows, columns = (random.subset(len(x), 4).reshape(2, 2) for _ in range(2))
     blocks = matrix[rows[:, :, None], columns[:, None, :]]
     yield "the transpose", matrix.T, matrix, _ROUNDING
@@ -111,12 +115,14 @@ def _readings(kernel: Kernel, x: Tensor, matrix: Tensor, random: Random) -> Iter
 
 def _gradient_faults(kernel: Kernel, x: Tensor, random: Random) -> Iterator[str]:
     """Compares one random directional derivative for each trainable tensor, and for x, with finite differences."""
-    kernel, x = snapshot(kernel).double(), x.clone().requires_grad_(x.is_floating_point())
-    held = {one.raw for one in hyperparameters_of(kernel).values() if not one.trainable}
+    kernel = snapshot(kernel).double()
+    x = x.clone().requires_grad_(x.is_floating_point())
+    held = {parameter.raw for parameter in hyperparameters_of(kernel).values() if not parameter.trainable}
     for path, leaf in [*kernel.named_parameters(), ("x", x)]:
         if not leaf.requires_grad or leaf in held:
             continue
-        name, direction = path.replace("hyperparameters.", "").removesuffix(".raw"), random.normal(*leaf.shape)
+        name = path.replace("hyperparameters.", "").removesuffix(".raw")
+        direction = random.normal(*leaf.shape)
         if leaf is x:  # Equal rows move together, since a rough kernel has no derivative across them.
             direction = direction[(x[:, None] == x).all(-1).int().argmax(1)] * x.std(0)
         with torch.enable_grad():

@@ -26,7 +26,8 @@ class PositiveDefinite(Hyperparameter):
 
     @property
     def value(self) -> Tensor:
-        factor, growth = cholesky(self.start, self.name), self._growth()
+        factor = cholesky(self.start, self.name)
+        growth = self._growth()
         change = factor @ (growth @ growth.T - torch.diag(torch.ones_like(growth[0]))) @ factor.T
         return self.start + (change + change.T) / 2
 

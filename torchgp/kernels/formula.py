@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -19,6 +19,8 @@ from torchgp.parameters import Bounds, Parametrized, snapshot
 from torchgp.runtime.devices import CPU
 from torchgp.user_code import is_built_in
 
+Column = TypeVar("Column", int, str)
+
 # What a class says about its formula. It may not hold for a subclass that has another.
 _CLAIMS = (
     *("unit_tiles", "unit_against", "unit_diagonal", "batched", "stationary", "derivatives", "differentiability"),
@@ -32,7 +34,9 @@ def spread(x: Tensor) -> Tensor:
 
     It is capped at the range of the middle nine tenths, so that a few wild values do not set it.
     """
-    std, size, tail = x.std(0, correction=0), x.abs().amax(0), len(x) // 20
+    std = x.std(0, correction=0)
+    size = x.abs().amax(0)
+    tail = len(x) // 20
     middle = x.kthvalue(len(x) - tail, 0).values - x.kthvalue(tail + 1, 0).values
     std = std.where(middle <= 1e-12 * size, std.minimum(middle))
     return std.where(std > 1e-14 * size, size.where(size > 0, 1.0))
@@ -40,9 +44,8 @@ def spread(x: Tensor) -> Tensor:
 
 def scaled(tile: Tensor, factor: Tensor) -> Tensor:
     """`tile · factor`, in place unless autograd needs the tile."""
-    return (
-        tile * factor if tile.requires_grad or (factor.requires_grad and torch.is_grad_enabled()) else tile.mul_(factor)
-    )
+    is_needed = tile.requires_grad or (factor.requires_grad and torch.is_grad_enabled())
+    return tile * factor if is_needed else tile.mul_(factor)
 
 
 def still_holds(kernel: "Formula", name: str) -> bool:
@@ -120,7 +123,8 @@ class Formula(Parametrized):
         """Work done once for all rows goes here. Tiles are new tensors, in float64 or in `dtype`."""
 
         def tile(rows: Index, columns: Index) -> Tensor:
-            a, b = take(x1, rows).clone(), take(x2, columns).clone()  # `evaluate` may work in place.
+            a = take(x1, rows).clone()  # `evaluate` may work in place.
+            b = take(x2, columns).clone()
             values = self.evaluate(a, b) if self.batched or a.ndim == 2 else self._evaluate_batch(a, b)
             if values.shape != (*a.shape[:-1], b.shape[-2]):
                 raise InputError(
@@ -163,8 +167,8 @@ class Formula(Parametrized):
         """
         if self.derivatives is not None:
             return self.derivatives
-        if (parts := self.parts()) and still_holds(self, "parts"):
-            return min(part.differentiability() for part in parts)
+        if self.parts() and still_holds(self, "parts"):
+            return min(part.differentiability() for part in self.parts())
         if self.takes_text:
             return 0
         trial = snapshot(self, CPU)
@@ -183,9 +187,8 @@ class Formula(Parametrized):
                 return torch.vmap(self.evaluate)(*flat).unflatten(0, a.shape[:-2])
         if a.shape[-2] == b.shape[-2] == 1:  # Single entries are the diagonals of a few tiles.
             pairs = zip(*(rows[:, 0].split(32) for rows in flat), strict=True)
-            return torch.cat([self.evaluate(*map(Tensor.clone, pair)).diagonal() for pair in pairs]).view(
-                *a.shape[:-1], 1
-            )
+            entries = torch.cat([self.evaluate(*map(Tensor.clone, pair)).diagonal() for pair in pairs])
+            return entries.view(*a.shape[:-1], 1)
         return torch.stack([self.evaluate(*pair) for pair in zip(*flat, strict=True)]).unflatten(0, a.shape[:-2])
 
     # What operators and solvers call. Inputs are checked tensors, with or without batch dimensions.
@@ -198,10 +201,10 @@ class Formula(Parametrized):
                 if self.input_names is None:
                     raise InputError(f"columns names {column!r}, but x has no names. Pass a data frame, or positions.")
                 if column not in self.input_names:  # A category stands for all its indicators.
-                    own = [place for place, name in enumerate(self.input_names) if name.startswith(f"{column}=")]
-                    if not own:
+                    indicators = [place for place, name in enumerate(self.input_names) if name.startswith(f"{column}=")]
+                    if not indicators:
                         raise unknown_name("column", column, self.input_names)
-                    positions += own
+                    positions += indicators
                     continue
                 column = self.input_names.index(column)
             if not -dimensions <= column < dimensions:
@@ -248,7 +251,7 @@ class Formula(Parametrized):
         """Tell the kernel what its input's columns are called."""
         if names is not None:
             self.input_names = names
-            seen = tuple(names[position] for position in self.positions(len(names)))
+            seen = tuple(seen_columns(self, names))
             for part in self.parts():
                 part.name_inputs(seen)
 
@@ -266,6 +269,11 @@ class Formula(Parametrized):
         self.check_inputs(x)
         for part in self.parts():
             part.validate(x, widen)
+
+
+def seen_columns(kernel: Formula, columns: Sequence[Column]) -> list[Column]:
+    """Which of the data's columns, by number or by name, a kernel sees if it is given these."""
+    return [columns[position] for position in kernel.positions(len(columns))]
 
 
 def checks_rows(kernel: Formula) -> bool:

@@ -18,10 +18,11 @@ def quantile_knots(x: Tensor, count: int) -> Tensor:
     """(D, count + 1), ascending. A column with few values has a knot at each, and then repeats its last."""
     knots = []
     for column in x.detach().T.sort().values:
-        if len(own := _distinct(column)) > count + 1:
+        values = _distinct(column)
+        if len(values) > count + 1:
             shares = torch.linspace(0, 1, count + 1, dtype=x.dtype, device=x.device)
-            own = _distinct(column[(shares * (len(column) - 1)).round().long()])
-        knots.append(torch.cat([own, own[-1].expand(count + 1 - len(own))]))
+            values = _distinct(column[(shares * (len(column) - 1)).round().long()])
+        knots.append(torch.cat([values, values[-1].expand(count + 1 - len(values))]))
     return torch.stack(knots)
 
 
@@ -35,7 +36,8 @@ def check_knots(owner: object, knots: Tensor, pieces: Tensor, columns: int) -> N
 
 def climbed(x: Tensor, knots: Tensor, rises: Tensor) -> Tensor:
     """For rows (..., D): how much of the `rises` (D, count) from knot to knot lies below each. It is flat outside."""
-    columns, widths = x.reshape(-1, x.shape[-1]).T, knots.diff()
+    columns = x.reshape(-1, x.shape[-1]).T
+    widths = knots.diff()
     rises = rises * (widths > 0)
     places = (torch.searchsorted(knots, columns.detach().contiguous(), right=True) - 1).clamp(0, widths.shape[1] - 1)
     shares = (columns - knots.gather(1, places)) / widths.where(widths > 0, 1.0).gather(1, places)

@@ -54,11 +54,13 @@ class MLP(Parametrized):
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        self.outputs, self.seed = outputs, seed
+        self.outputs = outputs
+        self.seed = seed
         self.hidden = tuple(hidden) if isinstance(hidden, list | tuple) else (hidden,)
         for width in self.hidden:
             check_count("A hidden layer's width", width)
-        check_count("outputs", 1 if outputs is None else outputs)
+        if outputs is not None:
+            check_count("outputs", outputs)
         check_count("seed", seed, 0)
         self.declare("weights", weights, shape="any", sign="any", default=0.0)
         self.declare("centre", centre, shape="columns", sign="any", default=0.0)
@@ -98,8 +100,9 @@ class MLP(Parametrized):
     def _layers(self, x: Tensor, projected: bool = False) -> list[Tensor]:
         """The hidden layers with their biases on top, the output layer, and the projection, which may be empty."""
         widths = [x.shape[-1], *self.hidden, self.outputs or x.shape[-1]]
-        shapes = [*layer_shapes(widths), (widths[0] * projected, widths[-1])]
-        sizes, weights = list(map(math.prod, shapes)), self.hyperparameters["weights"]
+        shapes = [*layer_shapes(widths), (widths[0] if projected else 0, widths[-1])]
+        sizes = list(map(math.prod, shapes))
+        weights = self.hyperparameters["weights"]
         if weights.raw.shape != (sum(sizes),):
             if not weights.unset:
                 raise InputError(f"{self!r} has {weights.raw.numel()} weights; {widths[0]} input(s) need {sum(sizes)}.")
@@ -156,7 +159,7 @@ def start_function(function: Function, x: Tensor, y: Tensor) -> None:
 
 def call_on_rows(function: Function, *rows: Tensor) -> Tensor:
     """`function` of `rows` (..., D), as float64 with at least one trailing dimension."""
-    flat = tuple(each.flatten(0, -2) for each in rows)
+    flat = tuple(argument.flatten(0, -2) for argument in rows)
     values = call(function, *flat)
     if not isinstance(values, Tensor) or values.shape[:1] != (len(flat[0]),):
         found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else f"a {type(values).__name__}"
@@ -166,14 +169,18 @@ def call_on_rows(function: Function, *rows: Tensor) -> Tensor:
     return values.double().reshape(*rows[0].shape[:-1], *(values.shape[1:] or (1,)))
 
 
-def checked_values(name: str, function: Callable[[Tensor], Tensor], x: Tensor, check: Callable[[Tensor], Any]) -> None:
-    """Run `check` on `function` of the rows, some at a time, after checking that it is finite on them."""
+def check_values(
+    name: str, function: Callable[[Tensor], Tensor], x: Tensor, check: Callable[[Tensor], Any] | None = None
+) -> None:
+    """Refuse a `function` that is not finite on the rows. Any further `check` sees its values, some at a time."""
     for rows in x.detach().flatten(0, -2).split(chunk_rows(128, x.device)):
         try:
             with torch.no_grad():
                 values = function(rows)
         except (RuntimeError, IndexError) as error:
             raise InputError(f"{name} fails on rows of {x.shape[-1]} column(s): {error}") from error
-        if not (finite := values.isfinite().flatten(1).all(1)).all():
+        finite = values.isfinite().flatten(1).all(1)
+        if not finite.all():
             raise InputError(f"{name} is not finite at x = {rows[~finite][0].tolist()}.")
-        check(values)
+        if check is not None:
+            check(values)

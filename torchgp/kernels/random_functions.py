@@ -23,11 +23,8 @@ Functions = Callable[[Tensor], Tensor]
 
 _DEPTH = 30.0
 _ROWS_A_PASS = 128
-_HIGHEST_TABULATED, _NODES = 400.0, 512
-
-
-def sent(values: np.ndarray, random: Random) -> Tensor:
-    return torch.from_numpy(values).to(random.device)
+_HIGHEST_TABULATED = 400.0
+_NODES = 512
 
 
 class Tails(Random):
@@ -37,17 +34,20 @@ class Tails(Random):
     """
 
     def __init__(self, random: Random, count: int) -> None:
-        self.host, self.device, self.densities = random.host, random.device, np.ones(count)
+        self.host = random.host
+        self.device = random.device
+        self.densities = np.ones(count)
 
     def shares(self, count: int) -> np.ndarray:
         """For each function, a probability of being exceeded: uniform for half of them, log-uniform for the rest."""
-        drawn, plain = 1 - self.host.random(count), self.host.random(count) < 0.5
+        drawn = 1 - self.host.random(count)
+        plain = self.host.random(count) < 0.5
         shares = np.where(plain, drawn, np.exp(-_DEPTH * drawn))
         self.densities *= 0.5 + 0.5 * (shares >= math.exp(-_DEPTH)) / (_DEPTH * shares)
         return shares
 
     def weights(self) -> Tensor:
-        return sent(self.densities**-0.5, self)[:, None]
+        return self.send(self.densities**-0.5)[:, None]
 
 
 def joined(operation: Callable[[Tensor, Tensor], Tensor], functions: list[Functions]) -> Functions:
@@ -68,10 +68,22 @@ def waves(
     return lambda rows: math.sqrt(2) * heights * torch.addmm(phases, frequencies, coordinates(rows).T).cos()
 
 
+def centred_waves(
+    frequencies: Tensor,
+    coordinates: Callable[[Tensor], Tensor],
+    x: Tensor,
+    random: Random,
+    heights: Tensor | float = 1.0,
+) -> Functions:
+    """`waves` of the rows less the mean of `x`, so that a large offset costs no digits."""
+    origin = x.detach().mean(0)
+    return waves(frequencies, lambda rows: coordinates(rows - origin), random, heights)
+
+
 def compact_frequencies(profile: Callable[[Tensor], Tensor], count: int, dimensions: int, random: Random) -> Tensor:
     """Draws from the spectrum of a profile of r² that is 0 from 1 on, by inverting the distribution of |ω|."""
     r, lengths, kernel_to_shares = _radial_transform(dimensions)
-    shares = kernel_to_shares @ profile(sent(r**2, random)).detach().cpu().numpy()
+    shares = kernel_to_shares @ profile(random.send(r**2)).detach().cpu().numpy()
     beyond = np.minimum.accumulate(1 - shares).clip(1e-15)
     # Past the table the tail is a power law, since the profile is a polynomial in r near 0.
     power = max(1.0, math.log2(np.interp(lengths[-1] / 2, lengths, beyond) / beyond[-1]))
@@ -84,7 +96,8 @@ def compact_frequencies(profile: Callable[[Tensor], Tensor], count: int, dimensi
 def _radial_transform(dimensions: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes r, lengths w, and the matrix from k(r) to P(|ω| ≤ w): 4.8 integrated over a ball."""
     nodes, weights = special.roots_sh_legendre(_NODES)
-    lengths, half = _HIGHEST_TABULATED * np.linspace(0, 1, 1001) ** 2, dimensions / 2
+    lengths = _HIGHEST_TABULATED * np.linspace(0, 1, 1001) ** 2
+    half = dimensions / 2
     phases = lengths[:, None] * nodes
     return nodes, lengths, 2 * (phases / 2) ** half * special.jv(half, phases) * weights / (nodes * math.gamma(half))
 

@@ -54,11 +54,13 @@ def slope_variances(dense: Dense, x: Tensor) -> tuple[Tensor, Tensor]:
     def quotients(column: int, steps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         ends = x[:, None, None].repeat(1, steps.shape[1], 2, 1)
         ends[..., column] += steps[..., None] * x.new_tensor([-0.5, 0.5])
-        tiles, steps = dense(ends, ends), ends[..., column].diff()[..., 0]
+        tiles = dense(ends, ends)
+        steps = ends[..., column].diff()[..., 0]
         change = tiles[..., 0, 0] + tiles[..., 1, 1] - 2 * tiles[..., 0, 1]
         return change / steps.square(), tiles[:, :1, 0, 0], steps
 
-    limits, errors = torch.empty_like(x), torch.empty_like(x)
+    limits = torch.empty_like(x)
+    errors = torch.empty_like(x)
     ladder = (4 ** x.new_tensor(range(-24, 25))).expand(len(x), -1)
     for column in range(x.shape[1]):
         # From the longest step over which f is still nearly straight, down by halves.
@@ -68,7 +70,9 @@ def slope_variances(dense: Dense, x: Tensor) -> tuple[Tensor, Tensor]:
         table, sizes, steps = quotients(column, longest / 2 ** x.new_tensor(range(14)))
         rounding = 4e-16 * sizes / steps.square() * table.any(1, keepdim=True)
         for level in range(1, _DEGREE + 1):  # Neville's scheme, on each run of steps.
-            previous, long, short = table[:, 1:], steps[:, :-level], steps[:, level:]
+            previous = table[:, 1:]
+            long = steps[:, :-level]
+            short = steps[:, level:]
             table = (long * previous - short * table[:, :-1]) / (long - short)
         errors[:, column], best = ((table - previous).abs() + rounding[:, _DEGREE:]).nan_to_num(math.inf).min(1)
         limits[:, column] = table.gather(1, best[:, None])[:, 0]

@@ -18,12 +18,13 @@ class StartsParts(Protocol):
 
 def start_from(kernel: Formula, x: Tensor, y: Tensor, variance: float | None) -> None:
     """Give unset hyperparameters values from the data, so that k(x, x) is about `variance`, or 1 if None."""
-    x, own = kernel.select(x), kernel
+    x = kernel.select(x)
     kernel.suggest_start(x, y)
-    for one in kernel.hyperparameters.values():
-        one.hints.rows = x.detach()
-    if can(own, StartsParts):
-        own.start_parts(x, y, variance)
+    for parameter in kernel.hyperparameters.values():
+        parameter.hints.rows = x.detach()
+    starter = kernel  # The type checker takes it for the protocol alone.
+    if can(starter, StartsParts):
+        starter.start_parts(x, y, variance)
     else:
         for part in kernel.parts():
             start_from(part, x, y, None if kernel.has_variance else variance)

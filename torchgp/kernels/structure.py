@@ -48,9 +48,11 @@ def operator_for(kernel: Formula, x1: Tensor, x2: Tensor | None = None, *, priva
 def _operator(kernel: Formula, x1: Tensor, x2: Tensor | None, live: Sequence[Tensor], source: Source) -> KernelOperator:
     second = x1 if x2 is None else x2
     options: dict[str, Any] = {"source": replace(source, kernel=kernel), "symmetric": x2 is None}
-    if len(x1) and len(second) >= FEWEST_ROWS and (found := _structure(kernel, x1, second)):
-        return found[0](x1, second, *live, layout=found[1], **options)
-    return KernelOperator(x1, second, *live, **options)
+    found = _structure(kernel, x1, second) if len(x1) and len(second) >= FEWEST_ROWS else None
+    if found is None:
+        return KernelOperator(x1, second, *live, **options)
+    kind, layout = found
+    return kind(x1, second, *live, layout=layout, **options)
 
 
 def _feature_map(kernel: Formula, x: Tensor, most: int) -> FeatureMap | None:
@@ -83,16 +85,18 @@ def _sparsity(kernel: Formula, x1: Tensor, x2: Tensor) -> Sparsity | None:
     if compact is None or (found := supports(compact, list(range(x2.shape[1])))) is None:
         return None
     low_rank = _feature_map(finite, x2, min(MOST_FEATURES, len(x2))) if finite else None
-    pattern = Pattern(found, x2)
-    if (finite and not low_rank) or (density := pattern.density(x1)) > HIGHEST_DENSITY:
+    if finite and not low_rank:
         return None
-    return Sparsity(compact, low_rank, pattern, density)
+    pattern = Pattern(found, x2)
+    density = pattern.density(x1)
+    return None if density > HIGHEST_DENSITY else Sparsity(compact, low_rank, pattern, density)
 
 
 @torch.no_grad()
 def set_features_apart(operator: KernelOperator, noise: Tensor) -> Split | None:
     """K as a rest, with the structure that the features hide, plus Φ Φᵀ; None if it is no such sum."""
-    kernel, x = cast(Formula, operator.kernel), operator.x1
+    kernel = cast(Formula, operator.kernel)
+    x = operator.x1
     rest, finite = split(kernel, x.shape[1])
     if finite is None or (low_rank := _feature_map(finite, x, MOST_FEATURES)) is None:
         return None
@@ -105,7 +109,8 @@ def set_features_apart(operator: KernelOperator, noise: Tensor) -> Split | None:
 
 
 class _Nothing(Formula):
-    has_variance, batched = False, True
+    has_variance = False
+    batched = True
 
     def evaluate(self, x1: Tensor, x2: Tensor) -> Tensor:
         return x1.new_zeros(*x1.shape[:-1], x2.shape[-2], dtype=torch.float64)
@@ -130,15 +135,17 @@ def require_gradients(kernel: Formula, x: Tensor, in_x: bool) -> None:
     """Refuse a kernel whose user's code hides a hyperparameter from autograd, or with `in_x` the inputs."""
     if not len(x) or not holds_user_code(kernel):
         return
-    random, name = Random(0, x.device), f"The kernel {type(kernel).__name__}"
+    random = Random(0, x.device)
+    name = f"The kernel {type(kernel).__name__}"
     if in_x:
         require_slope_in_x(lambda rows: kernel.dense(rows[:4], rows[4:]), x, name)
     if all(is_built_in(type(part)) for part in kernel.modules() if isinstance(part, Formula)):
         return
-    trial, rows = snapshot(kernel), _near_and_far(x.detach(), random)
-    for path, one in hyperparameters_of(trial).items():
-        direction = random.normal(*one.raw.shape)
-        if one.trainable and not slope_is_right(lambda: trial.dense(rows, rows), one.raw, direction, 0.02):
+    trial = snapshot(kernel)
+    rows = _near_and_far(x.detach(), random)
+    for path, parameter in hyperparameters_of(trial).items():
+        direction = random.normal(*parameter.raw.shape)
+        if parameter.trainable and not slope_is_right(lambda: trial.dense(rows, rows), parameter.raw, direction, 0.02):
             raise InputError(
                 f"{name} uses {path} outside torch, so autograd misses its gradient. Write the kernel without "
                 "detach, item or NumPy, or name that hyperparameter in fixed."

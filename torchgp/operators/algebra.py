@@ -39,7 +39,7 @@ class ExactAlgebra(LinearOperator):
             other = to_linear_operator(other.to_dense().expand(shape))
         if not self.matrix_shape == other.matrix_shape == shape[-2:]:
             raise InputError(f"Operators of shapes {tuple(self.shape)} and {tuple(other.shape)} do not multiply.")
-        return ExactProduct(*(each if each.shape == shape else each.expand(shape) for each in (self, other)))
+        return ExactProduct(*(factor if factor.shape == shape else factor.expand(shape) for factor in (self, other)))
 
     def __pow__(self, exponent: int) -> LinearOperator:
         if not isinstance(exponent, int) or exponent < 1:
@@ -60,7 +60,8 @@ class ExactProduct(ExactAlgebra):
 
     def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
         super().__init__(left, right)
-        self.left, self.right = left, right
+        self.left = left
+        self.right = right
 
     def _size(self) -> torch.Size:
         return self.left.shape
@@ -102,7 +103,8 @@ class Repeated(ExactAlgebra):
 
     def __init__(self, matrix: LinearOperator, *, batch: torch.Size) -> None:
         super().__init__(matrix, batch=batch)
-        self.matrix, self.batch = matrix, batch
+        self.matrix = matrix
+        self.batch = batch
 
     def _size(self) -> torch.Size:
         return self.batch + self.matrix.shape
@@ -135,12 +137,13 @@ class Repeated(ExactAlgebra):
         return self.matrix.to_dense().expand(self.shape)
 
     def _broadcast(self, vectors: Tensor, *others: Tensor) -> Tensor:
-        batch = torch.broadcast_shapes(self.batch, *(each.shape[:-2] for each in (vectors, *others)))
+        batch = torch.broadcast_shapes(self.batch, *(matrix.shape[:-2] for matrix in (vectors, *others)))
         return vectors.expand(batch + vectors.shape[-2:])
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         return self._broadcast(self.matrix._matmul(rhs)).contiguous()
 
     def _bilinear_derivative(self, left_vecs: Tensor, right_vecs: Tensor) -> tuple[Tensor | None, ...]:
-        left, right = self._broadcast(left_vecs, right_vecs), self._broadcast(right_vecs, left_vecs)
+        left = self._broadcast(left_vecs, right_vecs)
+        right = self._broadcast(right_vecs, left_vecs)
         return self.matrix._bilinear_derivative(left, right)

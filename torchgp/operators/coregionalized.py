@@ -66,8 +66,10 @@ class OutputPairs:
 
     @classmethod
     def of(cls, kernel: KernelOnPairs, pairs: Tensor) -> "OutputPairs":
-        pairs, column = pairs.detach(), kernel.dimensions
-        outputs, changes = output_numbers(pairs[:, column]), pairs[1:] != pairs[:-1]
+        pairs = pairs.detach()
+        column = kernel.dimensions
+        outputs = output_numbers(pairs[:, column])
+        changes = pairs[1:] != pairs[:-1]
         changes[:, column] = outputs[1:] <= outputs[:-1]
         starts = torch.nn.functional.pad(changes.any(1), (1, 0), value=True)
         return cls(kernel, pairs[starts, :column], (starts.cumsum(0) - 1) * kernel.count + outputs)
@@ -100,8 +102,10 @@ class CoregionalizedOperator(StructuredOperator[OutputPairs]):
         return super().against(x) if shares_noise or not len(x) else self.laid_out(x, self.x2, self.layout)
 
     def product(self, rhs: Tensor) -> Tensor:
-        pairs, kernel = self.layout, self.layout.kernel
-        asked, table = pairs if self.symmetric else OutputPairs.of(kernel, self.x1), pairs.table(rhs.double())
+        pairs = self.layout
+        kernel = self.layout.kernel
+        asked = pairs if self.symmetric else OutputPairs.of(kernel, self.x1)
+        table = pairs.table(rhs.double())
         total = table.new_zeros(len(asked.rows), *table.shape[1:])
         for matrix, (_, root) in zip(pairs.matrices, kernel.latent_kernels(), strict=True):
             matrix = matrix if self.symmetric else matrix.against(asked.rows)
@@ -111,7 +115,8 @@ class CoregionalizedOperator(StructuredOperator[OutputPairs]):
         return total.flatten(0, 1)[asked.places].to(rhs.dtype)
 
     def product_seconds(self) -> float:
-        count, rate = self.layout.kernel.count, multiply_rate(self.device, torch.float64)
+        count = self.layout.kernel.count
+        rate = multiply_rate(self.device, torch.float64)
         tiled = len(self.layout.rows) ** 2 * (ENTRY_FLOPS / 4 + 2 * count) / rate
         return sum(
             matrix.product_seconds() * max(1, count / 4) if isinstance(matrix, StructuredOperator) else tiled

@@ -34,7 +34,8 @@ class SquaredDistances:
     """
 
     def __init__(self, a: Tensor, b: Tensor, dtype: torch.dtype, *, direct: bool = False) -> None:
-        self.b, b = b, b.detach()
+        self.b = b
+        b = b.detach()
         self.direct = direct or b.shape[-1] <= _FEW_COLUMNS or b.shape[-2] <= 1 or not b.numel()
         self.dtype = torch.float64
         if not self.direct or (dtype == torch.float32 and b.numel()):
@@ -46,7 +47,8 @@ class SquaredDistances:
         self._set_rows(a)
 
     def _set_rows(self, a: Tensor) -> None:
-        self.a, a = a, a.detach()
+        self.a = a
+        a = a.detach()
         if not self.direct:
             norms = (a * a).sum(-1, keepdim=True)
             a = torch.cat([a, norms, torch.ones_like(norms)], -1)
@@ -60,7 +62,8 @@ class SquaredDistances:
         return distances
 
     def __call__(self, rows: Index, columns: Index, cap: float = math.inf) -> Tensor:
-        left, right = take(self.left, rows), take(self.right, columns)
+        left = take(self.left, rows)
+        right = take(self.right, columns)
         if self.direct:
             tile = _by_differences(left, right)
         elif right.ndim > 2 and right.shape[-2] == 1:  # Single entries, such as the diagonal, come out exact.

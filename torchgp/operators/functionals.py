@@ -52,8 +52,11 @@ class Functionals:
 
     def shape(self, joint: bool) -> tuple[int, ...]:
         """That of their variances, or of their `joint` covariance."""
-        count, size = len(self.x) * self.width, self.together
-        return (count,) if not joint else (count // size, size, size) if size else (count, count)
+        count = len(self.x) * self.width
+        size = self.together
+        if not joint:
+            return (count,)
+        return (count // size, size, size) if size else (count, count)
 
     def prior(self, kernel: Covariance, joint: bool = False) -> Tensor:
         """Their variances under the kernel, or their `joint` covariance."""

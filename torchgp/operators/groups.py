@@ -37,7 +37,8 @@ def group_count(rows: int, size: int) -> int:
 
 def bisect(points: Tensor, count: int) -> Tensor:
     """`count` equal groups of indices, by halving along principal axes. Each has its padding, -1, first."""
-    rows, size = len(points), -(-len(points) // count)
+    rows = len(points)
+    size = -(-len(points) // count)
     index = torch.arange(count * size, device=points.device)
     # Padding sits on rows from all over, so that it ends up spread among the groups.
     points = torch.cat([points, points[index[: len(index) - rows] * rows // max(1, len(index) - rows)]])
@@ -72,23 +73,23 @@ class RowGroups:
 
         The `surrounding` rows are those of all other groups, earlier or later.
         """
-        own = self.groups[numbers]
-        near = min(len(self.groups) - 1, -(-_CANDIDATES * count // own.shape[1]))
+        members = self.groups[numbers]
+        near = min(len(self.groups) - 1, -(-_CANDIDATES * count // members.shape[1]))
         if not near:
-            return own
+            return members
         if surrounding:
             others = self.centres.before(numbers, near + 1, limit=len(self.groups))
             others = others.masked_fill(others == numbers[:, None], -1)
         else:
             others = self.centres.before(numbers, near)
         candidates = self.groups[others].masked_fill_(others[..., None] < 0, -1).flatten(1)
-        distances = torch.empty(candidates.shape, dtype=torch.float64, device=own.device)
-        rows = own.where(own >= 0, own[:, -1:])
-        for batch in chunks(len(own), candidates[0].numel() * own.shape[1], own.device):
+        distances = torch.empty(candidates.shape, dtype=torch.float64, device=members.device)
+        rows = members.where(members >= 0, members[:, -1:])
+        for batch in chunks(len(members), candidates[0].numel() * members.shape[1], members.device):
             tile = self.remoteness(rows[batch], candidates[batch]).masked_fill_(candidates[batch, None] < 0, math.inf)
             # Each member's distances count against its own nearest ones, or the outlying members would get none.
             flat = tile.flatten(0, 1)
             reach = flat.gather(1, smallest(flat, min(_OWN_NEIGHBOURS, flat.shape[1]))[:, -1:])
             flat.div_(reach.nan_to_num(posinf=1.0).clamp(min=1e-30))
             distances[batch] = tile.amin(1)
-        return torch.cat([candidates.gather(1, smallest(distances, min(count, candidates.shape[1]))), own], 1)
+        return torch.cat([candidates.gather(1, smallest(distances, min(count, candidates.shape[1]))), members], 1)

@@ -31,8 +31,11 @@ def _levels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def find_grid(kernel: Covariance, x: Tensor, groups: Sequence[list[int]]) -> "Grid | None":
     """The grid that the rows fill, if any. Groups that make no axis of their own, like a site's two, share one."""
-    values, count = x.detach().cpu().numpy(), len(x)
-    axes, rest, like_first = [], [], values == values[0]
+    values = x.detach().cpu().numpy()
+    count = len(x)
+    axes = []
+    rest = []
+    like_first = values == values[0]
     for group in groups:
         # Each level of an axis meets each level of the others once, which rules most data out before any sorting.
         repeats = np.count_nonzero(like_first[:, group].all(1))
@@ -87,7 +90,8 @@ class Grid:
 
     def factor(self, axis: int, x: Tensor) -> Tensor:
         """One axis's factor of k(x, grid), of shape (rows, levels). The first axis carries the amplitude."""
-        first, second = self.along(axis, x), self.along(axis, self.levels[axis])
+        first = self.along(axis, x)
+        second = self.along(axis, self.levels[axis])
         if torch.is_grad_enabled():
             values = self.kernel.dense(first, second)
         else:
@@ -114,7 +118,8 @@ class Grid:
 
     def outer_weights(self, left: Tensor, right: Tensor) -> list[Tensor]:
         """The gradient of Σ (left rightᵀ) ∘ K with respect to each factor."""
-        left, right = self.arrange(left), self.arrange(right)
+        left = self.arrange(left)
+        right = self.arrange(right)
         weights = []
         for axis in range(len(self.levels)):
             others = [None if other == axis else factor for other, factor in enumerate(self.factors)]

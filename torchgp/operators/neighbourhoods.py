@@ -189,7 +189,8 @@ def factorise(tiles: Tiles, members: Tensor, noise: Tensor, shared: Tensor | Non
     `tiles` are those of `among`, `noise` is (B, m + 1), and `shared` is (B, m + 1, rank). Padding is made independent
     of the rest, and a block that is singular to rounding gets jitter.
     """
-    width, present = members.shape[1], members >= 0
+    width = members.shape[1]
+    present = members >= 0
     strips = list(spans(width, tile_size(members.device) // 2))
     blocks = None
     if len(strips) > 1:
@@ -203,16 +204,18 @@ def factorise(tiles: Tiles, members: Tensor, noise: Tensor, shared: Tensor | Non
         if blocks is not None:
             blocks[:, strip, : strip.stop] = tile
     blocks = tile if blocks is None else blocks
-    own, diagonal = blocks.diagonal(dim1=-2, dim2=-1).add_(noise), diagonal.clamp_(min=1e-300)
+    block_diagonal = blocks.diagonal(dim1=-2, dim2=-1).add_(noise)
+    diagonal.clamp_(min=1e-300)
     if waits_on_values(members.device):
         blocks.masked_fill_(~(present[:, None] & present[..., None]), 0)
-        own.masked_fill_(~present, 1)
+        block_diagonal.masked_fill_(~present, 1)
         diagonal.masked_fill_(~present, 1)
     elif not present.all():
-        blocks[absent := (~present).nonzero(as_tuple=True)] = 0
-        blocks.mT[absent] = 0
-        own[absent] = diagonal[absent] = 1
-    (factors, failures), ladder = try_cholesky(blocks), jitters("A neighbourhood's covariance", JITTERS[1])
+        absent = (~present).nonzero(as_tuple=True)
+        blocks[absent] = blocks.mT[absent] = 0
+        block_diagonal[absent] = diagonal[absent] = 1
+    factors, failures = try_cholesky(blocks)
+    ladder = jitters("A neighbourhood's covariance", JITTERS[1])
     while True:
         pivots = factors.diagonal(dim1=-2, dim2=-1).square()
         failed = (failures | ~(pivots > SMALLEST_PIVOT * diagonal).all(-1)).nonzero()[:, 0]

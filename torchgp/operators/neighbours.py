@@ -22,6 +22,7 @@ from torchgp.runtime.memory import allocate, chunk_rows, chunks, spans
 # Beyond this many dimensions a k-d tree visits most rows anyway, and a matrix multiply is faster.
 _TREE_DIMENSIONS = 6
 _SAMPLED_ROWS = 1000
+_FOLD = 8
 _COMPILED_ROWS = 20_000
 """Among fewer rows, SciPy's trees are done before the compiled one has been loaded."""
 
@@ -44,7 +45,8 @@ def remoteness(kernel: Covariance, x: Tensor, candidates: int | None = None) -> 
     if coordinates is not None:
         # Queries get float64, so that rounding, which varies with the batch, does not choose their neighbours.
         return SquaredDistances(coordinates, coordinates[:candidates], torch.float64 if candidates else torch.float32)
-    tiles, std = kernel.tiles(x, x[:candidates]), kernel.diagonal(x).sqrt().clamp(min=1e-150)
+    tiles = kernel.tiles(x, x[:candidates])
+    std = kernel.diagonal(x).sqrt().clamp(min=1e-150)
 
     def tile(rows: Index, columns: Index) -> Tensor:
         correlation = tiles(rows, columns).abs_().div_(std[rows][..., None]).div_(std[columns][..., None, :])
@@ -86,7 +88,8 @@ class NeighbourSearch:
     @torch.no_grad()
     def __init__(self, kernel: Covariance | None, x: Tensor, candidates: int | None = None, job_rows: int = 0) -> None:
         """Without a kernel, `x` are centred coordinates. They may be part of a larger job, with so many rows."""
-        self.rows, self.device = len(x), x.device
+        self.rows = len(x)
+        self.device = x.device
         coordinates = x if kernel is None else _centred_coordinates(kernel, x, candidates or len(x))
         self.points: np.ndarray | None = None
         self.trees: dict[int, Tree | _SciPyTree] = {}
@@ -108,7 +111,9 @@ class NeighbourSearch:
         sorted_limits, order = limits.sort()
         ends = sorted_limits.tolist()
         for span in spans(len(rows), max(32, chunk_rows(self.rows / 2, self.device))):
-            chosen, first, end = order[span], ends[span.start], ends[span.stop - 1]
+            chosen = order[span]
+            first = ends[span.start]
+            end = ends[span.stop - 1]
             tile = self.remoteness(rows[chosen], slice(0, end))
             tile[:, first:].masked_fill_(torch.arange(first, end, device=self.device) >= limits[chosen, None], math.inf)
             nearest = smallest(tile, min(count, end))
@@ -166,16 +171,16 @@ def ordered_members(kernel: Covariance, x: Tensor, order: Tensor, count: int) ->
     return members
 
 
-def smallest(tile: Tensor, count: int, fold: int = 8) -> Tensor:
+def smallest(tile: Tensor, count: int) -> Tensor:
     """The columns of each row's `count` smallest entries, in order."""
-    groups = tile.shape[1] // fold
+    groups = tile.shape[1] // _FOLD
     if groups < 4 * count:
         return tile.topk(count, largest=False).indices
     # `topk` is slow, and the smallest entries all lie in the groups with the smallest minima.
-    minima = tile[:, : groups * fold].unflatten(1, (fold, groups)).amin(1)
+    minima = tile[:, : groups * _FOLD].unflatten(1, (_FOLD, groups)).amin(1)
     best = minima.topk(count, largest=False, sorted=False).indices
-    members = (best[:, :, None] + groups * torch.arange(fold, device=tile.device)).flatten(1)
-    rest = torch.arange(groups * fold, tile.shape[1], device=tile.device).expand(len(tile), -1)
+    members = (best[:, :, None] + groups * torch.arange(_FOLD, device=tile.device)).flatten(1)
+    rest = torch.arange(groups * _FOLD, tile.shape[1], device=tile.device).expand(len(tile), -1)
     candidates = torch.cat([members, rest], 1)
     return candidates.gather(1, tile.gather(1, candidates).topk(count, largest=False).indices)
 

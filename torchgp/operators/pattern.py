@@ -41,7 +41,8 @@ class Pattern:
     """The pairs of a query row and a row of `x` that lie in any of `supports`."""
 
     def __init__(self, supports: Sequence[Support], x: Tensor) -> None:
-        self.supports, self.x = supports, x.detach()
+        self.supports = supports
+        self.x = x.detach()
         self.origin = self.x.mean(0)
 
     @torch.no_grad()
@@ -91,7 +92,8 @@ class Pattern:
                 yield rows, csr_array((np.ones(len(first), bool), (first, second)), (len(rows), len(self.x)))
 
     def _pairs(self, place: int, points: np.ndarray, parts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        support, tree = self.supports[place], self._trees[place]
+        support = self.supports[place]
+        tree = self._trees[place]
         found = cKDTree(points, balanced_tree=False).sparse_distance_matrix(
             tree, _reach(support), output_type="ndarray"
         )

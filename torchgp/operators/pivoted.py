@@ -10,6 +10,7 @@ from torchgp.operators.covariance import Covariance
 from torchgp.operators.fused.choice import quickest_tiles
 from torchgp.operators.jitter import SMALLEST_PIVOT
 from torchgp.operators.tiled import fill
+from torchgp.runtime.cholesky import whiten
 from torchgp.runtime.memory import allocate, chunks
 from torchgp.runtime.randomness import Random
 from torchgp.runtime.ranks import ALONE, Ranks
@@ -29,20 +30,24 @@ def pivoted_cholesky(
     rank: int,
     random: Random,
     noise: Tensor | None = None,
-    own: Tensor | None = None,
+    local: Tensor | None = None,
     ranks: Ranks = ALONE,
 ) -> Pivoted:
     """At most `rank` pivots, drawn by what is left of each row's variance, over its `noise` if that is given.
 
-    Each rank of a `ranks` holds the factor's rows for its `own` rows of `x`.
+    Each of the `ranks` holds the factor's rows for its `local` rows of `x`.
     """
-    own = torch.arange(len(x), device=x.device) if own is None else own
-    mine, diagonal = x[own], kernel.diagonal(x)
-    factor, remainder, chosen = allocate(len(own), rank, torch.float64, x.device), diagonal[own], own[:0]
-    place = own.new_full((len(x),), -1).index_copy_(0, own, torch.arange(len(own), device=own.device))
+    local = torch.arange(len(x), device=x.device) if local is None else local
+    local_x = x[local]
+    diagonal = kernel.diagonal(x)
+    factor = allocate(len(local), rank, torch.float64, x.device)
+    remainder = diagonal[local]
+    chosen = local[:0]
+    place = local.new_full((len(x),), -1).index_copy_(0, local, torch.arange(len(local), device=local.device))
     rounding = SMALLEST_PIVOT * diagonal
     while True:
-        used, weights = len(chosen), (ranks.assemble(remainder, own, len(x)) - rounding).clamp_(min=0)
+        used = len(chosen)
+        weights = (ranks.assemble(remainder, local, len(x)) - rounding).clamp_(min=0)
         weights = weights.index_fill_(0, chosen, 0) / (1 if noise is None else noise)
         complete = noise is not None and bool(weights.sum() < 0.1)
         count = min(128, max(4, rank // 8), rank - used)
@@ -52,17 +57,20 @@ def pivoted_cholesky(
         proposed = (weights / -random.uniform(len(x)).log()).topk(min(2 * count, int(weights.count_nonzero()))).indices
         known = ranks.sum(factor[place[proposed], :used] * (place[proposed] >= 0)[:, None])
         core = kernel.dense(x[proposed], x[proposed]).addmm_(known, known.T, alpha=-1)
-        largest, least = core.diagonal().max().item(), rounding[proposed].max().item()
+        largest = core.diagonal().max().item()
+        least = rounding[proposed].max().item()
         if not largest > least:
             break
         root, pivots, found, _ = dpstrf(core.cpu().numpy(), tol=max(1e-10 * largest, least), lower=True)
         count = min(found, count)
-        kept, upper = (torch.from_numpy(part).to(x.device) for part in (pivots[:count] - 1, root[:count, :count].T))
-        tiles, known = quickest_tiles(kernel, mine, x[proposed[kept]], entries=len(x) * rank), known[kept]
+        kept = random.send(pivots[:count] - 1)
+        lower = random.send(root[:count, :count])
+        tiles = quickest_tiles(kernel, local_x, x[proposed[kept]], entries=len(x) * rank)
+        known = known[kept]
         columns = fill(tiles, factor[:, used : used + count])
         columns.addmm_(factor[:, :used], known.T, alpha=-1)
-        for rows in chunks(len(own), 2 * count, x.device):
-            columns[rows] = part = torch.linalg.solve_triangular(upper, columns[rows], upper=True, left=False)
+        for rows in chunks(len(local), 2 * count, x.device):
+            columns[rows] = part = whiten(lower, columns[rows])
             remainder[rows] -= part.square_().sum(1)
         chosen = torch.cat([chosen, proposed[kept]])
     return Pivoted(factor[:, :used], chosen, complete)

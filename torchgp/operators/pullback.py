@@ -74,5 +74,5 @@ class _Weighted(ContextFunction):
         return tile.new_zeros(())
 
     @staticmethod
-    def backward(ctx: Any, one: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, on_total: Tensor) -> tuple[Tensor, None]:
         return ctx.weights, None

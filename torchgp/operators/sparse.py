@@ -99,9 +99,10 @@ class SparseOperator(StructuredOperator[Sparsity]):
         with torch.no_grad():
             tiles = layout.compact.tiles(self.x1, self.x2)
         for rows, found in layout.pattern.strips(layout.pattern.x if self.symmetric else self.x1):
-            indices = (torch.from_numpy(part).to(self.device) for part in (rows, found.indptr, found.indices))
+            sent = (torch.from_numpy(part).to(self.device) for part in (rows, found.indptr, found.indices))
+            strip_rows, starts, columns = sent
             values = torch.empty(found.nnz, dtype=torch.float64, device=self.device)
-            strip = Strip(next(indices), next(indices), next(indices), values)
+            strip = Strip(strip_rows, starts, columns, values)
             first = strip.entry_rows()
             with torch.no_grad():
                 for span in chunks(found.nnz, PAIR_WIDTH, self.device):
@@ -127,7 +128,8 @@ class SparseOperator(StructuredOperator[Sparsity]):
     def of_part(self, kernel: Covariance) -> KernelOperator:
         if self.layout.low_rank is not None:
             return super().of_part(kernel)
-        source, layout = replace(self.source, kernel=kernel), replace(self.layout, compact=kernel, stored=None)
+        source = replace(self.source, kernel=kernel)
+        layout = replace(self.layout, compact=kernel, stored=None)
         return type(self)(
             self.x1, self.x2, *self.live_parameters, source=source, symmetric=self.symmetric, layout=layout
         )
@@ -135,7 +137,8 @@ class SparseOperator(StructuredOperator[Sparsity]):
     def product(self, rhs: Tensor) -> Tensor:
         if self._prefers_tiles() or not len(self.x1):
             return super().product(rhs)
-        low_rank, precise = self.layout.low_rank, rhs.double().contiguous()
+        low_rank = self.layout.low_rank
+        precise = rhs.double().contiguous()
         product = precise.new_empty(len(self.x1), rhs.shape[1])
         for strip in self.strips():
             product[strip.rows] = strip.times(precise)
@@ -159,7 +162,8 @@ class SparseOperator(StructuredOperator[Sparsity]):
             return super().outer_gradient(left, right)
         pullback = self.pullback()
         for strip in self.strips():
-            rows, columns = strip.entry_rows(), strip.columns
+            rows = strip.entry_rows()
+            columns = strip.columns
             for span in chunks(len(rows), PAIR_WIDTH, self.device):
                 weights = (left[rows[span]] * right[columns[span]]).sum(1)
                 self.pull_entries(pullback, rows[span], columns[span], weights)

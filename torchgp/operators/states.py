@@ -52,7 +52,12 @@ class StateForm:
     @classmethod
     def of_features(cls, size: int, features: Callable[[Tensor, Tensor], Tensor], steady: bool = False) -> "StateForm":
         """φ(x) · φ(x'), where `features` takes what `ends` does."""
-        return cls.unmoving(size, lambda x, origin: (values := features(x, origin), values), steady=steady)
+
+        def ends(x: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
+            values = features(x, origin)
+            return values, values
+
+        return cls.unmoving(size, ends, steady=steady)
 
     @classmethod
     def stationary(
@@ -72,7 +77,8 @@ class StateForm:
 
     def scaled(self, variance: Callable[[], Tensor]) -> "StateForm":
         def ends(x: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
-            (p, q), size = self.ends(x, origin), variance()
+            p, q = self.ends(x, origin)
+            size = variance()
             root = size.sqrt() if size > 0 else size  # The root's slope at 0 is infinite.
             return p * root, q * root
 
@@ -96,8 +102,11 @@ def added(first: StateForm | None, second: StateForm | None) -> StateForm | None
     """The states side by side."""
     if first is None or second is None:
         return None
-    size, count = first.size, first.plane_count
-    moved = [(size + row, size + column, ONE if own == ONE else count + own) for row, column, own in second.entries]
+    size = first.size
+    count = first.plane_count
+    moved = [
+        (size + row, size + column, ONE if plane == ONE else count + plane) for row, column, plane in second.entries
+    ]
 
     def ends(x: Tensor, origin: Tensor) -> tuple[Tensor, Tensor]:
         p, q = (torch.cat(pair, 1) for pair in zip(first.ends(x, origin), second.ends(x, origin), strict=True))
@@ -128,7 +137,8 @@ def multiplied(first: StateForm | None, second: StateForm | None) -> StateForm |
         return p, q
 
     def planes(lags: Tensor) -> list[Tensor]:
-        left, right = outer.planes(lags), inner.planes(lags)
+        left = outer.planes(lags)
+        right = inner.planes(lags)
         return [right[b] if a == ONE else left[a] if b == ONE else left[a] * right[b] for a, b in numbers]
 
     return _joined([first, second], first.size * second.size, entries, ends, planes)

@@ -76,7 +76,9 @@ class KernelOperator(ExactAlgebra):
         super().__init__(x1, x2, *parameters, source=source, symmetric=symmetric, **structure)
         self.x1, self.x2 = (x.double() if x.is_floating_point() else x for x in (x1, x2))
         self.live_parameters = parameters
-        self.source, self.kernel, self.symmetric = source, source.kernel, symmetric
+        self.source = source
+        self.kernel = source.kernel
+        self.symmetric = symmetric
 
     @property
     def dtype(self) -> torch.dtype:
@@ -117,7 +119,8 @@ class KernelOperator(ExactAlgebra):
 
         Rows and columns are slices, or index tensors with or without a batch dimension.
         """
-        pullback, shared = self.pullback(), None
+        pullback = self.pullback()
+        shared = None
         with torch.enable_grad():
             fused = fuse(self.kernel, pullback.x1, pullback.x2) if pullback.totals else None
         if fused is not None:
@@ -214,7 +217,8 @@ class _Entries(ContextFunction):
 
     @staticmethod
     def forward(ctx: Any, operator: KernelOperator, pairs: Any, *representation: Tensor) -> Tensor:
-        ctx.operator, ctx.pairs = operator, pairs
+        ctx.operator = operator
+        ctx.pairs = pairs
         if pairs is None:
             entries = allocate(len(operator.x1), len(operator.x2), operator.dtype, operator.device)
         else:

@@ -47,18 +47,23 @@ def find_lattice(x1: Tensor, x2: Tensor, column: int) -> Lattice | None:
     """The lattice that both sets of rows lie on, in any order, with any repeats and with some gaps."""
     values = (x2 if x1 is x2 else torch.cat([x1, x2])).detach()[:, column]
     ordered = values.cpu().numpy()
-    if (gaps := np.diff(ordered)).min(initial=0) < 0:
-        gaps = np.diff(ordered := np.sort(ordered))
-    least, extent = float(ordered[0]), float(ordered[-1] - ordered[0])
+    gaps = np.diff(ordered)
+    if gaps.min(initial=0) < 0:
+        ordered = np.sort(ordered)
+        gaps = np.diff(ordered)
+    least = float(ordered[0])
+    extent = float(ordered[-1] - ordered[0])
     # Smaller gaps are one value, rounded in two ways.
     rounding = UNEVENNESS * extent / (SLOTS_PER_ROW * len(values))
     gap = gaps.min(initial=math.inf)
     gap = gap if gap > rounding else gaps[gaps > rounding].min(initial=math.inf)
-    if not 0 < (steps := extent / float(gap)) < SLOTS_PER_ROW * len(values):
+    steps = extent / float(gap)
+    if not 0 < steps < SLOTS_PER_ROW * len(values):
         return None
     for some in values[:64], values:  # A few rows settle it for most series.
         places = (some - least) * (round(steps) / extent)
-        if (places - (slots := places.round())).abs().max() > UNEVENNESS:
+        slots = places.round()
+        if (places - slots).abs().max() > UNEVENNESS:
             return None
     slots = slots.long()
     return Lattice(column, extent / round(steps), round(steps) + 1, slots[: len(x1)], slots[-len(x2) :])
@@ -92,7 +97,8 @@ class ToeplitzOperator(StructuredOperator[Lattice]):
         return super().against(x) if lattice is None else self.laid_out(x, self.x2, lattice)
 
     def product(self, rhs: Tensor) -> Tensor:
-        lattice, product = self.layout, rhs.new_empty(len(self.x1), rhs.shape[1])
+        lattice = self.layout
+        product = rhs.new_empty(len(self.x1), rhs.shape[1])
         for batch in lattice.batches(rhs.shape[1]):
             transformed = lattice.transform(lattice.columns, rhs[:, batch].double()).mul_(self._spectrum())
             product[:, batch] = torch.fft.irfft(transformed, lattice.period)[:, lattice.rows].T
@@ -105,7 +111,9 @@ class ToeplitzOperator(StructuredOperator[Lattice]):
     def outer_gradient(self, left: Tensor, right: Tensor) -> Gradients:
         if self.inputs_need_gradient:  # Moving one row takes it off the lattice.
             return super().outer_gradient(left, right)
-        lattice, pullback, lags = self.layout, self.pullback(), self._lags()
+        lattice = self.layout
+        pullback = self.pullback()
+        lags = self._lags()
         spectrum = left.new_zeros(lattice.period // 2 + 1)
         for batch in lattice.batches(left.shape[1]):
             first = lattice.transform(lattice.rows, left[:, batch])

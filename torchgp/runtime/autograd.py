@@ -50,7 +50,8 @@ def traced_gradients(
     pairs = [pair for pair in zip(results, weights, strict=True) if pair[0].requires_grad]
     if not pairs:
         return (None,) * len(leaves)
-    wanted, (results, weights) = [leaf for leaf in leaves if leaf.requires_grad], zip(*pairs, strict=True)
+    wanted = [leaf for leaf in leaves if leaf.requires_grad]
+    results, weights = zip(*pairs, strict=True)
     parts = iter(torch.autograd.grad(results, wanted, weights, create_graph=True, allow_unused=True))
     return tuple(next(parts) if leaf.requires_grad else None for leaf in leaves)
 
@@ -89,9 +90,10 @@ class _Recomputed(ContextFunction):
             return ctx.plan.guard(lambda: function(*some))
 
         whole = _Plan(ctx.plan.guard)
-        if ctx.plan.spans is None or len(spans := ctx.plan.spans()) < 2:
+        spans = [] if ctx.plan.spans is None else ctx.plan.spans()
+        if len(spans) < 2:
             return _Recomputed.apply(guarded, whole, *arguments)
-        parts = [_Recomputed.apply(guarded, whole, *(each[span] for each in arguments)) for span in spans]
+        parts = [_Recomputed.apply(guarded, whole, *(argument[span] for argument in arguments)) for span in spans]
         return tuple(map(torch.cat, zip(*parts, strict=True)))
 
     @staticmethod
@@ -102,18 +104,19 @@ class _Recomputed(ContextFunction):
     @staticmethod
     def jvp(ctx: Any, _function: None, _plan: None, *tangents: Tensor) -> tuple[Tensor, ...]:
         """The pull-back is linear in its weights, so its own pull-back in them pushes tangents forward."""
-        inputs, count = ctx.saved_tensors, len(tangents)
+        inputs = ctx.saved_tensors
+        count = len(tangents)
         zeros = [inputs[0].new_zeros(shape) for shape in ctx.shapes]
         twice = _pulled_back(_pulled_back(ctx.function, count), count + len(zeros))
         return _Recomputed._by_spans(ctx, twice, *inputs, *zeros, *tangents)[count:]
 
     @staticmethod
     def vmap(info: Any, dimensions: tuple[int | None, ...], *arguments: Any) -> tuple[tuple[Tensor, ...], Any]:
-        def one(place: int) -> Iterator[Any]:
+        def arguments_at(place: int) -> Iterator[Any]:
             return (a if at is None else a.select(at, place) for a, at in zip(arguments, dimensions, strict=True))
 
-        each = [_Recomputed.apply(*one(place)) for place in range(info.batch_size)]
-        return tuple(map(torch.stack, zip(*each, strict=True))), (0,) * len(each[0])
+        results = [_Recomputed.apply(*arguments_at(place)) for place in range(info.batch_size)]
+        return tuple(map(torch.stack, zip(*results, strict=True))), (0,) * len(results[0])
 
 
 def without_derivative(value: Tensor, inputs: Iterable[Tensor], message: str) -> Tensor:

@@ -34,6 +34,11 @@ def cholesky(matrices: Tensor, what: str) -> Tensor:
     return root
 
 
+def whiten(root: Tensor, rows: Tensor) -> Tensor:
+    """rows L⁻ᵀ, whose inner products are those of `rows` under (L Lᵀ)⁻¹."""
+    return torch.linalg.solve_triangular(root.T, rows, upper=True, left=False)
+
+
 def inverse_from_root(root: Tensor) -> Tensor:
     """(L Lᵀ)⁻¹, row by row in memory. The host does not wait for the device, as `cholesky_inverse` would make it."""
     if root.is_cpu:

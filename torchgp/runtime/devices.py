@@ -151,7 +151,8 @@ def expected_seconds(nominal: float, device: torch.device) -> float:
 @functools.cache
 def _pace(threads: int) -> float:
     """How many times slower than nominal a multiply is, from about 50 ms of them."""
-    square, least = torch.ones(768, 768, dtype=torch.float64, device=CPU), math.inf
+    square = torch.ones(768, 768, dtype=torch.float64, device=CPU)
+    least = math.inf
     for _ in range(5):
         began = time.perf_counter()
         square @ square

@@ -19,7 +19,8 @@ _record = ContextVar[Engines | None]("engines", default=None)
 
 @contextlib.contextmanager
 def recording() -> Iterator[Engines]:
-    token = _record.set(engines := Engines())
+    engines = Engines()
+    token = _record.set(engines)
     try:
         yield engines
     finally:

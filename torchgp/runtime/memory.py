@@ -53,8 +53,8 @@ def cgroup_headroom(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path
         for line in membership.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or "memory" in controllers.split(","):
-                own = Path(path.lstrip("/"))
-                folders |= {root / ("memory" if controllers else "") / level for level in (own, *own.parents)}
+                group = Path(path.lstrip("/"))
+                folders |= {root / ("memory" if controllers else "") / level for level in (group, *group.parents)}
     headroom = math.inf
     for folder in folders:
         for limit_file, usage_file, cache_key in _CGROUP_FILES:
@@ -136,9 +136,8 @@ def in_batches(function: Callable[..., Tensor], *matrices: Tensor) -> Tensor:
     batch = matrices[0].shape[:-2]
     if matrices[0].is_cpu or batch.numel() <= MOST_MATRICES:
         return function(*matrices)
-    return torch.cat(list(map(function, *(one.flatten(0, -3).split(MOST_MATRICES) for one in matrices)))).unflatten(
-        0, batch
-    )
+    pieces = [argument.flatten(0, -3).split(MOST_MATRICES) for argument in matrices]
+    return torch.cat(list(map(function, *pieces))).unflatten(0, batch)
 
 
 def surviving_oom(
@@ -146,9 +145,10 @@ def surviving_oom(
 ) -> Result:
     """Run `work` in full precision; whenever the device runs out of memory, run it again with smaller tiles.
 
-    Tiles start small enough for their temporaries to take a quarter of the `budget`. All of a `ranks` start again.
+    Tiles start small enough for their temporaries to take a quarter of the `budget`. All the `ranks` start again.
     """
-    size, first = tile_size(device), 0
+    size = tile_size(device)
+    first = 0
     while 4 * _tile_bytes(size >> first) > budget and size >> first > 2 * SMALLEST_TILE:
         first += 1
     for halvings in range(first, max(4, first + 2)):

@@ -13,11 +13,15 @@ _CHAINS = {"cuda": (_backends.cuda.matmul, _backends.cudnn, _backends), "cpu": (
 
 
 def _own_value(switch: Any, *followed: Any) -> str:
+    """A switch that changes with the one above it has "none" for its value."""
     if not followed or switch.fp32_precision == "none":
         return switch.fp32_precision
-    above, followed[0].fp32_precision = _own_value(*followed), "ieee"
-    first, followed[0].fp32_precision = switch.fp32_precision, "tf32"
-    second, followed[0].fp32_precision = switch.fp32_precision, above
+    above = _own_value(*followed)
+    followed[0].fp32_precision = "ieee"
+    first = switch.fp32_precision
+    followed[0].fp32_precision = "tf32"
+    second = switch.fp32_precision
+    followed[0].fp32_precision = above
     return first if first == second else "none"
 
 
@@ -25,7 +29,9 @@ class _Override:
     """The switches are the whole process's. The first thread in turns them off, and the last one out restores them."""
 
     def __init__(self) -> None:
-        self.lock, self.holders, self.undo = threading.Lock(), 0, contextlib.ExitStack()
+        self.lock = threading.Lock()
+        self.holders = 0
+        self.undo = contextlib.ExitStack()
 
     def __enter__(self) -> None:
         with self.lock:

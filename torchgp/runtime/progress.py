@@ -35,7 +35,10 @@ def announce(job: str, seconds: float, quicker: str) -> None:
 
 def warn(message: str) -> None:
     """Raise a `TorchGPWarning` that points at the caller's own line."""
-    frame, level, package = sys._getframe(), 1, str(Path(__file__).parents[1])
+    frame = sys._getframe()
+    level = 1
+    package = str(Path(__file__).parents[1])
     while frame.f_back and (frame.f_code.co_filename.startswith(package) or "contextlib" in frame.f_code.co_filename):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, TorchGPWarning, stacklevel=level)

@@ -17,21 +17,22 @@ class Random:
         self.host = np.random.default_rng(seed)
         self.device = device
 
-    def _send(self, values: np.ndarray) -> Tensor:
+    def send(self, values: np.ndarray) -> Tensor:
+        """Numbers from the host, on the stream's device."""
         return torch.from_numpy(values).to(self.device)
 
     def normal(self, *shape: int) -> Tensor:
-        return self._send(self.host.standard_normal(shape))
+        return self.send(self.host.standard_normal(shape))
 
     def uniform(self, *shape: int) -> Tensor:
-        return self._send(self.host.random(shape))
+        return self.send(self.host.random(shape))
 
     def signs(self, *shape: int) -> Tensor:
-        return self._send(self.host.integers(2, size=shape) * 2.0 - 1)
+        return self.send(self.host.integers(2, size=shape) * 2.0 - 1)
 
     def subset(self, count: int, size: int) -> Tensor:
         """At most `size` of the indices below `count`, without repeats, in random order."""
-        return self._send(self.host.choice(count, min(size, count), replace=False))
+        return self.send(self.host.choice(count, min(size, count), replace=False))
 
     def shares(self, count: int) -> np.ndarray:
         """Probabilities of being exceeded, in (0, 1], from which a long-tailed variable is drawn by inversion."""
@@ -39,7 +40,7 @@ class Random:
 
     def in_any_direction(self, lengths: np.ndarray, dimensions: int) -> Tensor:
         directions = torch.nn.functional.normalize(self.normal(len(lengths), dimensions), dim=1)
-        return directions * self._send(lengths)[:, None]
+        return directions * self.send(lengths)[:, None]
 
     def normal_rows(self, count: int, dimensions: int) -> Tensor:
         """Standard normal vectors, with lengths drawn from `shares`."""

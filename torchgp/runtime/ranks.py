@@ -22,7 +22,9 @@ _KINDS: tuple[type[Exception], ...] = (
     *(torch.OutOfMemoryError, torch.linalg.LinAlgError, NumericalError, ConvergenceError),
     *(MemoryLimitError, InputError, TorchGPError),
 )
-_ENTERING, _LEAVING = -1, -2  # A collective's purpose is its size.
+# The purposes of a roll call. That of a collective is its size.
+_ENTERING = -1
+_LEAVING = -2
 _TOLD_BYTES = 1000
 
 
@@ -99,11 +101,12 @@ class Ranks:
             raise known
         gravity = 0 if error is None else max(place for place, kind in enumerate(_KINDS, 1) if _is(error, kind))
         signature = purpose, tile_size(device)
-        own = torch.tensor([gravity * self.size + self.rank, *signature, *(-one for one in signature)], device=device)
-        gravest, *extremes = self._collective(own, dist.ReduceOp.MAX).tolist()
+        negated = [-number for number in signature]  # So that one maximum gives the minima too.
+        answer = torch.tensor([gravity * self.size + self.rank, *signature, *negated], device=device)
+        gravest, *extremes = self._collective(answer, dist.ReduceOp.MAX).tolist()
         if gravest >= self.size:
             self._raise_failure(device, gravest // self.size, gravest % self.size, error)
-        if extremes[:2] != [-one for one in extremes[2:]]:
+        if extremes[:2] != [-number for number in extremes[2:]]:
             self._abandon("the ranks are out of step. All must hold the same data, and make the same calls.")
 
     def _raise_failure(self, device: torch.device, gravity: int, rank: int, error: Exception | None) -> NoReturn:
@@ -112,8 +115,8 @@ class Ranks:
         told = bytes(self._collective(sent, dist.ReduceOp.MAX).tolist()).rstrip(b"\0").decode(errors="replace")
         if error is None or not _is(error, _KINDS[gravity - 1]):
             error = _KINDS[gravity - 1](f"Rank {rank} failed with {told}")
-        # A stand-in is kept, since the error itself would hold on to the failed attempt's memory.
-        self._blocks[-1:] = [_KINDS[gravity - 1](str(error))] * bool(self._blocks)
+        if self._blocks:  # A stand-in is kept, since the error itself would hold on to the failed attempt's memory.
+            self._blocks[-1] = _KINDS[gravity - 1](str(error))
         try:
             raise error
         finally:

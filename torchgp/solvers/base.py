@@ -59,7 +59,7 @@ class Report:
         seconds: The time that conditioning took.
         dropped_rows: The targets that were NaN.
         details: Sizes that the solver chose, and what its checks measured.
-        loops: What formed the kernel's entries: "numba" for the fused loops, or "torch".
+        loops: What formed the kernel's entries: "numba" or "triton" for the fused loops, or "torch".
         blas: What factorised: "torch". A model from an earlier release may name "OpenBLAS".
     """
 
@@ -138,7 +138,8 @@ class Factorization(ABC):
     """
 
     def __init__(self, system: System, report: Report) -> None:
-        self.system, self.report = system, report
+        self.system = system
+        self.report = report
 
     @abstractmethod
     def solve(self, rhs: Tensor) -> Tensor:
@@ -193,10 +194,11 @@ class Factorization(ABC):
 
     def inverse_blocks(self, members: Tensor) -> Tensor:
         """(m, T, T), the entries of A⁻¹ among each set of rows in `members` (m, T). Those for a −1 mean nothing."""
-        sets, count, blocks = members.clamp(min=0), members.shape[1], []
+        sets = members.clamp(min=0)
+        count = members.shape[1]
+        blocks = []
         for some in (sets[span] for span in spans(len(sets), max(1, self.system.chunk_rows(4) // count))):
-            units = self.system.noise.new_zeros(self.system.rows, some.numel()).scatter_(0, some.reshape(1, -1), 1.0)
-            columns = self.solve(units).T.unflatten(0, some.shape)
+            columns = self.solve(self._unit_columns(some.flatten())).T.unflatten(0, some.shape)
             blocks.append(columns.gather(2, some[:, None].expand(-1, count, -1)))
         return torch.cat(blocks)
 
@@ -248,6 +250,10 @@ class Factorization(ABC):
         block = self.system.noise.new_zeros(rows.stop - rows.start, self.system.rows)
         block.diagonal(rows.start).fill_(1)
         return block
+
+    def _unit_columns(self, numbers: Tensor) -> Tensor:
+        """These columns of the identity."""
+        return self.system.noise.new_zeros(self.system.rows, len(numbers)).scatter_(0, numbers[None], 1.0)
 
 
 @runtime_checkable
@@ -344,7 +350,8 @@ class _Explained(ContextFunction):
     @staticmethod
     def forward(ctx: Any, factorization: Factorization, prior: Tensor, cross: Tensor) -> Tensor:
         ctx.save_for_backward(cross)
-        ctx.factorization, ctx.solved = factorization, factorization._solve_for_slopes(prior, cross).T
+        ctx.factorization = factorization
+        ctx.solved = factorization._solve_for_slopes(prior, cross).T
         return inner_products(cross, ctx.solved, prior.shape)
 
     @staticmethod

@@ -40,22 +40,27 @@ class VarianceBound:
         leading = LeadingBlock.build(system, order[:count], self.noise)
         if leading is None:
             raise NumericalError("The covariance matrix is not finite and positive definite.")
-        self.leading, self.x, self.noise = leading, system.x[order[count:]], self.noise[order[count:]]
+        self.leading = leading
+        self.x = system.x[order[count:]]
+        self.noise = self.noise[order[count:]]
         self.projected = leading.project(system.kernel, self.x)
 
     def __call__(self, x: Tensor) -> Tensor:
-        kernel, bounds = self.system.kernel, self.noise.new_empty(len(x))
+        kernel = self.system.kernel
+        bounds = self.noise.new_empty(len(x))
         found = nearest(kernel, self.x, x, NEIGHBOURS)
         for rows in neighbourhoods.batches(len(x), NEIGHBOURS, x.device, len(self.leading.x)):
-            members, own = found[rows], self.leading.project(kernel, x[rows])
+            members = found[rows]
+            projected = self.leading.project(kernel, x[rows])
             both = join_rows(x[rows], self.x[members.flatten()])
-            queries, near = both[: len(members), None], both[len(members) :].unflatten(0, members.shape)
+            queries = both[: len(members), None]
+            near = both[len(members) :].unflatten(0, members.shape)
             shared = self.projected.index_select(0, members.flatten()).unflatten(0, members.shape)
             blocks = quickest_tiles(kernel, near, near, entries=len(x) * NEIGHBOURS**2)
             factors = neighbourhoods.factorise(blocks, members, self.noise[members], shared)
-            cross = kernel.dense(queries, near).baddbmm_(own[:, None], shared.mT, alpha=-1)
+            cross = kernel.dense(queries, near).baddbmm_(projected[:, None], shared.mT, alpha=-1)
             local = torch.linalg.solve_triangular(factors, cross.mT, upper=False)
-            bounds[rows] = kernel.diagonal(x[rows]) - own.square().sum(1) - local.square().sum((1, 2))
+            bounds[rows] = kernel.diagonal(x[rows]) - projected.square().sum(1) - local.square().sum((1, 2))
         return bounds
 
 
@@ -63,11 +68,11 @@ def variance_bound(
     system: System, solver: Solver, jitter: float, factorization: Callable[[], Factorization]
 ) -> Callable[[Tensor], Tensor]:
     """The bound for a system. Features that are set apart add their exact share."""
-    if not isinstance(solver := around_features(solver, system), AroundFeatures):
+    solver = around_features(solver, system)
+    if not isinstance(solver, AroundFeatures):
         return VarianceBound(system, jitter)
-    return functools.partial(
-        _with_features, VarianceBound(solver.rest(system), jitter), cast(WithFeatures, factorization())
-    )
+    rest = VarianceBound(solver.rest(system), jitter)
+    return functools.partial(_with_features, rest, cast(WithFeatures, factorization()))
 
 
 def _with_features(rest: VarianceBound, factorization: WithFeatures, x: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchgp.errors import NumericalError, Option
+from torchgp.errors import NumericalError
 from torchgp.operators.functionals import Functionals
 from torchgp.operators.jitter import jitters
 from torchgp.operators.kronecker import Grid, KroneckerOperator, contract, transform
@@ -36,7 +36,8 @@ class Kronecker(Solver):
             return None
         if system.gradient and operator.inputs_need_gradient:  # Moving one row breaks the grid.
             return None
-        n, shape = system.rows, operator.layout.shape
+        n = system.rows
+        shape = operator.layout.shape
         squares = sum(size**2 for size in shape)
         flops = 12 * sum(size**3 for size in shape) + 8 * n * sum(shape) + 2 * (n + squares) * system.variances
         return Cost(system.seconds(flops, squares), 8 * (5 * squares + 12 * n), size=flops)
@@ -44,7 +45,7 @@ class Kronecker(Solver):
     def factorize(self, system: System) -> "Eigenfactors":
         cost = self.cost(system)
         assert cost is not None and isinstance(system.operator, KroneckerOperator)
-        system.require(cost.memory, f"A grid of {system.rows:,} rows", f"Raise {Option('memory_limit')}.")
+        system.require(cost.memory, f"A grid of {system.rows:,} rows")
         return Eigenfactors(system, system.operator.layout)
 
 
@@ -88,7 +89,8 @@ class Eigenfactors(Factorization):
 
     def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
         """∂ log |A| / ∂Kᵢ = Qᵢ diag(s) Qᵢᵀ, where s sums (the other axes' eigenvalues) / (λ + σ²) over those axes."""
-        weights, pullback = self.grid.outer_weights(left, right), self.system.operator.pullback()
+        weights = self.grid.outer_weights(left, right)
+        pullback = self.system.operator.pullback()
         for axis, vectors in enumerate(self.vectors):
             others = [None if other == axis else values[None] for other, values in enumerate(self.values)]
             weights[axis].addmm_(vectors * transform(others, self.inverse).flatten(), vectors.T, alpha=weight)

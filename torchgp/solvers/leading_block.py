@@ -8,7 +8,7 @@ from torch import Tensor
 from torchgp.operators.covariance import Covariance
 from torchgp.operators.distances import ALL
 from torchgp.operators.fused.choice import quickest_tiles
-from torchgp.runtime.cholesky import try_cholesky
+from torchgp.runtime.cholesky import try_cholesky, whiten
 from torchgp.runtime.devices import tile_size
 from torchgp.runtime.memory import allocate, spans
 from torchgp.solvers.system import System
@@ -32,13 +32,10 @@ class LeadingBlock:
         factor, failure = try_cholesky(system.kernel.dense(x, x) + noise[rows].diag())
         return None if failure else cls(x, factor)
 
-    def whiten(self, cross: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.factor.T, cross, upper=True, left=False)
-
     def project(self, kernel: Covariance, x: Tensor) -> Tensor:
         """W = k(x, these rows) L⁻ᵀ. Given their targets, the covariance of other rows is k − W Wᵀ."""
         projected = allocate(len(x), len(self.x), torch.float64, x.device)
         tiles = quickest_tiles(kernel, x, self.x)
         for rows in spans(len(x), tile_size(x.device)):
-            projected[rows] = self.whiten(tiles(rows, ALL))
+            projected[rows] = whiten(self.factor, tiles(rows, ALL))
         return projected

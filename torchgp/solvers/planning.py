@@ -19,7 +19,6 @@ from torchgp.solvers.split import AroundFeatures, WithFeatures
 from torchgp.solvers.system import System
 
 Result = TypeVar("Result")
-_NEEDS_OF_OUTPUTS = "Correlated outputs may need one output_covariance, and no gaps, too. "
 
 
 @dataclass(frozen=True)
@@ -50,16 +49,14 @@ def cost_of(solver: Solver, system: System) -> Cost | None:
     return suited(solver, system).cost(system)
 
 
-def _rank(system: System, cost: Cost) -> float:
+def _handicapped_seconds(system: System, cost: Cost) -> float:
     if cost.exact:
         return cost.seconds
     # An iterative solver's time is a guess and its likelihood an estimate, so it has to win clearly. With a
     # structured product it also saves nearly all the memory, and the time too unless variances are asked for.
-    return (
-        10 + 2 * cost.seconds
-        if system.gradient or not isinstance(system.operator, StructuredOperator)
-        else 3 + cost.seconds
-    )
+    if isinstance(system.operator, StructuredOperator) and not system.gradient:
+        return 3 + cost.seconds
+    return 10 + 2 * cost.seconds
 
 
 def plans(system: System, solver: Solver | None) -> list[Plan]:
@@ -71,13 +68,16 @@ def plans(system: System, solver: Solver | None) -> list[Plan]:
     if solver is not None:
         cost = cost_of(solver, system)
         if cost is None:
-            needs = solver.needs + _NEEDS_OF_OUTPUTS * isinstance(system.operator, CoregionalizedOperator)
+            needs = solver.needs
+            if isinstance(system.operator, CoregionalizedOperator):
+                needs += "Correlated outputs may need one output_covariance, and no gaps, too. "
             raise InputError(
                 f"The {solver.name!r} solver does not apply to this kernel and these inputs. {needs}Use 'auto'."
             )
         return [Plan(solver.name, "asked for by name", seconds(cost), cost.memory, solver)]
-    costs = [(options, cost) for kind in SOLVERS.values() if (cost := cost_of(options := kind(), system))]
-    costs.sort(key=lambda pair: _rank(system, pair[1]))
+    solvers = [kind() for kind in SOLVERS.values()]
+    costs = [(options, cost) for options in solvers if (cost := cost_of(options, system))]
+    costs.sort(key=lambda pair: _handicapped_seconds(system, pair[1]))
     facts = "; ".join(f"{o.name}: {format_seconds(seconds(c))}, {format_bytes(c.memory)}" for o, c in costs)
     setting = f"for {system.rows:,} rows within {format_bytes(system.budget)} ({facts})"
     fitting = [(options, cost) for options, cost in costs if cost.memory <= system.budget]
@@ -97,7 +97,8 @@ def with_more_rows(
         return None
     if isinstance(earlier, WithFeatures) != isinstance(suited(solver, system), AroundFeatures):
         return None
-    whole, done = cost_of(solver, system), cost_of(solver, replace(earlier.system, variances=0))
+    whole = cost_of(solver, system)
+    done = cost_of(solver, replace(earlier.system, variances=0))
     with contextlib.suppress(MemoryLimitError):  # The earlier factor may hold the memory that a new one would need.
         best = cost_of(plans(system, None)[0].options, system) if may_change else None
         if best and whole and done and best.seconds < (whole.seconds - done.seconds) / 2:
@@ -115,7 +116,8 @@ def with_solver(
 
     `saved` are a model file's report and tensors, for `Solver.restore`.
     """
-    failures, candidates = "", system.surviving_oom(lambda: plans(system, solver))
+    failures = ""
+    candidates = system.surviving_oom(lambda: plans(system, solver))
     for plan in candidates:
         if system.carryover is None and system.ranks.rank == 0:
             bare = cost_of(plan.options, replace(system, variances=0)) if plan.seconds > 10 else None
@@ -135,7 +137,7 @@ def with_solver(
                 raise
             failures += f"; {plan.solver} was tried first: {failure}"
         else:
-            own = f"; {factorization.report.reason}" if factorization.report.reason else ""
-            factorization.report = replace(factorization.report, reason=plan.reason + failures + own)
+            remark = f"; {factorization.report.reason}" if factorization.report.reason else ""
+            factorization.report = replace(factorization.report, reason=plan.reason + failures + remark)
             return plan.options, factorization, result
     raise AssertionError("There is always a plan, or an error.")

@@ -28,8 +28,8 @@ _FEW_PAIRS = 500
 _LEAST_SIGNAL = 1e-30
 
 
-def _numbered(each: list[Tensors]) -> Tensors:
-    return {f"output.{place}.{name}": tensor for place, own in enumerate(each) for name, tensor in own.items()}
+def _numbered(parts: list[Tensors]) -> Tensors:
+    return {f"output.{place}.{name}": tensor for place, part in enumerate(parts) for name, tensor in part.items()}
 
 
 @dataclass
@@ -48,13 +48,13 @@ class Rotation:
     @torch.no_grad()
     def find(cls, pairs: OutputPairs, diagonal: Tensor) -> "Rotation | None":
         """None unless there is one B, and the rows' noises are all multiples of one matrix."""
-        if not pairs.complete or len(latent_kernels := pairs.kernel.latent_kernels()) > 1:
+        if not pairs.complete:
             return None
-        root, table, shared = (
-            latent_kernels[0][1],
-            diagonal.view(len(pairs.rows), -1),
-            pairs.kernel.shared_noise(pairs.rows),
-        )
+        (_, root), *other_kernels = pairs.kernel.latent_kernels()
+        if other_kernels:
+            return None
+        table = diagonal.view(len(pairs.rows), -1)
+        shared = pairs.kernel.shared_noise(pairs.rows)
         sizes = table if shared is None else torch.cat([table, shared[0][:, None]], 1)
         typical = sizes.amax(0)
         along = (sizes / typical).nan_to_num(0.0).amax(1)
@@ -71,7 +71,8 @@ class Rotation:
         white = torch.linalg.solve_triangular(lower, torch.eye(len(root)).to(lower), upper=False)
         vectors = torch.linalg.eigh(white @ noise @ white.T).eigenvectors
         forward = white.T @ vectors
-        signals, noises = (root.T @ forward).square().sum(0), (forward * (noise @ forward)).sum(0).clamp(min=0)
+        signals = (root.T @ forward).square().sum(0)
+        noises = (forward * (noise @ forward)).sum(0).clamp(min=0)
         return cls(pairs, forward, lower @ vectors, signals.clamp(min=_LEAST_SIGNAL * signals.max()), noises, along)
 
     def tensors(self) -> Tensors:
@@ -87,15 +88,18 @@ class Rotation:
 
     def component(self, whole: System, place: int) -> Component:
         if place not in self._components:
-            noise, scale = self.noises[place] * self.along, self.signals[place].item()
+            noise = self.noises[place] * self.along
+            scale = self.signals[place].item()
             self._components[place] = self.pairs.kernel.component(self.pairs.rows, scale, noise, whole.gradient)
         return self._components[place]
 
     def system(self, whole: System, place: int) -> System:
         """Warm starts are not kept, since the rotation changes with each step."""
         operator, split, _ = self.component(whole, place)
-        own = {"noise": self.noises[place] * self.along, "carryover": whole.carryover and Carryover()}
-        return replace(whole, operator=operator, split=split, budget=whole.budget // len(self), **own)  # type: ignore[arg-type]
+        noise = self.noises[place] * self.along
+        carryover = None if whole.carryover is None else Carryover()
+        budget = whole.budget // len(self)
+        return replace(whole, operator=operator, noise=noise, split=split, budget=budget, carryover=carryover)
 
     def apart(self, values: Tensor, matrix: Tensor) -> list[Tensor]:
         """From (n T, k) to T tensors (n, k), each a column of the table times `matrix`."""
@@ -112,7 +116,8 @@ class Rotation:
 
     def on_pairs(self, asked: Functionals, parts: list[Tensor], matrix: Tensor) -> Tensor:
         """`joined`, for answers about `on_rows(asked)`. Nothing has a slope in a pair's numbers."""
-        extra = asked.width - (width := self.on_rows(asked).width)
+        width = self.on_rows(asked).width
+        extra = asked.width - width
         joined = self.joined([part.unflatten(0, (-1, width)) for part in parts], matrix)
         return torch.cat([joined, joined.new_zeros(len(joined), extra, *joined.shape[2:])], 1).flatten(0, 1)
 
@@ -121,7 +126,8 @@ def suited(solver: Solver, system: System) -> Solver:
     """`solver`, on each rotated output where that is possible and worth while, or else around any large features."""
     operator = system.operator
     if isinstance(operator, CoregionalizedOperator) and not (system.gradient and operator.inputs_need_gradient):
-        pairs, plain = operator.layout, around_features(solver, system)
+        pairs = operator.layout
+        plain = around_features(solver, system)
         if pairs.rotation is None:
             pairs.rotation = [Rotation.find(pairs, system.noise.detach())]
         if pairs.rotation[0] is not None and (system.rows > _FEW_PAIRS or plain.cost(system) is None):
@@ -151,34 +157,39 @@ class ByOutputs(Solver):
     inner: Solver
     rotation: Rotation
 
-    def _each(self, system: System, rotation: Rotation) -> Iterator[tuple[int, Solver, System]]:
+    def _problems(self, system: System, rotation: Rotation) -> Iterator[tuple[Solver, System]]:
         for place in range(len(rotation)):
-            own = rotation.system(system, place)
-            yield place, around_features(self.inner, own), own
+            rotated = rotation.system(system, place)
+            yield around_features(self.inner, rotated), rotated
 
     def cost(self, system: System) -> Cost | None:
-        count, (_, solver, first) = len(self.rotation), next(self._each(system, self.rotation))
-        if (cost := solver.cost(replace(first, variances=system.variances // count))) is None:
+        count = len(self.rotation)
+        solver, first = next(self._problems(system, self.rotation))
+        cost = solver.cost(replace(first, variances=system.variances // count))
+        if cost is None:
             return None
         return Cost(count * cost.seconds, count * cost.memory, cost.exact, count * cost.size)
 
     def factorize(self, system: System) -> "Rotated":
-        parts = [solver.factorize(own) for _, solver, own in self._each(system, self.rotation)]
+        parts = [solver.factorize(rotated) for solver, rotated in self._problems(system, self.rotation)]
         return Rotated(system, self.rotation, parts)
 
     def restore(self, system: System, report: Report, tensors: Tensors) -> "Rotated":
-        rotation, parts = self.rotation.as_saved(tensors), []
-        for place, solver, own in self._each(system, rotation):
+        rotation = self.rotation.as_saved(tensors)
+        parts = []
+        for place, (solver, rotated) in enumerate(self._problems(system, rotation)):
             saved = under(f"output.{place}", tensors)
             jitter = saved.pop("jitter").item() if "jitter" in saved else 0.0
-            parts.append(solver.restore(own, replace(report, jitter=jitter), saved))
+            parts.append(solver.restore(rotated, replace(report, jitter=jitter), saved))
         return Rotated(system, rotation, parts)
 
     def posterior_mean(self, system: System, tensors: Tensors) -> RotatedMean:
-        each = self._each(system, rotation := self.rotation.as_saved(tensors))
-        return RotatedMean(
-            rotation, [solver.posterior_mean(own, under(f"output.{place}", tensors)) for place, solver, own in each]
-        )
+        rotation = self.rotation.as_saved(tensors)
+        parts = [
+            solver.posterior_mean(rotated, under(f"output.{place}", tensors))
+            for place, (solver, rotated) in enumerate(self._problems(system, rotation))
+        ]
+        return RotatedMean(rotation, parts)
 
 
 class Rotated(Factorization):
@@ -188,10 +199,11 @@ class Rotated(Factorization):
         worst = max((part.report for part in parts), key=lambda report: report.jitter)
         reason = "; ".join(filter(None, [f"as {len(parts)} rotated outputs", worst.reason]))
         super().__init__(system, replace(worst, reason=reason, details=worst.details | {"outputs": len(parts)}))
-        self.rotation, self.parts = rotation, parts
+        self.rotation = rotation
+        self.parts = parts
 
-    def _with_parts(self, values: Tensor, matrix: Tensor) -> Iterator[tuple[Factorization, Tensor]]:
-        return zip(self.parts, self.rotation.apart(values, matrix), strict=True)
+    def _with_sides(self, rhs: Tensor) -> Iterator[tuple[Factorization, Tensor]]:
+        return zip(self.parts, self.rotation.apart(rhs, self.rotation.forward), strict=True)
 
     @cached_property
     def noise(self) -> Tensor:
@@ -199,23 +211,23 @@ class Rotated(Factorization):
         return self.system.noise + self.rotation.joined(added, self.rotation.back.square())
 
     def solve(self, rhs: Tensor) -> Tensor:
-        forward = self.rotation.forward
-        return self.rotation.joined([part.solve(own) for part, own in self._with_parts(rhs, forward)], forward)
+        return self.rotation.joined([part.solve(side) for part, side in self._with_sides(rhs)], self.rotation.forward)
 
     def fit(self, rhs: Tensor) -> Solution:
         rotation = self.rotation
-        each = [part.fit(own) for part, own in self._with_parts(rhs, rotation.forward)]
-        weights = rotation.joined([one.weights for one in each], rotation.forward).contiguous()
-        left, right = (torch.cat([one.halves[side] for one in each]) for side in (0, 1))
-        history = max((one.residuals for one in each), key=len)
-        return Solution(weights, RotatedMean(rotation, [one.posterior_mean for one in each]), (left, right), history)
+        solutions = [part.fit(side) for part, side in self._with_sides(rhs)]
+        weights = rotation.joined([solution.weights for solution in solutions], rotation.forward).contiguous()
+        left, right = (torch.cat([solution.halves[half] for solution in solutions]) for half in (0, 1))
+        history = max((solution.residuals for solution in solutions), key=len)
+        posterior_mean = RotatedMean(rotation, [solution.posterior_mean for solution in solutions])
+        return Solution(weights, posterior_mean, (left, right), history)
 
     def residual(self, weights: Tensor, posterior_mean: PosteriorMean, rhs: Tensor) -> float:
-        means_of_parts, rotation = cast(RotatedMean, posterior_mean).parts, self.rotation
-        each = zip(
-            self._with_parts(weights, rotation.back), means_of_parts, rotation.apart(rhs, rotation.forward), strict=True
-        )
-        return max(part.residual(own, smooth, side) for (part, own), smooth, side in each)
+        rotated_weights = self.rotation.apart(weights, self.rotation.back)
+        means = cast(RotatedMean, posterior_mean).parts
+        sides = self.rotation.apart(rhs, self.rotation.forward)
+        arguments = zip(self.parts, rotated_weights, means, sides, strict=True)
+        return max(part.residual(solved, mean, side) for part, solved, mean, side in arguments)
 
     def log_determinant(self) -> tuple[float, float]:
         values, errors = zip(*(part.log_determinant() for part in self.parts), strict=True)
@@ -226,9 +238,12 @@ class Rotated(Factorization):
 
     def moments(self, asked: Functionals, posterior_mean: PosteriorMean, kind: CovarianceKind) -> Moments:
         assert kind != "weights"
-        rotation, back = self.rotation, self.rotation.back
-        rows, pairs = rotation.on_rows(asked), zip(self.parts, cast(RotatedMean, posterior_mean).parts, strict=True)
-        means, covariances = map(list, zip(*(part.moments(rows, own, kind) for part, own in pairs), strict=True))
+        rotation = self.rotation
+        back = self.rotation.back
+        rows = rotation.on_rows(asked)
+        pairs = zip(self.parts, cast(RotatedMean, posterior_mean).parts, strict=True)
+        answers = [part.moments(rows, part_mean, kind) for part, part_mean in pairs]
+        means, covariances = map(list, zip(*answers, strict=True))
         mean = rotation.on_pairs(asked, means, back)
         if kind == "variance":
             return mean, rotation.on_pairs(asked, covariances, back.square())
@@ -247,10 +262,13 @@ class Rotated(Factorization):
 
         Rotated, the gradient for B is leftᵀ K right, but for its diagonal, which is each part's for its own λ.
         """
-        rotation, pairs, pullback = self.rotation, self.rotation.pairs, self.system.operator.pullback()
+        rotation = self.rotation
+        pairs = self.rotation.pairs
+        pullback = self.system.operator.pullback()
         lefts, rights = (rotation.apart(side, rotation.back) for side in (left, right))
         pulled = pairs.matrices[0].product(torch.cat(rights, 1)).unflatten(1, (len(rotation), -1))
-        on_signal, diagonals = torch.einsum("ink,njk->ij", torch.stack(lefts), pulled), []
+        on_signal = torch.einsum("ink,njk->ij", torch.stack(lefts), pulled)
+        diagonals = []
         for place, (part, first, second) in enumerate(zip(self.parts, lefts, rights, strict=True)):
             gradients, on_noise = part.gradient(first, second, weight)
             operator, _, log_scale = rotation.component(self.system, place)
@@ -259,7 +277,12 @@ class Rotated(Factorization):
             pullback.add_found(found)
             diagonals.append(on_noise - (first * second).sum(1))
         on_signal = rotation.forward @ on_signal @ rotation.forward.T
-        pullback.add(on_signal, lambda: (root := pairs.kernel.latent_kernels()[0][1]) @ root.T)
+
+        def signal() -> Tensor:
+            _, root = pairs.kernel.latent_kernels()[0]
+            return root @ root.T
+
+        pullback.add(on_signal, signal)
         on_rows = self._blocks(diagonals) + pairs.table(left) @ pairs.table(right).mT
         if pairs.kernel.shared_noise(pairs.rows[:1]) is not None:
 
@@ -271,6 +294,6 @@ class Rotated(Factorization):
         return pullback.gradients(), on_rows.diagonal(dim1=1, dim2=2).flatten()
 
     def stored(self) -> Tensors:
-        each = [part.stored() if isinstance(part, Storable) else {} for part in self.parts]
+        parts = [part.stored() if isinstance(part, Storable) else {} for part in self.parts]
         jitters = (self.system.noise.new_tensor(part.report.jitter) for part in self.parts)
-        return _numbered([own | {"jitter": jitter} for own, jitter in zip(each, jitters, strict=True)])
+        return _numbered([tensors | {"jitter": jitter} for tensors, jitter in zip(parts, jitters, strict=True)])

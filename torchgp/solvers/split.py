@@ -11,11 +11,11 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchgp.errors import NumericalError, Option
+from torchgp.errors import NumericalError
 from torchgp.operators.functionals import Functionals
 from torchgp.operators.low_rank import Split
 from torchgp.operators.pullback import Gradients
-from torchgp.runtime.cholesky import try_cholesky
+from torchgp.runtime.cholesky import try_cholesky, whiten
 from torchgp.runtime.memory import chunk_rows
 from torchgp.solvers.base import (
     Cost,
@@ -79,7 +79,8 @@ class AroundFeatures(Solver):
 
     def cost(self, system: System) -> Cost | None:
         count = self.split.features.count
-        if (cost := self.inner.cost(replace(self.rest(system), variances=system.variances + 2 * count))) is None:
+        cost = self.inner.cost(replace(self.rest(system), variances=system.variances + 2 * count))
+        if cost is None:
             return None
         flops = (6 * system.rows + 2 * system.variances) * count**2
         return Cost(
@@ -87,16 +88,15 @@ class AroundFeatures(Solver):
         )
 
     def factorize(self, system: System) -> "WithFeatures":
-        system.require(
-            self._memory(system), f"{self.split.features.count:,} features", f"Raise {Option('memory_limit')}."
-        )
+        system.require(self._memory(system), f"{self.split.features.count:,} features")
         return WithFeatures(system, self, self.inner.factorize(self.rest(system)))
 
     def restore(self, system: System, report: Report, tensors: dict[str, Tensor]) -> "WithFeatures":
         return WithFeatures(system, self, self.inner.restore(self.rest(system), report, under("rest", tensors)))
 
     def posterior_mean(self, system: System, tensors: dict[str, Tensor]) -> SplitMean:
-        features, coefficients = self.split.features, tensors.get("coefficients")
+        features = self.split.features
+        coefficients = tensors.get("coefficients")
         if coefficients is None:  # Format 1 has none.
             coefficients = features.project(system.x, tensors["weights"])
         return SplitMean(self.inner.posterior_mean(self.rest(system), tensors), FeatureMean(features, coefficients))
@@ -110,7 +110,10 @@ class WithFeatures(Factorization):
     """
 
     def __init__(self, system: System, options: AroundFeatures, inner: Factorization) -> None:
-        self.system, self.options, self.inner, self.features = system, options, inner, options.split.features
+        self.system = system
+        self.options = options
+        self.inner = inner
+        self.features = options.split.features
         self._kept: tuple[Tensor, PosteriorMean] | None = None
         self.unit = inner.system.diagonal[:, None]
         values = torch.cat([self.features.features(system.x[rows]) for rows in self.features.chunks(system.x)])
@@ -119,7 +122,8 @@ class WithFeatures(Factorization):
         identity = torch.eye(self.features.count, dtype=values.dtype, device=values.device)
         upper = torch.linalg.qr(torch.cat([values * self.unit.rsqrt(), identity]), mode="r").R
         self.transform = torch.linalg.solve_triangular(upper, identity, upper=True)
-        self.basis, self.precision = values @ self.transform, self.transform.T @ self.transform
+        self.basis = values @ self.transform
+        self.precision = self.transform.T @ self.transform
         self.solved = inner.solve(self.basis)
         # An iterative solve leaves C a little asymmetric. Solving with it as it is keeps Φᵀ A⁻¹ = C⁻¹ Wᵀ to rounding.
         self.core = torch.addmm(self.precision, self.basis.T, self.solved)
@@ -139,9 +143,6 @@ class WithFeatures(Factorization):
     def noise(self) -> Tensor:
         return self.inner.noise
 
-    def _whiten(self, rows: Tensor) -> Tensor:
-        return torch.linalg.solve_triangular(self.root.T, rows, upper=True, left=False)
-
     def _solve(self, rhs: Tensor, solve: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """A⁻¹ rhs, and the coefficients of Ψ. A least-squares fit comes off first, so that B sees no large trend."""
         guess = self.basis.T @ (rhs / self.unit)
@@ -159,7 +160,8 @@ class WithFeatures(Factorization):
         history: list[float] = []
 
         def solve(detrended: Tensor) -> Tensor:
-            history.extend((solution := self.inner.fit(detrended)).residuals)
+            solution = self.inner.fit(detrended)
+            history.extend(solution.residuals)
             return solution.weights
 
         weights, fitted = self._solve(rhs, solve)
@@ -186,33 +188,37 @@ class WithFeatures(Factorization):
         return chunk_rows(4 * self.features.count, self.system.device)
 
     def _moments(self, asked: Functionals, posterior_mean: PosteriorMean, kind: CovarianceKind) -> Moments:
-        weights, coefficients = posterior_mean.tensors()["weights"], posterior_mean.tensors()["coefficients"]
-        if (kept := self._kept) is None or kept[0] is not weights:  # Making its mean may take a pass over all rows.
+        weights = posterior_mean.tensors()["weights"]
+        coefficients = posterior_mean.tensors()["coefficients"]
+        kept = self._kept
+        if kept is None or kept[0] is not weights:  # Making its mean may take a pass over all rows.
             self._kept = kept = weights, self.inner.smooth(torch.cat([weights, self.solved], 1))
         smoothed, rest = self.inner.moments(asked, kept[1], kind)
         mean, explained = smoothed.split([weights.shape[1], self.features.count], 1)
         values = asked.features(self.features)
-        root = self._whiten(values @ self.transform - explained)
-        other = self._whiten(self.solved) if kind == "weights" else root
+        root = whiten(self.root, values @ self.transform - explained)
+        other = whiten(self.root, self.solved) if kind == "weights" else root
         return mean + values @ coefficients, rest + inner_products(root, other, rest.shape)
 
     def feature_variance(self, asked: Functionals) -> Tensor:
         """What the uncertain coefficients add to the rest's variances."""
         explained = self.inner.smooth(self.solved)(asked)
-        return self._whiten(FeatureMean(self.features, self.transform)(asked) - explained).square().sum(1)
+        return whiten(self.root, FeatureMean(self.features, self.transform)(asked) - explained).square().sum(1)
 
     def inverse_diagonal(self) -> Tensor:
-        return self.inner.inverse_diagonal() - self._whiten(self.solved).square().sum(1)
+        return self.inner.inverse_diagonal() - whiten(self.root, self.solved).square().sum(1)
 
     def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
         """B needs left rightᵀ + weight · A⁻¹, and Φ needs twice that times Φ."""
-        pullback, whitened = self.system.operator.pullback(), self._whiten(self.solved)
+        pullback = self.system.operator.pullback()
+        whitened = whiten(self.root, self.solved)
         projected = self.features.project(self.system.x, right)
         reduced = weight * torch.linalg.solve(self.core, self.transform.T)
         for rows in self.features.chunks(self.system.x):
             weights = 2 * (left[rows] @ projected.T + self.solved[rows] @ reduced)
             pullback.add(weights, self.features.features, (pullback.x1, rows))
-        left, right = torch.cat([left, -weight * whitened], 1), torch.cat([right, whitened], 1)
+        left = torch.cat([left, -weight * whitened], 1)
+        right = torch.cat([right, whitened], 1)
         on_rest, on_noise = self.inner.gradient(left, right, weight)
         pairs = zip(on_rest, pullback.gradients(), strict=True)
         return tuple(None if first is None or second is None else first + second for first, second in pairs), on_noise
@@ -225,10 +231,10 @@ class WithFeatures(Factorization):
         return None if inner is None else WithFeatures(system, options, inner)
 
     def stored(self) -> dict[str, Tensor]:
-        own = self.inner.stored() if isinstance(self.inner, Storable) else {}
-        return {f"rest.{name}": tensor for name, tensor in own.items()}
+        tensors = self.inner.stored() if isinstance(self.inner, Storable) else {}
+        return {f"rest.{name}": tensor for name, tensor in tensors.items()}
 
     def roots(self, dense: Callable[[Factorization], Roots]) -> Roots:
         kernel, explained, _ = dense(self.inner)
         padded = torch.nn.functional.pad(explained, (0, 0, 0, self.features.count))
-        return Roots(kernel, padded, self._whiten(torch.cat([-self.solved, self.transform])))
+        return Roots(kernel, padded, whiten(self.root, torch.cat([-self.solved, self.transform])))

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchgp.errors import MemoryLimitError, NumericalError
+from torchgp.errors import MemoryLimitError, NumericalError, Option
 from torchgp.operators.covariance import Against, Covariance, Tiles
 from torchgp.operators.distances import ALL
 from torchgp.operators.functionals import Functionals
@@ -145,9 +145,10 @@ class System:
         if nominal > LONG_JOB_SECONDS / 10:
             announce(job, expected_seconds(nominal, self.device), quicker)
 
-    def require(self, size: float, job: str, remedy: str) -> None:
+    def require(self, size: float, job: str, remedy: str = "") -> None:
         """Refuse a `job` that needs `size` bytes, if the budget has fewer."""
         if size > self.budget:
+            remedy = remedy or f"Raise {Option('memory_limit')}."
             raise MemoryLimitError(
                 f"{job} needs {format_bytes(size)}, but {format_bytes(self.budget)} are available. {remedy}"
             )

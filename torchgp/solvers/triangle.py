@@ -65,12 +65,12 @@ class Triangle:
 
     def append_(self, panel: Tensor, smallest_pivots: Tensor | float) -> bool:
         """Factorise the next rows of A in place and keep them; false if a squared pivot is too small, or NaN."""
-        own = span_of(panel)
-        done = self.whiten_(panel[:, : own.start])
+        corner = span_of(panel)
+        done = self.whiten_(panel[:, : corner.start])
         for strip in spans(len(panel), max(256, len(panel) // 4)):  # Cholesky reads only the lower triangle.
-            panel[strip, own][:, : strip.stop].addmm_(done[strip], done[: strip.stop].T, alpha=-1)
-        block, failure = try_cholesky(flush(panel[:, own]))
-        panel[:, own] = flush(block)
+            panel[strip, corner][:, : strip.stop].addmm_(done[strip], done[: strip.stop].T, alpha=-1)
+        block, failure = try_cholesky(flush(panel[:, corner]))
+        panel[:, corner] = flush(block)
         self.panels.append(panel)
         return bool(~failure & (block.diagonal().square() > smallest_pivots).all())
 
@@ -78,7 +78,8 @@ class Triangle:
         """Join the last panels while they fit in `height`, so that adding rows one by one leaves no trail of them."""
         self._strips = []
         while len(self.panels) > 1 and len(self.panels[-2]) + len(self.panels[-1]) <= height:
-            lower, upper = self.panels.pop(), self.panels.pop()
+            lower = self.panels.pop()
+            upper = self.panels.pop()
             self.panels.append(torch.cat([torch.nn.functional.pad(upper, (0, len(lower))), lower]))
 
     def stored(self, prefix: str) -> dict[str, Tensor]:
@@ -108,7 +109,8 @@ class Triangle:
         """
         if len(self._strips) != len(self.panels):
             self._strips = [self._in_strips(panel) for panel in self.panels]
-        values, first = row.numpy()[0], row.storage_offset()
+        values = row.numpy()[0]
+        first = row.storage_offset()
         solve = blas.dtpsv if row.dtype == torch.float64 else blas.stpsv
         for strips, packed in self._strips:
             count, start, height = strips.shape
@@ -121,9 +123,10 @@ class Triangle:
 
     def _in_strips(self, panel: Tensor) -> tuple[Tensor, np.ndarray]:
         """Its part left of the diagonal block, with a strip for each thread; and that block's triangle, packed."""
-        count, own = math.gcd(len(panel), torch.get_num_threads()), span_of(panel)
-        packed = panel[:, own].numpy()[np.tri(len(panel), dtype=bool)]
-        return panel[:, : own.start].unflatten(0, (count, -1)).mT, packed
+        count = math.gcd(len(panel), torch.get_num_threads())
+        corner = span_of(panel)
+        packed = panel[:, corner].numpy()[np.tri(len(panel), dtype=bool)]
+        return panel[:, : corner.start].unflatten(0, (count, -1)).mT, packed
 
     def solve_(self, rows: Tensor) -> Tensor:
         """rows ← rows A⁻¹."""

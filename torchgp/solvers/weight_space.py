@@ -7,12 +7,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchgp.errors import NumericalError, Option
+from torchgp.errors import NumericalError
 from torchgp.operators.functionals import Functionals
 from torchgp.operators.jitter import JITTERS
 from torchgp.operators.low_rank import FeatureMap, LowRankOperator
 from torchgp.operators.pullback import Gradients
-from torchgp.runtime.cholesky import try_cholesky
+from torchgp.runtime.cholesky import try_cholesky, whiten
 from torchgp.runtime.memory import spans
 from torchgp.runtime.progress import bar
 from torchgp.solvers.base import (
@@ -39,11 +39,8 @@ _PANEL = 512
 
 def weight_space_memory(system: System, count: int) -> float:
     """A few m x m matrices, a few streamed blocks, and a few vectors."""
-    return 8 * (
-        5 * count**2
-        + 6 * min(system.rows, FeatureMap(system.kernel, count).chunk_rows(system.device)) * count
-        + 8 * system.rows
-    )
+    block_rows = min(system.rows, FeatureMap(system.kernel, count).chunk_rows(system.device))
+    return 8 * (5 * count**2 + 6 * block_rows * count + 8 * system.rows)
 
 
 class WeightSpace(Factorization):
@@ -84,7 +81,9 @@ class WeightSpace(Factorization):
 
     def coefficients(self, rhs: Tensor) -> Tensor:
         """The weights' posterior mean, C⁻¹ Φᵀ Λ⁻¹ rhs (book, 2.8)."""
-        basis, x, noise = self.basis, self.system.x, self.noise[:, None]
+        basis = self.basis
+        x = self.system.x
+        noise = self.noise[:, None]
         coefficients = torch.cholesky_solve(basis.project(x, rhs / noise), self.root)
         if self.refines:
             error = basis.project(x, (rhs - basis.expand(x, coefficients)) / noise) - coefficients
@@ -109,13 +108,14 @@ class WeightSpace(Factorization):
 
     def residual(self, weights: Tensor, posterior_mean: PosteriorMean, rhs: Tensor) -> float:
         """What one more step of refinement would change in the fit. Φ Φᵀ would only magnify the weights' rounding."""
-        basis, x = self.basis, self.system.x
+        basis = self.basis
+        x = self.system.x
         step = torch.cholesky_solve(basis.project(x, weights) - self.coefficients(rhs), self.root)
         return relative_error(basis.expand(x, step), rhs)
 
     def whiten(self, features: Tensor) -> Tensor:
         """Rows whose inner products are φᵀ C⁻¹ φ'."""
-        return torch.linalg.solve_triangular(self.root.T, features, upper=True, left=False)
+        return whiten(self.root, features)
 
     def _batch_rows(self, asked: Functionals) -> int:
         return self.basis.chunk_rows(self.system.device)
@@ -148,14 +148,16 @@ class WeightSpace(Factorization):
         `projected` is Φᵀ right.
         """
         for rows in self.basis.chunks(self.system.x):
-            features, noise = self.basis.features(self.system.x[rows]), self.noise[rows, None]
+            features = self.basis.features(self.system.x[rows])
+            noise = self.noise[rows, None]
             solved = torch.cholesky_solve(features.T, self.root).T / noise  # These rows of A⁻¹ Φ.
             inverse_diagonal = (1 - (solved * features).sum(1)) / noise[:, 0]
             on_noise = (left[rows] * right[rows]).sum(1) + weight * inverse_diagonal
             yield rows, features, solved.addmm_(left[rows], projected.T, beta=2 * weight, alpha=2), on_noise
 
     def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
-        pullback, on_noise = self.system.operator.pullback(), []
+        pullback = self.system.operator.pullback()
+        on_noise = []
         projected = self.basis.project(self.system.x, right)
         for rows, _, on_features, on_own_noise in self.feature_gradients(left, right, projected, weight):
             pullback.add(on_features, self.basis.features, (pullback.x1, rows))
@@ -176,7 +178,8 @@ class LowRank(Solver):
     def cost(self, system: System) -> Cost | None:
         if not isinstance(system.operator, LowRankOperator):
             return None
-        n, m = system.rows, system.operator.layout.count
+        n = system.rows
+        m = system.operator.layout.count
         flops = (n * m**2 + m**3 / 3) * (3 if system.gradient else 1) + m**2 * system.variances
         return Cost(system.seconds(flops, n * m / 2), weight_space_memory(system, m), size=n * m * (3 * m + 125) + m**3)
 
@@ -186,9 +189,7 @@ class LowRank(Solver):
     def restore(self, system: System, report: Report, tensors: dict[str, Tensor]) -> WeightSpace:
         assert isinstance(system.operator, LowRankOperator)
         basis = system.operator.layout
-        system.require(
-            weight_space_memory(system, basis.count), f"{basis.count:,} features", f"Raise {Option('memory_limit')}."
-        )
+        system.require(weight_space_memory(system, basis.count), f"{basis.count:,} features")
         return WeightSpace(system, self.name, basis, tensors.get("root"))
 
     def posterior_mean(self, system: System, tensors: dict[str, Tensor]) -> PosteriorMean:

@@ -14,7 +14,7 @@ from torchgp.errors import InputError
 from torchgp.hyperparameter import Hyperparameter
 from torchgp.inputs import check_count
 from torchgp.kernels.abilities import Halves, column_groups, feature_count, features, random_functions, split, supports
-from torchgp.kernels.base import ALGEBRA, Kernel
+from torchgp.kernels.base import ALGEBRA, Kernel, check_part
 from torchgp.kernels.formula import Formula, scaled
 from torchgp.kernels.nonstationary.dot_product import Constant
 from torchgp.kernels.random_functions import Functions, joined
@@ -57,8 +57,8 @@ class _Combination(Kernel):
         prepared = [part.against(x2, dtype) for part in self.parts()]
 
         def tiles(x1: Tensor) -> Tiles:
-            each = [against(x1) for against in prepared]
-            return lambda rows, columns: functools.reduce(operation, (tile(rows, columns) for tile in each))
+            part_tiles = [against(x1) for against in prepared]
+            return lambda rows, columns: functools.reduce(operation, (tile(rows, columns) for tile in part_tiles))
 
         return tiles
 
@@ -100,8 +100,8 @@ class Sum(_Combination):
         return groups if len(self.kernels) == 1 or not groups else [sorted(set().union(*groups))]
 
     def unit_supports(self, columns: list[int]) -> list[Support] | None:
-        each = [supports(part, columns) for part in self.parts()]
-        return None if None in each else [support for found in each for support in found or ()]
+        unions = [supports(part, columns) for part in self.parts()]
+        return None if None in unions else [support for found in unions for support in found or ()]
 
     def unit_split(self, dimensions: int) -> Halves:
         rests, finite = zip(*(split(part, dimensions) for part in self.parts()), strict=True)
@@ -138,17 +138,17 @@ class Sum(_Combination):
                 twins[key] = twins.get(key, -1) + 1
                 lengthscale.restart(lengthscale.start / 8 ** twins[key])
         # The intercept has to take back what a slope adds on its way from the origin.
-        hints = [one.hints for one in hyperparameters_of(self).values()]
+        hints = [parameter.hints for parameter in hyperparameters_of(self).values()]
         growths = [
-            (each.far / each.natural).mean() for each in hints if each.far is not None and each.natural is not None
+            (hint.far / hint.natural).mean() for hint in hints if hint.far is not None and hint.natural is not None
         ]
         for part in self.parts():
             if isinstance(part, Constant) and growths:
                 part.hyperparameters["variance"].hints.far = max(growths) * (variance or 1.0) / len(self.kernels)
 
     def amplitudes(self) -> Amplitudes | None:
-        each = [amplitudes(part) for part in self.parts()]
-        return None if None in each else [pair for pairs in each for pair in pairs or ()]
+        by_part = [amplitudes(part) for part in self.parts()]
+        return None if None in by_part else [pair for pairs in by_part for pair in pairs or ()]
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts())) if self.columns is None else super().__repr__()
@@ -215,8 +215,7 @@ class Product(_Combination):
 
     def _carrier(self) -> Formula | None:
         """The factor whose amplitude trains: the one with the most variances, since their shares must train anyway."""
-        free = [part for part in self.parts() if amplitudes(part)]
-        return max(free, key=lambda part: sum(each.raw.numel() for each, _ in amplitudes(part) or ()), default=None)
+        return max((part for part in self.parts() if amplitudes(part)), key=_amplitude_count, default=None)
 
     def amplitudes(self) -> Amplitudes | None:
         carrier = self._carrier()
@@ -225,7 +224,7 @@ class Product(_Combination):
     def spares(self) -> list[Hyperparameter]:
         carrier = self._carrier()
         carried = [] if carrier is None else list(hyperparameters_of(carrier).values())
-        return [each for part in self.parts() for each in overall_amplitude(part) if each not in carried]
+        return [parameter for part in self.parts() for parameter in overall_amplitude(part) if parameter not in carried]
 
     def __repr__(self) -> str:
         return " * ".join(map(_bracketed, self.parts())) if self.columns is None else super().__repr__()
@@ -244,9 +243,8 @@ class Power(Kernel):
         super().__init__()
         exponent = int(exponent) if isinstance(exponent, float) and exponent % 1 == 0 else exponent
         check_count("A kernel's exponent", exponent)
-        if not isinstance(kernel, Kernel):
-            raise InputError(f"Power takes a kernel, not {kernel!r}.")
-        self.kernel, self.exponent = kernel, int(exponent)
+        self.kernel = check_part(self, kernel, text=True)
+        self.exponent = int(exponent)
         self.takes_text = kernel.takes_text
 
     @cached_property
@@ -314,6 +312,10 @@ def combine(kind: type[_Combination], *operands: Any) -> Kernel:
 ALGEBRA.update({"+": functools.partial(combine, Sum), "*": functools.partial(combine, Product), "**": Power})
 
 
+def _amplitude_count(kernel: Formula) -> int:
+    return sum(parameter.raw.numel() for parameter, _ in amplitudes(kernel) or ())
+
+
 def _is_constant(kernel: Formula) -> bool:
     """Whether it is made of constants alone, and so suits strings and numbers alike."""
     if isinstance(kernel, _Combination | Power):
@@ -328,7 +330,8 @@ def terms_of(kernel: Formula) -> list[Formula]:
 
 def combined_like(model: Formula, kind: type[_Combination], parts: Iterable[Any]) -> Any:
     """A combination of the `parts` that are not None, which sees the columns that `model` sees; None if all are."""
-    if not (present := [part for part in parts if part is not None]):
+    present = [part for part in parts if part is not None]
+    if not present:
         return None
     combined = kind(present, columns=model.columns)
     combined.input_names = model.input_names

@@ -13,7 +13,7 @@ from torchgp.hyperparameter import Hyperparameter, Value
 from torchgp.inputs import check_count
 from torchgp.kernels.abilities import random_functions
 from torchgp.kernels.base import Kernel, check_part
-from torchgp.kernels.formula import check_shapes, spread
+from torchgp.kernels.formula import check_shapes, seen_columns, spread
 from torchgp.kernels.random_functions import Functions, Tails, waves
 from torchgp.kernels.starting import Amplitudes, amplitudes, overall_amplitude, own_variance, redundant, start_from
 from torchgp.kernels.stationary.radial import Radial, centred, is_radial
@@ -33,6 +33,10 @@ def _interactions(terms: Iterable[Entries], order: int) -> list[Entries]:
         grown = [term, *(operator.mul(term, lower) for lower in sums[: order - 1])]
         sums = [*map(operator.add, sums, grown), *grown[len(sums) :]]
     return sums
+
+
+def _column_coordinates(radial: Radial, x: Tensor) -> tuple[Tensor, ...]:
+    return radial.unit_coordinates(radial.select(x)).split(1, -1)
 
 
 class _Interactions(Kernel):
@@ -69,8 +73,9 @@ class _Interactions(Kernel):
     def _term_tiles(self, x1: Tensor, x2: Tensor) -> list[Tiles]:
         if not isinstance(radial := self.kernel, Radial):
             return [part.tiles(a, b) for (part, a), (_, b) in zip(self._views(x1), self._views(x2), strict=True)]
-        a, b = (radial.unit_coordinates(radial.select(x)).split(1, -1) for x in centred(x1, x2))
-        profile, variance = radial.unit_profile(1), radial.variance
+        a, b = (_column_coordinates(radial, x) for x in centred(x1, x2))
+        profile = radial.unit_profile(1)
+        variance = radial.variance
         cap = radial.horizon(NEGLIGIBLE_EXPONENT[torch.float64] / self.order)
 
         def along(distances: SquaredDistances) -> Tiles:
@@ -83,12 +88,13 @@ class _Interactions(Kernel):
         return sum(others, first)
 
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
-        terms, variance = self._term_tiles(x1, x2), self.variance
+        terms = self._term_tiles(x1, x2)
+        variance = self.variance
         return lambda rows, columns: self._weighted((term(rows, columns) for term in terms), variance)
 
     def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
         if isinstance(radial := self.kernel, Radial):
-            a, b = (radial.unit_coordinates(radial.select(x)).split(1, -1) for x in centred(x1, x2))
+            a, b = (_column_coordinates(radial, x) for x in centred(x1, x2))
             variance = tape.symbol(radial.variance)
             terms = [radial.profile_symbol(*pair, tape) * variance for pair in zip(a, b, strict=True)]
         else:
@@ -104,20 +110,21 @@ class _Interactions(Kernel):
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions | None:
         # Products of different sets of independent functions are uncorrelated, so the same recurrence serves.
         if not isinstance(radial := self.kernel, Radial):
-            each = [random_functions(part, rows, count, random) for part, rows in self._views(x)]
+            functions = [random_functions(part, rows, count, random) for part, rows in self._views(x)]
             return lambda rows: self._weighted(
-                (f(view) for f, (_, view) in zip(each, self._views(rows), strict=True)), self.variance.sqrt()
+                (f(view) for f, (_, view) in zip(functions, self._views(rows), strict=True)), self.variance.sqrt()
             )
-        origin, each = x.detach().mean(0), []
+        origin = x.detach().mean(0)
+        functions = []
         for _ in radial.positions(x.shape[-1]):
             tails = Tails(random, count)
             if (frequencies := radial.draw_frequencies(count, 1, tails)) is None:
                 return None
-            each.append(waves(frequencies, lambda column: column, random, tails.weights()))
+            functions.append(waves(frequencies, lambda column: column, random, tails.weights()))
 
         def values(rows: Tensor) -> Tensor:
-            columns = radial.unit_coordinates(radial.select(rows - origin)).split(1, -1)
-            terms = (f(column) * radial.variance.sqrt() for f, column in zip(each, columns, strict=True))
+            columns = _column_coordinates(radial, rows - origin)
+            terms = (f(column) * radial.variance.sqrt() for f, column in zip(functions, columns, strict=True))
             return self._weighted(terms, self.variance.sqrt())
 
         return values
@@ -130,13 +137,14 @@ class _Interactions(Kernel):
     def name_inputs(self, names: tuple[str, ...] | None) -> None:
         super().name_inputs(names)
         if names is not None:
-            seen = tuple(names[position] for position in self.positions(len(names)))
+            seen = tuple(seen_columns(self, names))
             for part in self._kernels():
                 if part.columns:
                     part.name_inputs(seen)
 
     def check_inputs(self, x: Tensor) -> None:
-        name, kernels = type(self).__name__, self._kernels()
+        name = type(self).__name__
+        kernels = self._kernels()
         if self.variance.shape not in ((), (self.order,)):
             raise InputError(f"{name}'s variance must be one number, or one for each of its {self.order} order(s).")
         unplaced = [place for place, part in enumerate(kernels) if not part.columns]
@@ -200,5 +208,6 @@ class ANOVA(_Interactions):
         super().__init__(kernel, **options)
         check_count("order", order)
         self.order = int(order)
-        if (variance := self.hyperparameters["variance"]).unset:
+        variance = self.hyperparameters["variance"]
+        if variance.unset:
             variance.restart(variance.start.repeat(self.order))

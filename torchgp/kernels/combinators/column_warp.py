@@ -9,6 +9,7 @@ from torch import Tensor
 from torchgp.hyperparameter import Value
 from torchgp.kernels.base import Kernel
 from torchgp.kernels.combinators.warped import OnNewInputs
+from torchgp.kernels.formula import seen_columns
 from torchgp.kernels.knots import check_knots, climbed, quantile_knots
 
 _KNOTS = 10
@@ -69,10 +70,11 @@ class ColumnWarp(OnNewInputs):
 
     def name_inputs(self, names: tuple[str, ...] | None) -> None:
         super().name_inputs(names)
-        self.kernel.name_inputs(names and tuple(names[position] for position in self.positions(len(names))))
+        self.kernel.name_inputs(names and tuple(seen_columns(self, names)))
 
     def learn_inputs(self, x: Tensor) -> None:
-        knots, slopes = self.hyperparameters["knots"], self.hyperparameters["slopes"]
+        knots = self.hyperparameters["knots"]
+        slopes = self.hyperparameters["slopes"]
         if knots.unset and len(x):
             knots.assign(quantile_knots(x, _KNOTS))
         if slopes.unset and knots.raw.ndim == 2:
@@ -85,7 +87,8 @@ class ColumnWarp(OnNewInputs):
             check_knots(self, self.knots, self.slopes, x.shape[-1])
 
     def start_inputs(self, x: Tensor, y: Tensor) -> None:
-        widths, slopes = self.knots.detach().diff(), self.hyperparameters["slopes"]
+        widths = self.knots.detach().diff()
+        slopes = self.hyperparameters["slopes"]
         typical = widths.sum(1, keepdim=True) / (widths > 0).sum(1, keepdim=True)
         start = (0.5 + 0.5 * typical / widths).where(widths > 0, 1.0)
         slopes.suggest(start)

@@ -16,7 +16,7 @@ from torchgp.kernels.abilities import random_functions
 from torchgp.kernels.base import Kernel, check_part
 from torchgp.kernels.combinators.algebra import Product, Sum
 from torchgp.kernels.formula import Formula, spread
-from torchgp.kernels.networks import Function, call_on_rows, check_function, checked_values
+from torchgp.kernels.networks import Function, call_on_rows, check_function, check_values
 from torchgp.kernels.nonstationary.dot_product import Constant, Linear
 from torchgp.kernels.random_functions import Functions
 from torchgp.kernels.stationary.periodic import Cosine
@@ -26,7 +26,9 @@ from torchgp.runtime.cholesky import cholesky
 from torchgp.runtime.randomness import Random
 
 _WINDOWS = ("gaussian", "box")
-_MOST_NODES, _USUAL_EVALUATIONS, _MOST_EVALUATIONS = 32, 300, 100_000
+_MOST_NODES = 32
+_USUAL_EVALUATIONS = 300
+_MOST_EVALUATIONS = 100_000
 
 
 class _Term(NamedTuple):
@@ -65,11 +67,13 @@ class Convolved(Kernel):
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        self.kernel, self.nodes = check_part(self, kernel), nodes
+        self.kernel = check_part(self, kernel)
+        self.nodes = nodes
         if isinstance(window, str) and window not in _WINDOWS:
             raise unknown_name("window", window, _WINDOWS)
         self.window = window if isinstance(window, str) else check_function("window", window)
-        check_count("nodes", 2 if nodes is None else nodes, 2)
+        if nodes is not None:
+            check_count("nodes", nodes, 2)
         self.declare("width", width, shape="columns")
 
     @cached_property
@@ -106,10 +110,11 @@ class Convolved(Kernel):
 
     def _nodes(self, term: _Term, x: Tensor) -> list[tuple[Tensor, Tensor]]:
         """The rows (..., n, D) at which f is taken, each with its weights (..., n, 1)."""
-        x, one = term.view(x), torch.ones_like(x[..., :1])
+        ones = torch.ones_like(x[..., :1])
+        x = term.view(x)
         if term.width is None:
-            return [(x, one)]
-        nodes = [(x + offset, weight * one) for offset, weight in zip(*self._grid(term, term.width), strict=True)]
+            return [(x, ones)]
+        nodes = [(x + offset, weight * ones) for offset, weight in zip(*self._grid(term, term.width), strict=True)]
         if isinstance(self.window, str):
             return nodes
         return [(z, weight * (2 * term.width).prod() * call_on_rows(self.window, x, z)) for z, weight in nodes]
@@ -147,7 +152,7 @@ class Convolved(Kernel):
         super().validate(x, widen)
         x = self.select(x).flatten(0, -2)
         if not isinstance(self.window, str):
-            checked_values("The window", lambda rows: call_on_rows(self.window, rows, rows), x, lambda values: None)  # type: ignore[arg-type]
+            check_values("The window", lambda rows: call_on_rows(self.window, rows, rows), x)  # type: ignore[arg-type]
         for term in self._terms(x) if len(x) else ():
             reached = [z for z, _ in self._nodes(term, torch.stack(x.aminmax(dim=0)))]
             term.kernel.validate(torch.cat(reached).detach())

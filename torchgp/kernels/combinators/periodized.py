@@ -13,7 +13,7 @@ from torchgp.errors import InputError, NumericalError
 from torchgp.hyperparameter import Value
 from torchgp.kernels.base import Kernel, check_part
 from torchgp.kernels.formula import Formula
-from torchgp.kernels.random_functions import Functions, sent, waves
+from torchgp.kernels.random_functions import Functions, centred_waves
 from torchgp.kernels.starting import start_from
 from torchgp.kernels.stationary.periodogram import suggest_period
 from torchgp.kernels.stationary.radial import centred
@@ -21,7 +21,8 @@ from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import ALL, Index, take
 from torchgp.runtime.randomness import Random
 
-_NEAR, _SUMMED = 2, 512
+_NEAR = 2
+_SUMMED = 512
 _TOLERANCE = 1e-10
 _HARMONICS = 2**15
 # Squared lags, in periods: twelve to fit the far images' sum at, then three to check the fit at.
@@ -63,28 +64,31 @@ class Periodized(Kernel):
         return [_Circle(self.kernel, axis) for axis in axes]
 
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
-        (a, b), circles = map(self._phases, centred(x1, x2)), self._circles(x1)
+        a, b = map(self._phases, centred(x1, x2))
+        circles = self._circles(x1)
         first, *others = (circle.tiles(a[..., d, None], b[..., d, None]) for d, circle in enumerate(circles))
         peak = circles[0].peak
         return lambda rows, columns: math.prod((f(rows, columns) / peak for f in others), start=first(rows, columns))
 
     def unit_coordinates(self, x: Tensor) -> Tensor | None:
-        angles, radius = 2 * math.pi * self._phases(x), self.period / (2 * math.pi)
+        angles = 2 * math.pi * self._phases(x)
+        radius = self.period / (2 * math.pi)
         halves = [self.kernel.coordinates(radius * part) for part in (angles.cos(), angles.sin())]
         known = [half for half in halves if half is not None]
         return torch.cat(known, -1) if known else None
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
         grid = torch.arange(2 * _HARMONICS, dtype=x.dtype, device=x.device)[:, None] / (2 * _HARMONICS)
-        harmonics, origin = [], x.detach().mean(0)
+        harmonics = []
         for circle in self._circles(x):
             power = np.fft.fft(circle.tiles(grid, grid[:1])(ALL, ALL)[:, 0].detach().cpu().numpy()).real.clip(0)
             orders = np.fft.fftfreq(len(grid), 1 / len(grid))
             highest_first = np.argsort(-abs(orders))
             beyond = power[highest_first].cumsum()
             harmonics.append(orders[highest_first[np.searchsorted(beyond, random.shares(count) * beyond[-1])]])
-        frequencies = 2 * math.pi * sent(np.stack(harmonics, 1), random)
-        unit, scale = waves(frequencies, lambda rows: self._phases(rows - origin), random), self.unit_diagonal(x[:1])
+        frequencies = 2 * math.pi * random.send(np.stack(harmonics, 1))
+        unit = centred_waves(frequencies, self._phases, x, random)
+        scale = self.unit_diagonal(x[:1])
         return lambda rows: unit(rows) * scale.sqrt()
 
     def validate(self, x: Tensor, widen: bool = False) -> None:
@@ -111,13 +115,15 @@ class _Circle:
     """
 
     def __init__(self, kernel: Kernel, axis: Tensor) -> None:
-        self.kernel, self.axis = kernel, axis
+        self.kernel = kernel
+        self.axis = axis
         self.peak = kernel.diagonal(axis[None])[0]
         squares = axis.new_tensor(_SQUARED_LAGS)
         lags = torch.stack([squares.sqrt(), -squares.sqrt()])
         images = self._at(lags[..., None] + axis.new_tensor(range(1, _SUMMED + 1)))
         counted = (images.abs().amax((0, 1)) > 1e-17 * self.peak).nonzero()
-        self.near, self.far = 1 + int(counted[-1]) if len(counted) else 1, None
+        self.near = 1 + int(counted[-1]) if len(counted) else 1
+        self.far = None
         if self.near <= _NEAR:
             return
         sums, halfway = (
@@ -128,7 +134,8 @@ class _Circle:
             [sums - halfway, _polynomial(far, 2 * squares - 1) - sums, self._at(axis.new_tensor([1e45])) * 1e45]
         )
         if errors.abs().max() <= _TOLERANCE * (self.peak + sums[0].abs()):
-            self.near, self.far = _NEAR, far
+            self.near = _NEAR
+            self.far = far
         elif self.near == _SUMMED:
             raise NumericalError(
                 f"The images of {kernel!r} at a period of {axis.max().item():.4g} have no sum, or one that converges "

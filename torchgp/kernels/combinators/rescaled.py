@@ -17,7 +17,7 @@ from torchgp.kernels.networks import (
     PositiveMLP,
     call_on_rows,
     check_function,
-    checked_values,
+    check_values,
     start_function,
 )
 from torchgp.kernels.random_functions import Functions
@@ -48,12 +48,14 @@ class _Modulated(Kernel):
 
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
         # In float64, since the inner kernel may be far outside float32's range where the result is not.
-        tiles, a = self.kernel.tiles(x1, x2), self.factors(x1)
+        tiles = self.kernel.tiles(x1, x2)
+        a = self.factors(x1)
         b = a if x2 is x1 else self.factors(x2)
         return lambda rows, columns: scaled(scaled(tiles(rows, columns), take(a, rows)), take(b, columns).mT)
 
     def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
-        inner, b = symbol(self.kernel, x1, x2, tape), self.factors(x2)
+        inner = symbol(self.kernel, x1, x2, tape)
+        b = self.factors(x2)
         return inner * tape.pairing("dot", b if x1 is x2 else self.factors(x1), b)
 
     def unit_diagonal(self, x: Tensor) -> Tensor:
@@ -96,7 +98,7 @@ class Rescaled(_Modulated):
         return factors
 
     def check_inputs(self, x: Tensor) -> None:
-        checked_values("The scale", self.factors, x, lambda factors: None)
+        check_values("The scale", self.factors, x)
 
     def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
         start_function(self.scale, x, y)

@@ -10,6 +10,7 @@ from torchgp.errors import InputError
 from torchgp.inputs import check_positive
 from torchgp.kernels.base import Kernel
 from torchgp.kernels.combinators.warped import OnNewInputs
+from torchgp.kernels.formula import seen_columns
 from torchgp.parameters import hyperparameters_of
 from torchgp.tables.suspects import words_of
 
@@ -44,7 +45,7 @@ class Spherical(OnNewInputs):
         are_new = names != self.input_names
         super().name_inputs(names)
         if names is not None and are_new and self.latitude_first is None:
-            axes = [_axis_of(names[position]) for position in self.positions(len(names))]
+            axes = [_axis_of(name) for name in seen_columns(self, names)]
             self.flipped = axes in (["lat", "lon"], ["lat", None], [None, "lon"])
 
     def _ordered(self, x: Tensor) -> Tensor:

@@ -9,14 +9,7 @@ from torchgp.hyperparameter import Hyperparameter
 from torchgp.kernels.abilities import features, random_functions
 from torchgp.kernels.base import Kernel, check_part
 from torchgp.kernels.formula import Formula
-from torchgp.kernels.networks import (
-    MLP,
-    Function,
-    call_on_rows,
-    check_function,
-    checked_values,
-    start_function,
-)
+from torchgp.kernels.networks import MLP, Function, call_on_rows, check_function, check_values, start_function
 from torchgp.kernels.random_functions import Functions
 from torchgp.kernels.starting import Amplitudes, amplitudes, redundant, start_from
 from torchgp.operators.covariance import Against
@@ -72,7 +65,7 @@ class OnNewInputs(Kernel):
 
     def validate(self, x: Tensor, widen: bool = False) -> None:
         super().validate(x, widen)
-        checked_values("The warp", self.new_inputs, self.select(x), lambda rows: self.kernel.validate(rows, widen))
+        check_values("The warp", self.new_inputs, self.select(x), lambda rows: self.kernel.validate(rows, widen))
 
     def start_parts(self, x: Tensor, y: Tensor, variance: float | None) -> None:
         for part in self.parts():

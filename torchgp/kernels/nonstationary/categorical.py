@@ -79,7 +79,8 @@ class Categorical(Kernel):
         self.hyperparameters["levels"].assign(levels)
 
     def check_inputs(self, x: Tensor) -> None:
-        levels, loadings = self.hyperparameters["levels"].raw.shape, self.hyperparameters["loadings"].raw.shape
+        levels = self.hyperparameters["levels"].raw.shape
+        loadings = self.hyperparameters["loadings"].raw.shape
         if levels and levels[1] != x.shape[-1]:
             raise InputError(f"Categorical's levels have {levels[1]} column(s), but it sees {x.shape[-1]}.")
         if loadings and (len(loadings) != 2 or loadings[:1] != levels[:1]):
@@ -92,46 +93,49 @@ class Categorical(Kernel):
 
     def _parts(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's features (..., n, 1 + rank), and the size of its level's own part (..., n, 1)."""
-        shared, loadings, keys = self.shared, self.loadings, _keys(x)
+        shared = self.shared
+        loadings = self.loadings
+        keys = _keys(x)
         features = (shared.sqrt() if shared > 0 else shared).expand(*keys.shape, 1)
         if loadings.ndim:
             known, order = _keys(self.levels).sort()
             places = torch.searchsorted(known, keys.contiguous()).clamp(max=len(known) - 1)
             features = torch.cat([features, loadings[order[places]] * (known[places] == keys)[..., None]], -1)
-        own = (1 + features.square().sum(-1, keepdim=True)).rsqrt()
-        return features * own, own
+        specific = (1 + features.square().sum(-1, keepdim=True)).rsqrt()
+        return features * specific, specific
 
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
-        (a, own_a), (b, own_b), key_a, key_b = (
-            self._parts(x1),
-            self._parts(x2),
-            _keys(x1)[..., None],
-            _keys(x2)[..., None],
-        )
+        a, specific_a = self._parts(x1)
+        b, specific_b = self._parts(x2)
+        key_a = _keys(x1)[..., None]
+        key_b = _keys(x2)[..., None]
 
         def tile(rows: Index, columns: Index) -> Tensor:
             same = take(key_a, rows) == take(key_b, columns).mT
-            return take(a, rows) @ take(b, columns).mT + same * take(own_a, rows) * take(own_b, columns).mT
+            return take(a, rows) @ take(b, columns).mT + same * take(specific_a, rows) * take(specific_b, columns).mT
 
         return tile
 
     def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
-        (a, own_a), (b, own_b), keys = self._parts(x1), self._parts(x2), (_keys(x1), _keys(x2))
+        a, specific_a = self._parts(x1)
+        b, specific_b = self._parts(x2)
+        keys = _keys(x1), _keys(x2)
         if tape.dtype == torch.float64:
-            same = tape.pairing("absolute_distance", *(own[..., None] for own in keys)) < SMALLEST[tape.dtype]
+            same = tape.pairing("absolute_distance", *(side[..., None] for side in keys)) < SMALLEST[tape.dtype]
         else:  # Numbered afresh, so that float32 tells any two levels apart.
-            known = torch.cat([own.flatten() for own in keys]).unique()
-            codes = (_CODE_STEP * torch.searchsorted(known, own.contiguous()).double()[..., None] for own in keys)
+            known = torch.cat([side.flatten() for side in keys]).unique()
+            codes = (_CODE_STEP * torch.searchsorted(known, side.contiguous()).double()[..., None] for side in keys)
             same = tape.pairing("squared_distance", *codes) < _CODE_STEP**2 / 2
-        return tape.pairing("dot", a, b) + tape.pairing("dot", own_a, own_b).where(same, 0)
+        return tape.pairing("dot", a, b) + tape.pairing("dot", specific_a, specific_b).where(same, 0)
 
     def unit_diagonal(self, x: Tensor) -> Tensor:
         return x.new_ones(x.shape[:-1])
 
     def unit_coordinates(self, x: Tensor) -> Tensor:
         """A level's own part points in a direction that is as good as random."""
-        (features, own), turns = self._parts(x), _keys(x)[..., None] * x.new_tensor([1e3, 1e4, 1e5]) * math.e
-        return torch.cat([features, own * turns.cos() / math.sqrt(3), own * turns.sin() / math.sqrt(3)], -1)
+        features, specific = self._parts(x)
+        turns = _keys(x)[..., None] * x.new_tensor([1e3, 1e4, 1e5]) * math.e
+        return torch.cat([features, specific * turns.cos() / math.sqrt(3), specific * turns.sin() / math.sqrt(3)], -1)
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
         """Waves far shorter than the gap between two levels are independent between them."""
@@ -141,7 +145,7 @@ class Categorical(Kernel):
         white = waves(1e4 / gap * random.normal(count, 1), lambda rows: (_keys(rows) - keys[0])[:, None], random)
 
         def values(rows: Tensor) -> Tensor:
-            features, own = self._parts(rows)
-            return weights @ features.T + white(rows) * own.T
+            features, specific = self._parts(rows)
+            return weights @ features.T + white(rows) * specific.T
 
         return values

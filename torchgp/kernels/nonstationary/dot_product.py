@@ -119,7 +119,8 @@ class Linear(DotProduct):
         declare_covariance(self, "variance", variance)
 
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
-        a, b = self.unit_features(x1), self.unit_features(x2)
+        a = self.unit_features(x1)
+        b = self.unit_features(x2)
         return lambda rows, columns: take(a, rows) @ take(b, columns).mT
 
     def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
@@ -182,7 +183,8 @@ class Polynomial(DotProduct):
         return products * x.new_tensor(multiplicities).sqrt()
 
     def unit_feature_count(self, dimensions: int) -> int:
-        return math.comb(dimensions + int(self.offset > 0) + self.degree - 1, self.degree)
+        variables = dimensions + 1 if self.offset > 0 else dimensions
+        return math.comb(variables + self.degree - 1, self.degree)
 
     def unit_states(self, columns: list[int]) -> StateForm | None:
         if (count := self.unit_feature_count(len(columns))) > MOST_STATES:
@@ -190,7 +192,8 @@ class Polynomial(DotProduct):
         return StateForm.of_features(count, lambda x, _: self.unit_features(x[:, columns]))
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
-        slopes, intercepts = random.normal(self.degree, count, x.shape[-1]), random.normal(self.degree, count, 1)
+        slopes = random.normal(self.degree, count, x.shape[-1])
+        intercepts = random.normal(self.degree, count, 1)
         return lambda rows: (slopes @ self.weighted(rows).T + intercepts * self.offset.sqrt()).prod(0)
 
     def suggest_start(self, x: Tensor, y: Tensor) -> None:

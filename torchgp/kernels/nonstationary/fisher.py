@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from torchgp.errors import InputError, unknown_name
 from torchgp.hyperparameter import Density, Value
-from torchgp.inputs import as_numbers
+from torchgp.inputs import as_numbers, finite_number
 from torchgp.kernels.base import Kernel
-from torchgp.kernels.networks import checked_values
+from torchgp.kernels.networks import check_values
 from torchgp.kernels.random_functions import Functions, weighted_features
 from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import take
@@ -117,7 +117,8 @@ class Fisher(_Tangent):
 
     def __init__(self, model: nn.Module, *, information: str | Value = "auto", **options: Any) -> None:
         super().__init__(**options)
-        self.model, self.takes_text = _frozen("model", model), getattr(model, "takes_text", False)
+        self.model = _frozen("model", model)
+        self.takes_text = getattr(model, "takes_text", False)
         self.register_buffer("whitener", None, persistent=False)
         self.information = information
 
@@ -131,7 +132,8 @@ class Fisher(_Tangent):
             information = as_numbers(information, "information").detach()
         elif information not in _INFORMATIONS:
             raise unknown_name("information", information, _INFORMATIONS)
-        self._information, self.whitener = information, None if isinstance(information, str) else _whitener(information)
+        self._information = information
+        self.whitener = None if isinstance(information, str) else _whitener(information)
 
     @property
     def _unprinted(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -157,7 +159,8 @@ class Fisher(_Tangent):
     def row_features(self, x: Tensor) -> Tensor:
         if self._awaits_data:
             raise InputError("Fisher has no information matrix yet. Give one, or call its adapt(x) with training rows.")
-        scores, whitener = _scores(self.model, x), self.whitener
+        scores = _scores(self.model, x)
+        whitener = self.whitener
         if whitener is None:
             if self.information == "identity":
                 return scores
@@ -171,7 +174,7 @@ class Fisher(_Tangent):
 
     def check_inputs(self, x: Tensor) -> None:
         if not isinstance(self.model, _HasScores):
-            checked_values("The model's score", lambda rows: _scores(self.model, rows), x, lambda scores: None)
+            check_values("The model's score", lambda rows: _scores(self.model, rows), x)
 
     def settings(self) -> dict[str, Any]:
         return {key: item.tolist() if isinstance(item, Tensor) else item for key, item in super().settings().items()}
@@ -205,21 +208,21 @@ class TOP(_Tangent):
 
     def __init__(self, positive: nn.Module, negative: nn.Module, *, log_odds: float = 0.0, **options: Any) -> None:
         super().__init__(**options)
-        self.positive, self.negative = _frozen("positive", positive), _frozen("negative", negative)
+        self.positive = _frozen("positive", positive)
+        self.negative = _frozen("negative", negative)
         self.takes_text = getattr(positive, "takes_text", False)
         if self.takes_text != getattr(negative, "takes_text", False):
             raise InputError("A model of strings cannot be set against a model of numbers.")
-        if isinstance(log_odds, bool) or not isinstance(log_odds, int | float) or not abs(log_odds) < torch.inf:
-            raise InputError(f"log_odds must be a finite number, not {log_odds!r}.")
-        self.log_odds = float(log_odds)
+        self.log_odds = finite_number("log_odds", log_odds)
 
     def row_features(self, x: Tensor) -> Tensor:
         odds = _LogDensity(self.positive)(x) - _LogDensity(self.negative)(x) + self.log_odds
         return torch.cat([odds[:, None], _scores(self.positive, x), -_scores(self.negative, x)], 1)
 
     def unit_feature_count(self, dimensions: int) -> int | None:
-        positive, negative = _width(self.positive), _width(self.negative)
+        positive = _width(self.positive)
+        negative = _width(self.negative)
         return None if positive is None or negative is None else 1 + positive + negative
 
     def check_inputs(self, x: Tensor) -> None:
-        checked_values("The models' log-odds or score", self.row_features, x, lambda features: None)
+        check_values("The models' log-odds or score", self.row_features, x)

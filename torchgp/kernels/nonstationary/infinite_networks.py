@@ -41,11 +41,15 @@ class NeuralNetwork(Kernel):
         return weighted(x, self.hyperparameters["weight_variance"])
 
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
-        a, b, bias = self.unit_coordinates(x1), self.unit_coordinates(x2), self.bias_variance
-        own_a, own_b = (bias + u.square().sum(-1, keepdim=True) for u in (a, b))
+        a = self.unit_coordinates(x1)
+        b = self.unit_coordinates(x2)
+        bias = self.bias_variance
+        square_a, square_b = (bias + u.square().sum(-1, keepdim=True) for u in (a, b))
 
         def tile(rows: Index, columns: Index) -> Tensor:
-            cross, p, q = take(a, rows) @ take(b, columns).mT + bias, take(own_a, rows), take(own_b, columns).mT
+            cross = take(a, rows) @ take(b, columns).mT + bias
+            p = take(square_a, rows)
+            q = take(square_b, columns).mT
             # As an arctangent it stays finite where rounding would take the sine past 1.
             squared_cosine = torch.maximum(0.25 + (p + q) / 2 + (p * q - cross.square()), 0.25 + (p + q) / 4)
             return torch.atan(cross * squared_cosine.rsqrt()) * (2 / math.pi)
@@ -53,7 +57,8 @@ class NeuralNetwork(Kernel):
         return tile
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
-        weights, biases = random.normal_rows(count, x.shape[-1]), random.normal(count, 1) * self.bias_variance.sqrt()
+        weights = random.normal_rows(count, x.shape[-1])
+        biases = random.normal(count, 1) * self.bias_variance.sqrt()
         return lambda rows: torch.addmm(biases, weights, self.unit_coordinates(rows).T).erf()
 
     def check_inputs(self, x: Tensor) -> None:
@@ -95,7 +100,9 @@ class ModulatedSquaredExponential(Kernel):
 
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
         a, b = map(self.unit_coordinates, centred(x1, x2))
-        distances, left, right = SquaredDistances(a, b, torch.float64), self._heights(x1), self._heights(x2)
+        distances = SquaredDistances(a, b, torch.float64)
+        left = self._heights(x1)
+        right = self._heights(x2)
 
         def tile(rows: Index, columns: Index) -> Tensor:
             correlations = distances(rows, columns, 2 * NEGLIGIBLE_EXPONENT[torch.float64]).mul_(-0.5).exp_()

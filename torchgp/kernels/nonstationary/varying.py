@@ -11,7 +11,7 @@ from torchgp.errors import InputError
 from torchgp.hyperparameter import Hyperparameter, Value
 from torchgp.kernels.base import Kernel
 from torchgp.kernels.formula import spread, still_holds
-from torchgp.kernels.networks import Function, PositiveMLP, call_on_rows, checked_values, start_function
+from torchgp.kernels.networks import Function, PositiveMLP, call_on_rows, check_values, start_function
 from torchgp.kernels.random_functions import Functions
 from torchgp.kernels.starting import Amplitudes, amplitudes
 from torchgp.kernels.stationary.radial import Radial, is_radial
@@ -34,18 +34,17 @@ class _Varying(Kernel):
 
     def __init__(self, lengthscale: Function | Value = None, **options: Any) -> None:
         super().__init__(**options)
-        self.lengthscale: Function = (
-            lengthscale
-            if isinstance(lengthscale, nn.Module) or callable(lengthscale)
-            else PositiveMLP(lengthscale, outputs=1, hidden=(8,))
-        )
+        if not (isinstance(lengthscale, nn.Module) or callable(lengthscale)):
+            lengthscale = PositiveMLP(lengthscale, outputs=1, hidden=(8,))
+        self.lengthscale: Function = lengthscale
 
     def isotropic(self) -> Radial:
         raise NotImplementedError
 
     def _scales(self, x: Tensor) -> Tensor:
         """Lengthscales (..., n, D), or matrices Σ (..., n, D, D)."""
-        scales, dimensions = call_on_rows(self.lengthscale, x), x.shape[-1]
+        scales = call_on_rows(self.lengthscale, x)
+        dimensions = x.shape[-1]
         shape = tuple(scales.shape[x.ndim - 1 :])
         if shape not in ((1,), (dimensions,), (dimensions, dimensions)):
             raise InputError(
@@ -55,15 +54,16 @@ class _Varying(Kernel):
         return scales.expand_as(x) if len(shape) == 1 else scales
 
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
-        radial, left = self.isotropic(), self._scales(x1)
+        radial = self.isotropic()
+        left = self._scales(x1)
         right = left if x2 is x1 else self._scales(x2)
-        profile, cap = radial.unit_profile(x1.shape[-1]), radial.horizon(NEGLIGIBLE_EXPONENT[torch.float64])
-        form, variance, stretch = (
-            (_diagonal_form if left.ndim == x1.ndim else _full_form),
-            radial.variance,
-            radial.lengthscale,
-        )
-        left, right = left.flatten(x1.ndim - 1), right.flatten(x2.ndim - 1)
+        profile = radial.unit_profile(x1.shape[-1])
+        cap = radial.horizon(NEGLIGIBLE_EXPONENT[torch.float64])
+        form = _diagonal_form if left.ndim == x1.ndim else _full_form
+        variance = radial.variance
+        stretch = radial.lengthscale
+        left = left.flatten(x1.ndim - 1)
+        right = right.flatten(x2.ndim - 1)
 
         def tile(rows: Index, columns: Index) -> Tensor:
             q, prefactor = form(take(x1, rows), take(x2, columns), take(left, rows), take(right, columns))
@@ -76,7 +76,9 @@ class _Varying(Kernel):
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions | None:
         """4.34 is ∫ √(S_x(ω) S_x'(ω)) cos(ω · τ) dω over the local spectra. The widest of them proposes ω."""
-        radial, scales, origin = self.isotropic(), self._scales(x).detach(), x.detach().mean(0)
+        radial = self.isotropic()
+        scales = self._scales(x).detach()
+        origin = x.detach().mean(0)
         if scales.ndim > 2 or not (isinstance(radial, ScaleMixture) and still_holds(radial, "draw_scales")):
             return None
         shortest = scales.amin(0)
@@ -86,7 +88,8 @@ class _Varying(Kernel):
                 f"The lengthscales of this {type(self).__name__} vary too widely for its samples to be functions. "
                 "Use posterior.sample(x, count), which draws exact samples at given rows."
             )
-        normal, phases = random.normal(count, x.shape[-1]), 2 * math.pi * random.uniform(count, 1)
+        normal = random.normal(count, x.shape[-1])
+        phases = 2 * math.pi * random.uniform(count, 1)
         frequencies = normal * radial.draw_scales(count, random) / (shortest * radial.lengthscale)
 
         def values(rows: Tensor) -> Tensor:
@@ -97,7 +100,7 @@ class _Varying(Kernel):
         return values
 
     def check_inputs(self, x: Tensor) -> None:
-        checked_values("The lengthscale function", self._scales, x, _check_positive)
+        check_values("The lengthscale function", self._scales, x, _check_positive)
 
     def suggest_start(self, x: Tensor, y: Tensor) -> None:
         start_function(self.lengthscale, x, y)
@@ -166,8 +169,9 @@ class PaciorekSchervish(_Varying):
 
 def _diagonal_form(x1: Tensor, x2: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     """Q and the prefactor of 4.34, from lengthscales."""
-    q, prefactor = x1.new_zeros(()), x1.new_ones(())
-    for a, b, first, second in zip(*(each.split(1, -1) for each in (x1, x2, left, right)), strict=True):
+    q = x1.new_zeros(())
+    prefactor = x1.new_ones(())
+    for a, b, first, second in zip(*(matrix.split(1, -1) for matrix in (x1, x2, left, right)), strict=True):
         precision = 2 / (first.square() + second.square().mT)
         q = torch.addcmul(q, (a - b.mT).square(), precision)
         prefactor = prefactor * (first * second.mT * precision).sqrt()
@@ -176,8 +180,9 @@ def _diagonal_form(x1: Tensor, x2: Tensor, left: Tensor, right: Tensor) -> tuple
 
 def _full_form(x1: Tensor, x2: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     """Q and the prefactor of 4.34, from flattened matrices."""
-    left, right = (each.unflatten(-1, (x1.shape[-1], x1.shape[-1])) for each in (left, right))
-    left, right = left.unsqueeze(-3), right.unsqueeze(-4)
+    left, right = (flat.unflatten(-1, (x1.shape[-1], x1.shape[-1])) for flat in (left, right))
+    left = left.unsqueeze(-3)
+    right = right.unsqueeze(-4)
     factorize = functools.partial(cholesky, what="A matrix from the lengthscale function")
     roots = [in_batches(factorize, matrix) for matrix in (left, right, (left + right) / 2)]
     first, second, mean = (root.diagonal(dim1=-2, dim2=-1).log().sum(-1) for root in roots)

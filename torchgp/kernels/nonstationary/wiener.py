@@ -2,15 +2,16 @@
 
 import functools
 import math
-from typing import Any, SupportsFloat
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchgp.errors import InputError
+from torchgp.inputs import finite_number
 from torchgp.kernels.base import Kernel
-from torchgp.kernels.random_functions import Functions, sent
+from torchgp.kernels.random_functions import Functions
 from torchgp.operators.states import StateForm
 from torchgp.runtime.randomness import Random
 
@@ -22,7 +23,7 @@ class _Brownian(Kernel):
 
     def __init__(self, *, start: float = 0.0, **options: Any) -> None:
         super().__init__(**options)
-        self.start = _finite("start", start)
+        self.start = finite_number("start", start)
 
     def evaluate(self, x1: Tensor, x2: Tensor) -> Tensor:
         def along(a: Tensor, b: Tensor) -> Tensor:
@@ -48,26 +49,30 @@ class _Brownian(Kernel):
         """Increments are stationary with spectrum 1 / (2π ω²), which is sampled by way of a Cauchy density."""
         reach = (x.detach().amax(0) - self.start)[:, None, None]
         reach = reach.where(reach > 0, 1.0) / 4
-        shares = sent(np.stack([random.shares(count) for _ in range(x.shape[-1])]), random)
+        shares = random.send(np.stack([random.shares(count) for _ in range(x.shape[-1])]))
         cauchy = 1 / (math.pi / 2 * shares[..., None]).tan()
-        frequencies, phases = cauchy / reach, 2 * math.pi * random.uniform(x.shape[-1], count, 1)
+        frequencies = cauchy / reach
+        phases = 2 * math.pi * random.uniform(x.shape[-1], count, 1)
         heights = (reach * (1 + cauchy.square())).sqrt() / cauchy
 
         def motion(elapsed: Tensor | float) -> Tensor:
             return heights * ((frequencies * elapsed + phases).cos() - phases.cos())
 
         def values(rows: Tensor) -> Tensor:
-            elapsed, length = rows.T[:, None] - self.start, self.end - self.start
+            elapsed = rows.T[:, None] - self.start
+            length = self.end - self.start
             tie = 0 if self.end == math.inf else motion(length) * elapsed / length
             return (motion(elapsed) - tie).prod(0)
 
         return values
 
     def check_inputs(self, x: Tensor) -> None:
-        if (outside := (x < self.start) | (x > self.end)).any():
+        outside = (x < self.start) | (x > self.end)
+        if outside.any():
+            limits = "start" if self.end == math.inf else "start and end"
             raise InputError(
                 f"{type(self).__name__} is valid for inputs from {self.start:g} to {self.end:g}, but x holds "
-                f"{x[outside][0].item():g}. Set its start{' and end' * (self.end < math.inf)} to cover the data."
+                f"{x[outside][0].item():g}. Set its {limits} to cover the data."
             )
 
 
@@ -88,12 +93,6 @@ class BrownianBridge(_Brownian):
 
     def __init__(self, *, start: float = 0.0, end: float = 1.0, **options: Any) -> None:
         super().__init__(start=start, **options)
-        self.end = _finite("end", end)
+        self.end = finite_number("end", end)
         if self.end <= self.start:
             raise InputError(f"A bridge's end, {end}, must lie above its start, {start}.")
-
-
-def _finite(name: str, value: Any) -> float:
-    if isinstance(value, bool | str) or not isinstance(value, SupportsFloat) or not math.isfinite(value):
-        raise InputError(f"{name} must be a finite number, not {value!r}.")
-    return float(value)

@@ -61,7 +61,8 @@ class Bessel(Radial):
         return random.in_any_direction(np.sqrt(squares), dimensions)
 
     def unit_spectrum(self, squared_frequency: Tensor, dimensions: int) -> Tensor:
-        if (excess := self.nu + 1 - dimensions / 2) == 0:
+        excess = self.nu + 1 - dimensions / 2
+        if excess == 0:
             raise InputError(
                 f"{self!r} has no spectral density: in {dimensions} dimension(s) all its power lies at one wavelength."
             )
@@ -80,7 +81,8 @@ def _table(nu: float) -> Table:
 
 def _far(r: Tensor, nu: float) -> Tensor:
     """The profile by Hankel's expansion of J_ν."""
-    phase, term = r - (nu / 2 + 0.25) * math.pi, torch.ones_like(r)
+    phase = r - (nu / 2 + 0.25) * math.pi
+    term = torch.ones_like(r)
     total = phase.cos()
     for power in range(1, 5):
         term *= (4 * nu**2 - (2 * power - 1) ** 2) / (8 * power * r)

@@ -91,10 +91,11 @@ def _frequency_table(dimensions: int, q: int) -> tuple[np.ndarray, np.ndarray]:
 
     C(t) = E cos(ρ t) is a polynomial on [0, 1] and zero beyond: the step from d to d − 2 dimensions takes k to
     k + r k' / (d − 2). Its coefficients cancel heavily, so they are kept as fractions.
+    The general `compact_frequencies` would be off by several percent in 31 dimensions.
     """
     j = dimensions // 2 + q + 1
     factor = _coefficients(j, q)
-    terms = np.array([Fraction(each, factor[-1]) for each in reversed(factor)])
+    terms = np.array([Fraction(coefficient, factor[-1]) for coefficient in reversed(factor)])
     for _ in range(j + q):
         terms = np.append(terms, 0) - np.append(0, terms)
     for d in range(dimensions, 1, -2):
@@ -121,10 +122,11 @@ class _Wendland(Curve):
     q: int
 
     def value(self, r2: Tensor) -> Tensor:
-        r, coefficients = r2.sqrt_().clamp_(max=1), _coefficients(self.j, self.q)
+        r = r2.sqrt_().clamp_(max=1)
+        coefficients = _coefficients(self.j, self.q)
         if not self.q:
             return _power(r.neg_().add_(1), self.j)
-        leading, second, *rest = (each / coefficients[-1] for each in coefficients)
+        leading, second, *rest = (whole / coefficients[-1] for whole in coefficients)
         polynomial = (r * leading).add_(second)
         for coefficient in rest:
             polynomial.mul_(r).add_(coefficient)
@@ -132,7 +134,8 @@ class _Wendland(Curve):
 
     def slope(self, r2: Tensor) -> Tensor:
         """The curve of the next lower q, so no derivative that exists divides by r."""
-        j, q = self.j, self.q
+        j = self.j
+        q = self.q
         if q:
             return _Wendland(j, q - 1)(r2.clone()) * (-(j + 2 * q - 1) * (j + 2 * q) / (4 * q - 2))
         r = r2.sqrt()

@@ -39,7 +39,8 @@ class Table:
         coefficients[0] += level
         self.coefficients = np.pad(coefficients.reshape(_TERMS, -1), ((0, 0), (1, 1)))
         self.coefficients[0, [0, -1]] = below, above
-        self.first, self.last = low * _PIECES - 1, (low + len(samples)) * _PIECES
+        self.first = low * _PIECES - 1
+        self.last = (low + len(samples)) * _PIECES
         self.copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
 
     def __call__(self, at: Tensor) -> Tensor:
@@ -50,7 +51,8 @@ class Table:
         within = at.contiguous().mul_(_PIECES).clamp_(self.first, self.last)
         scratch = within.floor().nan_to_num_(self.first)
         within -= scratch
-        pieces, values = scratch.int().sub_(self.first).view(-1), torch.empty_like(within)
+        pieces = scratch.int().sub_(self.first).view(-1)
+        values = torch.empty_like(within)
         *lower, highest = self.copies[key]
         torch.index_select(highest, 0, pieces, out=values.view(-1))
         for coefficients in reversed(lower):

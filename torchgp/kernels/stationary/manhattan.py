@@ -10,7 +10,7 @@ from torch import Tensor
 from torchgp.hyperparameter import Value
 from torchgp.kernels.base import Kernel
 from torchgp.kernels.formula import spread
-from torchgp.kernels.random_functions import Functions, sent, waves
+from torchgp.kernels.random_functions import Functions, centred_waves
 from torchgp.kernels.stationary.radial import centred_coordinates
 from torchgp.operators.covariance import Tiles
 from torchgp.operators.distances import NEGLIGIBLE_EXPONENT, Index, take
@@ -66,9 +66,8 @@ class Manhattan(Kernel):
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
         """Each column's spectrum is a Cauchy density."""
-        frequencies = sent(np.tan(np.pi * (random.host.random((count, x.shape[-1])) - 0.5)), random)
-        origin = x.detach().mean(0)
-        return waves(frequencies, lambda rows: self.unit_coordinates(rows - origin), random)
+        frequencies = random.send(np.tan(np.pi * (random.host.random((count, x.shape[-1])) - 0.5)))
+        return centred_waves(frequencies, self.unit_coordinates, x, random)
 
     def suggest_start(self, x: Tensor, y: Tensor) -> None:
         self.hyperparameters["lengthscale"].suggest(spread(x) * x.shape[1])

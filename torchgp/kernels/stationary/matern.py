@@ -12,8 +12,7 @@ from scipy import special
 from torch import Tensor
 
 from torchgp.errors import InputError
-from torchgp.hyperparameter import Value
-from torchgp.kernels.host_number import HostNumber
+from torchgp.hyperparameter import Hyperparameter, Value
 from torchgp.kernels.stationary.matern_any_order import MaternDerivative
 from torchgp.kernels.stationary.radial import Profile
 from torchgp.kernels.stationary.scale_mixtures import ScaleMixture
@@ -25,6 +24,35 @@ from torchgp.runtime.devices import ordinary_tensors
 from torchgp.runtime.randomness import Random
 
 _LARGEST_CLOSED_FORM = 8.5
+
+
+class _HostNumber(Hyperparameter):
+    """A scalar that is also a Python `number`. While it cannot train, reading that does not wait for a device."""
+
+    _number: float | None = None
+
+    @property
+    def number(self) -> float:
+        if not (self.fixed or self.held):
+            return self.value.item()
+        if self._number is None:
+            self._number = self.value.item()
+        return self._number
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("start", "unit", "held"):
+            self._number = None
+        super().__setattr__(name, value)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        self._number = None
+        super()._load_from_state_dict(*args, **kwargs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Every training step works on a new copy, which would otherwise read the value again.
+        if self.fixed or self.held:
+            self._number = self.number
+        return super().__getstate__()
 
 
 class Matern(ScaleMixture):
@@ -39,7 +67,7 @@ class Matern(ScaleMixture):
     def __init__(self, lengthscale: Value = None, *, nu: Value = 2.5, train_nu: bool = False, **options: Any) -> None:
         super().__init__(lengthscale, **options)
         with ordinary_tensors():
-            self._adopt(HostNumber("nu", "scalar", "positive"), nu, default=2.5)
+            self._adopt(_HostNumber("nu", "scalar", "positive"), nu, default=2.5)
         self.train_nu = train_nu
 
     @property
@@ -54,7 +82,7 @@ class Matern(ScaleMixture):
 
     @property
     def _nu_number(self) -> float:
-        return cast(HostNumber, self.hyperparameters["nu"]).number
+        return cast(_HostNumber, self.hyperparameters["nu"]).number
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
@@ -119,10 +147,12 @@ class _HalfInteger(Curve):
     rate: float
 
     def value(self, r2: Tensor) -> Tensor:
-        order, exponent = self.order, r2.sqrt_().mul_(-self.rate * LOG2_E)
+        order = self.order
+        exponent = r2.sqrt_().mul_(-self.rate * LOG2_E)
         if order == 0:
             return exponent.exp2_()
-        decay, to_z = exponent.exp2(), -1 / LOG2_E
+        decay = exponent.exp2()
+        to_z = -1 / LOG2_E
         if order == 1:
             return decay.addcmul_(decay, exponent, value=to_z)
         if order == 2:

@@ -68,13 +68,16 @@ class MaternDerivative(ContextFunction):
     @staticmethod
     def forward(ctx: Any, r2: Tensor, nu: Tensor, value: float, order: int) -> Tensor:
         ctx.save_for_backward(r2, nu)
-        ctx.value, ctx.order = value, order
+        ctx.value = value
+        ctx.order = order
         size = _tables(value, order)[0](r2.log()).clamp_(min=-NEGLIGIBLE_EXPONENT[r2.dtype]).exp_()
         return size.neg_() if order % 2 else size
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
-        (r2, nu), on_r2, on_nu = ctx.saved_tensors, None, None
+        r2, nu = ctx.saved_tensors
+        on_r2 = None
+        on_nu = None
         if ctx.needs_input_grad[0]:
             on_r2 = MaternDerivative.apply(r2, nu, ctx.value, ctx.order + 1) * weights
         if ctx.needs_input_grad[1]:

@@ -1,6 +1,5 @@
 """The damped harmonic oscillator."""
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,15 +11,19 @@ from torch import Tensor
 from torchgp.errors import InputError
 from torchgp.hyperparameter import Guess, Value
 from torchgp.kernels.base import Kernel
-from torchgp.kernels.random_functions import Functions, sent, waves
+from torchgp.kernels.random_functions import Functions, centred_waves
 from torchgp.kernels.stationary.periodogram import find_periods, period_window
 from torchgp.operators.distances import NEGLIGIBLE_EXPONENT
 from torchgp.operators.states import StateForm
 from torchgp.runtime.randomness import Random
 
 # This near to critical damping the closed forms' slopes cancel. Up to the horizon, ten terms of the series are exact.
-_CRITICAL, _TERMS = 5e-6, 10
-_PEAKS, _QUALITIES, _NO_PEAK = 5, (2.0, 12.0, 100.0), 0.7
+_CRITICAL = 5e-6
+_TERMS = 10
+
+_PEAKS = 5
+_QUALITIES = (2.0, 12.0, 100.0)
+_NO_PEAK = 0.7
 
 
 class Oscillator(Kernel):
@@ -50,8 +53,10 @@ class Oscillator(Kernel):
 
     def _responses(self, lags: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """exp(−a τ) cos(η τ), exp(−a τ) sin(η τ) ω / η, and the damping a / ω."""
-        rate, damping = 2 * math.pi / self.period, 0.5 / self.quality
-        square, horizon = (1 - damping) * (1 + damping), NEGLIGIBLE_EXPONENT[torch.float64]
+        rate = 2 * math.pi / self.period
+        damping = 0.5 / self.quality
+        square = (1 - damping) * (1 + damping)
+        horizon = NEGLIGIBLE_EXPONENT[torch.float64]
         if square < -_CRITICAL:
             root = (-square).sqrt()
             slowest = rate / (damping + root)
@@ -88,28 +93,33 @@ class Oscillator(Kernel):
             return [even, odd if scale == 1 else odd * scale, odd * ((damping - 1) * (damping + 1) / scale)]
 
         def q() -> Tensor:
-            return torch.stack([torch.ones_like(second := 0.5 / scale / self.quality), second])
+            second = 0.5 / scale / self.quality
+            return torch.stack([torch.ones_like(second), second])
 
         return StateForm.stationary([(0, 0, 0), (0, 1, 1), (1, 0, 2), (1, 1, 0)], planes, q, columns[0])
 
     def unit_spectrum(self, squared_frequency: Tensor, dimensions: int) -> Tensor:
-        rate, quality = 2 * math.pi / self.period, self.quality
+        rate = 2 * math.pi / self.period
+        quality = self.quality
         ratio = squared_frequency / rate**2
         return math.sqrt(2 / math.pi) / (rate * quality * ((ratio - 1).square() + ratio / quality**2))
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
         """With ν = frequency / ω, the spectrum is a Cauchy density in quality · (ν − 1/ν), times 2 / (1 + ν²)."""
         half = 0.5 / self.quality.item() / np.tan(np.pi / 2 * random.shares(count))
-        above = sent(half + np.hypot(half, 1), random)[:, None]
-        ratios, origin = above.where(random.uniform(count, 1) < 0.5, 1 / above), x.detach().mean(0)
+        above = random.send(half + np.hypot(half, 1))[:, None]
+        ratios = above.where(random.uniform(count, 1) < 0.5, 1 / above)
         heights = (2 / (1 + ratios.square())).sqrt()
-        return waves(ratios, lambda rows: self.unit_coordinates(rows - origin), random, heights)
+        return centred_waves(ratios, self.unit_coordinates, x, random, heights)
 
     def suggest_start(self, x: Tensor, y: Tensor) -> None:
         """The search tries each peak of the periodogram at a few qualities, and a ladder of ranges with no peak."""
-        period, quality = self.hyperparameters["period"], self.hyperparameters["quality"]
-        times, free = x[:, 0].cpu().numpy(), quality.unset and quality.trainable
-        extent, window = np.ptp(times) or 1.0, period_window(period, None if period.unset else period.value.item())
+        period = self.hyperparameters["period"]
+        quality = self.hyperparameters["quality"]
+        times = x[:, 0].cpu().numpy()
+        free = quality.unset and quality.trainable
+        extent = np.ptp(times) or 1.0
+        window = period_window(period, None if period.unset else period.value.item())
         peaks = find_periods(times, window, y.cpu().numpy())[:_PEAKS] if period.trainable else []
         low, high = window or (0, math.inf)
         ranges = [extent / 3**rung for rung in range(1 + int(math.log(len(times), 3)))] if period.unset else []
@@ -124,9 +134,12 @@ class Oscillator(Kernel):
 
         period.suggest(period.value.detach(), guess(period.value.item(), _QUALITIES[0]).unit)
         if period.trainable:
-            guesses = [guess(peak, each) for peak in peaks for each in _QUALITIES[: 3 if free else 1]]
+            guesses = [guess(peak, sharpness) for peak in peaks for sharpness in _QUALITIES[: 3 if free else 1]]
             period.hints.periods = guesses + [guess(length, _NO_PEAK) for length in ranges if low < length < high]
 
 
 def _polynomial(x: Tensor, coefficients: Sequence[float]) -> Tensor:
-    return functools.reduce(lambda total, one: total * x + one, reversed(coefficients), torch.zeros_like(x))
+    total = torch.zeros_like(x)
+    for coefficient in reversed(coefficients):
+        total = total * x + coefficient
+    return total

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchgp.hyperparameter import Value
 from torchgp.inputs import check_count
 from torchgp.kernels.base import Kernel
-from torchgp.kernels.random_functions import Functions, waves
+from torchgp.kernels.random_functions import Functions, centred_waves
 from torchgp.kernels.stationary.periodogram import suggest_period
 from torchgp.kernels.stationary.radial import centred, centred_coordinates
 from torchgp.kernels.stationary.scale_mixtures import bell
@@ -25,7 +25,7 @@ from torchgp.runtime.randomness import Random
 def _harmonics(z: float) -> int:
     """How many terms, the constant included, leave out less than rounding; 0 if a state cannot hold that many."""
     if not 1e-200 < z < 1e4:
-        return int(z <= 1e-200)
+        return 1 if z <= 1e-200 else 0
     left = special.ive(np.arange(min(MOST_STATES // 2, 20 + int(10 * z**0.5))), z)[::-1].cumsum()[::-1]
     return max(2, int((left > 2.0**-54).sum()))
 
@@ -53,7 +53,8 @@ class Periodic(Kernel):
 
     def unit_tiles(self, x1: Tensor, x2: Tensor, dtype: torch.dtype) -> Tiles:
         a, b = centred_coordinates(self, x1, x2)
-        distances, cap = SquaredDistances(a, b, dtype), 2 * NEGLIGIBLE_EXPONENT[dtype]
+        distances = SquaredDistances(a, b, dtype)
+        cap = 2 * NEGLIGIBLE_EXPONENT[dtype]
         return lambda rows, columns: bell(distances(rows, columns, cap))
 
     def unit_symbol(self, x1: Tensor, x2: Tensor, tape: Tape) -> Symbol:
@@ -62,10 +63,7 @@ class Periodic(Kernel):
         return bell(distance.clamp(max=2 * NEGLIGIBLE_EXPONENT[tape.dtype]))
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions:
-        origin = x.detach().mean(0)
-        return waves(
-            random.normal_rows(count, 2 * x.shape[-1]), lambda rows: self.unit_coordinates(rows - origin), random
-        )
+        return centred_waves(random.normal_rows(count, 2 * x.shape[-1]), self.unit_coordinates, x, random)
 
     def unit_states(self, columns: list[int]) -> StateForm | None:
         """exp(z (cos θ − 1)) = e⁻ᶻ (I₀(z) + 2 Σ Iⱼ(z) cos jθ), with z = lengthscale⁻², cut off at rounding error."""
@@ -73,11 +71,13 @@ class Periodic(Kernel):
             return None
 
         def features(x: Tensor, origin: Tensor) -> Tensor:
-            z, period = self.lengthscale.reshape(()) ** -2, self.period.reshape(())
+            z = self.lengthscale.reshape(()) ** -2
+            period = self.period.reshape(())
             bessel = x.new_tensor(special.ive(np.arange(-1, count + 1), z.item()))
             weights = bessel[1:-1] + ((bessel[:-2] + bessel[2:]) / 2 - bessel[1:-1]) * (z - z.detach())
             turns = (x - origin)[:, columns].fmod(period) / period
-            angles, heights = turns * x.new_tensor(2 * math.pi * np.arange(1, count)), (2 * weights[1:]).sqrt()
+            angles = turns * x.new_tensor(2 * math.pi * np.arange(1, count))
+            heights = (2 * weights[1:]).sqrt()
             return torch.cat([weights[0].sqrt().expand(len(x), 1), heights * angles.cos(), heights * angles.sin()], 1)
 
         return StateForm.of_features(2 * count - 1, features)

@@ -10,31 +10,33 @@ from torch import Tensor
 from torchgp.hyperparameter import Guess, Hyperparameter
 from torchgp.kernels.formula import spread
 
-_ROUNDS, _OVERSAMPLING = 4, 6
-_MOST_CYCLES, _MOST_ROWS = 2**17, 10_000
+_ROUNDS = 4
+_OVERSAMPLING = 6
+_MOST_CYCLES = 2**17
+_MOST_ROWS = 10_000
 _MULTIPLES = (2, 3, 4)
 _GUESS_REACH = 1.3
 
 
 def suggest_period(period: Hyperparameter, x: Tensor, y: Tensor) -> None:
     """Start at the strongest period, and leave the others as hints. A period that is given gets those near it."""
-    extent, hints = x.amax(0) - x.amin(0), []
+    extent = x.amax(0) - x.amin(0)
+    hints = []
 
     def unit(value: Tensor) -> Tensor:
         """Steps shift the last cycle, not the first, by a part of a period."""
-        each = (value / extent).clamp(max=1)
-        return each if value.ndim else each.min()
+        shares = (value / extent).clamp(max=1)
+        return shares if value.ndim else shares.min()
 
     if period.trainable:
         guesses = [None] * x.shape[1] if period.unset else period.value.expand(x.shape[1]).tolist()
         windows = [period_window(period, guess) for guess in guesses]
         found = [find_periods(*pair, y.cpu().numpy()) for pair in zip(x.T.cpu().numpy(), windows, strict=True)]
-        period.suggest(
-            x.new_tensor([own[0] if own else size for own, size in zip(found, spread(x).tolist(), strict=True)])
-        )
-        for column, own in enumerate(found):
+        strongest = [periods[0] if periods else size for periods, size in zip(found, spread(x).tolist(), strict=True)]
+        period.suggest(x.new_tensor(strongest))
+        for column, periods in enumerate(found):
             mask = x.new_full(x.shape[1:], math.nan).index_fill_(0, x.new_tensor(column, dtype=torch.long), 1)
-            hints += [value * (mask if period.raw.ndim else mask[column]) for value in own]
+            hints += [value * (mask if period.raw.ndim else mask[column]) for value in periods]
     period.suggest(period.value.detach(), unit(period.value.detach()))
     period.hints.periods = [Guess(value, unit(value), {}) for value in hints]
 
@@ -49,20 +51,19 @@ def period_window(period: Hyperparameter, guess: float | None) -> tuple[float, f
 def find_periods(x: np.ndarray, window: tuple[float, float] | None, y: np.ndarray) -> list[float]:
     """Candidates for one column, within any `window`, the strongest first."""
     periods, near = find_peaks(x, window, y)
-    extent, (shortest, longest) = np.ptp(x), window or (0, math.inf)
+    extent = np.ptp(x)
+    shortest, longest = window or (0, math.inf)
     # The strongest peak may be a harmonic of the period.
     periods += [count * period for period in periods[:3] for count in _MULTIPLES if count * period < extent / 1.5]
     periods = [period for period in near + periods if shortest < period < longest]
     return [
-        one
-        for place, one in enumerate(periods)
-        if all(abs(1 / one - 1 / other) > 0.02 / extent for other in periods[:place])
+        candidate
+        for place, candidate in enumerate(periods)
+        if all(abs(1 / candidate - 1 / other) > 0.02 / extent for other in periods[:place])
     ]
 
 
-def find_peaks(
-    x: np.ndarray, window: tuple[float, float] | None, y: np.ndarray, rounds: int = _ROUNDS
-) -> tuple[list[float], list[float]]:
+def find_peaks(x: np.ndarray, window: tuple[float, float] | None, y: np.ndarray) -> tuple[list[float], list[float]]:
     """The periods of the periodogram's peaks, and the likeliest ones within the `window`.
 
     Each round takes the highest peak of the periodogram, and the one that stands out most from its surroundings, since
@@ -71,18 +72,20 @@ def find_peaks(
     distinct = np.unique(x)
     if len(distinct) < 8:
         return [], []
-    extent, rows = distinct[-1] - distinct[0], np.random.default_rng(0).permutation(len(x))[:_MOST_ROWS]
-    times, y = (x[rows] - distinct[0]) / extent, y[rows] / (np.abs(y).max() or 1.0)
+    extent = distinct[-1] - distinct[0]
+    rows = np.random.default_rng(0).permutation(len(x))[:_MOST_ROWS]
+    times = (x[rows] - distinct[0]) / extent
+    y = y[rows] / (np.abs(y).max() or 1.0)
     # Uneven times resolve periods far below their mean spacing, down to about twice their shorter gaps.
     highest = min(_MOST_CYCLES, 0.5 * extent / np.quantile(np.diff(distinct), 0.05))
     bins = fft.next_fast_len(math.ceil(4 * _OVERSAMPLING * highest), real=True)
-    slots, cycles = (
-        np.rint(times * bins / _OVERSAMPLING).astype(int),
-        np.arange(int(_OVERSAMPLING * highest)) / _OVERSAMPLING,
-    )
-    design, peaks, near = np.vander(2 * times - 1, 3), list[float](), list[float]()
+    slots = np.rint(times * bins / _OVERSAMPLING).astype(int)
+    cycles = np.arange(int(_OVERSAMPLING * highest)) / _OVERSAMPLING
+    design = np.vander(2 * times - 1, 3)
+    peaks = list[float]()
+    near = list[float]()
     shortest, longest = window or (0, math.inf)
-    for number in range(rounds):
+    for number in range(_ROUNDS):
         if design.shape[1] > len(times) / 2:
             break
         left = y - design @ np.linalg.lstsq(design, y, rcond=None)[0]

@@ -13,7 +13,7 @@ from torchgp.inputs import check_count
 from torchgp.kernels.base import Kernel
 from torchgp.kernels.column_covariance import check_rows, declare_covariance, weighted
 from torchgp.kernels.formula import spread, still_holds
-from torchgp.kernels.random_functions import Functions, compact_frequencies, waves
+from torchgp.kernels.random_functions import Functions, centred_waves, compact_frequencies
 from torchgp.operators.covariance import Against, Tiles
 from torchgp.operators.distances import NEGLIGIBLE_EXPONENT, SMALLEST, SquaredDistances
 from torchgp.operators.fused.choice import NoSymbol
@@ -37,7 +37,8 @@ def centred(x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def centred_coordinates(kernel: Any, x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
-    b = kernel.unit_coordinates(x2 - (origin := _origin(x2)))
+    origin = _origin(x2)
+    b = kernel.unit_coordinates(x2 - origin)
     return b if x1 is x2 else kernel.unit_coordinates(x1 - origin), b
 
 
@@ -76,7 +77,8 @@ class Radial(Kernel):
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        self.rank, self.axis_aligned = rank, loadings is None and rank is None and metric is None
+        self.rank = rank
+        self.axis_aligned = loadings is None and rank is None and metric is None
         if metric is not None:
             if lengthscale is not None or loadings is not None or rank is not None:
                 raise InputError("A metric sets the whole distance, so give no lengthscale, loadings or rank with it.")
@@ -126,14 +128,15 @@ class Radial(Kernel):
         origin = _origin(x2)
         b = self.unit_coordinates(x2 - origin)
         lengthscale = self.lengthscale if self.axis_aligned and is_built_in(type(self)) else None
-        own = SquaredDistances(b, b, dtype, direct=not self.smooth)
-        profile, cap = self.unit_profile(x2.shape[-1]), self.horizon(NEGLIGIBLE_EXPONENT[dtype])
+        prepared = SquaredDistances(b, b, dtype, direct=not self.smooth)
+        profile = self.unit_profile(x2.shape[-1])
+        cap = self.horizon(NEGLIGIBLE_EXPONENT[dtype])
 
         def tiles(x1: Tensor) -> Tiles:
-            distances = own
+            distances = prepared
             if x1 is not x2:
                 a = x1 - origin  # Reading a hyperparameter takes as long as scaling a row.
-                distances = own.with_rows(self.unit_coordinates(a) if lengthscale is None else a / lengthscale)
+                distances = prepared.with_rows(self.unit_coordinates(a) if lengthscale is None else a / lengthscale)
             return lambda rows, columns: profile(distances(rows, columns, cap))
 
         return tiles
@@ -146,9 +149,8 @@ class Radial(Kernel):
         if not self.fusable or not is_built_in(type(self)):
             raise NoSymbol(self)
         profile: Any = self.unit_profile(a.shape[-1])
-        return profile(
-            tape.squared_distance(a, b, self.smooth).clamp(max=self.horizon(NEGLIGIBLE_EXPONENT[tape.dtype]))
-        )
+        cap = self.horizon(NEGLIGIBLE_EXPONENT[tape.dtype])
+        return profile(tape.squared_distance(a, b, self.smooth).clamp(max=cap))
 
     def unit_diagonal(self, x: Tensor) -> Tensor:
         if self.fusable and is_built_in(type(self)):  # Those profiles all start at 1.
@@ -156,16 +158,15 @@ class Radial(Kernel):
         return self.unit_profile(x.shape[-1])(x.new_full(x.shape[:-1], SMALLEST[torch.float64]))
 
     def unit_random_functions(self, x: Tensor, count: int, random: Random) -> Functions | None:
-        frequencies, origin = self.draw_frequencies(count, x.shape[-1], random), x.detach().mean(0)
-        if frequencies is None:
-            return None
-        return waves(frequencies, lambda rows: self.unit_coordinates(rows - origin), random)
+        frequencies = self.draw_frequencies(count, x.shape[-1], random)
+        return None if frequencies is None else centred_waves(frequencies, self.unit_coordinates, x, random)
 
     def unit_supports(self, columns: list[int]) -> list[Support] | None:
         return [(Ball(self.unit_coordinates, columns),)] if self.compact else None
 
     def check_inputs(self, x: Tensor) -> None:
-        dimensions, loadings = x.shape[-1], self._declared("loadings")
+        dimensions = x.shape[-1]
+        loadings = self._declared("loadings")
         if loadings is not None and loadings.unset and self.rank and loadings.raw.shape != (dimensions, self.rank):
             loadings.restart(torch.eye(dimensions, self.rank, dtype=torch.float64, device=loadings.raw.device))
         for name in {"loadings", "metric"} & set(self.hyperparameters):
@@ -190,7 +191,8 @@ class Radial(Kernel):
 def leading_directions(x: Tensor, y: Tensor, count: int) -> Tensor:
     """Unit vectors (D, count) over standardised columns, along which the targets have the most slope and curvature."""
     z = (x - x.mean(0)) / spread(x)
-    slope, curvature = y @ z, (z.T * y) @ z
+    slope = y @ z
+    curvature = (z.T * y) @ z
     vectors = torch.linalg.eigh(slope.outer(slope) + curvature @ curvature / 2).eigenvectors.flip(1)
     return vectors[:, [place % x.shape[1] for place in range(count)]]
 

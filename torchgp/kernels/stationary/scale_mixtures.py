@@ -9,7 +9,6 @@ from scipy import special
 from torch import Tensor
 
 from torchgp.hyperparameter import Value
-from torchgp.kernels.random_functions import sent
 from torchgp.kernels.stationary.matern_any_order import MaternDerivative
 from torchgp.kernels.stationary.radial import Radial
 from torchgp.operators.distances import NEGLIGIBLE_EXPONENT, SMALLEST
@@ -35,14 +34,12 @@ class ScaleMixture(Radial):
         # A frequency beyond the cap is white noise to any float64 input, and an infinite one would give NaN.
         with np.errstate(over="ignore", divide="ignore"):
             precisions = np.minimum(self.draw_precisions(count, random), 1e60)
-        return sent(precisions, random).sqrt()[:, None]
+        return random.send(precisions).sqrt()[:, None]
 
     def draw_frequencies(self, count: int, dimensions: int, random: Random) -> Tensor:
         # A rough kernel's high frequencies come from the scale's tail alone.
-        normal = (
-            random.normal_rows(count, dimensions) if self.differentiability() > 3 else random.normal(count, dimensions)
-        )
-        return normal * self.draw_scales(count, random)
+        draw = random.normal_rows if self.differentiability() > 3 else random.normal
+        return draw(count, dimensions) * self.draw_scales(count, random)
 
 
 class SquaredExponential(ScaleMixture):
@@ -91,7 +88,8 @@ class RationalQuadratic(ScaleMixture):
 
     def unit_spectrum(self, squared_frequency: Tensor, dimensions: int) -> Tensor:
         """It and the Matern kernel are each other's transforms."""
-        alpha, half = self.alpha.item(), dimensions / 2
+        alpha = self.alpha.item()
+        half = dimensions / 2
         if (nu := alpha - half) > 0:
             r2 = (squared_frequency * alpha / nu).clamp(SMALLEST[torch.float64], 1e6)
             return alpha**half / special.poch(nu, half) * MaternDerivative.apply(r2, r2.new_tensor(nu), nu, 0)
@@ -121,6 +119,7 @@ class GammaExponential(ScaleMixture):
 
     def draw_precisions(self, count: int, random: Random) -> np.ndarray:
         """Twice a positive stable variable of index gamma / 2, by Kanter's representation."""
-        index, angle = self.gamma.item() / 2, np.pi * (1 - random.shares(count))
+        index = self.gamma.item() / 2
+        angle = np.pi * (1 - random.shares(count))
         tail = (np.sin((1 - index) * angle) / random.host.exponential(size=count)) ** (1 - index)
         return 2 * np.sin(index * angle) * (tail / np.sin(angle)) ** (1 / index)

@@ -51,11 +51,13 @@ class TextKernel(Kernel):
         _, firsts, numbers = np.unique(codes.view(f"V{codes.shape[1] * codes.itemsize}")[:, 0], True, True)
         matches = self.matches(codes[firsts]) if len(codes) else None
         left, right = torch.from_numpy(numbers).to(x1.device).tensor_split([x1.shape[:-1].numel()])
-        left, right = left.reshape(*x1.shape[:-1], 1), right.reshape(*x2.shape[:-1], 1)
+        left = left.reshape(*x1.shape[:-1], 1)
+        right = right.reshape(*x2.shape[:-1], 1)
         decay = self.decay if "decay" in self.hyperparameters else None
 
         def tile(rows: Index, columns: Index) -> Tensor:
-            a, b = take(left, rows)[..., 0].cpu().numpy(), take(right, columns)[..., 0].cpu().numpy()
+            a = take(left, rows)[..., 0].cpu().numpy()
+            b = take(right, columns)[..., 0].cpu().numpy()
             shape = (*a.shape, b.shape[-1])
             if matches is None or 0 in shape:
                 return x1.new_zeros(shape, dtype=torch.float64)
@@ -90,7 +92,8 @@ class Features:
     slopes: sparse.csr_array | None = None
 
     def __call__(self, rows: np.ndarray, columns: np.ndarray, slope: bool) -> tuple[np.ndarray, np.ndarray | None]:
-        a, b = self.values[rows.ravel()], self.values[columns.ravel()]
+        a = self.values[rows.ravel()]
+        b = self.values[columns.ravel()]
         if self.weights is not None:
             b.data *= self.weights[b.indices]
         if not slope or self.slopes is None:
@@ -102,11 +105,13 @@ class Features:
 
 def _products(a: sparse.csr_array, b: sparse.csr_array, batch: int) -> np.ndarray:
     """a bᵀ within each of `batch` equal blocks of rows."""
-    height, width = a.shape[0] // batch, b.shape[0] // batch
+    height = a.shape[0] // batch
+    width = b.shape[0] // batch
     if batch == 1:
         sharing = np.bincount(a.indices, minlength=a.shape[1]) * np.bincount(b.indices, minlength=a.shape[1])
         common = sharing > max(64, _DENSE_SHARE * height * width)
-        dense, rare = np.flatnonzero(common), np.flatnonzero(~common & (sharing > 0))
+        dense = np.flatnonzero(common)
+        rare = np.flatnonzero(~common & (sharing > 0))
         total = (a[:, rare] @ b[:, rare].T).toarray()
         for first in range(0, len(dense), 4096):
             chosen = dense[first : first + 4096]
@@ -118,7 +123,8 @@ def _products(a: sparse.csr_array, b: sparse.csr_array, batch: int) -> np.ndarra
     distinct, features = np.unique(keys, return_inverse=True)
     a = sparse.csr_array((a.data, features[: a.nnz], a.indptr), shape=(a.shape[0], len(distinct)))
     b = sparse.csr_array((b.data, features[a.nnz :], b.indptr), shape=(b.shape[0], len(distinct)))
-    entries, total = (a @ b.T).tocoo(), np.zeros((batch * height, width))
+    entries = (a @ b.T).tocoo()
+    total = np.zeros((batch * height, width))
     total[entries.row, entries.col % width] = entries.data
     return total
 

@@ -42,11 +42,15 @@ class MarkovChain(Parametrized):
         super().__init__()
         check_count("order", order, 0)
         check_positive("smoothing", smoothing)
-        check_count("strings", 1 if strings is None and not grams else strings)
+        if strings is not None or grams:
+            check_count("strings", strings)
         if len(grams) != len(counts) or not all(grams) or not all(0 <= count < np.inf for count in counts):
             raise InputError("grams must be strings that are not empty, and counts must hold a count for each.")
-        self.order, self.smoothing = int(order), float(smoothing)
-        self.grams, self.counts, self.strings = tuple(grams), tuple(counts), strings
+        self.order = int(order)
+        self.smoothing = float(smoothing)
+        self.grams = tuple(grams)
+        self.counts = tuple(counts)
+        self.strings = strings
         if examples is not None:
             self.learn_inputs(encode_text(examples))
 
@@ -56,7 +60,8 @@ class MarkovChain(Parametrized):
     def learn_inputs(self, x: Tensor) -> None:
         if self.strings is None and len(x):
             seen = Counter(gram for string in decode_text(x) for gram in self._grams(string))
-            self.grams, self.strings = tuple(sorted(seen)), len(x)
+            self.grams = tuple(sorted(seen))
+            self.strings = len(x)
             self.counts = tuple(seen[gram] for gram in self.grams)
 
     def _table(self, grams: Sequence[Sequence[str]], weights: Sequence[float] | None = None) -> np.ndarray:
@@ -70,8 +75,8 @@ class MarkovChain(Parametrized):
         table = np.zeros((len(grams), len(contexts) + 1, len(symbols) + 1))
         places = [
             (row, contexts.get(gram[:-1], -1), symbols.get(gram[-1], -1))
-            for row, own in enumerate(grams)
-            for gram in own
+            for row, row_grams in enumerate(grams)
+            for gram in row_grams
         ]
         np.add.at(table, tuple(np.array(places, int).reshape(-1, 3).T), 1 if weights is None else weights)
         return table
@@ -81,7 +86,8 @@ class MarkovChain(Parametrized):
 
     def _observed(self, x: Data) -> tuple[Tensor, Tensor]:
         """Each string's counts, and θ."""
-        codes, smoothed = encode_text(x), self._smoothed()
+        codes = encode_text(x)
+        smoothed = self._smoothed()
         counts = self._table([self._grams(string) for string in decode_text(codes)])
         theta = smoothed / smoothed.sum(1, keepdims=True)
         return torch.from_numpy(counts).to(codes.device), torch.from_numpy(theta).to(codes.device)

@@ -83,7 +83,10 @@ class BagOfWords(TextKernel):
             )
         if unseen_idf is not None:
             check_positive("unseen_idf", unseen_idf)
-        self.tfidf, self.vocabulary, self.idf, self.unseen_idf = tfidf, tuple(vocabulary), tuple(idf), unseen_idf
+        self.tfidf = tfidf
+        self.vocabulary = tuple(vocabulary)
+        self.idf = tuple(idf)
+        self.unseen_idf = unseen_idf
 
     @property
     def _awaits_data(self) -> bool:
@@ -92,7 +95,8 @@ class BagOfWords(TextKernel):
     def learn_inputs(self, x: Tensor) -> None:
         if self._awaits_data and len(x):
             holders = Counter(word for string in decode_text(x) for word in set(string.split()))
-            self.vocabulary, self.unseen_idf = tuple(sorted(holders)), 1 + math.log1p(len(x))
+            self.vocabulary = tuple(sorted(holders))
+            self.unseen_idf = 1 + math.log1p(len(x))
             self.idf = tuple(self.unseen_idf - math.log1p(holders[word]) for word in self.vocabulary)
 
     def matches(self, codes: np.ndarray) -> Matches:
@@ -116,13 +120,16 @@ class Substring(TextKernel):
 
     def __init__(self, decay: Value = None, *, max_length: int | None = None, **options: Any) -> None:
         super().__init__(**options)
-        check_count("max_length", 1 if max_length is None else max_length)
+        if max_length is not None:
+            check_count("max_length", max_length)
         self.max_length = max_length
         self.declare_decay(decay)
 
     def matches(self, codes: np.ndarray) -> Matches:
         """Grows the trie of all suffixes level by level, and leaves a branch as soon as one suffix is alone in it."""
-        count, longest, decay = len(codes), min(self.max_length or codes.shape[1], codes.shape[1]), self.decay.item()
+        count = len(codes)
+        longest = min(self.max_length or codes.shape[1], codes.shape[1])
+        decay = self.decay.item()
         strings, starts = np.nonzero(codes != PADDING)
         room = np.minimum((codes != PADDING).sum(1)[strings] - starts, longest)
         numbers = np.zeros(len(strings), dtype=np.int64)
@@ -136,16 +143,19 @@ class Substring(TextKernel):
             np.add.at(lone_changes, (strings[lone], room[lone]), -1)
             levels.append(tally(strings[~lone], numbers[~lone], count))
             going = ~lone & (room > len(levels))
-            strings, starts, room, numbers = strings[going], starts[going], room[going], numbers[going]
+            strings = strings[going]
+            starts = starts[going]
+            room = room[going]
+            numbers = numbers[going]
         sizes = np.arange(1, longest + 1)
         lone_terms = lone_changes.cumsum(1)[:, :-1] * decay**sizes
-        own = np.sqrt(lone_terms.sum(1))
+        lone_features = np.sqrt(lone_terms.sum(1))
         shared = [level * decay ** (size / 2) for size, level in enumerate(levels, 1)]
         slopes = [level * (size / (2 * decay)) for size, level in enumerate(shared, 1)]
-        own_slopes = lone_terms @ sizes / (2 * decay * np.where(own > 0, own, 1))
+        lone_slopes = lone_terms @ sizes / (2 * decay * np.where(lone_features > 0, lone_features, 1))
         return Features(
-            sparse.hstack([*shared, sparse.diags_array(own, format="csr")], format="csr"),
-            slopes=sparse.hstack([*slopes, sparse.diags_array(own_slopes, format="csr")], format="csr"),
+            sparse.hstack([*shared, sparse.diags_array(lone_features, format="csr")], format="csr"),
+            slopes=sparse.hstack([*slopes, sparse.diags_array(lone_slopes, format="csr")], format="csr"),
         )
 
 
@@ -168,7 +178,9 @@ class Mismatch(TextKernel):
             raise InputError(f"{mismatches} mismatches are too many for substrings of length {k}.")
         if alphabet is not None and not isinstance(alphabet, str):
             raise InputError(f"alphabet must be a str of all the characters, not {alphabet!r}.")
-        self.k, self.mismatches, self.alphabet = int(k), int(mismatches), alphabet
+        self.k = int(k)
+        self.mismatches = int(mismatches)
+        self.alphabet = alphabet
 
     def learn_inputs(self, x: Tensor) -> None:
         if self.alphabet is None and len(x):
@@ -186,7 +198,8 @@ class Mismatch(TextKernel):
         if self.alphabet is None:
             raise InputError("Mismatch has no alphabet yet. Give one, or call its adapt(strings).")
         strings, windows = substrings(codes, self.k)
-        blocks, weights = [], []
+        blocks = []
+        weights = []
         for gaps, weight in _gap_weights(self.k, self.mismatches, len(set(self.alphabet))).items():
             for kept in itertools.combinations(range(self.k), self.k - gaps):
                 blocks.append(tally(strings, numbered(windows[:, list(kept)]), len(codes)))

@@ -44,7 +44,8 @@ class Subsequence(TextKernel):
         letters = np.full(codes.shape, -1)
         letters[strings, places] = extended(strings, codes[strings, places])
         owners, symbols = np.zeros((2, letters.max() + 1), dtype=np.int64)
-        owners[letters[strings, places]], symbols[letters[strings, places]] = strings, codes[strings, places]
+        owners[letters[strings, places]] = strings
+        symbols[letters[strings, places]] = codes[strings, places]
         levels = _tries(letters, owners, symbols, self.k)
         totals = _scan(letters, levels, complex(self.decay.item(), COMPLEX_STEP))
         place = owners[levels[-1].letters], levels[-1].features, len(codes)
@@ -56,7 +57,10 @@ def _tries(letters: np.ndarray, owners: np.ndarray, symbols: np.ndarray, depth: 
     strings, places = np.nonzero(letters >= 0)
     occurrences = np.append(np.sort(letters[strings, places] * width + places), len(owners) * width)
     alphabets = np.searchsorted(owners, np.arange(count + 1))
-    strings, ends, features, levels = np.arange(count), np.full(count, -1), np.zeros(count, dtype=np.int64), []
+    strings = np.arange(count)
+    ends = np.full(count, -1)
+    features = np.zeros(count, dtype=np.int64)
+    levels = []
     for _ in range(depth):
         sizes = np.diff(alphabets)[strings]
         if sizes.sum() > 2**20 and _BYTES_A_NODE * sizes.sum() > memory_budget(CPU):
@@ -64,12 +68,16 @@ def _tries(letters: np.ndarray, owners: np.ndarray, symbols: np.ndarray, depth: 
                 f"The subsequences of length {depth} in these strings need over "
                 f"{format_bytes(_BYTES_A_NODE * sizes.sum())}. Use a smaller k, or Substring."
             )
-        parents, added = np.repeat(np.arange(len(strings)), sizes), ranges(alphabets[strings], sizes)
+        parents = np.repeat(np.arange(len(strings)), sizes)
+        added = ranges(alphabets[strings], sizes)
         following = occurrences[np.searchsorted(occurrences, added * width + ends[parents] + 1)]
         found = np.flatnonzero(following // width == added)
         found = found[np.argsort(added[found], kind="stable")]
-        parents, added, ends = parents[found], added[found], following[found] % width
-        strings, features = owners[added], extended(features[parents], symbols[added])
+        parents = parents[found]
+        added = added[found]
+        ends = following[found] % width
+        strings = owners[added]
+        features = extended(features[parents], symbols[added])
         levels.append(_Level(added, parents, features))
     return levels
 

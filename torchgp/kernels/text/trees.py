@@ -71,8 +71,9 @@ class _Forest:
         _, self.productions = catalogued(node[0] for node in nodes)
         self.heights, self.arities = np.array([(node[2], len(node[1])) for node in nodes], int).reshape(-1, 2).T
         self.steps_back = np.array([step for node in nodes for step in node[1]], int)
-        self.sizes, self.decay = np.array(list(map(len, trees))), decay
-        self.first_nodes, self.first_children = (np.cumsum(each) - each for each in (self.sizes, self.arities))
+        self.sizes = np.array(list(map(len, trees)))
+        self.decay = decay
+        self.first_nodes, self.first_children = (np.cumsum(counts) - counts for counts in (self.sizes, self.arities))
 
     def _nodes(self, trees: np.ndarray, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The trees' nodes; for each, its tree's place, and a key that those it is compared with share."""
@@ -81,7 +82,8 @@ class _Forest:
         return nodes, places, blocks[places] * len(self.productions) + self.productions[nodes]
 
     def __call__(self, rows: np.ndarray, columns: np.ndarray, slope: bool) -> tuple[np.ndarray, np.ndarray | None]:
-        width, decay = columns.shape[1], complex(self.decay, COMPLEX_STEP) if slope else self.decay
+        width = columns.shape[1]
+        decay = complex(self.decay, COMPLEX_STEP) if slope else self.decay
         right, right_places, right_keys = self._nodes(columns.ravel(), np.arange(columns.size) // width)
         order = np.argsort(right_keys, kind="stable")
         sorted_keys = right_keys[order]
@@ -92,13 +94,17 @@ class _Forest:
             left, left_places, left_keys = self._nodes(rows.ravel()[strip], strip // rows.shape[1])
             starts = np.searchsorted(sorted_keys, left_keys)
             partners = np.searchsorted(sorted_keys, left_keys, side="right") - starts
-            offsets, common = np.cumsum(partners) - partners, np.full(partners.sum(), decay)
-            a, b = np.repeat(np.arange(len(left)), partners), order[ranges(starts, partners)]
+            offsets = np.cumsum(partners) - partners
+            common = np.full(partners.sum(), decay)
+            a = np.repeat(np.arange(len(left)), partners)
+            b = order[ranges(starts, partners)]
             for height in range(1, self.heights[left].max(initial=0) + 1):
                 level = self.heights[left] == height
-                pairs, child = ranges(offsets[level], partners[level]), 0
+                pairs = ranges(offsets[level], partners[level])
+                child = 0
                 while len(pairs := pairs[self.arities[left[a[pairs]]] > child]):
-                    i, j = a[pairs], b[pairs]
+                    i = a[pairs]
+                    j = b[pairs]
                     below_i = i - self.steps_back[self.first_children[left[i]] + child]
                     below_j = j - self.steps_back[self.first_children[right[j]] + child]
                     same = (below_i != i) & (below_j != j) & (left_keys[below_i] == right_keys[below_j])

@@ -71,8 +71,9 @@ def _suits(tape: Tape) -> bool:
 def _entry(kernel: Covariance, x1: Tensor, x2: Tensor, dtype: torch.dtype, direct: bool = False) -> Symbol | str:
     """In `dtype` if that is accurate, and otherwise in float64; or why there is none."""
     for precision in dict.fromkeys([dtype, torch.float64]):
+        tape = Tape(precision, direct)
         try:
-            entry = symbol(kernel, x1, x2, tape := Tape(precision, direct))
+            entry = symbol(kernel, x1, x2, tape)
         except NoSymbol as missing:
             return f"this {type(missing.args[0]).__name__} has no fused form"
         if not tape.pairings or len(tape.numbers) > _MOST_STEPS:
@@ -98,7 +99,8 @@ def in_pieces(entries: float) -> contextlib.AbstractContextManager[None]:
 
 
 def _worth_it(x: Tensor, entries: float) -> bool:
-    return bool(times := _repeats.get()) and entries * times >= FEWEST_ENTRIES and x.is_floating_point()
+    times = _repeats.get()
+    return times != 0 and entries * times >= FEWEST_ENTRIES and x.is_floating_point()
 
 
 def _engine(device: torch.device) -> tuple[type[FusedTiles], str]:
@@ -120,11 +122,14 @@ def fuse(
     """
     if not _worth_it(x2, x1.shape[:-1].numel() * x2.shape[-2] if entries is None else entries):
         return None
-    entry, (kind, compiler) = _entry(kernel, x1, x2, dtype, direct), _engine(x2.device)
+    entry = _entry(kernel, x1, x2, dtype, direct)
+    kind, compiler = _engine(x2.device)
     fault = entry if isinstance(entry, str) else missing_compiler(compiler)
     if isinstance(entry, Symbol) and not fault:
         tiles = kind(entry, dtype)
-        if not (fault := fault_at_first_use(tiles) if isinstance(tiles, TritonTiles) else ""):
+        if isinstance(tiles, TritonTiles):
+            fault = fault_at_first_use(tiles)
+        if not fault:
             return tiles
     engines.current().unfused = fault
     return None

@@ -26,7 +26,8 @@ class Program:
     @classmethod
     def of(cls, entry: Symbol) -> "Program":
         tape = entry.tape
-        return cls(tuple(tape.numbers), (entry.number,), tuple(one.kind for one in tape.pairings), len(tape.parameters))
+        kinds = tuple(pairing.kind for pairing in tape.pairings)
+        return cls(tuple(tape.numbers), (entry.number,), kinds, len(tape.parameters))
 
     def _needed(self, known: Container[int] = ()) -> list[int]:
         """The steps that the results depend on, in order, if those that are `known` need no others."""
@@ -65,9 +66,8 @@ class Program:
         totals = {self.results[0]: tape.symbol(1)}
         for number, (operation, *operands) in reversed(list(enumerate(self.steps))):
             if number in totals and operation not in LEAVES:
-                for operand, part in _pulled(
-                    operation, symbols[number], [symbols[n] for n in operands], totals[number]
-                ):
+                arguments = [symbols[place] for place in operands]
+                for operand, part in _pulled(operation, symbols[number], arguments, totals[number]):
                     totals[operand.number] = totals[operand.number] + part if operand.number in totals else part
         leaves = [("pairing", place) for place in range(len(self.pairings))]
         leaves += [("parameter", place) for place in range(self.parameters)]

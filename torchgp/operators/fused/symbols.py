@@ -18,7 +18,7 @@ LOG2_E = math.log2(math.e)
 
 _MANY_COLUMNS = 8
 _NEAR_ORIGIN = {torch.float32: 30.0, torch.float64: 1e3}
-"""The largest |b|² at which that sum is used."""
+"""The largest |b|² at which a squared distance is taken as |a|² + |b|² − 2 a·b."""
 
 
 class Pairing(NamedTuple):
@@ -54,7 +54,8 @@ class Tape:
         if smooth and not self.direct and b.shape[-1] >= _MANY_COLUMNS and b.numel():
             on_a, on_b = (side.norm(dim=-1, keepdim=True).square() for side in (a, b))
             if on_b.max() <= _NEAR_ORIGIN[self.dtype]:
-                a, b = torch.cat([a, on_a, on_a**0], -1), torch.cat([b, on_b**0 / -2, on_b / -2], -1).mul_(-2)
+                a = torch.cat([a, on_a, on_a**0], -1)
+                b = torch.cat([b, on_b**0 / -2, on_b / -2], -1).mul_(-2)
                 distance = self.pairing("dot", a, b)
                 return distance.clamp(min=0).with_slope(distance, 1)
         return self.pairing("squared_distance", a, b)
@@ -86,7 +87,9 @@ class Symbol:
     requires_grad = False
 
     def __init__(self, tape: Tape, number: int) -> None:
-        self.tape, self.number, self.dtype = tape, number, tape.dtype
+        self.tape = tape
+        self.number = number
+        self.dtype = tape.dtype
 
     def clone(self) -> "Symbol":
         return Symbol(self.tape, self.number)
@@ -141,9 +144,15 @@ class Symbol:
         """This value as a function of `argument` alone, with the derivative `slope`."""
         return self.tape.apply("curve", self, argument, slope)
 
-    __radd__, __rmul__ = __add__, __mul__
-    add_, mul_, neg_, addcmul_ = _in_place(__add__), _in_place(__mul__), _in_place(__neg__), _in_place(addcmul)
-    sqrt_, exp2_, clamp_ = map(_in_place, (sqrt, exp2, clamp))
+    __radd__ = __add__
+    __rmul__ = __mul__
+    add_ = _in_place(__add__)
+    mul_ = _in_place(__mul__)
+    neg_ = _in_place(__neg__)
+    addcmul_ = _in_place(addcmul)
+    sqrt_ = _in_place(sqrt)
+    exp2_ = _in_place(exp2)
+    clamp_ = _in_place(clamp)
 
 
 Operand = Symbol | Tensor | float

@@ -29,13 +29,15 @@ class FusedTiles(ABC):
     """
 
     def __init__(self, entry: Symbol, dtype: torch.dtype) -> None:
-        tape, self.program, self.dtype = entry.tape, Program.of(entry), dtype
+        tape = entry.tape
+        self.program = Program.of(entry)
+        self.dtype = dtype
         _, rows, columns = zip(*tape.pairings, strict=True)
         parameters = torch.stack(tape.parameters) if tape.parameters else rows[0].new_empty(0)
         self.inputs = *(torch.cat(side, -1) if len(side) > 1 else side[0] for side in (rows, columns)), parameters
         self.a, self.b = (self.arranged(side.detach().to(tape.dtype)) for side in self.inputs[:2])
         self.parameters = parameters.detach().to(tape.dtype)
-        self.edges = np.array([0, *itertools.accumulate(each.shape[-1] for each in rows)], dtype=np.int64)
+        self.edges = np.array([0, *itertools.accumulate(part.shape[-1] for part in rows)], dtype=np.int64)
 
     @property
     def flops(self) -> float:
@@ -45,7 +47,8 @@ class FusedTiles(ABC):
     def __call__(self, rows: Index, columns: Index) -> Tensor:
         a = self.arranged(take(self.a, rows))
         b = self.arranged(take(self.b, columns))
-        if (out := a.new_empty(*a.shape[:-1], b.shape[-2])).numel():
+        out = a.new_empty(*a.shape[:-1], b.shape[-2])
+        if out.numel():
             self._fill(a, b, out)
         return out.to(self.dtype)
 
@@ -63,7 +66,8 @@ class FusedTiles(ABC):
         Its share is the same tiles as on the torch path, since another rank may have had to take that.
         """
         size = tile_size(rhs.device, rhs.dtype)
-        down, along = -(-len(self.a) // size), -(-len(self.b) // size)
+        down = -(-len(self.a) // size)
+        along = -(-len(self.b) // size)
         tiles = np.argwhere(np.tri(down, dtype=bool) if symmetric else np.ones((down, along), dtype=bool))
         vectors = rhs.to(self.a.dtype).contiguous()
         return self._multiply(vectors, symmetric, tiles[ranks.rank :: ranks.size], size).to(rhs.dtype)

@@ -60,7 +60,8 @@ class Run:
         self.residual = self.rhs.clone() if start is None else self.rhs - self.exact(start)
         columns = torch.arange(self.rhs.shape[1], device=self.rhs.device)
         outcome: Outcome | None = None
-        worst, record = math.inf, True
+        worst = math.inf
+        record = True
         while True:
             residual = self.residual[:, columns]
             direction = self.precondition(residual)
@@ -70,7 +71,8 @@ class Run:
             columns = columns[left]
             if not len(columns):
                 return "converged"
-            previous, worst = worst, excess.max().item()
+            previous = worst
+            worst = excess.max().item()
             if outcome is None and previous < math.inf and worst > max(0.5 * previous, 4):
                 outcome = "stalled" if self.rough is None else "imprecise"
             if outcome is not None:
@@ -91,10 +93,13 @@ class Run:
         can then diverge. So α is the exact minimum along its direction, and β makes the next one conjugate to it:
         whatever the residual and the preconditioner's rounding, no step raises the error in the norm of A.
         """
-        solution, residual = self.solution[:, columns], self.residual[:, columns]
-        numbers, trusted = columns.tolist(), residual.norm(dim=0)
+        solution = self.solution[:, columns]
+        residual = self.residual[:, columns]
+        numbers = columns.tolist()
+        trusted = residual.norm(dim=0)
         outcome: Outcome | None = None
-        replace, progress = False, []
+        replace = False
+        progress = []
         while numbers and outcome is None:
             if len(self.history) >= self.limit:
                 outcome = "exhausted"
@@ -112,21 +117,24 @@ class Run:
                 # A column whose residual was mostly drift starts afresh from the true one, unless it gained nothing.
                 continued = (true - updated).norm(dim=0) < updated.norm(dim=0)
                 valid &= continued | (true.norm(dim=0) < trusted / 2)
-                updated, trusted = true, true.norm(dim=0)
+                updated = true
+                trusted = true.norm(dim=0)
             preconditioned = self.precondition(updated)
             new_energy = (updated * preconditioned).sum(0)
             turn = (-(product * preconditioned).sum(0) / curvature).where(continued, 0)
             direction = torch.addcmul(preconditioned, direction, turn)
-            size, excess = updated.norm(dim=0), self.goal(columns, solution, updated, new_energy)
+            size = updated.norm(dim=0)
+            excess = self.goal(columns, solution, updated, new_energy)
             going = valid & (excess > 1)
             ratio = (new_energy / energy).where(continued, 0)  # 0 ends the column's Lanczos matrix.
             facts = [step, ratio, size / self.norms[columns], size / trusted, excess, going.double()]
             steps, ratios, sizes, falls, excesses, flags = torch.stack(facts).tolist()
-            residual, energy = updated, new_energy
+            residual = updated
+            energy = new_energy
 
-            for number, pair in zip(numbers if record else (), zip(steps, ratios, strict=True), strict=False):
-                if pair[0] > 0:
-                    self.coefficients.setdefault(number, []).append(pair)
+            for number, alpha, beta in zip(numbers, steps, ratios, strict=True):
+                if record and alpha > 0:
+                    self.coefficients.setdefault(number, []).append((alpha, beta))
             self.history.append(max(sizes))
             progress.append(max(excesses))
             replace = self.rough is not None and min(falls) < _REPLACE_AFTER and max(excesses) > 10
@@ -138,9 +146,14 @@ class Run:
             if not all(flags):
                 self.solution[:, columns] = solution
                 places = [place for place, flag in enumerate(flags) if flag]
-                keep, numbers = columns.new_tensor(places), [numbers[place] for place in places]
-                columns, energy, trusted = columns[keep], energy[keep], trusted[keep]
-                solution, residual, direction = solution[:, keep], residual[:, keep], direction[:, keep]
+                keep = columns.new_tensor(places)
+                numbers = [numbers[place] for place in places]
+                columns = columns[keep]
+                energy = energy[keep]
+                trusted = trusted[keep]
+                solution = solution[:, keep]
+                residual = residual[:, keep]
+                direction = direction[:, keep]
         self.solution[:, columns] = solution
         return outcome
 

@@ -11,7 +11,7 @@ from torchgp.operators.distances import Index
 from torchgp.operators.groups import RowGroups, bisect, group_count, places
 from torchgp.operators.pivoted import pivoted_cholesky
 from torchgp.runtime.blas import flush
-from torchgp.runtime.cholesky import cholesky
+from torchgp.runtime.cholesky import cholesky, whiten
 from torchgp.runtime.devices import tile_size
 from torchgp.runtime.memory import allocate, chunk_rows, chunks, spans
 from torchgp.runtime.progress import bar
@@ -42,7 +42,7 @@ def preconditioner_bytes(rows: int, rank: int, neighbours: int) -> float:
     return 8 * rows * (rank + width + 8) + 16 * rank**2 + 8 * width * (4 * width + rank)
 
 
-def _own_rows(system: System) -> Tensor:
+def _local_rows(system: System) -> Tensor:
     """This rank's rows. Neighbours are sought within a rank, so each gets a compact part of the space."""
     if system.ranks.size == 1:
         return torch.arange(system.rows, device=system.device)
@@ -60,10 +60,10 @@ def _regress_in_float32(
     tiles: Tiles, members: Tensor, noise: Tensor, shared: Tensor, size: int, leading: int
 ) -> tuple[Tensor, Tensor]:
     """The same, with only the first `leading` columns of F in float64. The rest is in units of the noise."""
-    unit, first = noise.min().item(), shared[..., :leading]
-    rest = allocate(members.numel(), shared.shape[2] - leading, torch.float32, shared.device).unflatten(
-        0, members.shape
-    )
+    unit = noise.min().item()
+    first = shared[..., :leading]
+    rest = allocate(members.numel(), shared.shape[2] - leading, torch.float32, shared.device)
+    rest = rest.unflatten(0, members.shape)
     flush(torch.mul(shared[..., leading:], unit**-0.5, out=rest), out=rest)
 
     def remainder(rows: Index, columns: Index) -> Tensor:
@@ -87,31 +87,35 @@ class Preconditioner:
     """P near A = K + diag(noise), with P⁻¹ = U (I − V C⁻¹ Vᵀ) Uᵀ, where V = Uᵀ F and C = I + Vᵀ V.
 
     F is a partial Cholesky factor of K. U is a sparse inverse Cholesky factor of A − F Fᵀ, in which each group of
-    nearby rows depends on its nearest rows in earlier groups. Each rank holds only its `own` rows of U and V.
+    nearby rows depends on its nearest rows in earlier groups. Each rank holds only its `local` rows of U and V.
 
     If `mixed`, U and V may be worked out partly in float32. P is defined by them as they stand, so it stays exact.
 
     Attributes:
-        members: (G, M), each group's neighbours and then its g own rows, as places in `own`.
+        members: (G, M), each group's neighbours and then its g own rows, as places in `local`.
         weights: (G, M, g), the group's columns of U. They are 0 for padding.
-        slots: Where each of the `own` rows is among the G · g rows of the groups.
+        slots: Where each of the `local` rows is among the G · g rows of the groups.
     """
 
     def __init__(self, system: System, noise: Tensor, rank: int, neighbours: int, mixed: bool = False) -> None:
-        self.ranks, self.rows = system.ranks, system.rows
-        self.own = _own_rows(system)
+        self.ranks = system.ranks
+        self.rows = system.rows
+        self.local = _local_rows(system)
         random = Random(system.seed, system.device)
         self.low_rank, _, complete = pivoted_cholesky(
-            system.kernel, system.x, rank, random, noise, self.own, self.ranks
+            system.kernel, system.x, rank, random, noise, self.local, self.ranks
         )
-        self.rank, self.neighbours = self.low_rank.shape[1], 0 if complete else neighbours
-        x, noise = system.x[self.own], noise[self.own]
+        self.rank = self.low_rank.shape[1]
+        self.neighbours = 0 if complete else neighbours
+        x = system.x[self.local]
+        noise = noise[self.local]
         if self.neighbours:
             self._fit_groups(system, x, noise, mixed)
         else:
             self.slots = torch.arange(len(x), device=x.device)
             remainder = (system.kernel.diagonal(x) - self.low_rank.norm(dim=1).square()).clamp(min=0)
-            self.members, self.weights = self.slots[:, None], (remainder + noise).rsqrt()[:, None, None]
+            self.members = self.slots[:, None]
+            self.weights = (remainder + noise).rsqrt()[:, None, None]
             self.low_rank *= self.weights[:, 0]
         core = self.ranks.sum(_gram(self.low_rank))
         core.diagonal().add_(1)
@@ -127,13 +131,16 @@ class Preconditioner:
         members = torch.cat(
             [grouped.members(numbers[span], self.neighbours) for span in chunks(count, 16 * self.neighbours, x.device)]
         )
-        width, tiles = members.shape[1], system.tiles(x, x)
-        self.members, self.slots = members.clamp(min=0), grouped.groups.flatten().argsort()[-len(x) :]
+        width = members.shape[1]
+        tiles = system.tiles(x, x)
+        self.members = members.clamp(min=0)
+        self.slots = grouped.groups.flatten().argsort()[-len(x) :]
         self.weights = allocate(count, width * size, torch.float64, x.device).unflatten(1, (width, size))
         leading = self._float64_columns(system.kernel.diagonal(x), noise) if mixed and width >= _FLOAT32_WIDTH else None
         with bar("Preconditioner", count, system.progress if len(x) > 5000 else False, "group") as shown:
             for span in reversed(neighbourhoods.batches(count, width, x.device, self.rank)):
-                index, present = self.members[span], members[span, -size:] >= 0
+                index = self.members[span]
+                present = members[span, -size:] >= 0
                 shared = allocate(index.numel(), self.rank, torch.float64, x.device)
                 shared = torch.index_select(self.low_rank, 0, index.flatten(), out=shared).unflatten(0, index.shape)
                 given = neighbourhoods.among(tiles, members[span]), members[span], noise[index], shared, size
@@ -151,7 +158,7 @@ class Preconditioner:
         return None
 
     def _batches(self, columns: int) -> list[slice]:
-        return chunks(len(self.members), self.members.shape[1] * columns / 2, self.own.device)
+        return chunks(len(self.members), self.members.shape[1] * columns / 2, self.local.device)
 
     def _lower(self, vectors: Tensor) -> Tensor:
         """Uᵀ vectors."""
@@ -165,7 +172,8 @@ class Preconditioner:
 
     def _upper(self, vectors: Tensor) -> Tensor:
         """U vectors."""
-        grouped, product = self._in_groups(vectors), vectors.new_zeros(vectors.shape)
+        grouped = self._in_groups(vectors)
+        product = vectors.new_zeros(vectors.shape)
         for span in self._batches(vectors.shape[1]):
             terms = (grouped[span].mT @ self.weights[span].mT).mT  # For few columns, twice as fast as untransposed.
             product.index_add_(0, self.members[span].flatten(), terms.flatten(0, 1))
@@ -173,40 +181,43 @@ class Preconditioner:
 
     def __call__(self, vectors: Tensor) -> Tensor:
         """P⁻¹ vectors."""
-        whitened = self._lower(vectors[self.own])
+        whitened = self._lower(vectors[self.local])
         if self.rank:
             shared = self.ranks.sum((whitened.T @ self.low_rank).T)
             half = torch.linalg.solve_triangular(self.core, shared, upper=False)
             whitened.addmm_(self.low_rank, torch.linalg.solve_triangular(self.core.T, half, upper=True), alpha=-1)
-        return self.ranks.assemble(self._upper(whitened), self.own, self.rows)
+        return self.ranks.assemble(self._upper(whitened), self.local, self.rows)
 
     def probes(self, count: int, random: Random) -> Tensor:
         """`count` random columns whose covariance is P: U⁻ᵀ (s + V s') for random signs s and s'."""
-        whitened = random.signs(self.rows, count)[self.own].addmm_(self.low_rank, random.signs(self.rank, count))
+        whitened = random.signs(self.rows, count)[self.local].addmm_(self.low_rank, random.signs(self.rank, count))
         if not self.neighbours:
-            return self.ranks.assemble(whitened / self.weights[:, 0], self.own, self.rows)
-        probes, size = torch.zeros_like(whitened), self.weights.shape[2]
+            return self.ranks.assemble(whitened / self.weights[:, 0], self.local, self.rows)
+        probes = torch.zeros_like(whitened)
+        size = self.weights.shape[2]
         for members, weights, target in zip(self.members, self.weights, self._in_groups(whitened), strict=True):
             # Padding has a zero on the diagonal and zeros beside it, so with a one there it comes out as 0.
-            own = weights[-size:].T + (weights[-size:].diagonal() == 0).diag()
+            corner = weights[-size:].T + (weights[-size:].diagonal() == 0).diag()
             rest = target - weights[:-size].T @ probes[members[:-size]]
-            probes.index_add_(0, members[-size:], torch.linalg.solve_triangular(own, rest, upper=False))
-        return self.ranks.assemble(probes, self.own, self.rows)
+            probes.index_add_(0, members[-size:], torch.linalg.solve_triangular(corner, rest, upper=False))
+        return self.ranks.assemble(probes, self.local, self.rows)
 
     def inverse_root(self) -> Tensor:
         """W (n, rank), with P⁻¹ = U Uᵀ − W Wᵀ."""
         root = self.core.new_zeros(self.rows, self.rank)
-        for columns in spans(self.rank, max(128, chunk_rows(self.rows, self.own.device))):
-            root[self.own, columns] = self._upper(self.low_rank[:, columns])
-        for rows in chunks(self.rows, min(self.rank, 256), self.own.device):
-            root[rows] = torch.linalg.solve_triangular(self.core.T, root[rows], upper=True, left=False)
+        for columns in spans(self.rank, max(128, chunk_rows(self.rows, self.local.device))):
+            root[self.local, columns] = self._upper(self.low_rank[:, columns])
+        for rows in chunks(self.rows, min(self.rank, 256), self.local.device):
+            root[rows] = whiten(self.core, root[rows])
         return self.ranks.sum(root)
 
     def sparse_terms(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """This rank's part of U Uᵀ, as terms for `KernelOperator.gradient`."""
-        width, device = self.members.shape[1], self.own.device
+        width = self.members.shape[1]
+        device = self.local.device
         for span in neighbourhoods.batches(len(self.members), width, device, 3 * width + 64):
-            index, weights = self.own[self.members[span]], self.weights[span]
+            index = self.local[self.members[span]]
+            weights = self.weights[span]
             for strip in spans(width, tile_size(device) // 2):
                 entries = weights[:, strip] @ weights[:, : strip.stop].mT
                 entries[..., : strip.start] *= 2  # They stand for their mirror images too.
@@ -215,4 +226,4 @@ class Preconditioner:
     def sparse_diagonal(self) -> Tensor:
         """The diagonal of U Uᵀ."""
         squares = self.weights.norm(dim=2).square().flatten()
-        return self.ranks.sum(squares.new_zeros(self.rows).index_add_(0, self.own[self.members].flatten(), squares))
+        return self.ranks.sum(squares.new_zeros(self.rows).index_add_(0, self.local[self.members].flatten(), squares))

@@ -42,7 +42,9 @@ class Product:
     """x ↦ (K + diag(noise)) x for float64 columns, with K's tiles in `dtype`, and up to `cache` bytes of them kept."""
 
     def __init__(self, system: System, noise: Tensor, dtype: torch.dtype = torch.float64, cache: float = 0) -> None:
-        self.system, self.noise, self.dtype = system, noise, dtype
+        self.system = system
+        self.noise = noise
+        self.dtype = dtype
         if not is_tiled(system.operator):
             return
         self.tiles = system.operator.tiles(dtype)

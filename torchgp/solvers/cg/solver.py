@@ -5,9 +5,8 @@ import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,16 +30,18 @@ from torchgp.solvers.base import (
 )
 from torchgp.solvers.cg.iteration import Goal, Outcome, Run, relative_residual
 from torchgp.solvers.cg.preconditioner import Preconditioner, block_shape, preconditioner_bytes
-from torchgp.solvers.cg.products import Product, is_tiled, product_seconds, shared_outer_gradient
+from torchgp.solvers.cg.probes import SolvedProbes, with_probes
+from torchgp.solvers.cg.products import Product, is_tiled, product_seconds
 from torchgp.solvers.system import System
 
 _TYPICAL_ITERATIONS = 30
 _PATIENCE = 60
 _STEPS_A_PRECONDITIONER = 5
-_PROBE_TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 0.1
+_ROUGH_TOLERANCE = 0.1
 # Limits on float32's rounding, as a share of the noise. Above the first, a slow solve is blamed on it. Above the
 # second, it costs more in iterations than it saves in each, and from about 0.3 the iterations go nowhere.
-_SUSPECT_ROUNDING, _LARGEST_ROUNDING = 0.01, 0.06
+_SUSPECT_ROUNDING = 0.01
+_LARGEST_ROUNDING = 0.06
 # A run holds about this many vectors for each column.
 _VECTORS = 14
 
@@ -51,6 +52,12 @@ def _option(name: str) -> Option:
 
 def _reserved(system: System) -> int:
     return system.operator.reserve(system.budget // 2)
+
+
+def _preconditioner_memory(system: System, rank: int, neighbours: int) -> float:
+    """On one rank. A gradient needs a second matrix the size of the whole low-rank part."""
+    memory = preconditioner_bytes(-(-system.rows // system.ranks.size), rank, neighbours)
+    return memory + 8 * system.rows * rank if system.gradient else memory
 
 
 def _varying_share(rhs: Tensor) -> Tensor:
@@ -103,7 +110,7 @@ class CG(Solver):
 
     def sizes(self, system: System, level: int = 0) -> tuple[int, int]:
         """The preconditioner's rank and neighbours. Each level is stronger, as far as the memory allows."""
-        n, rows = system.rows, -(-system.rows // system.ranks.size)
+        n = system.rows
         if not is_tiled(system.operator) and n > 2000:  # Products are cheap, so start with little more than none.
             wanted = (0.0, 0.0) if level == 0 else (32 * 4.0 ** (level - 1), 32 * 2.0**level)
         else:
@@ -112,28 +119,32 @@ class CG(Solver):
         while True:
             rank = min(n, int(wanted[0]) if self.rank is None else self.rank)
             neighbours = min(n - 1, int(wanted[1]) if self.neighbours is None else self.neighbours)
-            # A gradient needs a second matrix the size of the whole low-rank part.
-            if max(wanted) < 1 or preconditioner_bytes(rows, rank, neighbours) + 8 * n * rank * system.gradient <= room:
+            if max(wanted) < 1 or _preconditioner_memory(system, rank, neighbours) <= room:
                 return rank, neighbours
             wanted = 0.9 * wanted[0], 0.95 * wanted[1]
 
     def memory(self, system: System, rank: int, neighbours: int) -> float:
-        columns = 1 + self.probes * system.gradient
-        working = 8 * system.rows * (_VECTORS * columns + rank * system.gradient) + _reserved(system)
-        return preconditioner_bytes(-(-system.rows // system.ranks.size), rank, neighbours) + working
+        columns = 1 + self.probes if system.gradient else 1
+        working = 8 * system.rows * _VECTORS * columns + _reserved(system)
+        return _preconditioner_memory(system, rank, neighbours) + working
 
     def rounding(self, system: System, noise: Tensor) -> float:
         """About how far float32 would perturb K, over the noise, which bounds A's smallest eigenvalue."""
         if self.precision == "float64" or not is_tiled(system.operator):
             return math.inf
-        size, least = system.diagonal.max().item(), noise.min().item()
+        size = system.diagonal.max().item()
+        least = noise.min().item()
         return 1e-7 * math.sqrt(system.rows) * size / least if least > 0 and 1e-9 < size < 1e20 else math.inf
 
     def cost(self, system: System) -> Cost:
-        n, (rank, neighbours) = system.rows, self.sizes(system)
+        n = system.rows
+        rank, neighbours = self.sizes(system)
         size, width = block_shape(n, neighbours)
-        flops = n * (3 * rank**2 + width**2 * (1.5 * rank + width) / size) + 2 * n**2 * rank * system.gradient
-        entries = n * (rank + 8 * width) + 1.5 * n**2 * system.gradient * is_tiled(system.operator)
+        flops = n * (3 * rank**2 + width**2 * (1.5 * rank + width) / size)
+        entries: float = n * (rank + 8 * width)
+        if system.gradient:
+            flops += 2 * n**2 * rank
+            entries += 1.5 * n**2 if is_tiled(system.operator) else 0
         columns = 1 + self.probes if system.gradient else 1 + system.variances / 2
         rough = not system.gradient and self.rounding(system, system.noise) < _LARGEST_ROUNDING
         iteration = product_seconds(system, columns, torch.float32 if rough else torch.float64)
@@ -142,9 +153,8 @@ class CG(Solver):
         return Cost(seconds, self.memory(system, rank, neighbours), exact=False)
 
     def factorize(self, system: System) -> "Iterative":
-        system.require(
-            self.cost(system).memory, "Conjugate gradients", f"Raise {Option('memory_limit')}, or lower rank or probes."
-        )
+        remedy = f"Raise {Option('memory_limit')}, or lower rank or probes."
+        system.require(self.cost(system).memory, "Conjugate gradients", remedy)
         return Iterative(system, self)
 
 
@@ -158,22 +168,6 @@ class _WarmStart:
     weights: Tensor | None = None
 
 
-class _Lock:
-    """A solve may replace the preconditioner, so threads take turns. Unlike a plain lock, this can be pickled."""
-
-    def __init__(self) -> None:
-        self.lock = threading.RLock()
-
-    def __enter__(self) -> None:
-        self.lock.acquire()
-
-    def __exit__(self, *failure: object) -> None:
-        self.lock.release()
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Lock, ()
-
-
 class Iterative(Factorization):
     """A preconditioner, and the solves that use it. When they go badly it turns to float64, then grows."""
 
@@ -183,14 +177,21 @@ class Iterative(Factorization):
         least = max(1e-10, 1e-13 * system.rows)
         jitter = least if (system.noise < least * system.diagonal).any() else 0.0
         super().__init__(system, Report(f"{structure}-cg" if structure else "cg", jitter=jitter))
-        self.options, self.lock = options, _Lock()
+        self.options = options
+        self.lock = threading.RLock()  # A solve may replace the preconditioner, so threads take turns.
         self.kept = _WarmStart() if system.carryover is None else system.carryover.slot(_WarmStart)
         self.rounding = options.rounding(system, self.noise)
-        self._probed: tuple[Tensor, Tensor, tuple[float, float]] | None = None
+        self._probed: SolvedProbes | None = None
         self.kept.uses += 1
         if self.kept.uses > _STEPS_A_PRECONDITIONER:
             self.kept.preconditioner = None
         self._precondition()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, lock=threading.RLock())
 
     def _together(self) -> AbstractContextManager[None]:
         """What outlasts a failed attempt is only set after such a block, so that all ranks keep the same."""
@@ -203,7 +204,9 @@ class Iterative(Factorization):
             mixed = self.options.precision == "auto"
             with self._together():
                 built = Preconditioner(self.system, self.noise, *sizes, mixed)
-            self.kept.preconditioner, self.kept.uses, self._probed = built, 1, None
+            self.kept.preconditioner = built
+            self.kept.uses = 1
+            self._probed = None
         return self.kept.preconditioner
 
     @property
@@ -218,7 +221,8 @@ class Iterative(Factorization):
         self, pose: Callable[[], tuple[Tensor, Goal]], start: Tensor | None = None, *, lanczos: bool = False
     ) -> Run:
         """Solve the columns that `pose` gives. For `lanczos`, every attempt starts from zero with new columns."""
-        system, history = self.system, list[float]()
+        system = self.system
+        history = list[float]()
         with self.lock, bar("Conjugate gradients", None, system.progress if system.rows > 5000 else False) as shown:
             while True:
                 rhs, goal = pose()
@@ -226,27 +230,30 @@ class Iterative(Factorization):
                 spare -= self.options.memory(system, self.preconditioner.rank, self.preconditioner.neighbours)
                 rough = self.rounding < (1e-3 if lanczos else _LARGEST_ROUNDING)
                 suspect = rough and self.rounding > _SUSPECT_ROUNDING
+                patience = _PATIENCE if is_tiled(system.operator) else 2 * _PATIENCE
                 run = Run(
-                    Product(system, self.noise, cache=0 if rough else spare),
-                    self.preconditioner,
-                    rhs,
-                    goal,
-                    self.options.max_iterations,
-                    Product(system, self.noise, torch.float32, spare) if rough else None,
-                    _PATIENCE * (1 if is_tiled(system.operator) else 2) if suspect or self._can_grow() else math.inf,
-                    shown,
-                    history,
+                    exact=Product(system, self.noise, cache=0 if rough else spare),
+                    precondition=self.preconditioner,
+                    rhs=rhs,
+                    goal=goal,
+                    limit=self.options.max_iterations,
+                    rough=Product(system, self.noise, torch.float32, spare) if rough else None,
+                    patience=patience if suspect or self._can_grow() else math.inf,
+                    shown=shown,
+                    history=history,
                 )
                 with self._together():
                     outcome = run.solve(start)
                 # The tiles go now: a posterior should not sit on all the memory it was allowed.
-                run.rough, run.exact, run.precondition = None, torch.clone, torch.clone
+                run.rough = None
+                run.exact = run.precondition = torch.clone
                 if outcome == "converged":
                     break
                 if outcome == "imprecise" or (outcome == "slow" and suspect):
                     self.rounding = math.inf
                 elif outcome != "exhausted" and self._can_grow():
-                    self.kept.level, self.kept.preconditioner = self.kept.level + 1, None
+                    self.kept.level = self.kept.level + 1
+                    self.kept.preconditioner = None
                 else:
                     raise self._failure(run, outcome)
                 start = run.solution if not lanczos and run.reached() < 1 else None
@@ -271,18 +278,20 @@ class Iterative(Factorization):
 
     def _solve(self, rhs: Tensor, tolerances: Tensor, start: Tensor | None = None) -> tuple[Tensor, list[float]]:
         """As many columns at a time as the memory allows. The history is that of the slowest batch."""
-
         sizes = column_sizes(rhs)
-        rhs, start = rhs / sizes, None if start is None else start / sizes
+        rhs = rhs / sizes
+        start = None if start is None else start / sizes
 
         def batch(span: slice) -> Run:
             goal = relative_residual(rhs[:, span], tolerances[span])
             return self._converge(lambda: (rhs[:, span], goal), None if start is None else start[:, span])
 
-        solution, history = torch.empty_like(rhs), list[float]()
+        solution = torch.empty_like(rhs)
+        history = list[float]()
         for span in spans(rhs.shape[1], self._columns_at_once()):
             run = batch(span)
-            solution[:, span], history = run.solution, max(history, run.history, key=len)
+            solution[:, span] = run.solution
+            history = max(history, run.history, key=len)
         return solution.mul_(sizes), history
 
     def solve(self, rhs: Tensor) -> Tensor:
@@ -298,7 +307,8 @@ class Iterative(Factorization):
             start = torch.nn.functional.pad(start, (0, 0, 0, len(rhs) - len(start))) if fits else None
         if self.system.gradient:
             run = self._probe(rhs, start)
-            solution, history = run.solution[:, : rhs.shape[1]], run.history
+            solution = run.solution[:, : rhs.shape[1]]
+            history = run.history
         else:
             with self._together():
                 solution, history = self._solve(rhs, self.options.tolerance * _varying_share(rhs), start)
@@ -306,58 +316,34 @@ class Iterative(Factorization):
         return self._solution(rhs, solution, history)
 
     def _probe(self, rhs: Tensor, start: Tensor | None = None) -> Run:
-        """Solve `rhs` and the probes in one run. log |A| = log |P| + tr log(P⁻¹A), and only the trace is estimated."""
-        count, first = self.options.probes, rhs.shape[1]
+        """Solve `rhs` and the probes in one run."""
+        count = self.options.probes
 
         def pose() -> tuple[Tensor, Goal]:
             probes = self.preconditioner.probes(count, Random(self.system.seed + 1, rhs.device))
-            own = self.options.tolerance * _varying_share(rhs)
-            tolerances = torch.cat([own, rhs.new_full((count,), _PROBE_TOLERANCE)])
-            columns = torch.cat([rhs, probes], 1)
-            plain = relative_residual(columns, tolerances)
-            # The quadrature's error goes with the preconditioned residual, so probes must bring that down too.
-            allowed = tolerances.square() * (columns * self.preconditioner(columns)).sum(0)
-            allowed[:first] = math.inf
-            return columns, lambda *state: plain(*state).maximum((state[3] / allowed[state[0]]).abs().sqrt())
+            return with_probes(rhs, self.options.tolerance * _varying_share(rhs), probes, self.preconditioner)
 
         run = self._converge(pose, None if start is None else torch.nn.functional.pad(start, (0, count)), lanczos=True)
         with self._together():
-            whitened = self.preconditioner(run.rhs[:, first:])
-            lengths = (run.rhs[:, first:] * whitened).sum(0).tolist()
-            traces = np.array([length * run.log_quadrature(first + probe) for probe, length in enumerate(lengths)])
-        estimate = self.preconditioner.log_determinant + traces.mean(), traces.std(ddof=1) / math.sqrt(count)
-        self._probed = whitened, run.solution[:, first:], (float(estimate[0]), float(estimate[1]))
+            probed = SolvedProbes.of(run, rhs.shape[1], self.preconditioner)
+        self._probed = probed
         return run
 
-    def _probe_results(self) -> tuple[Tensor, Tensor, tuple[float, float]]:
+    def _solved_probes(self) -> SolvedProbes:
         if self._probed is None:
             self._probe(self.noise.new_empty(self.system.rows, 0))
         assert self._probed is not None
         return self._probed
 
     def log_determinant(self) -> tuple[float, float]:
-        return self._probe_results()[2]
+        probed = self._solved_probes()
+        return probed.log_determinant, probed.standard_error
 
     def determinant_is_free(self) -> bool:
         return False
 
     def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
-        """A⁻¹ = P⁻¹ + E[(A⁻¹z − P⁻¹z)(P⁻¹z)ᵀ] for probes z. P⁻¹ enters exactly, so only the small rest is noisy."""
-        system, (whitened, solved, _) = self.system, self._probe_results()
-        left = torch.cat([left, (solved - whitened) * (weight / self.options.probes)], 1)
-        right, root = torch.cat([right, whitened], 1), self.preconditioner.inverse_root()
-        parts = zip(
-            shared_outer_gradient(system, left, right),
-            system.operator.gradient(self.preconditioner.sparse_terms()),
-            shared_outer_gradient(system, root, root),
-            strict=True,
-        )
-        totals = tuple(
-            None if rest is None or sparse is None or low is None else system.ranks.sum(rest + weight * (sparse - low))
-            for rest, sparse, low in parts
-        )
-        inverse_diagonal = self.preconditioner.sparse_diagonal() - root.norm(dim=1).square()
-        return totals, (left * right).sum(1) + weight * inverse_diagonal
+        return self._solved_probes().gradient(self.system, self.preconditioner, left, right, weight)
 
     def _columns_at_once(self) -> int:
         return min(512, self.system.chunk_rows(_VECTORS / 2))
@@ -379,15 +365,18 @@ class Iterative(Factorization):
 
             return self._converge(lambda: (rhs, goal))
 
-        solutions, residuals = torch.empty_like(cross), torch.empty_like(cross)
+        solutions = torch.empty_like(cross)
+        residuals = torch.empty_like(cross)
         for rows in spans(len(cross), self._columns_at_once()):
             run = batch(variances_in(prior)[rows], cross[rows].T)
-            solutions[rows], residuals[rows] = run.solution.T, run.residual.T
+            solutions[rows] = run.solution.T
+            residuals[rows] = run.residual.T
         return solutions, residuals
 
     def _remaining(self, prior: Tensor, cross: Tensor) -> Tensor:
         """The covariance of the errors of the weights found: valid whatever they are, and off only to second order."""
-        (solutions, residuals), shape = self._solve_for_variance(prior, cross), prior.shape
+        solutions, residuals = self._solve_for_variance(prior, cross)
+        shape = prior.shape
         return prior - inner_products(cross, solutions, shape) - inner_products(solutions, residuals, shape)
 
     def _solve_for_slopes(self, prior: Tensor, cross: Tensor) -> Tensor:

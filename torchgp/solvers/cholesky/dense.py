@@ -17,7 +17,8 @@ from torchgp.solvers.triangle import Triangle, panel_rows, span_of, triangle_ent
 
 def _grow(triangle: Triangle, system: System, jitter: float) -> bool:
     """Append the rows of the system that `triangle` lacks; false if it is not positive definite."""
-    tiles, noise = system.operator.tiles(), system.noise + jitter * system.diagonal
+    tiles = system.operator.tiles()
+    noise = system.noise + jitter * system.diagonal
     with bar("Factorising", 1.0, system.progress if system.rows > 5000 else False, "") as shown:
         for rows in spans(system.rows, panel_rows(system.rows, system.device), start=triangle.rows):
             panel = fill(tiles, allocate(rows.stop - rows.start, rows.stop, torch.float64, system.device), rows.start)
@@ -40,7 +41,8 @@ class DenseFactor(Factorization):
     @classmethod
     def build(cls, system: System, reason: str = "") -> "DenseFactor":
         for jitter in jitters("The covariance matrix"):
-            if _grow(triangle := Triangle(), system, jitter):
+            triangle = Triangle()
+            if _grow(triangle, system, jitter):
                 break
         return cls(system, Report("cholesky", reason, jitter=jitter), triangle)
 
@@ -52,9 +54,9 @@ class DenseFactor(Factorization):
 
     def _remaining(self, prior: Tensor, cross: Tensor) -> Tensor:
         whitened = self.triangle.whiten_(cross)
-        return prior - (
-            inner_products(whitened, whitened, prior.shape) if prior.ndim > 1 else whitened.square_().sum(1)
-        )
+        if prior.ndim == 1:
+            return prior - whitened.square_().sum(1)
+        return prior - inner_products(whitened, whitened, prior.shape)
 
     def inverse_diagonal(self) -> Tensor:
         blocks = map(span_of, self.triangle.panels)
@@ -64,7 +66,8 @@ class DenseFactor(Factorization):
         """The closed form, left rightᵀ + weight · A⁻¹ (book, 5.9), pushed back through one tile at a time."""
         if not self._inverse:
             if self.triangle.rows < self.system.rows:  # A try that ran out of memory has overwritten the factor.
-                _grow(triangle := Triangle(), self.system, self.report.jitter)
+                triangle = Triangle()
+                _grow(triangle, self.system, self.report.jitter)
                 self.triangle = triangle
             self._inverse = self.triangle.into_inverse()
 

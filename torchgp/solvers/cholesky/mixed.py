@@ -12,6 +12,7 @@ from torchgp.operators.covariance import Tiles
 from torchgp.operators.functionals import Functionals
 from torchgp.operators.pullback import Gradients
 from torchgp.operators.tiled import fill
+from torchgp.runtime.cholesky import whiten
 from torchgp.runtime.memory import allocate, spans
 from torchgp.runtime.progress import bar
 from torchgp.runtime.randomness import Random
@@ -46,10 +47,12 @@ def _sufficient_leading_block(system: System, order: Tensor) -> tuple[LeadingBlo
     """A leading block that leaves little but noise, the other rows' projection on it, and their typical variance."""
     count = max(1, most_leading_rows(system.rows) // 8)
     while True:
-        leading, rest = LeadingBlock.build(system, order[:count], system.noise), order[count:]
+        leading = LeadingBlock.build(system, order[:count], system.noise)
+        rest = order[count:]
         if leading is None:
             raise InsufficientPrecision("the first rows did not factorise")
-        explained = leading.project(system.kernel, system.x[sample := rest[-2048:]]).norm(dim=1).square()
+        sample = rest[-2048:]
+        explained = leading.project(system.kernel, system.x[sample]).norm(dim=1).square()
         unit = (system.diagonal[sample] - explained).median().item() if len(rest) else 1.0
         if 2 * count > most_leading_rows(system.rows) or unit <= _REMAINDER_OVER_NOISE * system.noise.median():
             return leading, leading.project(system.kernel, system.x[rest]), unit
@@ -118,7 +121,8 @@ class MixedFactor(Factorization):
         return self.system.diagonal[self.schur_order] - self.projected.norm(dim=1).square()
 
     def _grow(self) -> None:
-        system, count = self.system, len(self.schur_x)
+        system = self.system
+        count = len(self.schur_x)
         noise = system.noise[self.schur_order] / self.unit
         tiles = system.tiles(self.schur_x, self.schur_x)  # Once, since making them waits for a device.
         with bar("Factorising", 1.0, system.progress, "") as shown:
@@ -133,7 +137,8 @@ class MixedFactor(Factorization):
     def _check(self, tolerance: float) -> None:
         """Compare variances with refined ones, at training rows, which is where they are smallest."""
         x = self.schur_x[-_SAMPLE:] if len(self.schur_x) else self.leading.x
-        (variance, size), refined = self._factor_variance(x), self._refined_variance(x)
+        variance, size = self._factor_variance(x)
+        refined = self._refined_variance(x)
         errors = (variance - refined).abs()
         worst = (errors / refined.clamp(min=1e-300)).max().item()
         if not worst <= tolerance:
@@ -169,7 +174,7 @@ class MixedFactor(Factorization):
 
     def _split(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The leading columns of rows L⁻ᵀ; and what is left for `schur`, in float32 at unit size, with those sizes."""
-        first = self.leading.whiten(rows[:, self.order[: len(self.leading.x)]])
+        first = whiten(self.leading.factor, rows[:, self.order[: len(self.leading.x)]])
         rest = rows[:, self.schur_order].addmm_(first, self.projected.T, alpha=-1)
         sizes = column_sizes(rest.T)[:, None]
         return first, rest.div_(sizes).float().contiguous(), sizes
@@ -188,8 +193,11 @@ class MixedFactor(Factorization):
         if not rhs.shape[1]:
             return rhs.clone(), ()
         # Plain refinement gets a true residual from every product, so it is the quicker while it converges fast.
-        product, sizes = self._product(), rhs.norm(dim=0).clamp(min=1e-300)
-        solution, residual, history = torch.zeros_like(rhs), rhs, list[float]()
+        product = self._product()
+        sizes = rhs.norm(dim=0).clamp(min=1e-300)
+        solution = torch.zeros_like(rhs)
+        residual = rhs
+        history = list[float]()
         while not history or history[-1] < 0.01 ** len(history):
             solution = solution + self._apply_inverse(residual)
             residual = rhs - product(solution)
@@ -213,7 +221,8 @@ class MixedFactor(Factorization):
         return self._apply_inverse(rhs)
 
     def fit(self, rhs: Tensor) -> Solution:
-        weights, history = self._refined_solve(rhs / (sizes := column_sizes(rhs)))
+        sizes = column_sizes(rhs)
+        weights, history = self._refined_solve(rhs / sizes)
         return self._solution(rhs, weights * sizes, history)
 
     def log_determinant(self) -> tuple[float, float]:
@@ -233,7 +242,10 @@ class MixedFactor(Factorization):
 
         Row i's squared pivot is the least vᵀ A v with vᵢ = 1 and zeros after it. Row i of L⁻¹ is nearly that v.
         """
-        system, count, product, total = self.system, self.schur.rows, self._product(), 0.0
+        system = self.system
+        count = self.schur.rows
+        product = self._product()
+        total = 0.0
         batches = list(spans(count, system.chunk_rows(8)))
         # A back substitution has half of a product's flops, in float32, so it adds a quarter.
         seconds = len(batches) * product_seconds(system, 1.25 * count / len(batches))
@@ -276,10 +288,10 @@ class MixedFactor(Factorization):
         parts = []
         for rows in spans(self.system.rows, self.system.chunk_rows(3)):
             first, rest, sizes = self._split(self._unit_rows(rows))
-            parts.append(
-                first.square().sum(1) + self.schur.whiten_(rest).square_().sum(1) * sizes[:, 0] ** 2 / self.unit
-            )
-        diagonal, noise = torch.cat(parts), self.system.noise
+            from_rest = self.schur.whiten_(rest).square_().sum(1) * sizes[:, 0] ** 2 / self.unit
+            parts.append(first.square().sum(1) + from_rest)
+        diagonal = torch.cat(parts)
+        noise = self.system.noise
         # 1 / diagonal − noise is the row's variance given the others, and is held to the same standard as any other.
         size = torch.full_like(diagonal, 2 * self.unit)
         size[self.schur_order] = self.unit + self._schur_diagonal()
@@ -289,9 +301,8 @@ class MixedFactor(Factorization):
         return diagonal
 
     def _refined_precision(self, rows: Tensor) -> Tensor:
-        noise = self.system.noise
-        units = noise.new_zeros(len(noise), len(rows)).scatter_(0, rows[None], 1.0)
-        return self._refined_form(units, lambda precision: precision * (1 - noise[rows] * precision))
+        noise = self.system.noise[rows]
+        return self._refined_form(self._unit_columns(rows), lambda precision: precision * (1 - noise * precision))
 
     def extend(self, system: System, weights: Tensor) -> "MixedFactor | None":
         added = torch.arange(self.system.rows, system.rows, device=system.device)
@@ -301,7 +312,8 @@ class MixedFactor(Factorization):
             return None
         projected = torch.cat([self.projected, self.leading.project(system.kernel, system.x[added])])
         report = replace(self.report, reason=f"the factor of {self.system.rows:,} rows was extended by {len(added):,}")
-        order, schur = torch.cat([self.order, added]), Triangle(self.schur.panels)
+        order = torch.cat([self.order, added])
+        schur = Triangle(self.schur.panels)
         factor = MixedFactor(system, report, order, self.leading, projected, schur, self.unit)
         factor.error = self.error
         try:
@@ -320,7 +332,8 @@ class MixedFactor(Factorization):
 
     @classmethod
     def restore(cls, system: System, report: Report, tensors: dict[str, Tensor]) -> "MixedFactor":
-        order, (unit, error) = tensors["order"], tensors["scalars"].tolist()
+        order = tensors["order"]
+        unit, error = tensors["scalars"].tolist()
         leading = LeadingBlock(system.x[order[: len(tensors["head"])]], tensors["head"])
         factor = cls(system, report, order, leading, tensors["projected"], Triangle.restore("tail", tensors), unit)
         factor.error = error

@@ -23,7 +23,8 @@ def _iterative() -> str:
 
 
 def _cost(system: System, mixed: bool) -> Cost:
-    n, leading = system.rows, most_leading_rows(system.rows)
+    n = system.rows
+    leading = most_leading_rows(system.rows)
     flops = n**3 / 3 * (3 if system.gradient else 1) + n**2 * system.variances
     entries = n**2 * (2 if system.gradient else 0.5) + n * system.variances
     # One more panel covers the temporaries, and a batch of predictions shrinks to what is left.
@@ -57,8 +58,10 @@ class Cholesky(Solver):
         return f"{_iterative()}, or {super().quicker}"
 
     def _mixed(self, system: System) -> bool:
-        if system.gradient or self.precision != "auto":
-            return not system.gradient and self.precision == "mixed"
+        if system.gradient:
+            return False
+        if self.precision != "auto":
+            return self.precision == "mixed"
         quicker = system.rows > FLOAT64_ROWS and not has_fast_float64(system.device)
         return quicker or _cost(system, mixed=False).memory > system.budget
 
@@ -66,10 +69,8 @@ class Cholesky(Solver):
         return _cost(system, self._mixed(system))
 
     def factorize(self, system: System) -> Factorization:
-        job, remedy = (
-            f"Cholesky on {system.rows:,} rows",
-            f"Use {Option('solver', 'cg')}, or raise {Option('memory_limit')}.",
-        )
+        job = f"Cholesky on {system.rows:,} rows"
+        remedy = f"Use {Option('solver', 'cg')}, or raise {Option('memory_limit')}."
         system.require(self.cost(system).memory, job, remedy)
         if not self._mixed(system):
             return DenseFactor.build(system)

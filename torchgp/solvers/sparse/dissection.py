@@ -20,13 +20,13 @@ class Front:
     """Rows that are eliminated together, as a dense block.
 
     Attributes:
-        own: Their places in the elimination order.
+        eliminated: Their places in the elimination order.
         boundary: The places of the later rows that their columns of the factor reach.
         entries: The matrix's entries in their columns, as a span of the lower triangle's.
         in_parent: Where the boundary rows stand in the parent's block, which has its own rows and then its boundary.
     """
 
-    own: slice
+    eliminated: slice
     boundary: np.ndarray
     entries: slice
     children: list[int]
@@ -35,7 +35,7 @@ class Front:
 
     @property
     def size(self) -> int:
-        return self.own.stop - self.own.start
+        return self.eliminated.stop - self.eliminated.start
 
     @property
     def width(self) -> int:
@@ -68,9 +68,7 @@ def _leaf_numbers(points: np.ndarray) -> np.ndarray:
         halves = []
         for rows, inside in cells:
             order = np.argpartition(inside[inside.std(1).argmax()], len(rows) // 2)
-            halves += [
-                (rows[half], inside.take(half, 1)) for half in (order[: len(rows) // 2], order[len(rows) // 2 :])
-            ]
+            halves += [(rows[half], inside.take(half, 1)) for half in np.split(order, [len(rows) // 2])]
         cells = halves
     numbers = np.empty(len(points), np.int32)
     for number, (rows, _) in enumerate(cells):
@@ -81,14 +79,16 @@ def _leaf_numbers(points: np.ndarray) -> np.ndarray:
 def _heights(leaves: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """How far above the leaves each row is eliminated: the height of the cut whose separator it joins."""
     crossing = leaves[first] != leaves[second]
-    first, second = first[crossing], second[crossing]
+    first = first[crossing]
+    second = second[crossing]
     cuts = np.frexp((leaves[first] ^ leaves[second]).astype(np.float32))[1].astype(np.int8)
     heights = np.zeros(len(leaves), np.int8)
     for height in range(_depth(len(leaves)), 0, -1):
         here = np.flatnonzero(cuts == height)
-        one, other = first[here], second[here]
-        linked = (heights[one] == 0) & (heights[other] == 0)
-        heights[np.where(leaves[one] < leaves[other], one, other)[linked]] = height
+        rows = first[here]
+        columns = second[here]
+        linked = (heights[rows] == 0) & (heights[columns] == 0)
+        heights[np.where(leaves[rows] < leaves[columns], rows, columns)[linked]] = height
     return heights
 
 
@@ -103,7 +103,8 @@ class Dissection:
     """
 
     def __init__(self, points: np.ndarray, first: np.ndarray, second: np.ndarray, values: np.ndarray) -> None:
-        rows, depth = len(points), _depth(len(points))
+        rows = len(points)
+        depth = _depth(len(points))
         leaves = _leaf_numbers(points)
         heights = _heights(leaves, first, second).astype(np.int64)
         # A front comes after the last leaf below it, and after the lower fronts that end at that leaf.
@@ -111,7 +112,8 @@ class Dissection:
         self.order = np.lexsort((leaves, keys))
         self.place = np.empty(rows, np.int32)
         self.place[self.order] = np.arange(rows)
-        first, second = self.place[first], self.place[second]
+        first = self.place[first]
+        second = self.place[second]
         self.triangle = csr_array((values, (np.minimum(first, second), np.maximum(first, second))), (rows, rows))
         self.fronts: list[Front] = []
         self.slots = np.empty(self.triangle.nnz, np.int64)
@@ -122,17 +124,18 @@ class Dissection:
     def _add_front(self, last_leaf: int, height: int) -> int:
         halves = (last_leaf - 2 ** (height - 1), last_leaf) if height else ()
         children = [self._add_front(leaf, height - 1) for leaf in halves]
-        own = slice(self.fronts[-1].own.stop if self.fronts else 0, int(self._ends[last_leaf, height]))
-        starts = self.triangle.indptr[own.start : own.stop + 1]
+        eliminated = slice(self.fronts[-1].eliminated.stop if self.fronts else 0, int(self._ends[last_leaf, height]))
+        starts = self.triangle.indptr[eliminated.start : eliminated.stop + 1]
         entries = slice(int(starts[0]), int(starts[-1]))
         reached = self.triangle.indices[entries]
         later = np.concatenate([reached, *(self.fronts[child].boundary for child in children)], dtype=np.int64)
-        front = Front(own, np.unique(later[later >= own.stop]), entries, children)
-        self._within[own] = np.arange(front.size)
+        front = Front(eliminated, np.unique(later[later >= eliminated.stop]), entries, children)
+        self._within[eliminated] = np.arange(front.size)
         self._within[front.boundary] = np.arange(front.size, front.width)
-        self.slots[entries] = self._within[reached] * front.width + np.repeat(self._within[own], np.diff(starts))
+        self.slots[entries] = self._within[reached] * front.width + np.repeat(self._within[eliminated], np.diff(starts))
         for child in (self.fronts[number] for number in children):
-            child.parent, child.in_parent = len(self.fronts), self._within[child.boundary]
+            child.parent = len(self.fronts)
+            child.in_parent = self._within[child.boundary]
         self.fronts.append(front)
         return len(self.fronts) - 1
 
@@ -159,7 +162,9 @@ def expected_work(sample: np.ndarray, rows: int, density: float) -> Work:
     for _ in range(3):
         long = box > math.sqrt(math.pi)
         box[long] *= (np.prod(math.sqrt(math.pi) / box[long]) / density) ** (1 / max(1, long.sum()))
-    cell, inside, depth = box.copy(), float(rows), _depth(rows)
+    cell = box.copy()
+    inside = float(rows)
+    depth = _depth(rows)
     factor = blocks = held = flops = 0.0
     for level in range(depth + 1):
         # Separators lie on one side of their cuts, and a cell at the box's edge lacks that neighbour.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchgp.operators.jitter import SMALLEST_PIVOT
 from torchgp.runtime.blas import flush
-from torchgp.runtime.cholesky import try_cholesky
+from torchgp.runtime.cholesky import try_cholesky, whiten
 from torchgp.runtime.memory import allocate
 from torchgp.runtime.progress import bar
 from torchgp.solvers.sparse.dissection import Dissection
@@ -23,8 +23,10 @@ class Multifrontal:
     """L, with L Lᵀ a matrix of unit diagonal in elimination order. Each front holds its columns of L, as two blocks."""
 
     def __init__(self, tree: Dissection, device: torch.device) -> None:
-        self.tree, self.fronts, self.device = tree, tree.fronts, device
-        self.slots = self._send(tree.slots)
+        self.tree = tree
+        self.fronts = tree.fronts
+        self.device = device
+        self.slots = self.send(tree.slots)
         self.boundaries = self._send_each([front.boundary for front in self.fronts])
         self.in_parent = self._send_each([front.in_parent for front in self.fronts])
         sizes = [front.size * front.width for front in self.fronts]
@@ -34,14 +36,14 @@ class Multifrontal:
             panel.view(front.width, front.size).split([front.size, len(front.boundary)])
             for front, panel in zip(self.fronts, panels, strict=True)
         ]
-        self._stops = np.array([front.own.stop for front in self.fronts])
+        self._stops = np.array([front.eliminated.stop for front in self.fronts])
         self.log_determinant = 0.0
 
-    def _send(self, values: np.ndarray) -> Tensor:
+    def send(self, values: np.ndarray) -> Tensor:
         return torch.from_numpy(values).to(self.device)
 
     def _send_each(self, arrays: list[np.ndarray]) -> tuple[Tensor, ...]:
-        return self._send(np.concatenate(arrays)).split([len(array) for array in arrays])
+        return self.send(np.concatenate(arrays)).split([len(array) for array in arrays])
 
     def factorise(self, values: Tensor, progress: bool | None) -> bool:
         """Factorise the matrix with these `values` of the tree's triangle; false if it is not positive definite."""
@@ -50,14 +52,15 @@ class Multifrontal:
         with bar("Factorising", len(pivots), progress if len(pivots) > 50_000 else False, "row") as shown:
             for number, (front, (square, below)) in enumerate(zip(self.fronts, self.blocks, strict=True)):
                 # Only the lower triangle of a block means anything.
-                block, size = values.new_zeros(front.width, front.width), front.size
+                block = values.new_zeros(front.width, front.width)
+                size = front.size
                 block.view(-1).index_copy_(0, self.slots[front.entries], values[front.entries])
                 for child in front.children:
                     _scatter_add_(block, self.in_parent[child], self.in_parent[child], updates.pop(child))
                 root, failure = try_cholesky(block[:size, :size])
-                pivots[front.own] = root.diagonal().masked_fill(failure, 0)
+                pivots[front.eliminated] = root.diagonal().masked_fill(failure, 0)
                 square.copy_(flush(root))
-                below.copy_(flush(torch.linalg.solve_triangular(square.T, block[size:, :size], upper=True, left=False)))
+                below.copy_(flush(whiten(square, block[size:, :size])))
                 updates[number] = torch.addmm(block[size:, size:], below, below.T, alpha=-1)
                 shown.update(size)
         self.log_determinant = 2 * pivots.log().sum().item()
@@ -67,11 +70,12 @@ class Multifrontal:
         """rhs ← (L Lᵀ)⁻¹ rhs."""
         steps = list(zip(self.fronts, self.blocks, self.boundaries, strict=True))
         for front, (square, below), boundary in steps:
-            rhs[front.own] = own = flush(torch.linalg.solve_triangular(square, rhs[front.own], upper=False))
-            rhs.index_add_(0, boundary, below @ own, alpha=-1)
+            part = flush(torch.linalg.solve_triangular(square, rhs[front.eliminated], upper=False))
+            rhs[front.eliminated] = part
+            rhs.index_add_(0, boundary, below @ part, alpha=-1)
         for front, (square, below), boundary in reversed(steps):
-            own = torch.addmm(rhs[front.own], below.T, rhs.index_select(0, boundary), alpha=-1)
-            rhs[front.own] = flush(torch.linalg.solve_triangular(square.T, own, upper=True))
+            part = torch.addmm(rhs[front.eliminated], below.T, rhs.index_select(0, boundary), alpha=-1)
+            rhs[front.eliminated] = flush(torch.linalg.solve_triangular(square.T, part, upper=True))
         return rhs
 
     def selected_inverse(self) -> Tensor:
@@ -79,8 +83,10 @@ class Multifrontal:
         selected = torch.empty(len(self.slots), dtype=torch.float64, device=self.device)
         known = {len(self.fronts) - 1: selected.new_empty(0, 0)}
         for number in reversed(range(len(self.fronts))):
-            front, (square, below) = self.fronts[number], self.blocks[number]
-            block, size = selected.new_empty(front.width, front.width), front.size
+            front = self.fronts[number]
+            square, below = self.blocks[number]
+            block = selected.new_empty(front.width, front.width)
+            size = front.size
             block[size:, size:] = outer = known.pop(number)
             reduced = flush(torch.linalg.solve_triangular(square, below, upper=False, left=False))
             block[size:, :size] = mixed = flush(outer @ reduced).neg_()
@@ -99,28 +105,34 @@ class Multifrontal:
         it is below its `negligible`.
         """
         by_place = np.argsort(places)
-        vectors, places, values = vectors[by_place], places[by_place], values[self._send(by_place)]
+        vectors = vectors[by_place]
+        places = places[by_place]
+        values = values[self.send(by_place)]
         ends = np.searchsorted(places, self._stops)
         starts = np.append(0, ends[:-1])
         waiting = np.flatnonzero(ends > starts).tolist()  # Sorted, and so a heap.
-        forms, rests = torch.zeros_like(negligible), dict[int, tuple[np.ndarray, Tensor]]()
+        forms = torch.zeros_like(negligible)
+        rests = dict[int, tuple[np.ndarray, Tensor]]()
         while waiting:
             number = heapq.heappop(waiting)
             if waiting and waiting[0] == number:
                 continue
-            front, (square, below), span = self.fronts[number], self.blocks[number], slice(starts[number], ends[number])
+            front = self.fronts[number]
+            square, below = self.blocks[number]
+            span = slice(starts[number], ends[number])
             arriving = {child: rests.pop(child) for child in front.children if child in rests}
-            here = np.unique(np.concatenate([vectors[span], *(theirs for theirs, _ in arriving.values())]))
+            here = np.unique(np.concatenate([vectors[span], *(passed_on for passed_on, _ in arriving.values())]))
             block = values.new_zeros(len(here), front.width)
-            slots = np.searchsorted(here, vectors[span]) * front.width + places[span] - front.own.start
-            block.view(-1).index_copy_(0, self._send(slots), values[span])
-            for child, (theirs, rest) in arriving.items():
-                _scatter_add_(block, self._send(np.searchsorted(here, theirs)), self.in_parent[child], rest)
-            own = flush(torch.linalg.solve_triangular(square.T, block[:, : front.size], upper=True, left=False))
-            rest, sent = torch.addmm(block[:, front.size :], own, below.T, alpha=-1), self._send(here)
-            forms.index_add_(0, sent, own.square_().sum(1))
+            slots = np.searchsorted(here, vectors[span]) * front.width + places[span] - front.eliminated.start
+            block.view(-1).index_copy_(0, self.send(slots), values[span])
+            for child, (passed_on, rest) in arriving.items():
+                _scatter_add_(block, self.send(np.searchsorted(here, passed_on)), self.in_parent[child], rest)
+            whitened = flush(whiten(square, block[:, : front.size]))
+            rest = torch.addmm(block[:, front.size :], whitened, below.T, alpha=-1)
+            sent = self.send(here)
+            forms.index_add_(0, sent, whitened.square_().sum(1))
             going_on = (rest.norm(dim=1) > negligible[sent]).cpu().numpy()
             if going_on.any():
-                rests[number] = here[going_on], rest if going_on.all() else rest[self._send(going_on)]
+                rests[number] = here[going_on], rest if going_on.all() else rest[self.send(going_on)]
                 heapq.heappush(waiting, front.parent)
         return forms

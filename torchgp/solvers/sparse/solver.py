@@ -54,7 +54,8 @@ class SparseCholesky(Solver):
         return _cost(system, operator, expected_work(sample, system.rows, operator.layout.density))
 
     def factorize(self, system: System) -> "SparseFactor":
-        operator, job = system.operator, f"Sparse Cholesky on {system.rows:,} rows"
+        operator = system.operator
+        job = f"Sparse Cholesky on {system.rows:,} rows"
         assert isinstance(operator, SparseOperator)
         system.require(_BYTES_PER_ENTRY * operator.entries, job, _remedy())
         operator.reserve(system.budget // 2)
@@ -77,28 +78,30 @@ class SparseFactor(Factorization):
     """The factor of A, scaled to a unit diagonal, in the order of a nested dissection."""
 
     def __init__(self, system: System, operator: SparseOperator, tree: Dissection) -> None:
-        self.operator, self.tree, self.work = operator, tree, tree.work()
+        self.operator = operator
+        self.tree = tree
+        self.work = tree.work()
         self.factor = Multifrontal(tree, system.device)
-        self.order, self.diagonal_entries = self._send(tree.order), self._send(tree.triangle.indptr[:-1])
+        self.order = self.factor.send(tree.order)
+        self.diagonal_entries = self.factor.send(tree.triangle.indptr[:-1])
         details = {"entries": 2 * tree.triangle.nnz - system.rows, "factor_entries": self.work.factor}
         super().__init__(system, Report(SparseCholesky.name, jitter=self._factorise(system), details=details))
 
-    def _send(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values).to(self.factor.device)
-
     def _entry_rows(self) -> tuple[Tensor, Tensor]:
         """The two rows of the data that each entry of the triangle links."""
-        order, triangle = self.tree.order.astype(np.int32), self.tree.triangle
-        return self._send(order[triangle.indices]), self._send(np.repeat(order, np.diff(triangle.indptr)))
+        order = self.tree.order.astype(np.int32)
+        triangle = self.tree.triangle
+        return self.factor.send(order[triangle.indices]), self.factor.send(np.repeat(order, np.diff(triangle.indptr)))
 
     def _factorise(self, system: System) -> float:
         """Factorise with the least jitter that succeeds."""
-        given = self._send(self.tree.triangle.data)
+        given = self.factor.send(self.tree.triangle.data)
         for jitter in jitters("The sparse matrix"):
             noise = system.noise + jitter * system.diagonal
             diagonal = noise.index_add(0, self.order, given[self.diagonal_entries])
             if (diagonal > 0).all():
-                self.scale, self.least_eigenvalue = diagonal.rsqrt(), (noise / diagonal).min()
+                self.scale = diagonal.rsqrt()
+                self.least_eigenvalue = (noise / diagonal).min()
                 values = given.clone()
                 for rows in self._entry_rows():
                     values *= self.scale[rows]
@@ -120,10 +123,13 @@ class SparseFactor(Factorization):
     def _moments(self, asked: Functionals, posterior_mean: PosteriorMean, kind: CovarianceKind) -> Moments:
         if not (asked.pointwise and kind == "variance" and len(asked.x)) or asked.traced:
             return super()._moments(asked, posterior_mean, kind)
-        weights, variance = posterior_mean.tensors()["weights"], asked.prior(self.system.kernel).clone()
+        weights = posterior_mean.tensors()["weights"]
+        variance = asked.prior(self.system.kernel).clone()
         mean = weights.new_empty(len(variance), weights.shape[1])
         for strip in cast(SparseOperator, self.system.against(asked)).strips():
-            mean[strip.rows], starts, queries = strip.times(weights), strip.starts.tolist(), strip.local_rows()
+            mean[strip.rows] = strip.times(weights)
+            starts = strip.starts.tolist()
+            queries = strip.local_rows()
             for rows in chunks(len(strip.rows), 512, CPU):
                 span = slice(starts[rows.start], starts[rows.stop])
                 entries = queries[span] - rows.start, strip.columns[span], strip.values[span]
@@ -147,12 +153,14 @@ class SparseFactor(Factorization):
 
     def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
         """It needs left rightᵀ + weight · A⁻¹ on the pattern alone."""
-        pullback, selected = self.operator.pullback(), self.factor.selected_inverse()
+        pullback = self.operator.pullback()
+        selected = self.factor.selected_inverse()
         first, second = self._entry_rows()
         for span in chunks(len(first), PAIR_WIDTH + 2 * left.shape[1], left.device):
-            rows, columns = first[span], second[span]
+            rows = first[span]
+            columns = second[span]
             weights = weight * selected[span] * self.scale[rows] * self.scale[columns]
             weights += (left[rows] * right[columns]).sum(1)
             # Entries below the diagonal stand for their mirror images too.
-            self.operator.pull_entries(pullback, rows, columns, weights * (1 + (rows != columns)))
+            self.operator.pull_entries(pullback, rows, columns, weights.where(rows == columns, 2 * weights))
         return pullback.gradients(), (left * right).sum(1) + weight * self._on_diagonal(selected)

@@ -15,8 +15,9 @@ from torchgp.runtime.memory import chunks
 from torchgp.solvers.state_space.stride import stride_for
 from torchgp.solvers.system import System
 
-UNROLLED_ROWS, UNROLLED_STATES = 200_000, 10
-"""With so many rows and so few states, code for this very kernel repays its compilation."""
+# With so many rows and so few states, code for this very kernel repays its compilation.
+UNROLLED_ROWS = 200_000
+UNROLLED_STATES = 10
 
 
 def form_of(system: System) -> StateForm | None:
@@ -52,14 +53,19 @@ class Chain:
 
     @torch.no_grad()
     def __init__(self, system: System) -> None:
-        self.system, self.rows, x = system, system.rows, system.x.detach()
-        form, self.origin = self.form, x[len(x) // 2][None]
+        self.system = system
+        self.rows = system.rows
+        x = system.x.detach()
+        form = self.form
+        self.origin = x[len(x) // 2][None]
         sorting = _Sorting() if system.carryover is None else system.carryover.slot(_Sorting)
         if sorting.x is None:
             times = self._times(x)
             sorting.order = times.argsort(stable=True) if (times[1:] < times[:-1]).any() else None
             sorting.x = x if sorting.order is None else x[sorting.order]
-        self.order, self.x, self.entries = sorting.order, sorting.x, np.array(form.entries)
+        self.order = sorting.order
+        self.x = sorting.x
+        self.entries = np.array(form.entries)
         self.times = self._times(self.x).contiguous()
         self.planes = np.empty((form.plane_count, self.rows + 1))
         self.p, self.q = np.empty((2, 1 if form.steady else self.rows, form.size))
@@ -86,7 +92,8 @@ class Chain:
         return chunks(len(self.p), 8 * self.form.size, self.x.device)
 
     def _lags(self, times: Tensor, rows: slice) -> Tensor:
-        lags, edges = times[max(0, rows.start - 1) : rows.stop].diff(), (rows.start == 0, rows.stop > self.rows)
+        lags = times[max(0, rows.start - 1) : rows.stop].diff()
+        edges = rows.start == 0, rows.stop > self.rows
         return torch.nn.functional.pad(lags, tuple(map(int, edges))) if any(edges) else lags
 
     @property
@@ -130,10 +137,12 @@ class Chain:
         form = self.form if kernel is self.system.kernel else state_form(kernel, list(range(self.x.shape[1])))
         assert form is not None
         boundaries = torch.searchsorted(self.times, self._times(asked.x.detach()).contiguous(), right=True)
-        earlier, later = self.times[(boundaries - 1).clamp(min=0)], self.times[boundaries.clamp(max=self.rows - 1)]
+        earlier = self.times[(boundaries - 1).clamp(min=0)]
+        later = self.times[boundaries.clamp(max=self.rows - 1)]
 
         def both(x: Tensor) -> Tensor:
-            (p, q), times = form.ends(x, self.origin), self._times(x)
+            p, q = form.ends(x, self.origin)
+            times = self._times(x)
             before = self.move(form.planes((times - earlier).where(boundaries > 0, 0)), p, back=True)
             return torch.cat([before, self.move(form.planes((later - times).where(boundaries < self.rows, 0)), q)], 1)
 
@@ -148,7 +157,9 @@ class Chain:
             traced = pullback.x1.requires_grad
 
             def sorted_rows() -> Tensor:
-                return self.x if not traced else pullback.x1 if self.order is None else pullback.x1[self.order]
+                if not traced:
+                    return self.x
+                return pullback.x1 if self.order is None else pullback.x1[self.order]
 
             for rows in self._spans_of_lags():
                 planes = self.form.planes(self._lags(self._times(sorted_rows()), rows))

@@ -28,12 +28,14 @@ _ENTRIES = np.zeros((0, 3), dtype=np.int64)
 @intrinsic(prefer_literal=True)
 def _work_on_stack(_: Any, size: Any) -> Any:
     """Zeros that the compiler may keep in registers."""
-    kind, m = numba.float64[:, :, ::1], size.literal_value
+    kind = numba.float64[:, :, ::1]
+    m = size.literal_value
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         room = cgutils.alloca_once(builder, context.get_value_type(numba.float64), SLOTS * (m + 1) * m)
         cgutils.memset(builder, room, cgutils.intp_t(8 * SLOTS * (m + 1) * m), 0)
-        shape, strides = (list(map(cgutils.intp_t, one)) for one in ((SLOTS, m + 1, m), (8 * (m + 1) * m, 8 * m, 8)))
+        shape = [cgutils.intp_t(size) for size in (SLOTS, m + 1, m)]
+        strides = [cgutils.intp_t(size) for size in (8 * (m + 1) * m, 8 * m, 8)]
         work = context.make_array(kind)(context, builder)
         return context.populate_array(
             work, data=room, shape=shape, strides=strides, itemsize=8, meminfo=None
@@ -63,6 +65,7 @@ def _compiled(name: str, signature: Any, fixed: tuple[Any, ...]) -> Callable[...
 
 def run(name: str, form: StateForm, entries: np.ndarray, unrolled: bool, planes: np.ndarray, *arguments: Any) -> Any:
     """Call the pass of this name. Its arrays must be contiguous."""
-    size, varies = form.size, int(not form.steady)
+    size = form.size
+    varies = int(not form.steady)
     given = size, entries, np.zeros((SLOTS, size + 1, size)), planes, varies, arguments
     return _compiled(name, tuple(map(numba.typeof, given)), (size, form.entries, varies) if unrolled else ())(*given)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchgp.operators.functionals import Functionals
 from torchgp.operators.jitter import SMALLEST_PIVOT, jitters
 from torchgp.operators.pullback import Gradients
-from torchgp.runtime.memory import chunk_rows, chunks
+from torchgp.runtime.memory import chunk_rows, chunks, spans
 from torchgp.solvers.base import CovarianceKind, Factorization, Moments, Report, Solution
 from torchgp.solvers.posterior_mean import PosteriorMean
 from torchgp.solvers.state_space.chain import Chain, on_host
@@ -37,8 +37,10 @@ class _Parts(NamedTuple):
 class StateFactor(Factorization):
     def __init__(self, system: System, name: str) -> None:
         self.chain = chain = Chain(system)
-        size, self.pivots = chain.form.size, np.empty(system.rows)
-        self.w, self.marks = np.empty((system.rows, size)), np.empty((len(chain.marked), size, size))
+        size = chain.form.size
+        self.pivots = np.empty(system.rows)
+        self.w = np.empty((system.rows, size))
+        self.marks = np.empty((len(chain.marked), size, size))
         for jitter in jitters("The covariance matrix"):
             self.noise = system.noise + jitter * system.diagonal if jitter else system.noise
             given = chain.p, chain.q, chain.arrange(self.noise), SMALLEST_PIVOT
@@ -49,19 +51,22 @@ class StateFactor(Factorization):
 
     def solve(self, rhs: Tensor) -> Tensor:
         chain = self.chain
-        out = np.empty_like(given := chain.arrange(rhs))
+        given = chain.arrange(rhs)
+        out = np.empty_like(given)
         chain.run("solve", chain.p, self.w, self.pivots, given, out, unroll=True)
         return chain.as_rows(out)
 
     def fit(self, rhs: Tensor) -> Solution:
-        return Solution(weights := self.solve(rhs), self.smooth(weights), (rhs, weights))
+        weights = self.solve(rhs)
+        return Solution(weights, self.smooth(weights), (rhs, weights))
 
     def log_determinant(self) -> tuple[float, float]:
         pivots = torch.from_numpy(self.pivots)
         return sum(pivots[rows].log().sum().item() for rows in chunks(len(pivots), 8, pivots.device)), 0.0
 
     def gradient(self, left: Tensor, right: Tensor, weight: float) -> tuple[Gradients, Tensor]:
-        chain, size = self.chain, self.chain.form.size
+        chain = self.chain
+        size = self.chain.form.size
         totals = [np.zeros(like.shape) for like in (chain.planes, chain.p, chain.q, self.pivots)]
         factor = self.w, self.pivots, self.marks, np.empty((stride_for(size), size, size))
         chain.run("pull_determinant", chain.p, *factor, float(weight), *totals, unroll=True)
@@ -118,27 +123,34 @@ class StateFactor(Factorization):
 
     def _covariance(self, asked: Functionals) -> Tensor:
         """Across rows, it is the later functional's a − Aᵀ Λ u, times what those rows leave of the earlier one's u."""
-        chain, count, size = self.chain, len(asked.x), self._batch_rows(asked)
-        each = [self._parts(asked.at(slice(first, first + size))) for first in range(0, count, size)]
-        parts = _Parts(*map(torch.cat, zip(*each, strict=True)))
+        chain = self.chain
+        count = len(asked.x)
+        size = self._batch_rows(asked)
+        batches = [self._parts(asked.at(rows)) for rows in spans(count, size)]
+        parts = _Parts(*map(torch.cat, zip(*batches, strict=True)))
         order = parts.boundaries.argsort(stable=True)
-        parts = _Parts(*(one[order] for one in parts))
-        boundaries, counts = (one.tolist() for one in parts.boundaries.unique_consecutive(return_counts=True))
-        kernel, asked, strips = self.system.kernel, asked.at(order), []
+        parts = _Parts(*(field[order] for field in parts))
+        boundaries, counts = (field.tolist() for field in parts.boundaries.unique_consecutive(return_counts=True))
+        kernel = self.system.kernel
+        asked = asked.at(order)
+        strips = []
         variances = asked.prior(kernel)
-        carried, across = parts.left[:0], parts.left.new_zeros(counts[0], 0)
+        carried = parts.left[:0]
+        across = parts.left.new_zeros(counts[0], 0)
         for number, (start, stop) in enumerate(itertools.pairwise([0, *itertools.accumulate(counts)])):
-            _, before, explained, left, whitened, pulled = (one[start:stop] for one in parts)
+            _, before, explained, left, whitened, pulled = (field[start:stop] for field in parts)
             if number:
                 leaves = np.empty(self.marks.shape[1:])
                 chain.run("unexplained_map", chain.p, self.w, *boundaries[number - 1 : number + 1], leaves)
-                across = (before - pulled) @ (carried := carried @ chain.sent(leaves).T).T
+                carried = carried @ chain.sent(leaves).T
+                across = (before - pulled) @ carried.T
                 carried = chain.cross(np.full(start, boundaries[number]), carried)
             prior = asked.at(slice(start, stop)).prior(kernel, joint=True) if stop > start + 1 else variances[start]
-            own = prior - before @ explained.T - whitened @ whitened.T
-            strips.append(torch.cat([across, own / 2, own.new_zeros(stop - start, count - stop)], 1))
+            within = prior - before @ explained.T - whitened @ whitened.T
+            strips.append(torch.cat([across, within / 2, within.new_zeros(stop - start, count - stop)], 1))
             carried = torch.cat([carried, left])
-        lower, back = torch.cat(strips), order.argsort()
+        lower = torch.cat(strips)
+        back = order.argsort()
         del strips
         lower = lower[back[:, None], back]
         return lower + lower.T

@@ -35,7 +35,7 @@ class _Pipeline(compiler.CompilerBase):
     def define_pipelines(self) -> list[Any]:
         pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         pipeline.passes = [
-            (_Lowering if one is typed_passes.NativeLowering else one, text) for one, text in pipeline.passes
+            (_Lowering if step is typed_passes.NativeLowering else step, text) for step, text in pipeline.passes
         ]
         pipeline.finalize()
         return [pipeline]

@@ -32,8 +32,8 @@ class StateSpaceMean(KernelMean):
     def _sums(self, marks: list[np.ndarray], wanted: np.ndarray) -> list[np.ndarray]:
         chain = self.chain
         sums = list(np.empty((2, len(wanted), len(self._weights), chain.form.size)))
-        for name, ends, own, out in zip(_PASSES, (chain.q, chain.p), marks, sums, strict=True):
-            chain.run(name, ends, self._weights, own, wanted, out)
+        for name, ends, kept, out in zip(_PASSES, (chain.q, chain.p), marks, sums, strict=True):
+            chain.run(name, ends, self._weights, kept, wanted, out)
         return sums
 
     def _at(self, asked: Functionals) -> Tensor:

@@ -32,7 +32,9 @@ _stride = inlined(stride_for)
 @inlined
 def _entry(entries: Array, planes: Array, number: int, i: int, back: bool) -> tuple[int, int, float]:
     """Of Aᵢ, or going `back` of its transpose."""
-    row, column, plane = entries[number, 0], entries[number, 1], entries[number, 2]
+    row = entries[number, 0]
+    column = entries[number, 1]
+    plane = entries[number, 2]
     value = 1.0 if plane < 0 else planes[numba.uint64(plane), numba.uint64(i)]
     return numba.uint64(column if back else row), numba.uint64(row if back else column), value
 
@@ -119,16 +121,19 @@ def factorise(
     p: Array, q: Array, noise: Array, least: float, w: Array, pivots: Array, marks: Array,
 ) -> bool:  # fmt: skip
     """Fill w, the pivots d and the marks of S. False if a pivot is not above `least` times its diagonal entry."""
-    explained, half, v = work[0], work[1], work[2, 0]
+    explained = work[0]
+    half = work[1]
+    v = work[2, 0]
     for i in range(len(noise)):
         if i & (_stride(m) - 1) == 0:
             _copy(m, marks[i // _stride(m)], explained)
-        own_p, own_q = p[i * varies], q[i * varies]
+        p_i = p[i * varies]
+        q_i = q[i * varies]
         _move_both(m, entries, planes, i, False, explained, half)
         for row in range(m):
-            v[row] = own_q[row] - _dot(m, explained[row], own_p)
-        pivots[i] = pivot = _dot(m, own_p, v) + noise[i]
-        if not pivot > least * (_dot(m, own_p, own_q) + noise[i]):
+            v[row] = q_i[row] - _dot(m, explained[row], p_i)
+        pivots[i] = pivot = _dot(m, p_i, v) + noise[i]
+        if not pivot > least * (_dot(m, p_i, q_i) + noise[i]):
             return False
         _set(m, v, 1 / pivot, v)
         _set(m, w[i], 1.0, v)
@@ -143,7 +148,8 @@ def solve(
     p: Array, w: Array, pivots: Array, given: Array, out: Array,
 ) -> None:  # fmt: skip
     """Each row of `out` becomes (K + noise)⁻¹ times that of `given`."""
-    state, spare = work[0, 0], work[1, 0]
+    state = work[0, 0]
+    spare = work[1, 0]
     for column in range(len(given)):
         _clear(m, state)
         for i in range(len(pivots)):
@@ -164,7 +170,8 @@ def earlier_sums(
     q: Array, weights: Array, marks: Array, wanted: Array, out: Array,
 ) -> None:  # fmt: skip
     """Σ A ⋯ A qⱼ weightⱼ over the rows before each boundary, at the last of them: (wanted, rows of `weights`, m)."""
-    state, spare = work[0, 0], work[1, 0]
+    state = work[0, 0]
+    spare = work[1, 0]
     for column in range(len(weights)):
         _clear(m, state)
         at = 0
@@ -186,7 +193,8 @@ def later_sums(
     p: Array, weights: Array, marks: Array, wanted: Array, out: Array,
 ) -> None:  # fmt: skip
     """Σ Aᵀ ⋯ Aᵀ pⱼ weightⱼ over the rows after each boundary, at the first of them."""
-    state, spare = work[0, 0], work[1, 0]
+    state = work[0, 0]
+    spare = work[1, 0]
     for column in range(len(weights)):
         _clear(m, state)
         at = weights.shape[1]
@@ -208,7 +216,9 @@ def explained_covariances(
     w: Array, pivots: Array, marks: Array, wanted: Array, out: Array,
 ) -> None:  # fmt: skip
     """S at each boundary, after the row before it."""
-    explained, half, at = work[0], work[1], 0
+    explained = work[0]
+    half = work[1]
+    at = 0
     for place in range(len(wanted)):
         mark = wanted[place] // _stride(m)
         if mark * _stride(m) > at:
@@ -225,7 +235,8 @@ def explained_covariances(
 def _rotate(kept: Array, cleared: Array, a: float, b: float) -> float:
     """Turn two rows by the rotation that takes (a, b) to (length, 0), and return that length."""
     length = math.sqrt(a * a + b * b)
-    cosine, sine = a / length, b / length
+    cosine = a / length
+    sine = b / length
     for j in range(len(kept)):
         kept[j], cleared[j] = cosine * kept[j] + sine * cleared[j], cosine * cleared[j] - sine * kept[j]
     return length
@@ -240,7 +251,10 @@ def information_roots(
 
     Λ itself is as large as the inverse, and beside nearly tied rows its rounding would swamp a variance.
     """
-    root, moved, image, at = work[0], work[1], work[2, 0], len(pivots)
+    root = work[0]
+    moved = work[1]
+    image = work[2, 0]
+    at = len(pivots)
     for place in range(len(wanted) - 1, -1, -1):
         mark = (wanted[place] + _stride(m) - 1) // _stride(m)
         if len(marks) and mark * _stride(m) < at:
@@ -274,7 +288,9 @@ def unexplained_map(
     p: Array, w: Array, first: int, last: int, out: Array,
 ) -> None:  # fmt: skip
     """(I − w pᵀ) A ⋯ A (I − w pᵀ) over the rows between two boundaries: what they leave of a covariance."""
-    product, moved, seen = work[0], work[1], work[2, 0]
+    product = work[0]
+    moved = work[1]
+    seen = work[2, 0]
     for row in range(m):
         moved[row, row] = 1.0
     for i in range(first, last):
@@ -297,36 +313,45 @@ def pull_determinant(
     on_planes: Array, on_p: Array, on_q: Array, on_noise: Array,
 ) -> None:  # fmt: skip
     """Add the gradient of weight · log |K + noise|, by `factorise` in reverse, where the gradient for S is −Λ."""
-    explained, half, information = work[0], work[1], work[2]
-    pulled, on_v, image, spare = work[3, 0], work[3, 1], work[4, 0], work[4, 1]
+    explained = work[0]
+    half = work[1]
+    information = work[2]
+    pulled = work[3, 0]
+    on_v = work[3, 1]
+    image = work[4, 0]
+    spare = work[4, 1]
     for mark in range(len(marks) - 2, -1, -1):
-        first, last = mark * _stride(m), min(len(pivots), (mark + 1) * _stride(m))
+        first = mark * _stride(m)
+        last = min(len(pivots), (mark + 1) * _stride(m))
         _copy(m, explained, marks[mark])
         for i in range(first, last):
             _move_both(m, entries, planes, i, False, explained, half)
             _copy(m, halves[i - first], half)
             _explain(m, explained, w[i], pivots[i])
         for i in range(last - 1, first - 1, -1):
-            own, own_half = i * varies, halves[i - first]
+            end = i * varies
+            kept_half = halves[i - first]
             _move_both(m, entries, planes, i + 1, True, information, half)
             for row in range(m):
                 pulled[row] = _dot(m, information[row], w[i])
             inverse = 1 / pivots[i] + _dot(m, pulled, w[i])
             for row in range(m):
-                on_v[row] = inverse * p[own, row] - 2 * pulled[row]
+                on_v[row] = inverse * p[end, row] - 2 * pulled[row]
             for row in range(m):
                 for j in range(m):
-                    information[row, j] += p[own, row] * (on_v[j] + pulled[j]) - pulled[row] * p[own, j]
-                image[row] = _dot(m, own_half[row], on_v)
+                    information[row, j] += p[end, row] * (on_v[j] + pulled[j]) - pulled[row] * p[end, j]
+                image[row] = _dot(m, kept_half[row], on_v)
             _move(m, entries, planes, i, False, image, spare)
             for row in range(m):
-                on_p[own, row] += weight * (inverse * pivots[i] * w[i, row] - image[row])
-            _add(m, on_q[own], weight, on_v)
+                on_p[end, row] += weight * (inverse * pivots[i] * w[i, row] - image[row])
+            _add(m, on_q[end], weight, on_v)
             on_noise[i] += weight * inverse
             for number in range(len(entries)):
-                row, column, plane = entries[number, 0], entries[number, 1], entries[number, 2]
+                row = entries[number, 0]
+                column = entries[number, 1]
+                plane = entries[number, 2]
                 if plane >= 0:
-                    on_planes[plane, i] -= 2 * weight * _dot(m, information[row], own_half[column])
+                    on_planes[plane, i] -= 2 * weight * _dot(m, information[row], kept_half[column])
 
 
 @inlined
@@ -336,25 +361,30 @@ def pull_outer(
     on_planes: Array, on_p: Array, on_q: Array, on_noise: Array,
 ) -> None:  # fmt: skip
     """Add the gradient of Σ (leftᵀ right) ∘ (K + noise), for a symmetric leftᵀ right. `sums` is room for n states."""
-    state, spare = work[0, 0], work[1, 0]
+    state = work[0, 0]
+    spare = work[1, 0]
     for number in range(len(left)):
         _clear(m, state)
         for i in range(len(sums)):
-            own, both = i * varies, left[number, i] * right[number, i]
+            end = i * varies
+            both = left[number, i] * right[number, i]
             _set(m, sums[i], 1.0, state)
             _move(m, entries, planes, i, False, state, spare)
             for row in range(m):
-                on_p[own, row] += 2 * left[number, i] * state[row] + both * q[own, row]
-            _add(m, state, right[number, i], q[own])
+                on_p[end, row] += 2 * left[number, i] * state[row] + both * q[end, row]
+            _add(m, state, right[number, i], q[end])
             on_noise[i] += both
         _clear(m, state)
         for i in range(len(sums) - 1, -1, -1):
-            own, both = i * varies, left[number, i] * right[number, i]
+            end = i * varies
+            both = left[number, i] * right[number, i]
             _move(m, entries, planes, i + 1, True, state, spare)
             for row in range(m):
-                on_q[own, row] += 2 * right[number, i] * state[row] + both * p[own, row]
-            _add(m, state, left[number, i], p[own])
+                on_q[end, row] += 2 * right[number, i] * state[row] + both * p[end, row]
+            _add(m, state, left[number, i], p[end])
             for place in range(len(entries)):
-                row, column, plane = entries[place, 0], entries[place, 1], entries[place, 2]
+                row = entries[place, 0]
+                column = entries[place, 1]
+                plane = entries[place, 2]
                 if plane >= 0:
                     on_planes[plane, i] += 2 * state[row] * sums[i, column]

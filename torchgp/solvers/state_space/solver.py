@@ -17,8 +17,9 @@ from torchgp.solvers.state_space.posterior_mean import StateSpaceMean
 from torchgp.solvers.state_space.stride import stride_for
 from torchgp.solvers.system import System
 
-_START_FLOPS, _FEW_ROWS = 1.6e9, 1000
-"""A share of the wait for numba. It keeps so few rows on the dense solver, and they never import numba."""
+# A share of the wait for numba. It keeps so few rows on the dense solver, and they never import numba.
+_START_FLOPS = 1.6e9
+_FEW_ROWS = 1000
 _COUNTED_ROWS = 3000
 """Minibatches would save no more than a constant factor, so training's choice counts no more rows than these."""
 
@@ -40,21 +41,27 @@ class StateSpace(Solver):
     def cost(self, system: System) -> Cost | None:
         if (form := form_of(system)) is None or not compiler_is_installed():
             return None
-        n, m = system.rows, form.size
+        n = system.rows
+        m = form.size
         if n > _FEW_ROWS and missing_compiler():
             return None
         # As so many flops of a multiply, which is far quicker than these loops.
         step = 3000 + 30 * m * (m + len(form.entries))
-        passes = 4 * n if system.gradient else n + (3 * n + 30 * system.variances if system.variances else 0)
+        passes = n
         held = form.plane_count + m * (1 if form.steady else 3) + 6
-        numbers = n * (held * (1 + system.gradient) + 2 * m * (m + 1) / stride_for(m)) + (stride_for(m) + 20) * m * m
+        if system.gradient:
+            passes += 3 * n
+            held *= 2
+        elif system.variances:
+            passes += 3 * n + 30 * system.variances
+        numbers = n * (held + 2 * m * (m + 1) / stride_for(m)) + (stride_for(m) + 20) * m * m
         seconds = (_START_FLOPS + passes * step) / multiply_rate(CPU, system.noise.dtype)
         return Cost(seconds, 8 * numbers, size=min(n, _COUNTED_ROWS) * step)
 
     def factorize(self, system: System) -> StateFactor:
         cost = self.cost(system)
         assert cost is not None
-        system.require(cost.memory, f"The states of {system.rows:,} rows", f"Raise {Option('memory_limit')}.")
+        system.require(cost.memory, f"The states of {system.rows:,} rows")
         if reason := missing_compiler():
             raise InputError(f"The state-space solver needs numba, but {reason}. Use {Option('solver', 'auto')}.")
         engines.current().loops = "numba"

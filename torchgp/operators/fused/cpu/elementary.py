@@ -24,7 +24,10 @@ def _exp2_coefficients(count: int) -> list[float]:
 
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
-    return functools.reduce(lambda total, one: total * x + one, reversed(coefficients[:-1]), x.like(coefficients[-1]))
+    total = x.like(coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
 
 
 def exp2(x: Value) -> Value:
@@ -40,7 +43,8 @@ def exp2(x: Value) -> Value:
 def log1p(x: Value) -> Value:
     """For x ≥ 0. With 1 + x = 2^e m and m within √2 of 1, log m = 2 atanh((m − 1) / (m + 1))."""
     form = _FORMATS[x.width]
-    x, rounder = x.at_most(float(form.max)), x.like(1.5 * 2.0**form.nmant)
+    x = x.at_most(float(form.max))
+    rounder = x.like(1.5 * 2.0**form.nmant)
     whole = x + 1
     exponent = (whole.reinterpreted() - x.like(math.sqrt(0.5)).reinterpreted()) >> form.nmant
     mantissa = (whole.reinterpreted() - (exponent << form.nmant)).reinterpreted()

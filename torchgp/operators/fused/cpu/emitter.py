@@ -11,14 +11,16 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
-INTEGER, _LANE = ir.IntType(64), ir.IntType(32)
+INTEGER = ir.IntType(64)
+_LANE = ir.IntType(32)
 
 
 class Value:
     """An integer, a real number, or a vector of either. A Python number beside it takes its type."""
 
     def __init__(self, builder: ir.IRBuilder, raw: ir.Value) -> None:
-        self.builder, self.raw = builder, raw
+        self.builder = builder
+        self.raw = raw
         self.element = getattr(raw.type, "element", raw.type)
         self.real = not isinstance(self.element, ir.IntType)
 
@@ -28,8 +30,9 @@ class Value:
     def like(self, other: "Value | float") -> "Value":
         if isinstance(other, Value):
             return other
-        one, kind = self.element(float(other) if self.real else other), self.raw.type
-        return self._new(kind([one] * kind.count) if isinstance(kind, ir.VectorType) else one)
+        constant = self.element(float(other) if self.real else other)
+        kind = self.raw.type
+        return self._new(kind([constant] * kind.count) if isinstance(kind, ir.VectorType) else constant)
 
     def _binary(self, whole: str, real: str, other: "Value | float") -> "Value":
         # "contract" allows fused multiply-adds, and no other change to the arithmetic.
@@ -101,7 +104,8 @@ class Value:
 
     def total(self) -> "Value":
         """The sum of the lanes."""
-        if (count := self.raw.type.count) == 1:
+        count = self.raw.type.count
+        if count == 1:
             return self._new(self.builder.extract_element(self.raw, _LANE(0)))
         return (self.shuffled(range(count // 2)) + self.shuffled(range(count // 2, count))).total()
 
@@ -113,18 +117,19 @@ class InStep:
     """
 
     def __init__(self, values: Sequence[Value]) -> None:
-        self.values, self.width = values, values[0].width
+        self.values = values
+        self.width = values[0].width
 
-    def _each(self, name: str, *others: Any) -> "InStep":
+    def _for_all(self, name: str, *others: Any) -> "InStep":
         columns = [other.values if isinstance(other, InStep) else [other] * len(self.values) for other in others]
         return InStep([getattr(value, name)(*rest) for value, *rest in zip(self.values, *columns, strict=True)])
 
     def __getattr__(self, name: str) -> Any:
-        return functools.partial(self._each, name)
+        return functools.partial(self._for_all, name)
 
 
 for _name in ("add", "sub", "mul", "truediv", "lshift", "rshift", "gt", "lt"):
-    setattr(InStep, f"__{_name}__", functools.partialmethod(InStep._each, f"__{_name}__"))
+    setattr(InStep, f"__{_name}__", functools.partialmethod(InStep._for_all, f"__{_name}__"))
 
 
 def real_type(bits: int) -> ir.Type:
@@ -135,7 +140,9 @@ class Pointer:
     """Memory that holds items of one type: numbers, or whole vectors."""
 
     def __init__(self, builder: ir.IRBuilder, raw: ir.Value, item: ir.Type) -> None:
-        self.builder, self.item, self.raw = builder, item, builder.bitcast(raw, item.as_pointer())
+        self.builder = builder
+        self.item = item
+        self.raw = builder.bitcast(raw, item.as_pointer())
 
     def __add__(self, count: Value | int) -> "Pointer":
         offset = count.raw if isinstance(count, Value) else INTEGER(count)
@@ -159,7 +166,8 @@ class Emitter:
     """Control flow, for code on vectors of `lanes` reals of `bits` each."""
 
     def __init__(self, builder: ir.IRBuilder, bits: int, lanes: int) -> None:
-        self.builder, self.lanes = builder, lanes
+        self.builder = builder
+        self.lanes = lanes
         self.number = real_type(bits)
         self.vector = ir.VectorType(self.number, lanes)
         self.zero, self.zeros = (Value(builder, kind(None)) for kind in (self.number, self.vector))

@@ -6,13 +6,12 @@ So the entries, the Cholesky factor and the solves are the scalar algorithms, on
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 from torchgp.operators.fused.cpu.emitter import INTEGER, Emitter, InStep, Pointer, Value
 from torchgp.operators.fused.cpu.lanes_job import SIDE, TASK, LanesJob
-from torchgp.operators.fused.cpu.loops import OPERATIONS, pairing_term
+from torchgp.operators.fused.cpu.loops import operations_in_step, pairing_term, signed
 from torchgp.operators.fused.program import Program
 from torchgp.operators.jitter import SMALLEST_PIVOT
 
@@ -91,6 +90,9 @@ class Lanes:
         for member in self.code.range(job.width):
             yield self.size - job.width + member, [start + member for start in starts]
 
+    def weight_pointers(self, members: list[Value]) -> list[Pointer]:
+        return [self.code.pointer(self.job.weights) + member * self.job.own for member in members]
+
     def in_use(self, first: Value) -> Value:
         """1 in each lane, but 0 in spare ones."""
         flags = self.code.slots(1)
@@ -144,12 +146,8 @@ class Lanes:
 
     def _entries(self, down: Value, along: Value) -> list[InStep]:
         """The program's results on a block."""
-        operations: dict[str, Callable[..., Any]] = {
-            **OPERATIONS,
-            "constant": InStep([self.code.zeros] * len(_BLOCK)).like,
-            "parameter": lambda place: InStep([self.parameters[place]] * len(_BLOCK)),
-            "pairing": functools.partial(self._pairing, down, along),
-        }
+        operations = operations_in_step(self.code, self.parameters, len(_BLOCK))
+        operations["pairing"] = functools.partial(self._pairing, down, along)
         return self.program.run(operations, {})
 
     def _form(self, jitter: Value) -> None:
@@ -268,9 +266,7 @@ def regress(code: Emitter, job: LanesJob, program: Program, task: Value, scratch
     for first in lanes.factorised(task):
         for number, _ in lanes.innovations(weights):
             for place, members in lanes.places(first):
-                lanes.write(
-                    weights[place], [code.pointer(job.weights) + member * job.own for member in members], number
-                )
+                lanes.write(weights[place], lanes.weight_pointers(members), number)
 
 
 def pull_regression(code: Emitter, job: LanesJob, program: Program, task: Value, scratch: Pointer) -> None:
@@ -290,7 +286,7 @@ def pull_regression(code: Emitter, job: LanesJob, program: Program, task: Value,
         for number, own_place in lanes.innovations(weights):
             lanes.clear(pull, lanes.size)
             for place, members in lanes.places(first):
-                on_weights = lanes.read([code.pointer(job.weights) + member * job.own for member in members], number)
+                on_weights = lanes.read(lanes.weight_pointers(members), number)
                 pull[place] = (lanes.present[place] * in_use > 0).choose(on_weights * -1, 0)
             lanes.whiten(pull)
             pull[own_place] *= 0.5
@@ -342,10 +338,7 @@ def _pull_level(kind: str, block: Block, coordinates: Pointer, totals: Pointer, 
             on_a[row].append(weight * b[column])
             on_b[column].append(weight * a[row])
             continue
-        if kind == "squared_distance":
-            part = weight * (a[row] - b[column])
-        else:
-            part = (a[row] > b[column]).choose(weight, 0) - (a[row] < b[column]).choose(weight, 0)
+        part = weight * (a[row] - b[column]) if kind == "squared_distance" else signed(weight, a[row], b[column])
         on_a[row].append(part)
         on_b[column].append(part)
     row_factor, column_factor = {"dot": (1, 1), "squared_distance": (2, -2), "absolute_distance": (1, -1)}[kind]

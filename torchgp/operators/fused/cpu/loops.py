@@ -19,25 +19,36 @@ PANEL = 2
 _BLOCK = list(itertools.product(range(STRIP), range(PANEL)))
 Block = dict[tuple[int, int], Value]
 
-OPERATIONS: dict[str, Callable[..., Value]] = {
-    "add": operator.add,
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "greater": operator.gt,
-    "where": lambda condition, first, second: condition.choose(first, second),
-    "sqrt": operator.methodcaller("sqrt"),
-    "exp2": elementary.exp2,
-    "log1p": elementary.log1p,
-}
+
+def operations_in_step(code: Emitter, parameters: list[Value], count: int) -> dict[str, Callable[..., Any]]:
+    """All of a program's operations but "pairing", on `count` vectors at a time."""
+    return {
+        "constant": InStep([code.zeros] * count).like,
+        "parameter": lambda place: InStep([parameters[place]] * count),
+        "add": operator.add,
+        "multiply": operator.mul,
+        "divide": operator.truediv,
+        "greater": operator.gt,
+        "where": lambda condition, first, second: condition.choose(first, second),
+        "sqrt": operator.methodcaller("sqrt"),
+        "exp2": elementary.exp2,
+        "log1p": elementary.log1p,
+    }
 
 
 class Tile:
     """One task. Its columns' coordinates are packed by panels, and padded with zeros."""
 
     def __init__(self, code: Emitter, job: Job, program: Program, task: Value, scratch: Pointer) -> None:
-        self.code, self.job, self.program, self.task, self.free = code, job, program, task, scratch
+        self.code = code
+        self.job = job
+        self.program = program
+        self.task = task
+        self.free = scratch
         place = code.pointer(job.tasks, INTEGER) + task * 3
-        batch, self.first_row, self.first_column = place[0], place[1] * job.height, place[2] * job.width
+        batch = place[0]
+        self.first_row = place[1] * job.height
+        self.first_column = place[2] * job.width
         self.rows = (job.rows - self.first_row).at_most(job.height)
         self.columns = (job.columns - self.first_column).at_most(job.width)
         self.panels = (self.columns + (PANEL * code.lanes - 1)) / (PANEL * code.lanes)
@@ -48,7 +59,8 @@ class Tile:
 
     def zeros(self, count: Value | int) -> Pointer:
         """Vectors in this thread's scratch memory."""
-        vectors, self.free = self.free, self.free + count
+        vectors = self.free
+        self.free = self.free + count
         for place in self.code.range(count):
             vectors[place] = self.code.zeros
         return vectors
@@ -86,14 +98,17 @@ class Tile:
         for first in self.code.range(self.rows, step=STRIP):
             yield first, [self.a + (first + row).at_most(self.rows - 1) * self.job.depth for row in range(STRIP)]
 
+    def strip_place(self, row: int, panel: Value, part: int) -> Value:
+        return (self.panels * row + panel) * PANEL + part
+
     def entries(self, first: Value, strip: Pointer) -> Iterator[tuple[Pointer, Pointer]]:
         """The place of each of a strip's entries in the job's matrix, and in `strip` (STRIP, panels · PANEL)."""
         code = self.code
         for row in code.range((self.rows - first).at_most(STRIP)):
-            theirs = code.pointer(self.job.matrix) + (self.offset + (first + row) * self.job.row_stride)
-            ours = (strip + row * self.panels * PANEL).holding(code.number)
+            in_matrix = code.pointer(self.job.matrix) + (self.offset + (first + row) * self.job.row_stride)
+            in_strip = (strip + row * self.panels * PANEL).holding(code.number)
             for column in code.range(self.columns):
-                yield theirs + column, ours + column
+                yield in_matrix + column, in_strip + column
 
     def levels(
         self, pairing: int, rows: list[Pointer], panel: Value
@@ -114,21 +129,18 @@ class Tile:
     def _run(self, program: Program, known: dict[int, list[Value]]) -> list[list[Value]]:
         """Each result on a block."""
         count = self.code.zero.width // 8  # float64 has the longer chains.
-        operations: dict[str, Callable[..., Any]] = {
-            **OPERATIONS,
-            "constant": InStep([self.code.zeros] * count).like,
-            "parameter": lambda place: InStep([self.parameters[place]] * count),
-        }
+        operations = operations_in_step(self.code, self.parameters, count)
         results: list[list[Value]] = [[] for _ in program.results]
         for first in range(0, len(_BLOCK), count):
-            own = {number: InStep(values[first : first + count]) for number, values in known.items()}
-            for values, result in zip(results, program.run(operations, own), strict=True):
+            in_step = {number: InStep(values[first : first + count]) for number, values in known.items()}
+            for values, result in zip(results, program.run(operations, in_step), strict=True):
                 values += result.values
         return results
 
     def blocks(self, rows: list[Pointer], panels: Value) -> Iterator[tuple[Value, list[Block]]]:
         """Each panel, and the program's results on it. Square roots are slow, so they run one panel ahead."""
-        code, early = self.code, self.program.first_stage()
+        code = self.code
+        early = self.program.first_stage()
         staged = code.slots(2 * len(early.results) * len(_BLOCK))
 
         def slot(panel: Value, result: int) -> Pointer:
@@ -146,7 +158,7 @@ class Tile:
                     number: [slot(ahead - 1, result)[place] for place in range(len(_BLOCK))]
                     for result, number in enumerate(early.results)
                 }
-                yield ahead - 1, [dict(zip(_BLOCK, each, strict=True)) for each in self._run(self.program, known)]
+                yield ahead - 1, [dict(zip(_BLOCK, vectors, strict=True)) for vectors in self._run(self.program, known)]
 
     def kept_blocks(self, first: Value, panels: Value) -> Iterator[tuple[Value, list[Block]]]:
         """`blocks` of the strip from row `first`, read from this task's own matrix, whose rows are whole panels."""
@@ -166,14 +178,19 @@ def pairing_term(kind: str, a: Value, b: Value) -> Value:
     return difference * difference if kind == "squared_distance" else abs(difference)
 
 
+def signed(weight: Value, a: Value, b: Value) -> Value:
+    """`weight` times the slope of |a − b| in `a`, which is 0 where they are equal."""
+    return (a > b).choose(weight, 0) - (a < b).choose(weight, 0)
+
+
 def fill(tile: Tile) -> None:
     strip = tile.zeros(tile.panels * STRIP * PANEL)
     for first, rows in tile.strips():
         for panel, (block,) in tile.blocks(rows, tile.panels):
             for (row, part), value in block.items():
-                strip[(tile.panels * row + panel) * PANEL + part] = value
-        for theirs, ours in tile.entries(first, strip):
-            theirs[0] = ours[0]
+                strip[tile.strip_place(row, panel, part)] = value
+        for in_matrix, in_strip in tile.entries(first, strip):
+            in_matrix[0] = in_strip[0]
 
 
 def product(tile: Tile) -> None:
@@ -186,20 +203,25 @@ def kept_product(tile: Tile) -> None:
 
 def _multiply(tile: Tile, blocks: Callable[[Value, list[Pointer], Value], Iterator[tuple[Value, list[Block]]]]) -> None:
     """Each of a strip's `blocks` serves its rows and, in a symmetric matrix, its columns too."""
-    code, outputs, vectors = tile.code, tile.job.outputs, tile.code.pointer(tile.job.vectors)
+    code = tile.code
+    outputs = tile.job.outputs
+    vectors = tile.code.pointer(tile.job.vectors)
     symmetric = tile.job.symmetric > 0
     packed = tile.packed(vectors + tile.first_column * outputs, outputs)
-    mirrored, sums = tile.zeros(tile.panels * outputs * PANEL), tile.zeros(outputs * STRIP)
-    own = tile.zeros(outputs * STRIP)
+    mirrored = tile.zeros(tile.panels * outputs * PANEL)
+    sums = tile.zeros(outputs * STRIP)
+    row_vectors = tile.zeros(outputs * STRIP)
     for first, rows in tile.strips():
         with code.when(symmetric):
             for output in code.range(outputs):
                 for row in range(STRIP):
                     number = vectors[(tile.first_row + (first + row).at_most(tile.rows - 1)) * outputs + output]
-                    own[output * STRIP + row] = code.broadcast((first + row < tile.rows).choose(number, 0))
+                    row_vectors[output * STRIP + row] = code.broadcast((first + row < tile.rows).choose(number, 0))
         # The panel that holds the diagonal is formed whole, and those before it stand for their mirror images too.
         diagonal = (tile.first_row + first - tile.first_column) / (PANEL * code.lanes)
-        mirroring, panels = (symmetric.choose(*pair) for pair in ((diagonal, 0), (diagonal + 1, tile.panels)))
+        after_diagonal = diagonal + 1
+        mirroring = symmetric.choose(diagonal, 0)
+        panels = symmetric.choose(after_diagonal, tile.panels)
         for panel, (block,) in blocks(first, rows, panels.at_most(tile.panels)):
             for output in code.range(outputs):
                 at = (panel * outputs + output) * PANEL
@@ -208,7 +230,7 @@ def _multiply(tile: Tile, blocks: Callable[[Value, list[Pointer], Value], Iterat
                     terms = (block[row, part] * right[part] for part in range(PANEL))
                     sums[output * STRIP + row] = sum(terms, sums[output * STRIP + row])
                 with code.when(panel < mirroring):
-                    left = [own[output * STRIP + row] for row in range(STRIP)]
+                    left = [row_vectors[output * STRIP + row] for row in range(STRIP)]
                     for part in range(PANEL):
                         terms = (block[row, part] * left[row] for row in range(STRIP))
                         mirrored[at + part] = sum(terms, mirrored[at + part])
@@ -219,18 +241,22 @@ def _multiply(tile: Tile, blocks: Callable[[Value, list[Pointer], Value], Iterat
 
 def gradient(tile: Tile) -> None:
     """Its program gives the derivatives in the pairings, and then in the parameters."""
-    code, depth, kinds = tile.code, tile.job.depth, tile.program.pairings
-    on_rows, on_columns = tile.zeros(depth * STRIP), tile.zeros(tile.panels * depth * PANEL)
-    on_parameters, free = tile.zeros(len(tile.parameters)), tile.free
+    code = tile.code
+    depth = tile.job.depth
+    kinds = tile.program.pairings
+    on_rows = tile.zeros(depth * STRIP)
+    on_columns = tile.zeros(tile.panels * depth * PANEL)
+    on_parameters = tile.zeros(len(tile.parameters))
+    free = tile.free
     for first, rows in tile.strips():
         tile.free = free
         strip = tile.zeros(tile.panels * STRIP * PANEL)
-        for theirs, ours in tile.entries(first, strip):
-            ours[0] = theirs[0]
+        for in_matrix, in_strip in tile.entries(first, strip):
+            in_strip[0] = in_matrix[0]
         for panel, results in tile.blocks(rows, tile.panels):
             slopes = [
-                {(row, part): slope * strip[(tile.panels * row + panel) * PANEL + part] for (row, part), slope in each}
-                for each in map(dict.items, results)
+                {(row, part): block[row, part] * strip[tile.strip_place(row, panel, part)] for row, part in _BLOCK}
+                for block in results
             ]
             for number, block in enumerate(slopes[len(kinds) :]):
                 on_parameters[number] += functools.reduce(operator.add, block.values())
@@ -255,13 +281,16 @@ def _pull(kind: str, block: Block, a: list[Value], b: list[Value], on_a: Pointer
         for part in range(PANEL):
             weight = block[row, part]
             if kind == "dot":
-                total, columns[part] = total + weight * b[part], columns[part] + weight * a[row]
+                total = total + weight * b[part]
+                columns[part] = columns[part] + weight * a[row]
             elif kind == "absolute_distance":
-                signed = (a[row] > b[part]).choose(weight, 0) - (a[row] < b[part]).choose(weight, 0)
-                total, columns[part] = total + signed, columns[part] - signed
+                slope = signed(weight, a[row], b[part])
+                total = total + slope
+                columns[part] = columns[part] - slope
             else:  # Each product is written out, so that each joins its sum in one instruction.
                 difference = a[row] - b[part]
-                total, columns[part] = total + weight * difference, columns[part] - weight * difference
+                total = total + weight * difference
+                columns[part] = columns[part] - weight * difference
         on_a[row] = total
     for part in range(PANEL):
         on_b[part] = columns[part]

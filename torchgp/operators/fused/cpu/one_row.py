@@ -1,11 +1,11 @@
 """The loops for one row at a time against many, whose coordinates are kept transposed, and so need no packing."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from torchgp.operators.fused.cpu.emitter import INTEGER, Emitter, InStep, Pointer, Value
 from torchgp.operators.fused.cpu.job import OVERRUN
-from torchgp.operators.fused.cpu.loops import OPERATIONS, pairing_term
+from torchgp.operators.fused.cpu.loops import operations_in_step, pairing_term, signed
 from torchgp.operators.fused.program import Program
 
 _VECTORS = 8
@@ -60,13 +60,7 @@ def _blocks(code: Emitter, job: RowJob, program: Program, row: Value | int) -> I
                     sums[place] += pairing_term(program.pairings[number], a, b[place])
             return InStep([sums[place] for place in range(_VECTORS)])
 
-        operations: dict[str, Callable[..., Any]] = {
-            **OPERATIONS,
-            "pairing": pairing,
-            "constant": InStep([code.zeros] * _VECTORS).like,
-            "parameter": lambda place: InStep([parameters[place]] * _VECTORS),
-        }
-        yield first, program.run(operations, {})
+        yield first, program.run(operations_in_step(code, parameters, _VECTORS) | {"pairing": pairing}, {})
 
 
 def row_entries(code: Emitter, job: RowJob, program: Program) -> None:
@@ -99,7 +93,7 @@ def row_gradient(code: Emitter, job: RowJob, program: Program) -> None:
 def _slope(kind: str, pull: Value, a: Value, b: Value) -> Value:
     """`pull` times the slope of a `pairing_term` in `a`, or half of that for a squared distance."""
     if kind == "absolute_distance":
-        return (a > b).choose(pull, 0) - (a < b).choose(pull, 0)
+        return signed(pull, a, b)
     return pull * (b if kind == "dot" else a - b)
 
 

@@ -1,6 +1,5 @@
 """Many small regressions in the hands of the loops that numba compiles."""
 
-import importlib
 from typing import Any
 
 import numpy as np
@@ -8,15 +7,13 @@ import torch
 from torch import Tensor
 
 from torchgp.operators.fused.cpu.lanes_job import TASK, LanesJob, scratch_size
-from torchgp.operators.fused.cpu.tiles import word
+from torchgp.operators.fused.cpu.tiles import launch
 from torchgp.operators.fused.program import Program
 from torchgp.operators.fused.tiles import FusedTiles
 from torchgp.operators.jitter import JITTERS, beyond_jitter
-from torchgp.runtime import engines
 from torchgp.runtime.context import ContextFunction
 from torchgp.runtime.devices import CPU
 from torchgp.runtime.memory import allocate, chunk_rows, chunks, spans
-from torchgp.runtime.threads import run_on_threads
 
 _LADDER = np.array(JITTERS)
 _NO_FORMULA = Program((), (), (), 0)
@@ -63,7 +60,6 @@ class CompiledRegressions:
         return on_table, on_parameters
 
     def _run(self, loop: str, program: Program, members: Tensor, tasks: int | None = None, **outputs: Tensor) -> None:
-        compilation = importlib.import_module("torchgp.operators.fused.cpu.compilation")
         count, width = members.shape
         tasks = tasks or -(-count // TASK)
         threads = max(1, min(torch.get_num_threads(), tasks))
@@ -88,9 +84,7 @@ class CompiledRegressions:
             failures=failures,
             **outputs,
         )
-        words = np.array([word(field) for field in job], dtype=np.int64)
-        engines.current().loops = "numba"
-        run_on_threads(compilation.compiled(loop, program, 64).address, words.ctypes.data, threads)
+        launch(loop, program, 64, job, threads)
         if failures.any():
             raise beyond_jitter("A neighbourhood's covariance")
 

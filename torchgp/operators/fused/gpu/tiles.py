@@ -41,7 +41,8 @@ class TritonTiles(FusedTiles):
         rows = len(self.a)
         columns, outputs = vectors.shape
         run = min(size, _LONGEST_RUN)
-        out, width = vectors.new_zeros(rows, outputs), 1 if outputs == 1 else WIDTH
+        out = vectors.new_zeros(rows, outputs)
+        width = 1 if outputs == 1 else WIDTH
         if not outputs:
             return out
         for first in range(0, len(tiles), _MOST_TILES):
@@ -54,7 +55,8 @@ class TritonTiles(FusedTiles):
 
     def _gradient(self, a: Tensor, b: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         totals = torch.zeros_like(a), torch.zeros_like(b), torch.zeros_like(self.parameters)
-        sizes, kinds = (*weights.shape[-2:], a.shape[-1]), self.program.pairings
+        sizes = *weights.shape[-2:], a.shape[-1]
+        kinds = self.program.pairings
         self._launch("gradient", (self._blocks(weights),), a, b, weights, *totals, *sizes, kinds=kinds)
         return totals
 

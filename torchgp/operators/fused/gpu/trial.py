@@ -46,7 +46,8 @@ def fault_at_first_use(tiles: TritonTiles) -> str:
 def _fault(tiles: TritonTiles) -> str:
     try:
         for name, found, expected in _results(tiles):
-            error, size = (found - expected).norm().item(), expected.norm().item()
+            error = (found - expected).norm().item()
+            size = expected.norm().item()
             if not error <= _TOLERANCES[tiles.a.dtype] * size:
                 return f"Triton's {name} differs from torch's by {error:.1e} in {size:.1e}"
     except torch.OutOfMemoryError:
@@ -58,12 +59,15 @@ def _fault(tiles: TritonTiles) -> str:
 
 def _results(tiles: TritonTiles) -> Iterator[tuple[str, Tensor, Tensor]]:
     """On made-up rows that lie close together, since the job's own entries may be nearly all 0."""
-    small, random, depth = copy.copy(tiles), Random(0, tiles.a.device), tiles.a.shape[-1]
+    small = copy.copy(tiles)
+    random = Random(0, tiles.a.device)
+    depth = tiles.a.shape[-1]
     small.a = small.b = tiles.arranged((random.uniform(_ROWS, depth) / depth**0.5).to(tiles.a.dtype))
-    small.dtype, weights = small.a.dtype, random.uniform(_ROWS, _ROWS)
+    small.dtype = small.a.dtype
+    weights = random.uniform(_ROWS, _ROWS)
     a, b = (small.a.to(torch.float64, copy=True).requires_grad_() for _ in range(2))
     with torch.enable_grad():
-        spans = map(slice, *zip(*itertools.pairwise(tiles.edges.tolist()), strict=True))
+        spans = itertools.starmap(slice, itertools.pairwise(tiles.edges.tolist()))
         kinds = zip(tiles.program.pairings, spans, strict=True)
         pairings = [_PAIRINGS[kind](a[:, None, span], b[:, span]).sum(-1) for kind, span in kinds]
     operations: dict[str, Any] = _OPERATIONS | {
@@ -78,7 +82,7 @@ def _results(tiles: TritonTiles) -> Iterator[tuple[str, Tensor, Tensor]]:
     slopes = [slope * weights for slope in tiles.program.derivatives().run(operations, {})]
     on_parameters = (slope.sum() for slope in slopes[len(pairings) :])
     with torch.enable_grad():
-        total = torch.stack([(slope * one).sum() for slope, one in zip(slopes, pairings, strict=False)]).sum()
+        total = torch.stack([(slope * pairing).sum() for slope, pairing in zip(slopes, pairings, strict=False)]).sum()
     on_a, on_b, found = small.gradient([(ALL, ALL, weights)])
     yield "gradient", torch.cat([on_a, on_b]), torch.cat(torch.autograd.grad(total, [a, b]))
-    yield "gradient", found, torch.cat([a.new_empty(0), *(one[None] for one in on_parameters)])
+    yield "gradient", found, torch.cat([a.new_empty(0), *(part[None] for part in on_parameters)])
