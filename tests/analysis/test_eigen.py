@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special
 
@@ -62,3 +63,12 @@ def test_bad_requests_are_refused():
         squared_exponential_eigensystem(K.Matern())
     with pytest.raises(tg.InputError, match="take 1 column"):
         squared_exponential_eigensystem(K.SquaredExponential()).eigenfunctions([[0.0, 1.0]])
+
+
+def test_eigenfunctions_match_a_frames_columns_by_name(random):
+    x = pd.DataFrame(random.normal(size=(30, 2)), columns=["a", "b"])
+    kernel = K.Matern([0.5, 5.0])
+    matrix = kernel(x).to_dense().detach().numpy()
+    system = nystrom_eigensystem(kernel, x[["b", "a"]], 3)
+    values = system.eigenfunctions(x).numpy()
+    np.testing.assert_allclose(matrix @ values / len(x), values * system.eigenvalues.numpy(), atol=1e-10)

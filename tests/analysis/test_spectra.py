@@ -1,13 +1,14 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import integrate, special
 
 import torchgp as tg
 from torchgp import kernels as K
-from torchgp.analysis import spectral_density, upcrossing_rate
+from torchgp.analysis import equivalent_kernel, spectral_density, upcrossing_rate
 
 
 def disguised(kernel):
@@ -120,3 +121,17 @@ def test_the_upcrossing_rate_is_what_samples_show():
     samples = tg.GP(kernel).sample(np.linspace(0, 1, 400), 3000, seed=0)
     counts = [((samples[:, :-1] < level) & (samples[:, 1:] >= level)).sum().item() / 3000 for level in levels]
     np.testing.assert_allclose(upcrossing_rate(kernel, levels), counts, rtol=0.03)
+
+
+def test_a_frames_frequencies_are_matched_by_name():
+    frequencies = pd.DataFrame({"a": [0.1, 0.3], "b": [0.02, 0.05]})
+    kernel = K.SquaredExponential([0.5, 5.0])
+    kernel(frequencies)
+    exponent = -2 * math.pi**2 * ((0.5 * frequencies["a"]) ** 2 + (5.0 * frequencies["b"]) ** 2)
+    found = spectral_density(kernel, frequencies[["b", "a"]])
+    np.testing.assert_allclose(found, 2 * math.pi * 0.5 * 5.0 * np.exp(exponent), rtol=1e-12)
+
+
+def test_the_equivalent_kernel_refuses_what_is_no_kernel():
+    with pytest.raises(tg.InputError, match="stationary kernel"):
+        equivalent_kernel("matern", [0.0], noise_variance=1.0, density=1.0)

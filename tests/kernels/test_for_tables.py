@@ -1,6 +1,7 @@
 """The kernels that suit raw tables learn what they are for."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import torchgp as tg
@@ -66,3 +67,9 @@ def test_a_network_without_hidden_layers_is_a_learnt_linear_map(random):
     truth = np.sin(1.5 * x.sum(1))
     data = x[:200], truth[:200] + 0.05 * random.normal(size=200), x[200:], truth[200:]
     assert error(tg.GP(K.Warped(K.Matern(), K.MLP(hidden=[]))), *data) < 0.5 * error(tg.GP(), *data)
+
+
+def test_adapt_finds_a_frames_columns_by_name():
+    kernel = K.Categorical(columns="kind")
+    kernel.adapt(pd.DataFrame({"size": [0.5, 0.7, 0.9], "kind": [2, 1, 2]}))
+    assert kernel.levels.tolist() == [[1], [2]]

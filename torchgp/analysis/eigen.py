@@ -11,8 +11,9 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 from torch import Tensor
 
 from torchgp.errors import ConvergenceError, InputError, MemoryLimitError
-from torchgp.inputs import Data, as_inputs, as_numbers, check_count, column_names, device_of
+from torchgp.inputs import Data, as_inputs, as_numbers, check_count, device_of
 from torchgp.kernels import Kernel, SquaredExponential
+from torchgp.kernels.formula import known_order
 from torchgp.operators.tiled import KernelOperator
 from torchgp.parameters import snapshot
 from torchgp.runtime.memory import format_bytes, memory_budget
@@ -46,7 +47,7 @@ def nystrom_eigensystem(kernel: Kernel, x: Data, count: int = 10) -> Eigensystem
         raise InputError(f"nystrom_eigensystem takes a kernel, not {kernel!r}.")
     kernel = snapshot(kernel, device_of(x)).requires_grad_(False)
     matrix = kernel(x)
-    names = column_names(x)
+    names = known_order(kernel, x)
     rows = matrix.shape[0]
     if count > rows:
         raise InputError(f"{rows} rows give at most {rows} eigenvalues, not {count}.")

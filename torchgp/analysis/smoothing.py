@@ -28,7 +28,7 @@ def equivalent_kernel(kernel: Kernel, offsets: Data, *, noise_variance: float, d
     check_positive("noise_variance", noise_variance)
     check_positive("density", density)
     offsets = as_inputs(offsets)
-    if not kernel.stationary or offsets.shape[1] != 1:
+    if not isinstance(kernel, Kernel) or not kernel.stationary or offsets.shape[1] != 1:
         raise InputError("The equivalent kernel needs a stationary kernel, and offsets in one dimension.")
     kernel = snapshot(kernel, offsets.device)
     kernel.validate(offsets)

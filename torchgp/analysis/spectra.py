@@ -10,10 +10,10 @@ from numpy.polynomial import legendre
 from torch import Tensor
 
 from torchgp.errors import ConvergenceError, InputError
-from torchgp.inputs import Data, as_inputs, as_numbers, check_count, column_names, device_of
+from torchgp.inputs import Data, as_numbers, check_count, device_of
 from torchgp.kernels import Bessel, Constant, Cosine, Kernel, Product, Radial, Sum
 from torchgp.kernels.abilities import HasSpectrum, can
-from torchgp.kernels.formula import Formula
+from torchgp.kernels.formula import Formula, named_rows
 from torchgp.kernels.stationary.radial import is_radial
 from torchgp.operators.distances import SMALLEST
 from torchgp.parameters import snapshot
@@ -24,13 +24,10 @@ _REFINEMENTS = 8
 _MOST_CYCLES = 2048
 
 
-def _stationary_copy(kernel: Kernel, x: Tensor, names: tuple[str, ...] | None = None) -> Kernel:
+def _stationary_copy(kernel: Kernel, device: torch.device) -> Kernel:
     if not isinstance(kernel, Kernel) or not kernel.stationary:
         raise InputError(f"This takes a stationary kernel, and {kernel!r} is not.")
-    kernel = snapshot(kernel, x.device).requires_grad_(False)
-    kernel.name_inputs(names)
-    kernel.validate(x)
-    return kernel
+    return snapshot(kernel, device).requires_grad_(False)
 
 
 @torch.no_grad()
@@ -44,8 +41,10 @@ def spectral_density(kernel: Kernel, frequencies: Data) -> Tensor:
     Args:
         frequencies: Rows x columns, in cycles per unit of x. A 1-D list is for a kernel on one column.
     """
-    rows = as_inputs(frequencies)
-    return _density(_stationary_copy(kernel, rows, column_names(frequencies)), rows)
+    kernel = _stationary_copy(kernel, device_of(frequencies))
+    rows = named_rows(kernel, frequencies)
+    kernel.validate(rows)
+    return _density(kernel, rows)
 
 
 def _density(kernel: Formula, frequencies: Tensor) -> Tensor:
@@ -174,7 +173,8 @@ def upcrossing_rate(kernel: Kernel, level: Data = 0.0, *, column: int = 0, dimen
         raise InputError(f"column is {column}, but dimensions is {dimensions}.")
     levels = as_numbers(level, "level", device_of(level))
     origin = levels.new_zeros(1, dimensions)
-    kernel = _stationary_copy(kernel, origin)
+    kernel = _stationary_copy(kernel, origin.device)
+    kernel.validate(origin)
     if kernel.differentiability() < 1:
         return torch.full_like(levels, math.inf)
     with torch.enable_grad():

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_inputs, device_of
 from torchgp.kernels import abilities
-from torchgp.kernels.formula import Formula, known_order
+from torchgp.kernels.formula import Formula, known_order, named_rows
 from torchgp.kernels.structure import operator_for
 from torchgp.operators.tiled import KernelOperator
 from torchgp.parameters import meeting
@@ -37,8 +37,7 @@ class Kernel(Formula):
     def forward(self, x1: Data, x2: Data = None) -> KernelOperator:
         """The lazy matrix k(x1, x2), or k(x1, x1). Later changes to the kernel or the inputs do not reach it."""
         names = known_order(self, x1)
-        self.name_inputs(names)
-        first = as_inputs(x1, text=self.takes_text, names=names)
+        first = named_rows(self, x1)
         second = None if x2 is None else as_inputs(x2, device_of(x1), text=self.takes_text, names=names)
         if second is not None and not self.takes_text and second.shape[1] != first.shape[1]:
             raise InputError(f"x1 has {first.shape[1]} column(s) but x2 has {second.shape[1]}.")

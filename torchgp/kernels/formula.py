@@ -257,7 +257,7 @@ class Formula(Parametrized):
 
     def adapt(self, x: Data) -> None:
         """Fix what depends on the training rows, such as IDF weights, on `x`. Later calls change nothing."""
-        x = self.select(x if isinstance(x, Tensor) else as_inputs(x, text=self.takes_text))
+        x = self.select(x if isinstance(x, Tensor) else named_rows(self, x))
         self.learn_inputs(x)
         for part in self.parts():
             part.adapt(x)
@@ -311,6 +311,13 @@ def known_order(kernel: Formula, x: Data) -> tuple[str, ...] | None:
     """A data frame's column names; in the order that the kernel has learnt them, if it has met the same ones."""
     names = column_names(x)
     return kernel.input_names if names and set(names) == set(kernel.input_names or ()) else names
+
+
+def named_rows(kernel: Formula, x: Data) -> Tensor:
+    """Checked rows, with a data frame's columns in their `known_order`. The kernel learns their names."""
+    names = known_order(kernel, x)
+    kernel.name_inputs(names)
+    return as_inputs(x, text=kernel.takes_text, names=names)
 
 
 def _checked_columns(columns: Any) -> tuple[int | str, ...]:
