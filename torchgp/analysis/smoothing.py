@@ -23,7 +23,7 @@ def equivalent_kernel(kernel: Kernel, offsets: Data, *, noise_variance: float, d
     Args:
         kernel: A stationary kernel, taken in one dimension.
         offsets: The values of r, in the units of x.
-        density: Observations for each unit of x.
+        density: Rows for each unit of x.
     """
     check_positive("noise_variance", noise_variance)
     check_positive("density", density)

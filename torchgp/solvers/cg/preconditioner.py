@@ -1,4 +1,10 @@
-"""The preconditioner P = F Fᵀ + (U Uᵀ)⁻¹: low rank for what all rows share, and sparse for what neighbours share."""
+"""The preconditioner P = F Fᵀ + (U Uᵀ)⁻¹: low rank for what all rows share, and sparse for what neighbours share.
+
+Groups of nearby rows share their neighbours, so the sparse part is built by large matrix multiplies. On half of SARCOS,
+Vecchia's factor with 100 neighbours a row was built in a quarter of the time, but took 229 iterations to this one's 53.
+A rank of 3√n in place of 7√n was a fifth quicker there, but on all of SARCOS took 112 iterations for 70, and a fifth
+longer.
+"""
 
 from collections.abc import Iterator
 

@@ -28,8 +28,8 @@ _COUNTED_ROWS = 3000
 class StateSpace(Solver):
     """Exact for kernels with a state of m numbers along one input column: about n m² flops, on the host.
 
-    They are half-integer `Matern`, `Oscillator`, `Wiener`, `BrownianBridge`, `Periodic`, `Cosine`, `Constant`,
-    `Linear` and `Polynomial`, with their sums, products and powers.
+    They are half-integer `Matern`, `Oscillator`, `Wiener`, `BrownianBridge`, `Periodic`, `Cosine`, `Harmonics`,
+    `Constant`, `Shift`, `Linear` and `Polynomial`, with their sums, products and powers.
     """
 
     name: ClassVar[str] = "state-space"
