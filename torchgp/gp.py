@@ -158,12 +158,13 @@ class GP(GPModel):
         progress: bool | None = None,
         group: Any = None,
     ) -> Posterior:
-        """Train this model's hyperparameters by Adam on the marginal likelihood, then `condition`.
+        """Train this model's hyperparameters on the marginal likelihood, then `condition`.
 
         Under 30 rows, the posterior's deviations are wider than those of `condition`, since so few leave the
         hyperparameters uncertain.
 
         Where the noise trains, only the ratios of `sample_weight` count: their mean becomes the model's `weight_unit`.
+        Without weights, exact copies of a row then count once.
 
         Ctrl-C ends the training early, and keeps the best hyperparameters so far.
 
@@ -357,7 +358,7 @@ class GP(GPModel):
         self._adopt_reading(trial)
         self.output_names = dataset.target_names
         self._relate_outputs(outputs, y)
-        return self.settle_weight_unit(dataset)
+        return dataset
 
     def _relate_outputs(self, outputs: str, y: Data) -> None:
         if outputs == "correlated":

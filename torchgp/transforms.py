@@ -19,6 +19,8 @@ __all__ = ["BoxCox", "Log", "SinhArcsinh"]
 # Far from the data an inverse may overflow. Up to here its square, and so a variance, is still finite.
 _LARGEST_EXPONENT = 340.0
 _FAR = 1e300
+# A mean is wild if it lies so many times as far beyond the targets as an end would: for `Log`, at 5 times the largest.
+_WILD = 4.0
 _POWERS = (0.1, 0.25, 0.5, 0.75, 1.0, 1.5)
 
 Outputs = list[int] | None
@@ -39,7 +41,8 @@ class Transform(Parametrized, ABC):
     Args:
         straight_below: With `straight_above`, in y's units. Beyond them g goes on as its tangent, so that a wide
             prediction has no huge mean. `fit` puts an unset end a little beyond the targets, unless g's domain ends on
-            that side. At an infinite end, or one that is still unset, g goes on bending.
+            that side. So does a posterior by `condition`, where its mean far from the data would else be several times
+            the largest target. At an infinite end, g goes on bending.
     """
 
     def __init__(self, *, straight_below: Value = None, straight_above: Value = None, **options: Any) -> None:
@@ -65,11 +68,14 @@ class Transform(Parametrized, ABC):
     def _lowest(self, **values: Tensor) -> Tensor | float:
         return -math.inf
 
-    def _starts(self, y: Tensor) -> dict[str, Tensor]:
-        """Values for one output's targets (n,)."""
-        low, high = y.aminmax()
+    def _ends(self, low: Tensor, high: Tensor) -> dict[str, Tensor]:
+        """For targets between these."""
         width = (high - low).where(high > low, 1 + high.abs())
         return {"straight_below": low - width, "straight_above": high + width}
+
+    def _starts(self, y: Tensor) -> dict[str, Tensor]:
+        """Values for one output's targets (n,)."""
+        return self._ends(*y.aminmax())
 
     def _at(self, outputs: Outputs, device: torch.device) -> dict[str, Tensor]:
         values = {name: parameter.value.to(device) for name, parameter in self.hyperparameters.items()}
@@ -145,6 +151,33 @@ class Transform(Parametrized, ABC):
                 parameter.assign(value)
             parameter.suggest(value)
 
+    @property
+    def has_unset_ends(self) -> bool:
+        """Whether there are any that `fit` would set."""
+        zero = self.straight_above.new_zeros(())
+        return any(self.hyperparameters[name].unset for name in self._ends(zero, zero))
+
+    @torch.no_grad()
+    def tamed(self, usual: Tensor, means: Tensor) -> Self:
+        """A copy with its unset ends as `fit` would set them, if some `means` (m, T) lie far beyond; else itself.
+
+        `usual` (n, T) are the targets, and other values that are no surprise, with NaN for gaps.
+        """
+        edges = {
+            "straight_below": usual.nan_to_num(math.inf).amin(0),
+            "straight_above": usual.nan_to_num(-math.inf).amax(0),
+        }
+        ends = self._ends(*edges.values())
+        reaches = torch.cat([(means - edges[name]) / (end - edges[name]) for name, end in ends.items()])
+        is_wild = (reaches > _WILD).any(0)
+        if not is_wild.any():
+            return self
+        tamed = snapshot(self)
+        for name, end in ends.items():
+            if self.hyperparameters[name].unset:
+                tamed.hyperparameters[name].assign(end.where(is_wild, getattr(self, name)).squeeze(0))
+        return tamed
+
     def only(self, output: int) -> Self:
         """A copy for one output alone."""
         copy = snapshot(self)
@@ -163,9 +196,9 @@ class _Positive(Transform):
     def _lowest(self, **values: Tensor) -> Tensor:
         return 0 - values["shift"]
 
-    def _starts(self, y: Tensor) -> dict[str, Tensor]:
+    def _ends(self, low: Tensor, high: Tensor) -> dict[str, Tensor]:
         """It bends all the way down, so that no prediction leaves the domain."""
-        return {"straight_above": 2 * y.max() + self.shift}
+        return {"straight_above": 2 * high + self.shift}
 
 
 class Log(_Positive):

@@ -209,3 +209,29 @@ def test_means_agree_with_importance_sampling():
     exact_deviation = np.sqrt((draws - exact_mean[:, None]) ** 2 @ shares)
     assert np.abs((mean - exact_mean) / exact_deviation).max() < 0.03
     assert_allclose(f.predict(X).std, exact_deviation, rtol=0.05)
+
+
+@pytest.mark.parametrize("name", ["poisson", "censored"])
+def test_sites_from_neighbours_are_finished_on_the_posterior(name, monkeypatch):
+    """The limits are lowered, so that a few hundred rows pass for many."""
+    random = np.random.default_rng(0)
+    x = random.random((400, 3))
+    new = random.random((50, 3))
+    f = 1.5 * np.sin(5 * x[:, 0]) * np.cos(4 * x[:, 1])
+    noisy = f + 0.4 * random.normal(size=400)
+    y = random.poisson(np.exp(f - 2)) if name == "poisson" else noisy.clip(0.3)
+    given = {} if name == "poisson" else {"censored": -1 * (noisy < 0.3)}
+    gp = tg.GP(Matern([0.4, 0.4, 2.0], variance=2.0), **CASES[name][0])
+    exact = gp.condition(x, y, **given).latent.predict(new)
+
+    monkeypatch.setattr("torchgp.gaussian.settings.SMALL_ROWS", 0)
+    monkeypatch.setattr("torchgp.gaussian.settings.LARGEST_STEP", 0)
+    monkeypatch.setattr("torchgp.inference.cavities._SURROUNDING_ROWS", 128)
+    for keywords, allowed, note in [
+        ({"solver": "cholesky"}, 0.005, "typical site"),
+        ({"solver": "cg"}, 0.02, "the 128 around it"),
+        ({"approximation": tg.approximations.Vecchia(10)}, 0.25, "twice the prediction_neighbours"),
+    ]:
+        posterior = gp.condition(x, y, **given, **keywords)
+        assert ((posterior.latent.mean(new) - exact.mean) / exact.std).square().mean().sqrt() < allowed
+        assert note in posterior.report.reason

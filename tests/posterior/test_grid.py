@@ -80,7 +80,7 @@ class Tolerance(NamedTuple):
 
 
 def tolerance(solver, structure, offset):
-    """What docs/solvers.md promises, on these data.
+    """What docs/reference-solvers.md promises, on these data.
 
     A relative change of e in the matrix or the right-hand side moves an answer by up to e times the ratio of signal to
     noise, which is 20 here; `gain` allows for a few neighbours doing so at once.

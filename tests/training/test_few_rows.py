@@ -74,3 +74,15 @@ def test_intervals_hold_on_six_rows():
         low, high = tg.GP().fit(x[:6], y[:6]).predict(x[6:]).interval()
         covered.append((low.numpy() < y[6:]) & (y[6:] < high.numpy()))
     assert np.mean(covered) > 0.88
+
+
+@pytest.mark.filterwarnings("ignore::torchgp.TorchGPWarning")
+def test_under_a_transform_the_means_stay():
+    x = np.linspace(0, 1, 6)
+    y = np.exp(np.sin(6 * x) + 0.4 * np.random.default_rng(0).normal(size=6))
+    gp = tg.GP(transform=tg.transforms.Log())
+    new = np.linspace(0.1, 2, 5)
+    widened = gp.fit(x, y).predict(new)
+    plain = gp.condition(x, y).predict(new)
+    np.testing.assert_allclose(widened.mean, plain.mean, rtol=1e-9)
+    assert (widened.quantile(0.975) > 1.01 * plain.quantile(0.975)).all()

@@ -80,12 +80,34 @@ def test_a_fit_with_copies_answers_as_one_without(name, tmp_path):
         close(copied.summary().to_numpy(float), once.summary().to_numpy(float), rtol=1e-4)
 
 
-def test_given_weights_make_every_row_count():
+@pytest.mark.filterwarnings("ignore::torchgp.TorchGPWarning")
+@pytest.mark.parametrize("fixed", [(), ["noise_variance"]])
+def test_a_weight_is_so_many_copies(fixed):
     x, y = noisy_curve(0)
+    weights = np.arange(45) % 4
+    rows = np.repeat(np.arange(45), weights)
+    brief = tg.Training(steps=5, search=False)
+    weighted = tg.GP(noise_variance=0.1, fixed=fixed).fit(x, y, sample_weight=weights, training=brief)
+    gp = tg.GP(noise_variance=0.1, fixed=fixed)
+    repeated = gp.fit(x[rows], y[rows], sample_weight=None if fixed else 1.0, training=brief)
+    assert_alike(repeated.predict(x), weighted.predict(x))
+    assert_alike(repeated.leave_one_out(), weighted.leave_one_out(), rows)
+    assert_alike(repeated.predict(x), gp.condition(x[rows], y[rows], sample_weight=1.0).predict(x))
+
+
+@pytest.mark.filterwarnings("ignore::torchgp.TorchGPWarning")
+@pytest.mark.parametrize("beside", ["sample_weight", "censored", "gradients"])
+def test_copies_beside_other_values_leave_the_noise(beside):
+    x, y = noisy_curve(0)
+    values = {"sample_weight": np.ones(45), "censored": -1 * (y < -1), "gradients": 6 * np.cos(6 * x) + y}[beside]
     rows = np.r_[:45, :45]
-    gp = tg.GP(noise_variance=0.1, fixed=["noise_variance"])
-    posterior = gp.fit(x[rows], y[rows], sample_weight=1.0, training=tg.Training(steps=3))
-    assert_alike(posterior.predict(x), gp.condition(x[rows], y[rows]).predict(x))
+    y = y.clip(-1) if beside == "censored" else y
+    brief = tg.Training(steps=10, search=False)
+    once = tg.GP().fit(x, y, **{beside: values}, training=brief)
+    twice = tg.GP().fit(x[rows], y[rows], **{beside: values[rows]}, training=brief)
+    close(twice.gp.noise_variance, once.gp.noise_variance, rtol=1e-9)
+    atol = 1e-4 if beside == "censored" else 1e-8  # Two sites for half a limit each are only nearly its one.
+    assert_alike(twice.predict(x), once.predict(x), atol=atol)
 
 
 def test_copies_that_can_take_no_weight_are_warned_of():

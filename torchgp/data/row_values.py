@@ -18,6 +18,8 @@ CENSORED = "censored"
 GRADIENTS = "gradients"
 FITTED_VALUES = "fitted_values"
 """No keyword: where a transform carries known noise over. NaN is the target itself."""
+OBSERVATION = "observation"
+"""No keyword: a number that the copies of one observation share. NaN is a row that is one of its own."""
 
 Given = Mapping[str, Data]
 """What the user gave, by keyword. None is the same as no entry."""
@@ -81,6 +83,7 @@ ROW_VALUES = {
         math.nan, lambda values: ~values.isinf(), "It must be finite, or NaN where it was not observed.", "columns"
     ),
     FITTED_VALUES: RowValue(math.nan, Tensor.isfinite, "It must be finite.", across="outputs"),
+    OBSERVATION: RowValue(math.nan, Tensor.isfinite, "It must be finite."),
 }
 
 

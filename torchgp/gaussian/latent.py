@@ -318,6 +318,11 @@ class LatentPosterior:
 
     # Copies, which share the factor.
 
+    def noting(self, note: str) -> "LatentPosterior":
+        """With this, if it is not empty, added to the reason in its report."""
+        reason = "; ".join(filter(None, [self.first_report.reason, note]))
+        return replace(self, first_report=replace(self.first_report, reason=reason))
+
     def scaled(self, factor: float) -> "LatentPosterior":
         """With this factor on the deviations of f and of all the noise. The mean stays as it is."""
         return replace(self, problem=replace(self.problem, scales=factor * self.problem.scales))

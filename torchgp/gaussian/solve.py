@@ -32,9 +32,15 @@ def solve(
     problem: GaussianProblem, settings: SolveSettings, share: float = 1, carryover: Carryover | None = None
 ) -> LatentPosterior:
     """Factorise A, within a `share` of the memory, and solve for the weights A⁻¹ y."""
+    return solve_system(problem, settings.system(problem, share, carryover=carryover), settings.solver)
+
+
+@torch.no_grad()
+def solve_system(problem: GaussianProblem, system: System, solver: Solver | None) -> LatentPosterior:
+    """`solve`, given the problem's `system`."""
     began = time.perf_counter()
     with engines.recording() as record:
-        solved = _afresh(problem, settings.system(problem, share, carryover=carryover), settings.solver)
+        solved = _afresh(problem, system, solver)
     return _posterior(solved, record, began)
 
 

@@ -9,10 +9,10 @@ from torch import Tensor
 from torchgp.data.dataset import Dataset
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.gaussian.solve import solve, solve_with_more_rows
-from torchgp.inference.variational import initialised, refined
+from torchgp.inference.variational import settled
 from torchgp.model.model import GPModel
 from torchgp.outputs import outputs_of
-from torchgp.outputs.base import GroupPosterior, OutputGroup
+from torchgp.outputs.base import GroupPosterior
 from torchgp.parameters import snapshot
 
 AnyModel = TypeVar("AnyModel", bound=GPModel)
@@ -52,11 +52,13 @@ def infer(
     model = adapted_copy(model, dataset).requires_grad_(False)
     outputs = outputs_of(model, dataset)
     outputs.check_settings(settings)
-    groups = [_with_row_parameters(group, settings, passes) for group in outputs.groups(model, dataset)]
+    groups = outputs.groups(model, dataset)
+    share /= len(groups)
     posteriors = []
     for group in groups:
-        latent = solve(group.problem(), settings, share / len(groups))
-        posteriors.append(outputs.posterior(model, dataset, group, latent))
+        fitted = settled(group, settings, share, passes)
+        latent = solve(fitted.group.problem(), fitted.settings, share)
+        posteriors.append(outputs.posterior(model, dataset, fitted.group, latent.noting(fitted.note)))
     return posteriors
 
 
@@ -65,8 +67,6 @@ def infer_with_more_rows(
     earlier: list[GroupPosterior], dataset: Dataset, settings: SolveSettings
 ) -> list[GroupPosterior]:
     """`infer`, for a dataset that starts with the rows of the `earlier` posteriors."""
-    if earlier[0].model.likelihood.variational(dataset) is not None:
-        earlier = [_with_scales_in_model(old) for old in earlier]
     outputs = outputs_of(earlier[0].model, dataset)
     successors = [(old, group) for old in earlier for group in outputs.groups_after_update(old, dataset)]
     posteriors = []
@@ -74,20 +74,13 @@ def infer_with_more_rows(
         # Under variational inference, new rows change the old ones' noise.
         is_exact = group.model.likelihood.variational(group.dataset) is None
         extendable = old.latent if outputs.extends_factor and is_exact else None
-        fitted = _with_row_parameters(group, settings)
         # An approximation keeps what it learnt in training.
         kept = replace(settings, solver=old.latent.solver) if settings.approximate else settings
-        latent = solve_with_more_rows(fitted.problem(), kept, 1 / len(successors), extendable)
-        posteriors.append(outputs.posterior(old.model, dataset, fitted, latent).inflated(old.latent.inflation))
+        fitted = settled(group, kept, 1 / len(successors))
+        latent = solve_with_more_rows(fitted.group.problem(), fitted.settings, 1 / len(successors), extendable)
+        posterior = outputs.posterior(old.model, dataset, fitted.group, latent.noting(fitted.note))
+        posteriors.append(posterior.inflated(old.latent.inflation))
     return posteriors
-
-
-def _with_scales_in_model(posterior: GroupPosterior) -> GroupPosterior:
-    """A fit's last rescaling is in the problem's scales alone, but row parameters are fitted by the model."""
-    model = snapshot(posterior.model)
-    factor = posterior.latent.problem.scales[0] / model.scales(posterior.outputs)[0]
-    model.hyperparameters["output_scale"].restart(factor * model.output_scale)
-    return replace(posterior, model=model)
 
 
 def log_marginal_likelihood(model: GPModel, dataset: Dataset, settings: SolveSettings) -> Tensor:
@@ -96,18 +89,9 @@ def log_marginal_likelihood(model: GPModel, dataset: Dataset, settings: SolveSet
         model.mean_function.require_slope(dataset.x)
     outputs = outputs_of(model, dataset)
     outputs.check_settings(settings)
-    groups = [_with_row_parameters(group, settings) for group in outputs.groups(model, dataset)]
+    groups = outputs.groups(model, dataset)
     total = dataset.y.new_zeros(())
     for group in groups:
-        total = total + group.log_marginal_likelihood(settings, None, 1 / len(groups))
+        fitted = settled(group, settings, 1 / len(groups))
+        total = total + fitted.group.log_marginal_likelihood(settings, None, 1 / len(groups))
     return total
-
-
-def _with_row_parameters(group: OutputGroup, settings: SolveSettings, passes: int | None = None) -> OutputGroup:
-    """With any variational parameters at their best. The evidence is stationary there, so autograd leaves them out."""
-    model = group.model
-    if model.likelihood.variational(group.dataset) is None:
-        return group
-    model = snapshot(model)
-    fitted = refined(model, initialised(model, group.dataset.detached()), settings, passes)
-    return replace(group, dataset=group.dataset.with_row_data(fitted.row_data))

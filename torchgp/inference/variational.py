@@ -2,25 +2,37 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchgp.approximations import Vecchia
 from torchgp.data.dataset import Dataset
-from torchgp.gaussian.influence import leave_one_out
 from torchgp.gaussian.problem import GaussianProblem
 from torchgp.gaussian.settings import SMALL_ROWS, SolveSettings
-from torchgp.gaussian.solve import solve
-from torchgp.likelihoods.base import Damping
+from torchgp.inference.cavities import Cavities, CavitiesInBlocks, with_enough_neighbours
+from torchgp.likelihoods.base import Damping, Variational
 from torchgp.model.model import GPModel
+from torchgp.outputs.base import OutputGroup
 from torchgp.runtime.progress import warn
-from torchgp.solvers.system import Carryover
 
 _MOST_PASSES = 200
 _UNSETTLED = 0.08
 # Movements below this that have stopped shrinking for so many passes are rounding errors.
 _ROUNDING = 1e-3
 _IDLE_PASSES = 4
+_STARTING_PASSES = 6
+_FINISHING_PASSES = 12
+_FINISHED = 5e-3
+
+
+class Settled(NamedTuple):
+    """A group whose rows have their parameters, the `settings` to solve it by, and what the report should add."""
+
+    group: OutputGroup
+    settings: SolveSettings
+    note: str = ""
 
 
 def initialised(model: GPModel, dataset: Dataset) -> Dataset:
@@ -30,44 +42,114 @@ def initialised(model: GPModel, dataset: Dataset) -> Dataset:
 
 
 @torch.no_grad()
-def refined(
-    model: GPModel, dataset: Dataset, settings: SolveSettings, passes: int | None = None, tolerance: float = 0.0
-) -> Dataset:
-    """After passes over the rows, until their parameters settle or so many times. With none to fit, `dataset` itself.
+def refined(model: GPModel, dataset: Dataset, settings: SolveSettings, passes: int | None = None) -> Dataset:
+    """After quick passes over the rows, until their parameters settle or so many times. With none, `dataset` itself.
 
-    Where the rows are too many to leave out exactly, each is predicted from its neighbours. A `tolerance` loosens the
-    likelihood's own.
+    Where the rows are too many to leave out exactly, each is predicted from its neighbours.
     """
-    variational = model.likelihood.variational(dataset)
-    if variational is None:
+    loop = _Loop.of(OutputGroup(model, dataset))
+    if loop is None:
         return dataset
-    problem = model.problem(dataset)
-    trend = problem.trend
-    if len(dataset.x) <= (2 if trend.mean.averages else len(dataset.x) - trend.freedom(len(dataset.x))):
-        return dataset
-    settings = cavity_settings(problem, settings)
-    tolerance = max(tolerance, variational.rough_tolerance if settings.approximate else variational.tolerance)
-    noise_variance = problem.noise.at_inputs(dataset.x) * problem.scales.square()
-    carryover = Carryover(settings.budget(dataset.x.device))
-    damping = Damping()
-    movements = [math.inf]
-    for _ in range(passes or _MOST_PASSES):
-        before = dataset
-        cavity = leave_one_out(solve(problem, settings, carryover=carryover))
-        dataset = variational.refine(before, cavity, noise_variance, damping)
-        movements.append(variational.movement(before, dataset).max().item())
-        is_idle = min(movements[:-_IDLE_PASSES], default=math.inf) <= min(movements[-_IDLE_PASSES:]) < _ROUNDING
-        if movements[-1] < tolerance or is_idle:
-            break
-        problem = model.problem(dataset, trend=trend)
-        problem = replace(problem, trend=trend.recentred(problem.y, problem.weights))
-    if passes is None and not movements[-1] <= _UNSETTLED:
-        warn(variational.unsettled)
-    return dataset
+    loop.run(Cavities(_quick_settings(loop.problem, settings)), passes)
+    return loop.dataset
 
 
-def cavity_settings(problem: GaussianProblem, settings: SolveSettings) -> SolveSettings:
+@torch.no_grad()
+def settled(group: OutputGroup, settings: SolveSettings, share: float, passes: int | None = None) -> Settled:
+    """With any row parameters at their best, or after so many quick `passes`.
+
+    Sites that came from neighbours are finished on the solver of the `settings`. The evidence is stationary in the
+    parameters, so autograd leaves them out.
+    """
+    if group.model.likelihood.variational(group.dataset) is None:
+        return Settled(group, settings)
+    start = initialised(group.model, group.dataset.detached())
+    loop = _Loop.of(replace(group, dataset=start))
+    if loop is None:
+        return Settled(_with_row_data(group, start), settings)
+    quick = _quick_settings(loop.problem, settings)
+    if passes is not None or not (quick.approximate and loop.variational.needs_finish):
+        loop.run(Cavities(quick), passes)
+        note = "each row's parameters are from its neighbours" if quick.approximate else ""
+        return Settled(_with_row_data(group, loop.dataset), settings, note)
+
+    loop.run(Cavities(quick), _STARTING_PASSES)
+    notes = []
+    if isinstance(settings.solver, Vecchia):
+        vecchia, shift = with_enough_neighbours(settings.solver, settings.system(loop.problem, share))
+        settings = replace(settings, solver=vecchia)
+        notes.append(f"twice the prediction_neighbours would move f's means by about {shift:.2f} deviations")
+    cavities = CavitiesInBlocks(settings, share)
+    notes.append(f"the last pass moved a typical site by {loop.finish(cavities):.1%}")
+    if cavities.surrounding_rows:
+        what = "sites" if settings.approximate else "the cavities' variances"
+        notes.append(f"{what} are from blocks of rows, each with the {cavities.surrounding_rows} around it")
+    return Settled(_with_row_data(group, loop.dataset), settings, "; ".join(notes))
+
+
+def _with_row_data(group: OutputGroup, fitted: Dataset) -> OutputGroup:
+    return replace(group, dataset=group.dataset.with_row_data(fitted.row_data))
+
+
+def _quick_settings(problem: GaussianProblem, settings: SolveSettings) -> SolveSettings:
     """An exact solver while that is quick, and otherwise neighbours. The user's own Vecchia takes over sooner."""
     if isinstance(settings.solver, Vecchia) and problem.unique_count > SMALL_ROWS:
-        return replace(settings, progress=False)
+        return settings
     return settings.for_many_steps([problem])
+
+
+class _Loop:
+    """The rows as they are after the passes so far, and their `problem`."""
+
+    def __init__(self, group: OutputGroup, variational: Variational) -> None:
+        self.model = group.model
+        self.variational = variational
+        self.dataset = group.dataset
+        self.problem = group.problem()
+        self.noise_variance = self.problem.noise.at_inputs(self.dataset.x) * self.problem.scales.square()
+
+    @classmethod
+    def of(cls, group: OutputGroup) -> "_Loop | None":
+        """None if the rows have no parameters, or are too few to leave one out."""
+        variational = group.model.likelihood.variational(group.dataset)
+        if variational is None:
+            return None
+        loop = cls(group, variational)
+        rows = len(group.dataset.x)
+        trend = loop.problem.trend
+        return loop if rows > (2 if trend.mean.averages else rows - trend.freedom(rows)) else None
+
+    def _pass(self, cavities: Cavities, damping: Damping) -> Tensor:
+        """Each row's movement."""
+        before = self.dataset
+        self.dataset = self.variational.refine(before, cavities(self.problem), self.noise_variance, damping)
+        trend = self.problem.trend
+        problem = self.model.problem(self.dataset, self.problem.scales, trend)
+        self.problem = replace(problem, trend=trend.recentred(problem.y, problem.weights))
+        return self.variational.movement(before, self.dataset)
+
+    def run(self, cavities: Cavities, passes: int | None = None) -> None:
+        """Until no row moves, or for so many `passes`."""
+        variational = self.variational
+        tolerance = variational.rough_tolerance if cavities.settings.approximate else variational.tolerance
+        damping = Damping()
+        movements = [math.inf]
+        for _ in range(passes or _MOST_PASSES):
+            movements.append(self._pass(cavities, damping).max().item())
+            is_idle = min(movements[:-_IDLE_PASSES], default=math.inf) <= min(movements[-_IDLE_PASSES:]) < _ROUNDING
+            if movements[-1] < tolerance or is_idle:
+                break
+        if passes is None and not movements[-1] <= _UNSETTLED:
+            warn(variational.unsettled)
+
+    def finish(self, cavities: Cavities) -> float:
+        """Until the root mean square movement, which it gives, is small. Passes are dear, and a mean has many rows."""
+        tolerance = self.variational.rough_tolerance if cavities.settings.approximate else _FINISHED
+        damping = Damping()
+        for _ in range(_FINISHING_PASSES):
+            movement = self._pass(cavities, damping).square().mean().sqrt().item()
+            if movement < tolerance:
+                break
+        if not movement <= _UNSETTLED:
+            warn(self.variational.unsettled)
+        return movement

@@ -1,6 +1,7 @@
 """What every likelihood does. Only `pseudo_observations` and `predictive` are required."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
@@ -48,6 +49,13 @@ class Intercept(NamedTuple):
 
     mean: float
     deviation: float
+
+
+class FarFromData(NamedTuple):
+    """Each is (m, T), in y's units: what some training rows would get from the prior and the fitted mean alone."""
+
+    median: Tensor
+    mean: Tensor
 
 
 class Likelihood(ABC):
@@ -150,8 +158,8 @@ class Likelihood(ABC):
     def start(self, dataset: Dataset) -> None:  # noqa: B027
         """Give unset hyperparameters values from the targets."""
 
-    def starting_spreads(self, spreads: Tensor, varies: Tensor) -> Tensor:
-        """(T,), the deviations that f starts from, given those of the pseudo-observations, which may be constant."""
+    def starting_spreads(self, spreads: Tensor, varies: Tensor, outputs: Sequence[Dataset] = ()) -> Tensor:
+        """(T,), the deviations that f starts from, given those of the `outputs`' pseudo-observations."""
         return spreads
 
     def typical_spread(self, residuals: Tensor) -> Tensor:
@@ -172,6 +180,13 @@ class Likelihood(ABC):
     def samples(self, f: Tensor, row_data: RowData, random: Random) -> Tensor:
         """What `sample` gives for draws (count, m, ...) of f, at rows that have these values."""
         return self.response(f)
+
+    def tamed(self, y: Tensor, row_data: RowData, far: Callable[[], "FarFromData"]) -> "Likelihood":
+        """For results. Where the mean `far` from these targets (n, T) would be wild, the response stops curving up.
+
+        A convex response, such as the exponential, makes a huge mean of a wide Gaussian. Otherwise it is itself.
+        """
+        return self
 
     def latent_dataset(self, dataset: Dataset) -> Dataset:
         """The data in f's units, gaps and all."""
@@ -223,6 +238,8 @@ class Variational(ABC):
     rough_tolerance: ClassVar[float]
     starts_from_kernel: ClassVar[bool] = False
     """Whether the first guess is too rough to train on, until it has been refined at the starting values."""
+    needs_finish: ClassVar[bool] = False
+    """Whether a row may say so little that its neighbours alone give too rough a cavity for a posterior."""
 
     @abstractmethod
     def initialise(self, dataset: Dataset, kernel: Kernel) -> Dataset:

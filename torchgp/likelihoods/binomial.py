@@ -85,8 +85,7 @@ class Binomial(Counts):
 class BinomialLogitNormal(CountDistribution):
     labels: Labels | None
 
-    @staticmethod
-    def response(f: Tensor) -> Tensor:
+    def response(self, f: Tensor) -> Tensor:
         return f.sigmoid()
 
     @property

@@ -3,8 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import torch
@@ -35,9 +35,8 @@ class CountDistribution(Normal, ABC):
 
     size: Tensor
 
-    @staticmethod
     @abstractmethod
-    def response(f: Tensor) -> Tensor:
+    def response(self, f: Tensor) -> Tensor:
         """The expected count at a size of 1."""
 
     @abstractmethod
@@ -58,8 +57,7 @@ class CountDistribution(Normal, ABC):
         return torch.full_like(self.size, LARGEST_COUNT)
 
     def _as_column(self) -> Self:
-        tensors: Any = {name: value.reshape(-1, 1) for name, value in vars(self).items() if isinstance(value, Tensor)}
-        return replace(self, **tensors)
+        return self.mapped(lambda values: values.reshape(-1, 1))
 
     def tilt(self, y: Tensor, power: Tensor | None = None) -> Tilted:
         """Of possible counts. The results have f's shape."""
@@ -150,6 +148,7 @@ class CountDistribution(Normal, ABC):
             raise InputError("For counts, best_guess serves their expectation. Give observed=False, or use quantile.")
 
         def expected(z: Tensor, output: int) -> Tensor:
-            return self.size.reshape(len(self.size), -1)[:, output, None] * self.response(z)
+            column = self.mapped(lambda values: values.reshape(len(values), -1)[:, output, None])
+            return column.size * column.response(z)
 
         return NormalForm(self.mean, self.variance, expected)

@@ -1,6 +1,7 @@
 """What the likelihoods of counts share. A count has a size, its exposure or its trials, and f is a link of its rate."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar
 
@@ -80,9 +81,16 @@ class Counts(Parametrized, Likelihood, ExpectationPropagation):
     def _refuse_targets(self, dataset: Dataset, bad: Tensor, rule: str) -> None:
         refuse_values(bad.squeeze(1), dataset.y.squeeze(1), "y", rule, dataset.target_names)
 
-    def starting_spreads(self, spreads: Tensor, varies: Tensor) -> Tensor:
-        """f has no unit."""
-        return spreads.where(varies, 0.0).clamp(*_STARTING_SPREADS)
+    def starting_spreads(self, spreads: Tensor, varies: Tensor, outputs: Sequence[Dataset] = ()) -> Tensor:
+        """f has no unit. Counts at one rate do not train, and leave f as much room as they leave their average."""
+        of_varying = spreads.clamp(*_STARTING_SPREADS)
+        if varies.all() or not outputs:
+            return of_varying.where(varies, _STARTING_SPREADS[0])
+        errors = torch.stack([self._variance_of_average(output).sqrt() for output in outputs])
+        return of_varying.where(varies, errors.clamp(max=_STARTING_SPREADS[0]))
+
+    def _variance_of_average(self, dataset: Dataset) -> Tensor:
+        return 1 / (weights_of(dataset) / Sites.of(self.initialise(dataset)).variance).sum()
 
     def _pooled(self, dataset: Dataset) -> tuple[Tensor, Tensor]:
         weights = weights_of(dataset)[:, None].where(~dataset.y.isnan(), 0.0)

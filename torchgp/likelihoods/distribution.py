@@ -85,6 +85,14 @@ class Normal:
         """With this factor on the deviations of f and of the noise."""
         return replace(self, variance=factor**2 * self.variance, observed=factor**2 * self.observed)
 
+    def with_mean_of(self, narrower: "Normal") -> Self:
+        """Its own quantiles and densities, beside the mean of one whose Gaussian differs only in its variances."""
+        return self
+
     def at_rows(self, rows: Any) -> Self:
-        tensors: Any = {name: value[rows] for name, value in vars(self).items() if isinstance(value, Tensor)}
+        return self.mapped(lambda values: values[rows])
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """With this function applied to each of its tensors."""
+        tensors: Any = {name: function(value) for name, value in vars(self).items() if isinstance(value, Tensor)}
         return replace(self, **tensors)

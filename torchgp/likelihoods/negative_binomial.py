@@ -45,7 +45,9 @@ class NegativeBinomial(Poisson):
 
     def law(self, f: Moments, size: Tensor) -> CountDistribution:
         shape = 1 / (self.dispersion.to(size.device) + _LEAST_DISPERSION)
-        return NegativeBinomialLogNormal(f.mean, f.variance, f.variance, size, shape.expand_as(size))
+        return NegativeBinomialLogNormal(
+            f.mean, f.variance, f.variance, size, shape.expand_as(size), knee=self._knees(size)
+        )
 
     def require_noise(self, dataset: Dataset, noise_variance: Hyperparameter) -> None:
         if self.hyperparameters["dispersion"].unset:
@@ -53,9 +55,10 @@ class NegativeBinomial(Poisson):
             raise InputError(f"dispersion is not set. Give it, or call fit to learn it, which {untrained} does not.")
 
     def start(self, dataset: Dataset) -> None:
-        """As Gaussian noise does, from a share of the variance of f."""
+        """As Gaussian noise does, from a share of the variance of f. Counts at one rate leave it as Poisson's."""
         f = self.latent_dataset(dataset).y
-        variance = (f - f.nanmean(0)).square().nanmean().clamp(min=0.1)
+        variance = (f - f.nanmean(0)).square().nanmean()
+        variance = variance.clamp(min=0.1) if variance > 1e-20 else 1 / (10 + dataset.y.nansum())
         self.hyperparameters["dispersion"].suggest(_STARTING_SHARE * variance)
 
     def sites(self, dataset: Dataset, rows: Index = ALL) -> Sites:
@@ -105,13 +108,14 @@ class NegativeBinomialLogNormal(PoissonLogNormal):
         mean, variance, of_poisson = super().moments()
         return PredictiveMoments(mean, variance, of_poisson + (variance + mean.square()) / self.shape)
 
-    def log_likelihood(self, y: Tensor) -> LogConcave:
+    def in_log_rate(self, y: Tensor) -> LogConcave:
         constant = (y + self.shape).lgamma() - self.shape.lgamma() - (y + 1).lgamma()
         return Logistic(y, self.shape, (self.size / self.shape).log(), constant)
 
     def cdf_given(self, f: Tensor, y: Tensor) -> Tensor:
-        return on_host(special.betainc, self.shape, y + 1, (-f - (self.size / self.shape).log()).sigmoid())
+        logit = self.log_rate(f) + (self.size / self.shape).log()
+        return on_host(special.betainc, self.shape, y + 1, (-logit).sigmoid())
 
     def counts_given(self, f: Tensor, random: Random) -> Tensor:
         factors = on_host(random.host.standard_gamma, self.shape.expand_as(f)) / self.shape
-        return super().counts_given(f + factors.log(), random)
+        return self.poisson_counts(factors * self.response(f), random)

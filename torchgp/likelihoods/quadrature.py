@@ -21,6 +21,8 @@ _DROP = 25.0
 _MOST_STEPS = 100
 _STEP_NODES = 64
 _REACH = 8.5
+_HERMITE_NODES = 96
+_hermite = functools.cache(np.polynomial.hermite_e.hermegauss)
 
 
 class Local(NamedTuple):
@@ -47,8 +49,11 @@ class LogConcave(ABC):
         return []
 
     def at_rows(self, rows: slice) -> Self:
-        tensors: Any = {name: values[rows] for name, values in vars(self).items()}
-        return replace(self, **tensors)
+        parts: Any = {
+            name: part.at_rows(rows) if isinstance(part, LogConcave) else part[rows]
+            for name, part in vars(self).items()
+        }
+        return replace(self, **parts)
 
 
 class Tilted(NamedTuple):
@@ -183,6 +188,23 @@ def across_step(function: Callable[[Tensor], Tensor], f: Moments, step: Tensor, 
     values = function(f.mean + spread * z)
     mean = (weights * values).sum(0)
     return Moments(mean, (weights * (values - mean).square()).sum(0))
+
+
+def moments_of(function: Callable[[Tensor], Tensor], f: Moments) -> Moments:
+    """Those of a smooth function of f ~ N, by Gauss-Hermite's rule. It gets the nodes along a new first dimension."""
+    nodes, weights = _hermite(_HERMITE_NODES)
+    shape = -1, *[1] * f.mean.ndim
+    points = f.mean.new_tensor(nodes).reshape(shape)
+    shares = f.mean.new_tensor(weights / weights.sum()).reshape(shape)
+    means = []
+    variances = []
+    for rows in chunks(len(f.mean), 4 * _HERMITE_NODES * f.mean[:1].numel(), f.mean.device):
+        median = function(f.mean[rows])
+        values = function(f.mean[rows] + points * deviation(f.variance[rows])) - median
+        shift = (shares * values).sum(0)
+        means.append(median + shift)
+        variances.append((shares * (values - shift).square()).sum(0).clamp(max=1e300))
+    return Moments(torch.cat(means), torch.cat(variances))
 
 
 def _asinh(values: Tensor) -> Tensor:

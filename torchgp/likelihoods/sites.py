@@ -97,6 +97,7 @@ class ExpectationPropagation(Variational):
     tolerance = 1e-7
     rough_tolerance = 2e-2
     starts_from_kernel = True
+    needs_finish = True
 
     @abstractmethod
     def tilt(self, dataset: Dataset, cavity: Moments, power: Tensor, noise: Tensor | float) -> Tilted:

@@ -1,28 +1,25 @@
 """The warped GP: another likelihood holds for g(y), and the density gains the Jacobian g′(y)."""
 
-import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Self, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
-from torchgp.data.row_values import FITTED_VALUES, GRADIENTS
+from torchgp.data.row_values import FITTED_VALUES, GRADIENTS, RowData
 from torchgp.errors import InputError
 from torchgp.gaussian.moments import Moments
 from torchgp.hyperparameter import Hyperparameter
-from torchgp.likelihoods.base import Likelihood, PseudoObservations, Variational
+from torchgp.likelihoods.base import FarFromData, Likelihood, PseudoObservations, Variational
 from torchgp.likelihoods.censored import censored_rows, censoring_of
-from torchgp.likelihoods.distribution import Normal, NormalForm, PredictiveMoments, deviation
+from torchgp.likelihoods.distribution import Normal, NormalForm, PredictiveMoments
+from torchgp.likelihoods.quadrature import moments_of
 from torchgp.operators.distances import ALL, Index
-from torchgp.runtime.memory import chunks
+from torchgp.parameters import snapshot
 from torchgp.transforms import Log, Transform
-
-_HERMITE_NODES = 96
-_hermite_rule = functools.cache(np.polynomial.hermite_e.hermegauss)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +50,13 @@ class Transformed(Likelihood):
 
     def response(self, f: Tensor) -> Tensor:
         return self.transform.inverse(f)
+
+    def tamed(self, y: Tensor, row_data: RowData, far: Callable[[], FarFromData]) -> Likelihood:
+        if not self.transform.has_unset_ends:
+            return self
+        median, mean = far()
+        transform = self.transform.tamed(torch.cat([y, median]), mean)
+        return self if transform is self.transform else replace(self, transform=transform)
 
     def latent_dataset(self, dataset: Dataset) -> Dataset:
         known = dataset.known_noise_variance
@@ -115,12 +119,11 @@ class Transformed(Likelihood):
 
     def beside(self, others: list[Likelihood]) -> Likelihood:
         transforms = [self.transform, *(cast(Transformed, other).transform for other in others)]
-        values = {
-            name: torch.stack([getattr(transform, name).detach() for transform in transforms])
-            for name in self.transform.hyperparameters
-        }
-        transform = type(self.transform)(**values).requires_grad_(False)
-        return replace(self, transform=transform)
+        side_by_side = snapshot(self.transform).requires_grad_(False)
+        for name, parameter in side_by_side.hyperparameters.items():
+            parameter.set_bounds(None)
+            parameter.restart(torch.stack([getattr(transform, name).detach() for transform in transforms]))
+        return replace(self, transform=side_by_side)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,10 +131,16 @@ class TransformedNormal(Normal):
     """g(y) is the Gaussian."""
 
     transform: Transform
+    mean_share: Tensor | None = None
+    """Of the `observed` variance, the part that the mean goes by. None is all."""
 
     def moments(self) -> PredictiveMoments:
         observed = self._moments_for(self.observed)
-        return PredictiveMoments(observed.mean, self._moments_for(self.variance).variance, observed.variance)
+        mean = observed.mean if self.mean_share is None else self._moments_for(self.mean_share * self.observed).mean
+        return PredictiveMoments(mean, self._moments_for(self.variance).variance, observed.variance)
+
+    def with_mean_of(self, narrower: Normal) -> Self:
+        return replace(self, mean_share=narrower.observed / self.observed.clamp(min=1e-300))
 
     def _moments_for(self, variance: Tensor) -> Moments:
         """Of g⁻¹(z), for z ~ N(mean, variance)."""
@@ -140,19 +149,7 @@ class TransformedNormal(Normal):
             # exp(2μ + 2v) (1 − exp(−v)), which stays finite where its factors would not.
             spread = (2 * (self.mean + variance)).clamp(max=680).exp() * -(-variance).expm1()
             return Moments(inverse(self.mean + variance / 2), spread)
-        nodes, weights = _hermite_rule(_HERMITE_NODES)
-        shape = -1, *[1] * variance.ndim
-        points = variance.new_tensor(nodes).reshape(shape)
-        shares = variance.new_tensor(weights / weights.sum()).reshape(shape)
-        means = []
-        variances = []
-        for rows in chunks(len(variance), 4 * _HERMITE_NODES * variance[:1].numel(), variance.device):
-            median = inverse(self.mean[rows])
-            values = inverse(self.mean[rows] + points * deviation(variance[rows])) - median
-            shift = (shares * values).sum(0)
-            means.append(median + shift)
-            variances.append((shares * (values - shift).square()).sum(0).clamp(max=1e300))
-        return Moments(torch.cat(means), torch.cat(variances))
+        return moments_of(inverse, Moments(self.mean, variance))
 
     def quantile(self, levels: Tensor, observed: bool) -> Tensor:
         return self.transform.inverse(super().quantile(levels, observed))

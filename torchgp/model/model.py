@@ -20,7 +20,6 @@ from torchgp.hyperparameter import Hyperparameter, Value
 from torchgp.inputs import as_numbers, check_count, check_positive
 from torchgp.kernels import Kernel, Matern, Sum
 from torchgp.likelihoods.base import Likelihood, PseudoObservations
-from torchgp.likelihoods.censored import censored_rows
 from torchgp.likelihoods.gaussian import GAUSSIAN
 from torchgp.likelihoods.sites import Sites, has_sites
 from torchgp.likelihoods.transformed import Transformed
@@ -119,13 +118,13 @@ class GPModel(Parametrized):
     def mean_function(self) -> Mean:
         return as_mean(Polynomial(0) if self.mean is None and self.integrate_mean else self.mean)
 
-    def mean_for(self, dataset: Dataset) -> Mean:
+    def mean_for(self, dataset: Dataset, scales: Tensor | None = None) -> Mean:
         """The `mean_function`; or where the data call for it, an intercept in place of the targets' average."""
         variational = self.likelihood.variational(dataset) if self.mean is None else None
         intercept = None if variational is None else variational.intercept(dataset)
         if intercept is None:
             return self.mean_function
-        deviation = intercept.deviation / self.scales(dataset.outputs).item()
+        deviation = intercept.deviation / (self.scales(dataset.outputs) if scales is None else scales).item()
         return as_mean(Polynomial(0, mean=intercept.mean, covariance=deviation**2))
 
     @property
@@ -173,18 +172,6 @@ class GPModel(Parametrized):
             return row_data
         return {**row_data, SAMPLE_WEIGHT: row_data[SAMPLE_WEIGHT] / self.weight_unit}
 
-    def settle_weight_unit(self, dataset: Dataset) -> Dataset:
-        """Before a noise trains, the measured targets' weights get a mean of 1. It would else take on their scale."""
-        if not self.noise_level.trainable:
-            return dataset
-        if dataset.sample_weight is None:
-            self.weight_unit = None
-            return dataset
-        measured = ~dataset.y.isnan() & ~censored_rows(dataset)
-        mean = dataset.sample_weight[:, None].expand_as(dataset.y)[measured].mean().nan_to_num(1.0).item()
-        self.weight_unit = (self.weight_unit or 1.0) * mean
-        return dataset.with_row_data({SAMPLE_WEIGHT: dataset.sample_weight / mean})
-
     def adapt(self, x: Tensor, names: tuple[str, ...] | None, widen: bool = False) -> None:
         """Check the model against its training inputs, and settle whatever depends on them."""
         self.kernel.name_inputs(names)
@@ -205,7 +192,7 @@ class GPModel(Parametrized):
         if scales is None:
             scales = self.scales(dataset.outputs).to(x.device)
         if trend is None:
-            trend = Trend.of(self.mean_for(dataset), dataset.outputs, x, y, weights)
+            trend = Trend.of(self.mean_for(dataset, scales), dataset.outputs, x, y, weights)
         noise = self._row_noise(x, observed, scales)
         replicates = dataset.replicates and dataset.replicates.with_targets(y)
         return GaussianProblem(self.kernel, trend, x, y, noise, scales, weights, replicates, dataset.row_numbers)

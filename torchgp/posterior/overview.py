@@ -64,6 +64,8 @@ def report_of(state: PosteriorState) -> Report:
     reports = [group.report() for group in state.groups]
     jitters = [report.jitter for report in reports] + [group.latent.problem.unique.jitter for group in state.groups]
     notes = [reports[0].reason, _inference_note(state)]
+    if state.is_tamed:
+        notes.append("means far from the data would be wild, so beyond the targets y grows more slowly with f")
     inflation = max(max(group.latent.inflation) for group in state.groups)
     if inflation > 1:
         notes.append(

@@ -22,6 +22,7 @@ from torchgp.model.description import to_spec
 from torchgp.outputs import outputs_of
 from torchgp.parameters import snapshot
 from torchgp.posterior import linear_functionals, stored, training_rows, variances
+from torchgp.posterior.calibration import Calibration
 from torchgp.posterior.export.compiled import Compiled
 from torchgp.posterior.export.onnx_file import write_onnx
 from torchgp.posterior.export.predictor import build_predictor
@@ -324,8 +325,10 @@ class Posterior:
         group = next(group for group in state.groups if number in group.outputs).only(number)
         dataset = replace(state.dataset.columns([number]), flat=True, target_names=None)
         kept = slice(place, place + 1) if len(state.models) > 1 else slice(None)
-        parts = state.models[kept], dataset, [group], state.settings, state.histories[kept]
-        return Posterior(PosteriorState(*parts, shows_f=state.shows_f))
+        models = state.models[kept]
+        return Posterior(
+            replace(state, models=models, dataset=dataset, groups=[group], histories=state.histories[kept])
+        )
 
     def save(self, path: str | PathLike[str], *, factor: bool = False) -> None:
         """Write one self-contained model file, atomically, which `torchgp.load` opens.
@@ -392,8 +395,16 @@ class Posterior:
 
     @property
     def spec(self) -> dict[str, Any]:
-        """The model at its present values, as the keys of a config. `json.dumps(spec, ensure_ascii=False)` is YAML."""
-        return {key: value for key, value in to_spec(self.gp).items() if key != "type"} | {"training": False}
+        """The model at its present values, as the keys of a config. `json.dumps(spec, ensure_ascii=False)` is YAML.
+
+        Where each output has a model of its own, those after the first are under `mixture`, as one member's.
+        """
+        spec = {key: value for key, value in to_spec(self.gp).items() if key != "type"} | {"training": False}
+        if len(self._state.models) == 1:
+            return spec
+        others = [to_spec(self.output(output).gp) for output in self.dataset.outputs[1:]]
+        mixing = {"weights": [1.0], "calibration": Calibration().spec(), "sizes": [1 + len(others)]}
+        return spec | {"mixture": mixing | {"models": others}}
 
     def summary(self) -> "pandas.DataFrame":
         """A row for each hyperparameter: its `value`, and the `lower` and `upper` ends of its 95% interval.

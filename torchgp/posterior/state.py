@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import torch
@@ -14,10 +14,11 @@ from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
 from torchgp.data.row_values import RowData
 from torchgp.errors import InputError
+from torchgp.gaussian.latent import NO_INFLATION
 from torchgp.gaussian.moments import Moments
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.kernels.formula import checks_rows
-from torchgp.likelihoods.base import Likelihood
+from torchgp.likelihoods.base import FarFromData, Likelihood
 from torchgp.likelihoods.distribution import Normal
 from torchgp.likelihoods.gaussian import GAUSSIAN
 from torchgp.model.model import GPModel
@@ -33,6 +34,7 @@ from torchgp.runtime.ranks import ALONE, Ranks
 
 # A chunk gets a tenth of the budget, and autograd holds about ten numbers for each of the forward pass's.
 GRAPH_COPIES = 8
+_SAMPLED_ROWS = 64
 Result = TypeVar("Result")
 
 
@@ -50,16 +52,34 @@ class PosteriorState:
     histories: tuple[History, ...] = ()
     shows_f: bool = False
     """Whether results are of f, although the models are of counts."""
+    tames: bool = True
+    """Whether wild means are prevented. A model file from before format 3 answers as it did."""
     likelihood: Likelihood = field(init=False)
     """For results, so with each output's own hyperparameters along the last dimension."""
+    is_tamed: bool = field(init=False)
+    """Whether that has had to leave the models' response, so that the means are not wild."""
 
+    @torch.no_grad()
     def __post_init__(self) -> None:
         # Not on first use, which may be inside a transform of `torch.func`, where no module can be copied.
-        likelihood = self.groups[0].model.likelihood
-        if self.dataset.flat or len(self.models) > 1:
-            likelihood, *others = (group.model.likelihood.of_output(group.outputs[0]) for group in self.groups)
-            likelihood = likelihood.beside(others) if others else likelihood
-        object.__setattr__(self, "likelihood", GAUSSIAN if self.shows_f else likelihood)
+        plain = GAUSSIAN if self.shows_f else self._likelihood_of_outputs()
+        far = partial(self._far_from_data, plain)
+        likelihood = plain.tamed(self.dataset.y, self.dataset.row_data, far) if self.tames else plain
+        object.__setattr__(self, "likelihood", likelihood)
+        object.__setattr__(self, "is_tamed", likelihood is not plain)
+
+    def _likelihood_of_outputs(self) -> Likelihood:
+        if not self.dataset.flat and len(self.models) == 1:
+            return self.groups[0].model.likelihood
+        first, *others = (group.model.likelihood.of_output(group.outputs[0]) for group in self.groups)
+        return first.beside(others) if others else first
+
+    def _far_from_data(self, likelihood: Likelihood) -> FarFromData:
+        x = self.dataset.x[:: -(-len(self.dataset.x) // _SAMPLED_ROWS)]
+        trend = Moments.unpack(self.join(group.trend_marginals(x).packed() for group in self.groups))
+        f = Moments(trend.mean, trend.variance + self.join(group.prior_variances() for group in self.groups))
+        mean = likelihood.distribution(f, self.noise_variance(x), None).moments().mean
+        return FarFromData(likelihood.response(f.mean).reshape(len(x), -1), mean.reshape(len(x), -1))
 
     def require_whole(self, job: str) -> None:
         if self.shows_f:
@@ -128,7 +148,17 @@ class PosteriorState:
         self, f: Moments, x: Tensor, known_variance: Tensor | None, row_data: RowData | None = None
     ) -> Normal:
         """Of y, at rows `x` that have this known noise (m,), and these values."""
-        return self.likelihood.distribution(f, self.noise_variance(x), known_variance, row_data)
+        noise_variance = self.noise_variance(x)
+        distribution = self.likelihood.distribution(f, noise_variance, known_variance, row_data)
+        if self.likelihood.linear or all(group.latent.inflation == NO_INFLATION for group in self.groups):
+            return distribution
+        # What allows for uncertain hyperparameters widens the intervals, and must not move the mean.
+        inflations = [f.mean.new_tensor([group.latent.inflation] * len(group.outputs)).T for group in self.groups]
+        signal, noise = self.join(inflations).square()
+        narrower = Moments(f.mean, f.variance / signal)
+        return distribution.with_mean_of(
+            self.likelihood.distribution(narrower, noise_variance / noise, known_variance, row_data)
+        )
 
     # Memory and ranks.
 

@@ -63,6 +63,7 @@ def described(state: PosteriorState, factor: bool) -> tuple[Values, Tensors]:
         "names": dataset.names and list(dataset.names),
         "target_names": dataset.target_names and list(dataset.target_names),
         "seed": state.settings.seed,
+        "tames": state.tames,
         "solver": solver and _solver_values(solver),
         "models": len(state.models),
         "blocks": [_group_values(group) for group in state.groups],
@@ -179,7 +180,7 @@ def restore(
         latent = _restore_latent(group, group_values, group_tensors, settings, 1 / len(values["blocks"]))
         groups.append(outputs.posterior(model, dataset, group, latent))
     histories = tuple(History.from_json(history) for history in values["histories"])
-    return PosteriorState(models, dataset, groups, settings, histories)
+    return PosteriorState(models, dataset, groups, settings, histories, tames=values.get("tames", False))
 
 
 def _restore_solver(values: Values, tensors: Tensors) -> Solver:
@@ -200,7 +201,8 @@ def _restore_model(structure: GPModel, state: Tensors, dataset: Dataset) -> GPMo
 def _restore_latent(
     group: OutputGroup, values: Values, tensors: Tensors, settings: SolveSettings, share: float
 ) -> LatentPosterior:
-    trend = Trend(group.model.mean_for(group.dataset), group.dataset.outputs, **under("trend", tensors))
+    mean = group.model.mean_for(group.dataset, tensors["scales"])
+    trend = Trend(mean, group.dataset.outputs, **under("trend", tensors))
     problem = group.model.problem(group.dataset, tensors["scales"], trend).merged_by(tensors.get("sites"))
     system = settings.system(problem, share)
     solver = _restore_solver(values["solver"], tensors)

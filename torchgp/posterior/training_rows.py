@@ -61,13 +61,14 @@ def with_gaps_filled(state: PosteriorState) -> Normal:
         parts = [state.join(group.at_gaps(dataset, rows[span]).packed() for group in state.groups) for span in spans]
         return Moments.unpack(torch.cat(parts))
 
-    with_gaps = dataset.take(rows)
-    predicted = state.distribution(state.surviving_oom(at_gaps), with_gaps.x, with_gaps.known_noise_variance)
     given = state.shaped(likelihood.latent_targets(dataset))
     is_gap = given.isnan()
-    mean = given.index_copy(0, rows, predicted.mean).where(is_gap, given)
-    variance = torch.zeros_like(given).index_copy(0, rows, predicted.observed.clamp(min=0)).where(is_gap, 0.0)
-    return replace(predicted, mean=mean, variance=variance, observed=variance)
+    gaps = state.surviving_oom(at_gaps)
+    mean = given.index_copy(0, rows, gaps.mean).where(is_gap, given)
+    f = Moments(mean, torch.zeros_like(given).index_copy(0, rows, gaps.variance))
+    predicted = state.distribution(f, dataset.x, dataset.known_noise_variance)
+    variance = predicted.observed.clamp(min=0).where(is_gap, 0.0)
+    return replace(predicted, variance=variance, observed=variance)
 
 
 def with_more_rows(state: PosteriorState, x: Data, y: Data, known_noise_variance: Data, given: Given) -> Dataset:

@@ -6,7 +6,6 @@ factor ρ and its mean are integrated out, its lengthscales and noise have prior
 
 import contextlib
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
@@ -50,7 +49,6 @@ _LENGTHSCALE_RUNS = 6
 def train_fidelities(
     model: GPModel, dataset: Dataset, settings: SolveSettings, options: Training, checkpoints: Checkpoints
 ) -> Outcome:
-    began = time.perf_counter()
     if model.noise is not None:
         raise InputError(f"Fidelities each learn a noise of one size, so they cannot go with {model.noise.label}.")
     if model.mean is None and model.integrate_mean is None:
@@ -69,7 +67,7 @@ def train_fidelities(
         histories.append(levels.train(level, options, checkpoints.section(f"fidelity.{level}")))
     for parameter in model.noise_level, model.mixing:
         parameter.trained = parameter.trainable and options.step_limit > 0
-    return Outcome(_joined(histories, time.perf_counter() - began))
+    return Outcome(_joined(histories))
 
 
 def _require_runs(model: GPModel, dataset: Dataset) -> None:
@@ -82,21 +80,15 @@ def _require_runs(model: GPModel, dataset: Dataset) -> None:
             raise InputError(f"Fidelity {dataset.label(output)} has {runs} run(s), but fit needs {least} of each.")
 
 
-def _joined(histories: list[History], seconds: float) -> History:
-    first, *others = histories
-    losses = list(first.losses)
-    stages = list(first.stages)
-    for level, history in enumerate(others, 1):
-        stages.append((f"fidelity {level}", len(losses)))
-        losses += history.losses
+def _joined(histories: list[History]) -> History:
+    joined = histories[0]
+    for level, history in enumerate(histories[1:], 1):
+        joined = joined.with_stage(f"fidelity {level}", history.losses)
     return replace(
-        first,
-        objective=f"{first.objective} then each fidelity",
-        losses=tuple(losses),
+        joined,
+        objective=f"{joined.objective} then each fidelity",
         stop=next((history for history in histories if history.interrupted), histories[-1]).stop,
-        seconds=seconds,
         failed_steps=sum(history.failed_steps for history in histories),
-        stages=tuple(stages),
     )
 
 
@@ -133,7 +125,7 @@ class _Levels:
 
     def train(self, level: int, options: Training, checkpoints: Checkpoints) -> History:
         x = self.dataset.select([level]).x
-        probes = self.dataset.x[:: -(-len(self.dataset.x) // _PROBES)]
+        probes = self.dataset.x[:: math.ceil(len(self.dataset.x) / _PROBES)]
         rows = torch.cat([x, probes])
         below = self._below(level, rows)
         rows = torch.cat([rows, below.mean], 1)
@@ -197,8 +189,8 @@ class _Levels:
     def _below(self, level: int, x: Tensor) -> Moments:
         """(m, 1): the fidelity below this one, less its `_offset`, given all the cheaper runs."""
         (posterior,) = infer(self.model, self.dataset.columns(list(range(level))), self.settings)
-        mean, variance = (values[:, -1:] for values in posterior.marginals(Functionals(x)))
-        return Moments(mean - self._offset(level - 1, x), variance)
+        f = posterior.marginals(Functionals(x))
+        return Moments(f.mean[:, -1:] - self._offset(level - 1, x), f.variance[:, -1:])
 
     @torch.no_grad()
     def _regression(self, level: int, x: Tensor, variance_below: Tensor) -> _Regression:
@@ -239,9 +231,9 @@ class _Levels:
         cheapest = self.dataset.select([0])
         start_from(started, cheapest.x, self.model.residuals(cheapest)[:, 0], None)
         priors = {}
-        for parameter, twin in zip(
-            hyperparameters_of(term).values(), hyperparameters_of(started).values(), strict=True
-        ):
+        twins = hyperparameters_of(started)
+        for name, parameter in hyperparameters_of(term).items():
+            twin = twins[name]
             if parameter.name == "lengthscale" and twin.hints.natural is not None:
                 logs = twin.hints.natural.log()
                 centre = logs if logs.shape == twin.raw.shape else logs.mean()

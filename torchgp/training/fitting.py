@@ -4,6 +4,7 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from torchgp.data.copies import merged_copies
 from torchgp.data.dataset import Dataset
 from torchgp.errors import TorchGPWarning
 from torchgp.gaussian.settings import SolveSettings
@@ -21,9 +22,9 @@ from torchgp.training.rescaling import rescale
 from torchgp.training.run_warnings import warn_if_cut_short
 from torchgp.training.settled import settling
 from torchgp.training.shared import Outcome
-from torchgp.training.ties import weigh_copies
 from torchgp.training.trainer import train
 from torchgp.training.unlike_outputs import need_own_models
+from torchgp.training.weights import weighted
 
 
 class Fit(NamedTuple):
@@ -41,8 +42,8 @@ class Fitting:
     checkpoints: Checkpoints
 
     def weighted(self, model: GPModel, dataset: Dataset) -> Dataset:
-        """The rows to fit and to keep, in which a row's copies count as one."""
-        return dataset if self.checkpoints.old else weigh_copies(model, dataset)
+        """The rows to fit and to keep. An old checkpoint's training had no weights, and counted every copy."""
+        return dataset if self.checkpoints.old else weighted(model, dataset)
 
     def fit(self, model: GPModel, dataset: Dataset, outputs: str) -> tuple[Dataset, list[Fit]]:
         """`fit_outputs`, and the rows that it had: with a pilot's fitted values, if a transform needs them."""
@@ -88,7 +89,7 @@ class Fitting:
     def _train(self, model: GPModel, dataset: Dataset, section: str) -> Outcome:
         with settling(model, anew=self.options.step_limit > 0):
             adapt(model, dataset)
-            return train(model, dataset, self.settings, self.options, self.checkpoints.section(section))
+            return train(model, merged_copies(dataset), self.settings, self.options, self.checkpoints.section(section))
 
     def _condition(self, model: GPModel, dataset: Dataset, outcome: Outcome, share: float) -> Fit:
         settings = replace(self.settings, solver=outcome.solver or self.settings.solver)

@@ -15,7 +15,9 @@ from torch import Tensor
 from torchgp.data.copies import equal_rows
 from torchgp.data.dataset import Dataset
 from torchgp.data.replicates import Replicates, unique_index
-from torchgp.data.row_values import SAMPLE_WEIGHT
+from torchgp.data.row_values import OBSERVATION, SAMPLE_WEIGHT
+from torchgp.likelihoods.censored import censored_rows
+from torchgp.likelihoods.sites import weights_of
 from torchgp.model.model import GPModel
 
 # A tie is taken for a copy if the probability of that is at least this.
@@ -24,22 +26,35 @@ _FLOORED_ROWS = 512
 _SHARPNESS = 8.0
 
 
+def _mislead(model: GPModel, dataset: Dataset) -> bool:
+    """Whether copies would, if they all counted. They cannot collapse a noise that the user has settled."""
+    is_noise_free = not model.noise_variance.any() and dataset.known_noise_variance is None
+    return model.noise_level.trainable or is_noise_free
+
+
 def may_have_copies(model: GPModel, dataset: Dataset) -> bool:
-    """Equal counts are no surprise, and rows that come with weights or limits are as the user means them."""
-    return not (model.likelihood.discrete or dataset.row_data)
+    """Whether training should leave out the copies of single targets, where the rest of their rows differs."""
+    return not model.likelihood.discrete and _mislead(model, dataset) and dataset.row_data.keys() <= {SAMPLE_WEIGHT}
 
 
 def weigh_copies(model: GPModel, dataset: Dataset) -> Dataset:
-    """With the weight 1/k on each of a row's k copies, if there are any and the model takes weights."""
+    """With a row's k copies marked as one observation. If they have no weights and would mislead, each gets 1/k."""
     takes_weights = SAMPLE_WEIGHT in model.likelihood.row_values and model.noise_correlation is None
-    equal = equal_rows(dataset) if takes_weights and may_have_copies(model, dataset) else None
+    equal = equal_rows(dataset) if takes_weights and not model.likelihood.discrete else None
     if equal is None:
         return dataset
-    is_copy = without_copies(dataset).y.isnan().all(1) & ~dataset.y.isnan().all(1)
+    measured = replace(dataset, y=dataset.y.masked_fill(censored_rows(dataset), math.nan))  # Limits repeat by design.
+    is_copy = without_copies(measured).y.isnan().all(1) & ~measured.y.isnan().all(1)
     is_copied = (equal.counts > 1) & (equal.sum(is_copy.double()) >= equal.counts - 1)
     if not is_copied.any():
         return dataset
-    return dataset.with_row_data({SAMPLE_WEIGHT: 1 / equal.counts.where(is_copied, 1.0)[equal.index]})
+    if len(equal.counts) == len(dataset.x.unique(dim=0)):  # No input has a new measurement, so no limit is one.
+        is_copied = is_copied | ((equal.counts > 1) & censored_rows(dataset, equal.first_rows).any(1))
+    weights = weights_of(dataset)
+    if dataset.sample_weight is None and _mislead(model, dataset):
+        weights = 1 / equal.counts.where(is_copied, 1.0)[equal.index]
+    numbers = equal.index.double().where(is_copied[equal.index], math.nan)
+    return dataset.with_row_data({SAMPLE_WEIGHT: weights, OBSERVATION: numbers})
 
 
 def without_copies(dataset: Dataset) -> Dataset:
@@ -48,7 +63,9 @@ def without_copies(dataset: Dataset) -> Dataset:
         return dataset
     copied = torch.zeros_like(dataset.y, dtype=torch.bool)
     for place, output in enumerate(dataset.outputs):
-        copied[dataset.present(output), place] = _copies(dataset.select([output]))
+        present = dataset.present(output)
+        if present.any():
+            copied[present, place] = _copies(dataset.select([output]))
     return replace(dataset, y=dataset.y.masked_fill(copied, math.nan)) if copied.any() else dataset
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
-from torchgp.data.row_values import FITTED_VALUES, GRADIENTS, SAMPLE_WEIGHT
+from torchgp.data.row_values import FITTED_VALUES, GRADIENTS, OBSERVATION, SAMPLE_WEIGHT
 from torchgp.errors import InputError, Option
 from torchgp.gaussian.functionals import Derivatives
 from torchgp.gaussian.latent import Estimate, LatentPosterior
@@ -35,7 +35,7 @@ class WithGradients(Outputs):
         if dataset.y.shape[1] > 1 or model.layout != "shared":
             raise InputError("gradients are those of one output. Give each output a model of its own.")
         Shared().check(model, dataset)
-        for name in set(dataset.row_data) - {GRADIENTS, SAMPLE_WEIGHT, FITTED_VALUES}:
+        for name in set(dataset.row_data) - {GRADIENTS, SAMPLE_WEIGHT, FITTED_VALUES, OBSERVATION}:
             raise InputError(f"gradients cannot go with {name}.")
         if model.kernel.takes_text:
             raise InputError("Strings have no gradients.")
