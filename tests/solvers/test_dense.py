@@ -1,6 +1,7 @@
 """Every solver against a dense solve, and against its own promises."""
 
 import logging
+import pickle
 
 import numpy as np
 import pytest
@@ -282,3 +283,10 @@ def test_mauna_loa_likelihood(data_folder):
         + 0.18**2 * K.SquaredExponential(1.6 / 12)
     )
     close(tg.GP(kernel, noise_variance=0.19**2).log_marginal_likelihood(year, level), -108.6327, atol=5e-5)
+
+
+def test_a_cg_posterior_still_solves_after_pickling(random):
+    x = random.normal(size=(60, 2))
+    posterior = tg.GP(K.Matern(1.0), noise_variance=0.1).condition(x, np.sin(x[:, 0]), solver="cg")
+    expected = posterior.predict(x[:5] + 0.1).variance
+    assert torch.equal(pickle.loads(pickle.dumps(posterior)).predict(x[:5] + 0.1).variance, expected)
