@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchgp as tg
 from tests.reference import close
@@ -72,4 +73,10 @@ def test_a_network_without_hidden_layers_is_a_learnt_linear_map(random):
 def test_adapt_finds_a_frames_columns_by_name():
     kernel = K.Categorical(columns="kind")
     kernel.adapt(pd.DataFrame({"size": [0.5, 0.7, 0.9], "kind": [2, 1, 2]}))
+    assert kernel.levels.tolist() == [[1], [2]]
+
+
+def test_adapt_takes_a_vector_as_one_column():
+    kernel = K.Categorical()
+    kernel.adapt(torch.tensor([2, 1, 2]))
     assert kernel.levels.tolist() == [[1], [2]]

@@ -257,7 +257,7 @@ class Formula(Parametrized):
 
     def adapt(self, x: Data) -> None:
         """Fix what depends on the training rows, such as IDF weights, on `x`. Later calls change nothing."""
-        x = self.select(x if isinstance(x, Tensor) else named_rows(self, x))
+        x = self.select(x if isinstance(x, Tensor) and x.ndim > 1 else named_rows(self, x))
         self.learn_inputs(x)
         for part in self.parts():
             part.adapt(x)
