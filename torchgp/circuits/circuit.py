@@ -1,7 +1,8 @@
 """The record of a computation on one row. Every number has a slot, and each step fills a run of slots."""
 
+import itertools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -93,7 +94,16 @@ class Circuit:
         """The circuit of these outputs and checks alone, from the same inputs."""
         needed = self.needed([*outputs, np.array(checks, dtype=np.int64)])
         steps = tuple(step for number, step in enumerate(self.steps) if number in needed or step.operation == "input")
-        return replace(self, steps=steps, outputs=tuple(outputs), checks=tuple(checks))
+        return Circuit(steps, tuple(outputs), tuple(checks))
+
+    def unchecked(self) -> "Circuit":
+        return self.part(self.outputs)
+
+    @property
+    def spans(self) -> list[slice]:
+        """Where each output stands, once they are flattened and joined."""
+        edges = itertools.accumulate((slots.size for slots in self.outputs), initial=0)
+        return list(itertools.starmap(slice, itertools.pairwise(edges)))
 
     def reads(self, results: Iterable[np.ndarray], inputs: Iterable[np.ndarray]) -> bool:
         """Whether any of the first slots depends on a step that fills any of the second."""

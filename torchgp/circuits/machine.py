@@ -1,6 +1,7 @@
 """A circuit on NumPy arrays, at a few nanoseconds a number. One compiled interpreter runs them all."""
 
 import importlib
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -69,5 +70,5 @@ def _layout(step: Step, first: int) -> tuple[int, int, int, int]:
     return first, first + min(1, last) * step.size, first + last * step.size, 0
 
 
-def _joined(arrays: list, dtype: type) -> np.ndarray:
+def _joined(arrays: Sequence[np.ndarray | None], dtype: type) -> np.ndarray:
     return np.concatenate([np.empty(0, dtype), *(array.ravel() for array in arrays if array is not None)])

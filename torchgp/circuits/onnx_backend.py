@@ -76,9 +76,8 @@ class OnnxBackend:
                 squares = self.node("ReduceSumSquare", differences, self.integers(2), keepdims=0)
                 return self.reshape(self.node("Sqrt", squares), step.size)
             case "lookup":
-                last = self.node(
-                    "Cast", self.node("Sub", self.node("Size", table), self.integers(1)), to=TensorProto.DOUBLE
-                )
+                last = self.node("Sub", self.node("Size", table), self.integers(1))
+                last = self.node("Cast", last, to=TensorProto.DOUBLE)
                 places = self.node("Min", self.node("Where", self.node("Less", 0, first), first, 0), last)
                 return self.node("Gather", table, self.node("Cast", places, to=TensorProto.INT64))
             case "expm1" | "log1p" | "asin" | "atan" | "erf":

@@ -258,11 +258,8 @@ class Recorder(TorchDispatchMode):
             return self._against("distances", first, args[1].T)
         if name == "_to_copy":
             dtype = options.get("dtype") or first.dtype
-            if (
-                dtype.is_floating_point
-                or dtype == first.dtype
-                or not (first.is_floating_point() or dtype == torch.bool)
-            ):
+            are_whole = not first.is_floating_point() and dtype != torch.bool
+            if dtype.is_floating_point or dtype == first.dtype or are_whole:
                 return self._shadow(first).cpu().numpy()
         return None
 

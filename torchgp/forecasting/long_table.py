@@ -1,5 +1,6 @@
 """A long table of many series, read into one task for each."""
 
+import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -119,7 +120,7 @@ def as_typed(column: Column, values: np.ndarray) -> Any:
     return dates.tz_localize("UTC").tz_convert("UTC" if zone == SEVERAL_ZONES else zone)
 
 
-def _is_dated(times: pandas.Index) -> bool:
+def is_dated(times: pandas.Index) -> bool:
     return isinstance(times, pandas.DatetimeIndex | pandas.PeriodIndex)
 
 
@@ -147,7 +148,7 @@ def read_tasks(frame: pandas.DataFrame, roles: Roles, horizon: int, future: Any)
     coming = {key: next_times(known, horizon, _pace(known, longest)) for key, known in distinct.items()}
     x = torch.tensor(as_floats(times), device=CPU)[:, None]
     new_x = torch.tensor(np.concatenate([as_floats(later) for later in coming.values()]), device=CPU)[:, None]
-    whole = Series(x, y, dated=_is_dated(times))
+    whole = Series(x, y, dated=is_dated(times))
     gap_indicators = []
     encoder = _encoder(frame, roles, x[:, 0].numpy())
     if encoder is not None:
@@ -156,11 +157,7 @@ def read_tasks(frame: pandas.DataFrame, roles: Roles, horizon: int, future: Any)
         later = _coming_covariates(future, roles, covariates, distinct, coming)
         features = encoder.transform(_with_time(later, new_x[:, 0].numpy()))
         if features.strangeness.any():
-            strange = [
-                name
-                for name, rows in zip(encoder.schema.input_names, features.strangeness.T, strict=True)
-                if rows.any()
-            ]
+            strange = list(itertools.compress(encoder.schema.input_names, features.strangeness.any(0)))
             warn(f"{Option('future')} has new labels in {strange}. Each is taken as the average of the known ones.")
         new_x = features.x
         x = encoder.transform(_with_time(frame[covariates], x[:, 0].numpy())).x
@@ -232,7 +229,7 @@ def _coming_covariates(
         )
     given = pandas.Index(frame[roles.time])
     example = next(iter(coming.values()))
-    if len(frame) and _is_dated(given) != _is_dated(example):
+    if len(frame) and is_dated(given) != is_dated(example):
         raise InputError(f"{roles.time!r} must hold dates in both the table and {option}, or in neither.")
     zone = getattr(example, "tz", None)
     if zone is None and getattr(given, "tz", None) is not None:
@@ -245,8 +242,8 @@ def _coming_covariates(
     is_gap = frame[names].isna().to_numpy()
     chosen = []
     for key, later in coming.items():
-        own_key = tuple(str(value) for name, value in zip(roles.keys, key, strict=True) if name in shared.keys)
-        rows = groups.get(own_key, np.empty(0, int))
+        shared_key = tuple(str(value) for name, value in zip(roles.keys, key, strict=True) if name in shared.keys)
+        rows = groups.get(shared_key, np.empty(0, int))
         wanted = as_floats(later)[:, None]
         step = wanted[0, 0] - as_floats(known[key][-1:])[0]
         tolerance = _ROUNDING * step if later.dtype.kind == "f" else 1e-3 * min(step, 1e-3)

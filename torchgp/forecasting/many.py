@@ -76,7 +76,8 @@ def forecast(
     if jobs is not None:
         check_count("jobs", jobs)
     roles = Roles.of(time, target, series)
-    if clash := {time, *roles.keys} & set(COLUMNS):
+    clash = {time, *roles.keys} & set(COLUMNS)
+    if clash:
         raise InputError(f"The forecasts have a column {clash.pop()!r} of their own. Rename the table's.")
     frame = read_frame(frame, roles, [*roles.keys, time, target], "The table")
 

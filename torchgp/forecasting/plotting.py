@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from torchgp.errors import InputError
-from torchgp.forecasting.long_table import Roles, as_floats, read_frame
+from torchgp.forecasting.long_table import Roles, as_floats, is_dated, read_frame
 from torchgp.forecasting.many import COLUMNS
 from torchgp.inputs import check_count
 from torchgp.posterior.drawing import InputAxis
@@ -61,8 +61,7 @@ def _draw(axes: Any, known: pandas.DataFrame, coming: pandas.DataFrame, roles: R
     times = as_floats(pandas.Index(known[roles.time]))
     index = pandas.Index(coming[roles.time])
     later = as_floats(index)
-    is_dated = isinstance(index, pandas.DatetimeIndex | pandas.PeriodIndex)
-    axis = InputAxis(str(roles.time), "date" if is_dated else "number", later)
+    axis = InputAxis(str(roles.time), "date" if is_dated(index) else "number", later)
     if getattr(index, "tz", None) is not None:
         axes.xaxis_date(index.tz)
     first = max(0, np.searchsorted(times, later[0]) - max(_FEWEST_ROWS_SHOWN, _HORIZONS_SHOWN * len(later)))

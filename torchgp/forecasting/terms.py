@@ -1,4 +1,4 @@
-"""The terms of a series' model, and the priors of their variances. docs/time-series.md describes them.
+"""The terms of a series' model, and the priors of their variances. docs/reference-forecasts.md describes them.
 
 Each term has a fixed shape, and only its variance is learnt. A ladder of ranges does the work of one learnt range.
 """

@@ -186,6 +186,5 @@ def _name(fit: Fit) -> str:
     shifts = sum(1 for event in fit.targets.events if event.is_shift)
     counts = {"outlier": len(fit.targets.events) - shifts, "shift": shifts}
     events = [f"{count} {noun}{'s' if count > 1 else ''}" for noun, count in counts.items() if count]
-    return ", ".join(
-        ["plain" if fit.targets.transform is None else "log", *events, *(["random walk"] if fit.is_walk else [])]
-    )
+    parts = ["plain" if fit.targets.transform is None else "log", *events]
+    return ", ".join([*parts, "random walk"] if fit.is_walk else parts)

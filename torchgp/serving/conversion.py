@@ -103,7 +103,7 @@ def nearest_window(latent: LatentPosterior, origins: Origins, neighbours: int, m
     prior = _searched_prior(latent)
     rows = _rows(prior, latent, origins, max_rows)
     by_kind = (rows[rows[:, prior.fields.kind] == kind] for kind in range(origins.kind_count))
-    strata = [Stratum(Rows.of(own), kind, neighbours) for kind, own in enumerate(by_kind)]
+    strata = [Stratum(Rows.of(of_kind), kind, neighbours) for kind, of_kind in enumerate(by_kind)]
     window = Nearest(prior, origins.averages, strata, _trend_coefficients(prior, latent))
     if len(rows) < len(origins.ages):
         window.advance(rows[:0], -np.inf)

@@ -17,7 +17,7 @@ from torchgp.operators.fused.symbols import Tape
 from torchgp.operators.fused.tiles import FusedTiles
 from torchgp.parameters import snapshot
 from torchgp.runtime.devices import CPU
-from torchgp.serving.rows import Rows
+from torchgp.serving.rows import Rows, loops
 
 _SAMPLED_ROWS = 256
 _MOST_LANES = 8
@@ -44,7 +44,7 @@ class FusedCovariance(RowCovariance):
 
     def __init__(self, kernel: Formula, sample: Tensor, tiles: FusedTiles) -> None:
         compilation = importlib.import_module("torchgp.operators.fused.cpu.compilation")
-        self._run = importlib.import_module("torchgp.serving.loops").run_kernel
+        self._run = loops().run_kernel
         self._kernel = kernel
         self._sample = sample
         self._depth = int(tiles.edges[-1])
@@ -78,7 +78,7 @@ class RecordedCovariance(RowCovariance):
     def __init__(self, kernel: Formula, sample: Tensor) -> None:
         self._columns = sample.shape[1]
         circuit = record(lambda recorder: [kernel.dense(recorder.input(sample[:1]), recorder.input(sample[-1:]))])
-        self._entry = Machine(circuit.part(circuit.outputs))
+        self._entry = Machine(circuit.unchecked())
 
     def coordinates(self, x: Tensor) -> Tensor:
         return x
@@ -118,7 +118,7 @@ def row_covariance(kernel: Formula | None, x: Tensor) -> RowCovariance:
     """For a kernel with these training rows."""
     if kernel is None:
         return NoCovariance()
-    sample = x[:: -(-len(x) // _SAMPLED_ROWS)]
+    sample = x[:: math.ceil(len(x) / _SAMPLED_ROWS)]
     on_host = sample.cpu()
     tiles = fuse(snapshot(kernel, CPU), on_host.clone(), on_host, entries=math.inf, direct=True)
     if tiles is None or not torch.equal(tiles.a, tiles.b):

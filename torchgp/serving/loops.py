@@ -76,7 +76,10 @@ def _forward(upper: np.ndarray, vectors: np.ndarray) -> None:
                     vector[j] -= vector[i] * upper[i, j]
             if stop < size:
                 a, b, c, d = _four_rows(upper, first, stop, size)
-                on_a, on_b, on_c, on_d = vector[first], vector[first + 1], vector[first + 2], vector[first + 3]
+                on_a = vector[first]
+                on_b = vector[first + 1]
+                on_c = vector[first + 2]
+                on_d = vector[first + 3]
                 rest = vector[stop:]
                 for j in range(len(rest)):
                     rest[j] -= on_a * a[j] + on_b * b[j] + on_c * c[j] + on_d * d[j]
@@ -154,7 +157,10 @@ def _nearest(table: np.ndarray, first: int, start: int, stop: int, query: np.nda
             sums[j] = 0.0
         for field in range(0, len(query), SEARCHED_TOGETHER):
             a, b, c, d = _four_rows(table, first + field, begin, end)
-            at_a, at_b, at_c, at_d = query[field], query[field + 1], query[field + 2], query[field + 3]
+            at_a = query[field]
+            at_b = query[field + 1]
+            at_c = query[field + 2]
+            at_d = query[field + 3]
             hopeful = 0
             for j in range(size):
                 total = sums[j] + (a[j] - at_a) ** 2 + (b[j] - at_b) ** 2 + (c[j] - at_c) ** 2 + (d[j] - at_d) ** 2

@@ -1,6 +1,5 @@
 """A latent posterior's prior, as the numbers that describe each row."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -84,24 +83,16 @@ class Prior:
 
         circuit = record(lambda recorder: self._described(recorder.input(problem.x[:1])))
         self.describe = Machine(circuit)
-        sizes = [slots.size for slots in circuit.outputs]
-        edges = list(itertools.accumulate(sizes, initial=0))
-        shares = slice(edges[5] + 1, edges[5] + 2 + problem.columns)
+        of_kernel, offset, basis, search, variance = circuit.spans
+        noise = variance.stop
+        shares = slice(noise + 1, noise + 2 + problem.columns)
         self.fields = Fields(
-            coordinates=slice(edges[0], edges[1]),
-            offset=slice(edges[1], edges[2]),
-            basis=slice(edges[2], edges[3]),
-            search=slice(edges[3], edges[4]),
-            variance=edges[4],
-            noise=edges[5],
-            shares=shares,
-            age=shares.stop,
-            kind=shares.stop + 1,
+            of_kernel, offset, basis, search, variance.start, noise, shares, age=shares.stop, kind=shares.stop + 1
         )
 
         self.spreads = as_array(problem.y.std(0, correction=0).maximum(1e-6 * problem.y.abs().amax(0)))
         trend = problem.trend
-        count = sizes[2]
+        count = basis.stop - basis.start
         self.trend_size = count - (features.count if features else 0)
         self.precision = np.zeros(count)
         self.precision[: trend.unknowns] = as_array(trend.precision)
@@ -140,4 +131,4 @@ class Prior:
     def rows(self, observed: Observed) -> np.ndarray:
         """`held`, as the interpreter rounds it. So a row that is asked about is at a distance of 0 from itself."""
         circuit = record(lambda recorder: [self.held(Observed(*(recorder.input(part[:1]) for part in observed)))])
-        return Machine(circuit.part(circuit.outputs))(as_array(torch.column_stack(observed)))
+        return Machine(circuit.unchecked())(as_array(torch.column_stack(observed)))

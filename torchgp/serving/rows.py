@@ -1,11 +1,21 @@
 """A queue of rows, laid out for the loops."""
 
+import functools
+import importlib
+from typing import Any
+
 import numpy as np
 
 from torchgp.operators.fused.cpu.job import OVERRUN
 
 SEARCHED_TOGETHER = 4
 """The search for neighbours takes so many coordinates at a pass, so a row has a multiple of this."""
+
+
+@functools.cache
+def loops() -> Any:
+    """Their module, which is compiled at its first use."""
+    return importlib.import_module("torchgp.serving.loops")
 
 
 class Rows:
@@ -47,7 +57,7 @@ class Rows:
         """Let go of the rows whose rising `field` is below `first`. Returns how many they were."""
         if not self.count or self.table[field, self.start] >= first:
             return 0
-        dropped = int(self.table[field, self.start : self.start + self.count].searchsorted(first))
+        dropped = int(self.held[field].searchsorted(first))
         self.start += dropped
         self.count -= dropped
         return dropped

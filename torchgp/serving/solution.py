@@ -1,7 +1,5 @@
 """The exact posterior given some rows (book, 2.25, 2.26 and 2.41), at a scale of 1, with its slopes."""
 
-import functools
-import importlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +7,7 @@ from scipy.linalg import lapack
 
 from torchgp.operators.jitter import SMALLEST_PIVOT, jitters
 from torchgp.serving.prior import Prior
-from torchgp.serving.rows import Rows
+from torchgp.serving.rows import Rows, loops
 
 # Under a vague prior, directions of the basis that the rows weigh less than this are not settled by them.
 _RANK_TOLERANCE = 1e-11
@@ -18,11 +16,6 @@ _UNSEEN = 1e-8
 _FELT_SHARE = 0.01
 # The mean may miss a row that has no noise by this share of the targets' spread.
 _MOST_MISSED = 1e-3
-
-
-@functools.cache
-def loops() -> Any:
-    return importlib.import_module("torchgp.serving.loops")
 
 
 class Coefficients(NamedTuple):
@@ -193,9 +186,8 @@ class Answer:
         fields = self._prior.fields
         pulled = np.zeros((*on_mean.shape[:2], self._described.shape[1]))
         pulled[..., fields.offset] = on_mean
-        on_cross = (
-            on_mean.reshape(-1, on_mean.shape[2]).dot(solution.weights).reshape(*on_mean.shape[:2], solution.rows.count)
-        )
+        on_cross = on_mean.reshape(-1, on_mean.shape[2]).dot(solution.weights)
+        on_cross = on_cross.reshape(*on_mean.shape[:2], solution.rows.count)
         if len(coefficients.mean):
             pulled[..., fields.basis] = on_mean @ coefficients.mean.T
         if self.variance is not None:

@@ -9,8 +9,8 @@ from torchgp.errors import MemoryLimitError, Option
 from torchgp.runtime.memory import format_bytes
 from torchgp.runtime.progress import warn
 from torchgp.serving.prior import Prior
-from torchgp.serving.rows import Rows
-from torchgp.serving.solution import Answer, Coefficients, Solution, factorize, loops
+from torchgp.serving.rows import Rows, loops
+from torchgp.serving.solution import Answer, Coefficients, Solution, factorize
 
 # More rows than this, and than this share of all, come or go sooner by a new factorisation.
 _FEW_CHANGES = 8
@@ -172,9 +172,8 @@ class Factorized(_AllRows):
         for place, row in enumerate(new):
             cross = self.prior.covariance.entries(row[None], self.rows, kept + place)
             loops().forward(self._upper, cross)
-            if not loops().extend(
-                self._upper, cross[0], (row[fields.variance] + row[fields.noise]) * (1 + self.jitter)
-            ):
+            diagonal = (row[fields.variance] + row[fields.noise]) * (1 + self.jitter)
+            if not loops().extend(self._upper, cross[0], diagonal):
                 return False
         return True
 
@@ -222,11 +221,11 @@ class Nearest(Window):
         fields = self.prior.fields
         for stratum in self._strata:
             rows = stratum.rows
-            own = new if self.kinds == 1 else new[new[:, fields.kind] == stratum.kind]
+            of_kind = new if self.kinds == 1 else new[new[:, fields.kind] == stratum.kind]
             if rows.drop_before(fields.age, oldest):  # Subtracting would leave a trace of a large target.
                 self._sums[stratum.kind] = rows.held[fields.shares].sum(1)
-            self._sums[stratum.kind] += own[:, fields.shares].sum(0)
-            rows.append(own)
+            self._sums[stratum.kind] += of_kind[:, fields.shares].sum(0)
+            rows.append(of_kind)
         if self.averages:
             self._recentre(self._sums)
         return ""

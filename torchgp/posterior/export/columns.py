@@ -111,7 +111,7 @@ class Columns:
         return numbers
 
     def described(self) -> list[dict[str, Any]]:
-        """Each column of x, as plain data. docs/serving.md lists the keys."""
+        """Each column of x, as plain data. docs/reference-serving.md lists the keys."""
         encoding = self._state.models[0].encoding
         if encoding is None:
             return [{"column": name, "holds": "number"} for name in self._inputs or range(self.width)]

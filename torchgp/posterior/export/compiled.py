@@ -1,6 +1,5 @@
 """A posterior for a control loop: on NumPy arrays, one row at a time, and learning as it goes."""
 
-import importlib
 import math
 import tempfile
 from collections.abc import Callable
@@ -32,7 +31,7 @@ from torchgp.runtime.devices import CPU
 from torchgp.runtime.progress import warn
 from torchgp.serving.conversion import Origins, exact_window, nearest_window, vecchia_window
 from torchgp.serving.lock import ReadWriteLock
-from torchgp.serving.rows import Rows
+from torchgp.serving.rows import Rows, loops
 from torchgp.serving.windows import Window
 from torchgp.storage.atomic import PathLike
 from torchgp.storage.container import read_container, write_container
@@ -58,7 +57,7 @@ class Compiled:
                 check_count(name, count)
         if missing_compiler():
             raise InputError(f"The model cannot be compiled: {missing_compiler()}.")
-        importlib.import_module("torchgp.serving.loops")
+        loops()
         self.neighbours = None if neighbours is None else int(neighbours)
         self.max_rows = None if max_rows is None else int(max_rows)
         self._posterior = posterior
@@ -85,7 +84,7 @@ class Compiled:
         self._sizes = self._columns.width, len(self._training.outputs), 1, fitted_size
         self._log = Rows(1 + sum(self._sizes), 0)  # For `save`: each added row's age, and then its `NewRows`.
         if neighbours is None and self.rows == self._training_rows:
-            require_agreement(posterior, lambda table: [self.mean(table)], "compiled")
+            require_agreement(posterior, self._columns, lambda table: [self.mean(table)], "compiled")
 
     def _window(self, member: int, state: PosteriorState, group: GroupPosterior) -> Window | None:
         latent = group.latent

@@ -25,14 +25,13 @@ class Graph(NamedTuple):
 
     Attributes:
         shape: Of a result in each row: (), or (outputs,).
-        inputs: What each column of x holds.
         rows: Some valid rows of x.
     """
 
     plan: Plan
     arrays: list[Any]
     shape: tuple[int, ...]
-    inputs: list[dict[str, Any]]
+    columns: Columns
     rows: Tensor
     foreign: Foreign | None
 
@@ -58,9 +57,8 @@ def graph_of(posterior: Servable, variance: bool) -> Graph:
         return [getattr(prediction, name) for name in OUTPUTS]
 
     with refusing("exported"):
-        circuit = record(predict)
-    circuit = circuit.part(circuit.outputs)
-    return Graph(*plan(circuit), circuit.outputs[0].shape[1:], columns.described(), rows, circuit.foreign)
+        circuit = record(predict).unchecked()
+    return Graph(*plan(circuit), circuit.outputs[0].shape[1:], columns, rows, circuit.foreign)
 
 
 def checked_rows(posterior: Servable, columns: Columns) -> Any:
@@ -72,12 +70,12 @@ def checked_rows(posterior: Servable, columns: Columns) -> Any:
 
 
 @torch.no_grad()
-def require_agreement(posterior: Servable, answer: Callable[[Any], Sequence[Any]], job: str) -> None:
+def require_agreement(posterior: Servable, columns: Columns, answer: Callable[[Any], Sequence[Any]], job: str) -> None:
     """A record misses what a function takes from other rows, or from chance. So compare it with the posterior.
 
     `answer` maps a table to the mean, and may add the variance and the observed variance.
     """
-    table = checked_rows(posterior, columns_of([member._state for member in posterior.members]))
+    table = checked_rows(posterior, columns)
     y = posterior._state.dataset.y.cpu()
     tolerance = _TOLERANCE * ((y - y.nanmean(0)).nan_to_num().abs().max().item() or 1.0)
     mean, *variances = (torch.as_tensor(values).cpu() for values in answer(table))

@@ -1,6 +1,5 @@
 """What a compiled posterior does with a row that it is given."""
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -14,6 +13,7 @@ from torchgp.circuits.machine import Machine
 from torchgp.circuits.recorder import Recorder
 from torchgp.circuits.recording import record
 from torchgp.data.dataset import Dataset
+from torchgp.data.encoding import TableEncoder
 from torchgp.data.features import reaching
 from torchgp.errors import InputError
 from torchgp.posterior.export.columns import Columns, TableColumns
@@ -43,7 +43,7 @@ class Reaches:
         ends = [list(map(_ends, member)) for member in inputs]
         self.ends = np.array(ends, dtype=np.float64).reshape(len(states), len(self._places), 4)
 
-    def encoders(self, recorder: Recorder, device: torch.device) -> list:
+    def encoders(self, recorder: Recorder, device: torch.device) -> list[TableEncoder | None]:
         """The members' stand-ins, whose reaches are the recorder's next inputs."""
         ends = recorder.input(torch.tensor(self.ends, device=device))
         return [self._columns.encoder(*pair) for pair in zip(self._encodings, ends, strict=True)]
@@ -122,8 +122,7 @@ class Teacher:
 
         circuit = record(observe)
         self._observe = Machine(circuit)
-        edges = itertools.accumulate((slots.size for slots in circuit.outputs), initial=0)
-        self._spans = list(itertools.starmap(slice, itertools.pairwise(edges)))
+        self._spans = circuit.spans
 
     def _observed(self, new: NewRows, ends: np.ndarray, ages: np.ndarray) -> np.ndarray:
         reaches = [ends.reshape(1, -1).repeat(len(ages), 0)] if ends.size else []

@@ -33,14 +33,14 @@ def write_onnx(posterior: Servable, path: PathLike, variance: bool) -> None:
             f"The model takes {format_bytes(size)}, and an ONNX file holds 2 GB. Use inducing points; or leave the "
             "variances out, unless the mean needs them for a transform or a link."
         )
-    checked_predictor(posterior, graph)
+    inputs = checked_predictor(posterior, graph).inputs
     names = OUTPUTS if variance else OUTPUTS[:1]
-    model = backend.onnx_model(graph.plan, graph.arrays, len(graph.inputs), names, graph.shape)
+    model = backend.onnx_model(graph.plan, graph.arrays, len(inputs), names, graph.shape)
     model.producer_name = "torchgp"
     model.producer_version = VERSION
     dataset = posterior._state.dataset
     targets = list(dataset.titles or dataset.target_names or dataset.outputs)
-    for key, value in {"inputs": graph.inputs, "targets": targets}.items():
+    for key, value in {"inputs": inputs, "targets": targets}.items():
         model.metadata_props.add(key=key, value=json.dumps(value, ensure_ascii=False))
     with replacing(path) as partial:
         partial.write_bytes(model.SerializeToString())

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from torchgp.circuits.torch_backend import TorchBackend
 from torchgp.errors import InputError
-from torchgp.posterior.export.columns import columns_of
 from torchgp.posterior.export.graph import Graph, graph_of, require_agreement
 from torchgp.posterior.export.stand_ins import Servable
 
@@ -31,7 +30,7 @@ class Predictor(nn.Module):
 
     def __init__(self, graph: Graph) -> None:
         super().__init__()
-        self.inputs = graph.inputs
+        self.inputs = graph.columns.described()
         self._plan = graph.plan
         self._shape = graph.shape
         self._count = len(graph.arrays)
@@ -82,10 +81,10 @@ def build_predictor(posterior: Servable, variance: bool) -> Predictor:
 
 def checked_predictor(posterior: Servable, graph: Graph) -> Predictor:
     predictor = Predictor(graph).eval()
-    columns = columns_of([member._state for member in posterior.members])
+    columns = graph.columns
 
     def answer(table: Any) -> list[Tensor]:
         return predictor._run(columns.to_exported(columns.numbers(table)).to(graph.rows.device))
 
-    require_agreement(posterior, answer, "exported")
+    require_agreement(posterior, columns, answer, "exported")
     return predictor

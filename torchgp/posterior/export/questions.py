@@ -49,9 +49,9 @@ class _Recording:
         self._reaches = reaches
         self._example = example
         self._members: list[list[tuple[LatentPosterior, Window | None]]] = []
-        for member, own_windows in zip(posterior.members, windows, strict=True):
-            pairs = zip(member._state.groups, own_windows, strict=True)
-            self._members.append([(group.latent if own else Expanded.of(group.latent), own) for group, own in pairs])
+        for member, of_member in zip(posterior.members, windows, strict=True):
+            pairs = zip([group.latent for group in member._state.groups], of_member, strict=True)
+            self._members.append([(latent if window else Expanded.of(latent), window) for latent, window in pairs])
 
     def __call__(self, recorder: Recorder) -> list[Tensor]:
         """The mean, the observed variance, and then the latent rows of each question."""
@@ -95,7 +95,8 @@ class Questions:
         mean, observed_variance, *latent_rows = circuit.outputs
         answers = [slots for question in recorded for slots in (question.mean, question.variance)]
         late_checks = [check for check in circuit.checks if circuit.reads([np.array([check])], answers)]
-        self._ask = Machine(circuit.part(latent_rows, [check for check in circuit.checks if check not in late_checks]))
+        asking = circuit.part(latent_rows, [check for check in circuit.checks if check not in late_checks])
+        self._ask = Machine(asking)
         self._mean = Machine(circuit.part([mean]))
         self._predict = Machine(circuit.part([mean, observed_variance], late_checks))
         self.outputs = mean.size
@@ -103,17 +104,14 @@ class Questions:
         self.batch = min((question.window.batch for question in recorded), default=Window.batch)
 
         self._questions = []
-        first_row = 0
         self._size = self._width + reaches.ends.size
-        for question in recorded:
-            rows = slice(first_row, first_row + question.x.numel())
+        for question, rows in zip(recorded, asking.spans, strict=True):
             means = slice(self._size, self._size + question.mean.size)
             variances = slice(means.stop, means.stop + question.variance.size)
             needs_variance = circuit.reads([mean], [question.variance])
             self._questions.append(
                 _Question(question.window, rows, question.x.shape[1], means, variances, needs_variance)
             )
-            first_row = rows.stop
             self._size = variances.stop
 
     def _answered(self, numbers: np.ndarray, with_variance: bool) -> tuple[np.ndarray, list[tuple[np.ndarray, Answer]]]:

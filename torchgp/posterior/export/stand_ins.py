@@ -77,7 +77,7 @@ class Expanded(_StandIn):
     @classmethod
     def of(cls, latent: LatentPosterior, variance: bool = True) -> Self:
         expanded = super().of(latent)
-        expansion = expansion_of(latent)
+        expansion = _expansion_of(latent)
         expanded.expansion = expansion
         expanded.matrix = expansion.matrix
         expanded.roots = _roots(latent, expansion) if variance else None
@@ -94,7 +94,7 @@ class Expanded(_StandIn):
         return self._with_trend(self.problem.trend.evaluate(x), design @ self.matrix, variance)
 
 
-def expansion_of(latent: LatentPosterior) -> Expansion:
+def _expansion_of(latent: LatentPosterior) -> Expansion:
     """The solver's own form of the mean, or else the plain one that every exact posterior has."""
     if _is_expansion(latent.posterior_mean):
         return cast(Expansion, latent.posterior_mean)
