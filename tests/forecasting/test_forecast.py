@@ -112,8 +112,6 @@ def test_a_day_may_follow_the_clock_or_the_sun_into_summer_time(zone, has_seen_t
 
 
 AWKWARD = {
-    "constant": lambda random: np.full(30, 7.5),
-    "zeros": lambda random: np.zeros(30),
     "six rows": lambda random: np.array([4, 6.5, 5, 3.5, 6, 5.2]),
     "huge and negative": lambda random: -1e15 + 1e10 * random.normal(size=30),
     "gaps": lambda random: np.where(random.random(60) < 0.4, np.nan, random.normal(5, 1, 60)),
@@ -132,6 +130,39 @@ def test_an_awkward_series_is_forecast_near_its_mean(name, random):
     naive_width = 2 * 2.57 * np.sqrt(3 * np.nanmean(np.diff(y) ** 2))  # Three steps on, by Student's t for six rows.
     assert (result.upper - result.lower < naive_width + 1e-6).all()
     assert np.nanmin(y) != 0 or (result.lower == 0).all()
+
+
+def forecast_of(y, horizon):
+    result = tg.forecast(pd.DataFrame({"t": np.arange(len(y)), "y": y}), horizon, time="t", target="y")
+    assert not result.attrs["naive"]
+    return result
+
+
+@pytest.mark.parametrize(
+    ("y", "change"),
+    [
+        (np.full(30, 7.5), 0.75),
+        (np.zeros(30), 1),
+        (np.r_[np.full(15, 9.99), np.full(15, 10.49)], np.hypot(0.5, 0.5)),
+    ],
+)
+def test_a_series_that_has_not_changed_still_may(y, change):
+    result = forecast_of(y, 30)
+    np.testing.assert_allclose(result["median"], y[-1], rtol=0, atol=1e-6 + 0.2 * np.ptp(y))
+    reach = (result.upper - y[-1]).to_numpy()
+    np.testing.assert_allclose(reach[[0, -1]], 1.96 * change * np.sqrt([1 / 30, 1]), rtol=0.3)
+    assert y.any() or (result.lower == 0).all()
+
+
+@pytest.mark.parametrize("whole", [pytest.param(True, marks=pytest.mark.slow), False])
+def test_lumpy_demand_is_forecast_better_than_by_exponential_smoothing(whole, random):
+    orders = (random.random((12, 96)) < 0.1) * random.lognormal(6, 0.5, (12, 96))
+    rate = 0.1 * np.exp(6 + 0.5**2 / 2)
+    result = pd.concat(forecast_of(y.round() if whole else y, 1) for y in orders)
+    smoothed = pd.DataFrame(orders.T).ewm(alpha=0.1).mean().iloc[-1]
+    assert np.mean((result["mean"] - rate) ** 2) < np.mean((smoothed - rate) ** 2)
+    assert (result.lower == 0).all() and (result.upper > 2 * rate).all()
+    assert not whole or (result["median"] < 0.2 * rate).all()
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchgp import kernels as K
 from torchgp.forecasting.design import Design
 from torchgp.forecasting.fits import Fit, kernel_of
+from torchgp.forecasting.series import Series
 from torchgp.forecasting.variances import Block, LogPrior, Optimum, maximise
 from torchgp.gp import GP
 from torchgp.likelihoods.negative_binomial import NegativeBinomial
@@ -28,16 +29,17 @@ _MOST_EXCESS = 0.5
 """In deviations of the counts."""
 
 
-def are_small_counts(plain: Fit) -> bool:
-    """Whole numbers from 0 on, which scatter about the `plain` fit at least half as much as Poisson's would."""
+def are_counts(series: Series) -> bool:
+    y = series.y
+    return bool(series.known_noise_variance is None and y.min() >= 0 and y.any() and not y.frac().any())
+
+
+def are_small(plain: Fit) -> bool:
+    """Of counts. They must also scatter about the `plain` fit at least half as much as Poisson's would."""
     y = plain.design.series.y
-    if plain.design.series.known_noise_variance is not None or y.min() < 0 or y.frac().any() or not y.any():
-        return False
     if y.median() > _LARGEST_MEDIAN or y.max() > _LARGEST_RATIO * y[y > 0].median():
         return False
-    solved = plain.optimum.solved[-1]
-    errors = solved.weights / solved.inverse.diagonal()
-    return bool(errors.square().mean() > _LEAST_SCATTER * y.mean())
+    return bool(plain.left_out_mean_square() > _LEAST_SCATTER * y.mean())
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +56,13 @@ class CountFit:
         y = design.series.y
         centre = y.mean().log().item()
         logs = (y + y.mean() / 2).log()
-        count = len(design.terms) + 1  # The noise is one constant.
-        prior = LogPrior(*(values[:count] for values in design.prior(logs - logs.mean(), logs.var().item())))
+        # The noise is one constant.
+        prior = design.prior(logs - logs.mean(), logs.var().item()).first(len(design.terms) + 1)
         latents = [((y[rows] + y.mean()) / 2).log() for rows in design.samples]
         start = prior.mean
         for _ in range(_MOST_ROUNDS):
             samples = zip(design.samples, design.sample_grams, latents, strict=True)
-            optimum = maximise([_linearised(y[rows], grams, f, centre) for rows, grams, f in samples], prior, start)
+            optimum = maximise([linearised(y[rows], grams, f, centre) for rows, grams, f in samples], prior, start)
             start = optimum.log_variances
             moves = []
             for f, solved in zip(latents, optimum.solved, strict=True):
@@ -96,7 +98,7 @@ class CountFit:
         return GP(kernel, mean=self.centre, likelihood=NegativeBinomial(variances[-1].item()))
 
 
-def _linearised(y: Tensor, grams: Tensor, f: Tensor, centre: float) -> Block:
+def linearised(y: Tensor, grams: Tensor, f: Tensor, centre: float) -> Block:
     inverse_means = (-f).exp()
     fixed = _CONSTANT_VARIANCE + torch.diag(inverse_means)
     return Block(grams, torch.ones_like(y)[None], fixed, f + y * inverse_means - 1 - centre)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from torchgp import kernels as K
 from torchgp.forecasting.design import CONSTANT_SHARE, Design
 from torchgp.forecasting.events import Event, find_events
 from torchgp.forecasting.series import Series
-from torchgp.forecasting.terms import WALK_SHARES
+from torchgp.forecasting.terms import WALK_SHARES, WALK_SPANS
 from torchgp.forecasting.variances import Block, LogPrior, Optimum, maximise, solve
 from torchgp.gaussian.moments import Moments
 from torchgp.gp import GP
@@ -30,6 +30,11 @@ _NOISE_FLOOR = 1e-8
 """As a share of the series' variance."""
 _ROWS_SEARCHED_TOGETHER = 240
 _MOST_SHIFTS = 5
+_ROUNDING = 1e-14
+_SELDOM = 0.2
+"""The share of the rows that differ from the one before."""
+_UNSEEN_CHANGE = 0.1
+"""As a share of the series' size, unless it has shown a smaller one. It is a convention: the data cannot tell."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +126,39 @@ class Fit:
         targets = self.targets
         prior = self.design.prior(targets.uneventful - targets.centre, targets.variance, WALK_SHARES)
         start = self.optimum.log_variances.where(prior.mean == self.prior.mean, prior.mean)
-        optimum = maximise([solved.block for solved in self.optimum.solved], prior, start)
-        return Fit(self.design, targets, prior, optimum, is_walk=True)
+        return replace(self.under(prior, start), is_walk=True)
+
+    def under(self, prior: LogPrior, start: Tensor) -> "Fit":
+        blocks = [solved.block for solved in self.optimum.solved]
+        return replace(self, prior=prior, optimum=maximise(blocks, prior, start))
+
+    def free_to_change(self) -> "Fit":
+        """For a series that seldom changes, whose likeliest variances would rule out that it ever does again.
+
+        Its random walk covers, over one more span, at least its shifts of level and one more change.
+        """
+        series = self.design.series
+        size = (series.y.abs().median() or series.y.abs().max()).item()
+        changes = series.y.diff().abs()
+        changes = changes[changes > _ROUNDING * size]
+        if len(changes) > _SELDOM * len(series):
+            return self
+        further = min([_UNSEEN_CHANGE * size, *changes.tolist()])
+        if not series.y.frac().any():
+            further = max(further, 1.0)
+        further *= self.targets.log_slopes.median().exp().item()
+        squares = further**2 + sum(event.size**2 for event in self.targets.events if event.is_shift)
+        walk_variance = squares * WALK_SPANS / 2
+        least = torch.zeros_like(self.variances)
+        least[[term.name for term in self.design.terms].index("random walk")] = walk_variance
+        least[len(self.design.terms)] = _NOISE_FLOOR * walk_variance
+        log_variances = self.optimum.log_variances.maximum(least.log())
+        return replace(self, optimum=self.optimum._replace(log_variances=log_variances))
+
+    def left_out_mean_square(self) -> Tensor:
+        """Of each row's error given the others, in the sample that spans the series."""
+        solved = self.optimum.solved[-1]
+        return (solved.weights / solved.inverse.diagonal()).square().mean()
 
     @property
     def log_likelihood(self) -> float:

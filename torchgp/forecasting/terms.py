@@ -50,13 +50,16 @@ SHARES = {
     "detail of an effect": Share(-6.0, 2.5, 0.5),
 }
 
-_NEXT_TO_NOTHING = Share(-7.0, 0.5, 0.0)
+NEXT_TO_NOTHING = Share(-7.0, 0.5, 0.0)
 WALK_SHARES = {
     "line": Share(0.0, 1.0, 1.0),
     "random walk": Share(0.0, 1.0, 0.0),
-    **dict.fromkeys(["swings", "ripples", "quick changes", "noise", "local noise"], _NEXT_TO_NOTHING),
+    **dict.fromkeys(["swings", "ripples", "quick changes", "noise", "local noise"], NEXT_TO_NOTHING),
 }
 """In place of those above, for a level that never comes back. Terms that do would take a part of its steps."""
+
+WALK_SPANS = 5
+"""The random walk is a Matern ½ of this range. Its moves over one span have about 2 / WALK_SPANS of its variance."""
 
 _MOST_DETAILED_COVARIATES = 10
 _MOST_FLAGS = 3
@@ -135,7 +138,7 @@ def _level_terms(series: Series) -> list[Term]:
         "trend": _matern(series, between(0.85), 1.5),
         "swings": _matern(series, between(0.6), 1.5),
         "ripples": _matern(series, between(0.3), 1.5),
-        "random walk": _matern(series, 5 * series.span),
+        "random walk": _matern(series, WALK_SPANS * series.span),
         "quick changes": _matern(series, 2 * series.step),
     }
     return [Term(name, SHARES[name], (factor,)) for name, factor in factors.items()]

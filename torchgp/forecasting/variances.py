@@ -38,6 +38,9 @@ class LogPrior(NamedTuple):
     mean: Tensor
     std: Tensor
 
+    def first(self, count: int) -> "LogPrior":
+        return LogPrior(self.mean[:count], self.std[:count])
+
 
 @dataclass(frozen=True, eq=False)
 class Solved:

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchgp.forecasting.counts import CountFit, are_small_counts
+from torchgp.forecasting.counts import CountFit, are_counts, are_small
 from torchgp.forecasting.design import Design
 from torchgp.forecasting.fits import Fit, Targets, tolerated_walk_gap
+from torchgp.forecasting.lumpy import is_lumpy, lumpy_amounts, lumpy_counts
 from torchgp.forecasting.seasons import fit_with_seasons
 from torchgp.forecasting.series import Series
 from torchgp.likelihoods.distribution import Normal
@@ -72,10 +73,16 @@ class Forecaster:
         first = fit_with_seasons(series)
         design = first.design
         plain = first if first.targets.series is series else Fit.of(design, Targets(series), first)
-        counts = CountFit.of(design) if not plain_only and are_small_counts(plain) else None
+        lumpy = is_lumpy(plain)
+        counts = None
+        if are_counts(series) and not plain_only:
+            if lumpy:
+                counts = lumpy_counts(design)
+            elif are_small(plain):
+                counts = CountFit.of(design)
         if counts is not None and not counts.runs_away():
             return cls(design, [Variant("counts", 1.0, counts)], 1.0, Support(0.0, whole=True), [])
-        shares = _variants_of(plain)
+        shares = {lumpy_amounts(plain): 1.0} if lumpy else _variants_of(plain)
         log = None if plain_only else _logarithm(y)
         if log is not None:
             shares |= _variants_of(Fit.of(design, Targets(series, log), next(iter(shares))))
@@ -83,7 +90,7 @@ class Forecaster:
         fits = sorted(weights, key=lambda fit: -weights[fit])
         return cls(
             design,
-            variants=[Variant(_name(fit), weights[fit], fit) for fit in fits],
+            variants=[Variant(_name(fit), weights[fit], fit.free_to_change()) for fit in fits],
             widening=1 + _WIDENING_ROWS / (len(series) + _PRIOR_ROWS),
             support=Support(lowest=0.0) if _stops_at_zero(y) else Support(),
             gross_outliers=[event.row for event in fits[0].targets.events if event.gross],
