@@ -229,15 +229,6 @@ def test_rows_that_explain_enough_stay():
     assert are_rows(posterior.inducing_points, x).all()
 
 
-def test_the_neighbours_objective_keeps_its_hyperparameters():
-    x, y = waves()
-    training = tg.Training("neighbours", steps=30, neighbours=8, group_neighbours=0, rescale=False)
-    moved, still = (tg.GP().fit(x, y, **options | {"training": training}) for options in (MOVING, STILL))
-    assert torch.equal(moved.gp.kernel.lengthscale, still.gp.kernel.lengthscale)
-    assert moved.gp.noise_variance == still.gp.noise_variance
-    assert moved.log_marginal_likelihood > still.log_marginal_likelihood
-
-
 @pytest.mark.parametrize("also_a_number", [False, True])
 def test_a_column_of_categories_keeps_its_codes(also_a_number):
     x, y = waves()

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchgp.data.copies import first_copies
 from torchgp.errors import ConvergenceError, MemoryLimitError, NumericalError, Option
-from torchgp.gaussian.left_out import sample_left_out
+from torchgp.gaussian.latent import LatentPosterior
+from torchgp.gaussian.left_out import LeftOut, sample_left_out
 from torchgp.likelihoods.sites import has_sites
 from torchgp.model.model import GPModel
 from torchgp.operators.functionals import Functionals
@@ -73,6 +74,16 @@ def _uncopied_rows(posterior: GroupPosterior) -> Tensor | None:
     return None if first is None else (first.bincount()[first] == 1).nonzero()[:, 0]
 
 
+def _with_noise_as_predicted(left_out: LeftOut, latent: LatentPosterior) -> LeftOut:
+    """Predictions may have only a share of the noise."""
+    if latent.inflation.noise == 1:
+        return left_out
+    problem = latent.problem
+    noise = problem.noise.at_rows()[left_out.pairs][..., None] * problem.scales.square()
+    ratios = (1 + (latent.inflation.noise**2 - 1) * noise / left_out.deviations.square()).sqrt()
+    return left_out._replace(errors=left_out.errors / ratios, expected=left_out.expected / ratios[..., 0].prod(1))
+
+
 def _residual_warning(posterior: GroupPosterior, seed: int) -> str | None:
     latent = posterior.latent
     problem = latent.problem
@@ -82,6 +93,7 @@ def _residual_warning(posterior: GroupPosterior, seed: int) -> str | None:
     left_out = sample_left_out(latent, _CHECKED_ROWS, seed, uncopied)
     if not len(left_out.errors):
         return None
+    left_out = _with_noise_as_predicted(left_out, latent)
     is_nugget = problem.unique.row_noise.max() <= _NUGGET * (problem.y / latent.scales).var(0)
     for place in range(min(problem.columns, _MOST_OUTPUTS)):
         errors = left_out.errors[:, :, place]

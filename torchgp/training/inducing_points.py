@@ -95,7 +95,7 @@ def move_points(
     deadline = time.monotonic() + (options.time_limit or math.inf) - history.seconds
     groups = [refined(model, group, settings, _REFINING_PASSES) for group in groups]
     bound = PointsBound(model, groups, settings, min(rows, affordable, max(_SMALL_BATCH, _LAST_BATCH * solver.points)))
-    jointly = noise_floor is not None and _trains_jointly(model, options, history)
+    jointly = noise_floor is not None and _trains_jointly(model, history)
     before = Setting(model)
     try:
         with repeated(solver.moving_steps()):
@@ -119,14 +119,14 @@ def _can_move(model: GPModel, groups: list[Dataset], solver: Inducing) -> bool:
     return True
 
 
-def _trains_jointly(model: GPModel, options: Training, history: History) -> bool:
+def _trains_jointly(model: GPModel, history: History) -> bool:
     """Whether the hyperparameters may follow the bound too.
 
     If the noise cannot grow to cover what the points leave unexplained, the bound shrinks the kernel's variance
     instead, so then they follow it only if they already did, and never without noise. Tied lengthscales would
     overfit without their prior.
     """
-    if history.tying is not None or options.objective == "neighbours" or not model.noise_variance:
+    if history.tying is not None or not model.noise_variance:
         return False
     return model.noise_level.trainable or history.objective == Inducing.name
 
