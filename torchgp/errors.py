@@ -1,7 +1,7 @@
 """Every error and warning that torchgp raises on purpose, and the options that they advise."""
 
 import difflib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -57,6 +57,22 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
     nearest = difflib.get_close_matches(str(name), names, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return InputError(f"Unknown {kind} {name!r}.{hint} Valid: {', '.join(names) or 'none'}.")
+
+
+def check_names(kind: str, names: Iterable[object], valid: Collection[str]) -> None:
+    """Refuse the first of the `names` that is not among `valid`."""
+    for name in names:
+        if name not in valid:
+            raise unknown_name(kind, name, valid)
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """An `InputError` from inside begins with this place, such as a config's key. An empty place adds nothing."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}" if place else str(error)) from None
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgp.automatic.choice import auto
 from torchgp.data.frames import is_frame
-from torchgp.errors import InputError, unknown_name
+from torchgp.errors import InputError, check_names
 from torchgp.gp import GP
 from torchgp.inputs import column_names, without_mask
 from torchgp.io.spec import from_spec
@@ -108,10 +108,7 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         super().set_params(**params)
         if changes:
             kernel = GP(self._kernel_copy()).kernel
-            keywords = _keywords(kernel)
-            for name in changes:
-                if name not in keywords:
-                    raise unknown_name(f"{type(kernel).__name__} keyword", name, keywords)
+            check_names(f"{type(kernel).__name__} keyword", changes, _keywords(kernel))
             self.kernel = type(kernel)(**kernel.settings() | changes)
         return self
 

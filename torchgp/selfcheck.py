@@ -2,9 +2,10 @@
 
 import contextlib
 import functools
+import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -243,7 +244,7 @@ class _Matrix:
         self.kernel = kernel
         self.x = Random(0, CPU).uniform(rows, columns)
         self.vectors = Random(1, CPU).uniform(rows, _MANY_VECTORS)
-        self.sample = slice(None, None, -(-rows // _SAMPLED_ROWS))
+        self.sample = slice(None, None, math.ceil(rows / _SAMPLED_ROWS))
 
     def _operator(self, x1: Tensor, x2: Tensor | None = None) -> KernelOperator:
         """The plain tiled matrix, whatever structure the kernel has."""
@@ -303,19 +304,19 @@ def _check_path(
     matrix: _Matrix, expected: dict[str, Tensor], device: torch.device, precision: str, fused: bool
 ) -> PathCheck:
     loops = compiler_for(device) if fused else "torch"
-    errors, rates, warm_up_seconds = {}, {}, {}
+    check = PathCheck(precision, loops)
     try:
         with full_precision(device), _using_loops(fused) as ran:
             for name, job in matrix.jobs(device, PRECISIONS[precision]).items():
                 timing = timed(job, device, calls=2)
                 if ran.loops != loops or ran.unfused:
                     return PathCheck(precision, loops, failure=f"Not fused, since {ran.unfused or 'no loop ran'}.")
-                errors[name] = ((timing.result.cpu() - expected[name]).norm() / expected[name].norm()).item()
-                rates[name] = 1e-9 * len(matrix.x) ** 2 / timing.seconds
-                warm_up_seconds[name] = timing.warm_up_seconds
+                check.errors[name] = ((timing.result.cpu() - expected[name]).norm() / expected[name].norm()).item()
+                check.rates[name] = 1e-9 * len(matrix.x) ** 2 / timing.seconds
+                check.warm_up_seconds[name] = timing.warm_up_seconds
     except Exception as error:  # As in `check_case`.
-        return PathCheck(precision, loops, errors, rates, warm_up_seconds, _described(error))
-    return PathCheck(precision, loops, errors, rates, warm_up_seconds)
+        return replace(check, failure=_described(error))
+    return check
 
 
 @torch.no_grad()

@@ -35,7 +35,7 @@ def test_held_out_scores_are_those_of_models_trained_without_the_rows(torchgp, r
     y = np.sin(5 * x[:, 0]) + 0.1 * random.normal(size=30)
     pandas.DataFrame({"x": x[:, 0], "y": y}).to_csv("a.csv", index=False)
     printed, errors = torchgp("fit a.csv --target y --out m.tgp"), np.zeros((2, 30))
-    for held in np.array_split(np.random.default_rng(0).permutation(30), 5):
+    for held in np.random.default_rng(0).permutation(30).reshape(6, 5).T:
         given = np.setdiff1d(range(30), held)
         errors[0, held] = tg.GP().fit(x[given], y[given]).mean(x[held]).numpy() - y[held]
         errors[1, held] = np.polyval(np.polyfit(x[given, 0], y[given], 1), x[held, 0]) - y[held]
@@ -73,6 +73,14 @@ def test_stated_groups_are_held_out_whole_and_need_not_be_an_input(torchgp, rand
     assert "new groups" in Page("m.report.html").text
     assert "text in 'pen'" in torchgp("fit a.csv --target y --time pen --out other.tgp", status=1).err
     assert not Path("other.tgp").exists()
+
+
+def test_the_code_page_is_no_key_of_the_model(torchgp):
+    Path("a.csv").write_text("время,цена\n1,2\n2,3.5\n3,4\n", encoding="cp1251")
+    printed = torchgp(
+        "fit a.csv --target цена --encoding cp1251 --no-training --noise-variance 1 --out m.tgp --no-report"
+    )
+    assert "цена from время" in printed.out
 
 
 def test_the_report_labels_lengthscales_and_marks_stages(torchgp, random):

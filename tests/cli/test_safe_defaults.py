@@ -15,7 +15,7 @@ from torchgp import kernels as K
 from torchgp.data.encoding import FeatureSet, TableEncoder
 from torchgp.io.spec import from_spec
 from torchgp.storage.migration import to_format_3
-from torchgp.tables.inference import read_training_table
+from torchgp.tables.inference import Needs, read_training_table
 from torchgp.tables.opening import open_table
 from torchgp.tables.suspects import repeated_mark
 
@@ -224,7 +224,7 @@ def read_both(tmp_path, cells):
     """The encoders that `auto` makes of a file and of a data frame."""
     frame = pandas.DataFrame({"c": cells})
     frame.assign(y=Y).to_csv(tmp_path / "t.csv", index=False)
-    rows = read_training_table(open_table(tmp_path / "t.csv"), ["y"], raw=True)
+    rows = read_training_table(open_table(tmp_path / "t.csv"), ["y"], needs=Needs(raw=True))
     return [TableEncoder.fit(table, FeatureSet.TABLE) for table in (rows, frame)]
 
 
@@ -232,7 +232,7 @@ def read_both(tmp_path, cells):
     ("cell", "every", "value"),
     [
         *((cell, 2, 0.25) for cell in ("<0.25", "0.25*", "0.25#", "≥ 0.25")),
-        *((cell, 15, np.nan) for cell in ("---", "n.d.", "#DIV/0!", "3 kg")),
+        *((cell, 15, np.nan) for cell in ("---", "n.d.", "#DIV/0!", "3 kg", "inf")),
         ("MM", None, np.nan),
     ],
 )

@@ -102,7 +102,7 @@ def test_fit_scores_rows_that_the_model_has_not_seen(fitted, monkeypatch, rows):
     monkeypatch.setattr("torchgp.experiment.validation._LEAVE_ONE_OUT_ROWS", rows)
     rmse = float(fitted(f"fit train.csv --target y --out m.tgp {FIXED}").out.split("GP")[1].split()[2])
     held_out = (
-        np.eye(60, dtype=bool) if rows > 60 else [np.isin(range(60), np.random.default_rng(0).permutation(60)[:12])]
+        np.eye(60, dtype=bool) if rows > 60 else [np.isin(range(60), np.random.default_rng(0).permutation(60)[::5])]
     )
     errors = np.concatenate([reference(X[~out]).predict(X[out]) - target(X[out]) for out in held_out])
     assert rmse == pytest.approx(np.sqrt(np.mean(errors**2)), rel=1e-3)

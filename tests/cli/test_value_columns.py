@@ -56,6 +56,16 @@ def test_predictions_are_those_of_python(torchgp, table, likelihood, keyword):
     assert "baseline" not in metrics
 
 
+def test_a_column_that_an_option_names_is_used_or_refused(torchgp, table):
+    torchgp(f"fit a.csv --target reading --inputs x --noise-variance 0.1 {GIVEN} --no-report")
+    plain, by_name, by_number = (
+        json.loads(torchgp(f"evaluate m.tgp a.csv --json {option}").out)["rmse"]
+        for option in ("", "--weight-column size", "--weight-column 2")
+    )
+    assert plain != by_name == by_number
+    assert "Did you mean 'size'" in torchgp("evaluate m.tgp a.csv --weight-column sise", status=1).err
+
+
 def test_labels_are_the_classes(torchgp, table):
     torchgp(f"fit a.csv --target answer --inputs x --likelihood Binomial {GIVEN} --no-report")
     expected = tg.load("m.tgp").predict(table[["x"]]).log_density(table["answer"])

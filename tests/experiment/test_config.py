@@ -15,7 +15,7 @@ def load(tmp_path):
     def load(text, *overrides):
         (tmp_path / "a.yaml").write_text(text)
         config = load_config(tmp_path / "a.yaml", overrides)
-        for name, keys in config.compared_models().items():
+        for name, keys in (config.models or {"GP": config}).items():
             ConfiguredModel(keys, f"models.{name}" if config.models else "")
         expand(config)
         return config
@@ -27,7 +27,7 @@ def load(tmp_path):
 def test_shipped_configs_are_valid(path, monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHGP_DATA", str(tmp_path))
     for variant in expand(load_config(path)):
-        assert isinstance(ConfiguredModel(variant.config).takes_text, bool)
+        assert isinstance(ConfiguredModel(variant.config).needs.takes_text, bool)
 
 
 @pytest.mark.parametrize("name", ["arm", "sarcos"])

@@ -8,6 +8,7 @@ from torchgp.experiment.baseline import linear_regression
 from torchgp.experiment.config import TableData
 from torchgp.experiment.data.sources import load_source
 from torchgp.experiment.data.splits import split_source
+from torchgp.tables.inference import Needs
 
 
 @pytest.fixture
@@ -16,7 +17,7 @@ def split(tmp_path):
         (tmp_path / "a.csv").write_text(text)
         (tmp_path / "b.csv").write_text(test or "")
         config = TableData(path=str(tmp_path / "a.csv"), test_path=test and str(tmp_path / "b.csv"), target="y", **keys)
-        return split_source(load_source(config, seed, takes_text), config, seed, fold)
+        return split_source(load_source(config, seed, Needs(takes_text)), config, seed, fold)
 
     return split
 

@@ -12,11 +12,12 @@ import pytest
 import scipy.io
 
 from torchgp.errors import InputError, TorchGPWarning
+from torchgp.experiment.baseline import linear_scores
 from torchgp.experiment.config import SarcosData
 from torchgp.experiment.data import sarcos
 from torchgp.experiment.data.sources import load_source
 from torchgp.experiment.data.splits import split_source
-from torchgp.experiment.scores import baseline_metrics
+from torchgp.experiment.scores import metrics_of
 
 needs_data = pytest.mark.skipif(
     not Path(os.environ.get("TORCHGP_DATA", "absent"), "sarcos").is_dir(), reason="needs $TORCHGP_DATA/sarcos"
@@ -103,6 +104,6 @@ def test_clean_splits(name, rows):
 def test_published_split_leaks_and_gives_the_books_baseline():
     with pytest.warns(TorchGPWarning, match="4,449 of 4,449 test rows also occur in training"):
         parts = split(split="published")
-    scores = baseline_metrics(["torque1"], parts.train, parts.test)
+    scores = metrics_of(linear_scores(parts.train, parts.test), parts.train)
     assert (round(scores["smse"], 3), round(scores["msll"], 2)) == (0.075, -1.29)
     assert np.array_equal(split(split="published", overlap="drop_from_training").train.x, split().train.x)

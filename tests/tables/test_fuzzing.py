@@ -10,7 +10,7 @@ from torchgp.cli.inspection import show_table
 from torchgp.errors import InputError
 from torchgp.io.spec import from_spec
 from torchgp.tables.cells.column import CellError, ColumnReader
-from torchgp.tables.inference import read_training_table
+from torchgp.tables.inference import Needs, read_training_table
 from torchgp.tables.opening import open_table
 from torchgp.tables.options import TableOptions
 from torchgp.tables.typed import read_test_table
@@ -62,7 +62,7 @@ def test_tables(seed, tmp_path, count=400):
         with contextlib.suppress(InputError):
             schema and read_test_table(open_table(path, options), schema, allow_unseen=True)
         with contextlib.suppress(InputError):
-            rows = read_training_table(open_table(path, options, ["y"]), ["-1"], raw=chance.random() < 0.2)
+            rows = read_training_table(open_table(path, options, ["y"]), ["-1"], needs=Needs(raw=chance.random() < 0.2))
             schema = rows.schema
             read += len(rows.x) == len(rows.y) > 0
     assert 0.05 * count < read < 0.9 * count

@@ -15,7 +15,7 @@ import pyarrow
 import pytest
 
 from torchgp.errors import InputError, TorchGPWarning
-from torchgp.tables.inference import read_training_table
+from torchgp.tables.inference import Needs, read_training_table
 from torchgp.tables.opening import open_table, read_whole
 from torchgp.tables.options import TableOptions
 from torchgp.tables.reader import CellReader, as_text
@@ -327,7 +327,7 @@ def test_rows_that_start_with_a_hash_are_data(write):
 
 
 def test_text_input(write):
-    _, rows = read(write("smiles,y\nC#N,1\nN,2\n"), keywords={"takes_text": True})
+    _, rows = read(write("smiles,y\nC#N,1\nN,2\n"), keywords={"needs": Needs(takes_text=True)})
     assert rows.x.tolist() == [["C#N"], ["N"]]
 
 

@@ -46,7 +46,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="torchgp", description=description, examples=_EXAMPLES["torchgp"])
     parser.add_argument("--version", action="version", version=f"torchgp {VERSION}")
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
-    for name, define in _COMMANDS.items():
+    for define in _COMMANDS:
+        name = define.__name__.removeprefix("_")
         summary = define.__doc__ or ""
         define(commands.add_parser(name, help=summary, description=summary, examples=_EXAMPLES[name]))
     arguments, extra = parser.parse_known_args(argv)
@@ -163,9 +164,7 @@ def _forecast(parser: argparse.ArgumentParser) -> None:
     _add_columns(covariates, "--numeric", "columns to read as numbers, even if they look like dates or marks")
     group = parser.add_argument_group("computing")
     group.add_argument("--jobs", metavar="N", type=int, help="how many processes (default: one for each core)")
-    group.add_argument(
-        "--progress", action=argparse.BooleanOptionalAction, help="show a progress bar (default: on a terminal)"
-    )
+    _add_progress(group)
     _add_table_options(parser)
 
 
@@ -174,8 +173,7 @@ def _export(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=_MODEL)
     parser.add_argument("--out", metavar="FILE", help="the file to write (default: MODEL with .onnx)")
     parser.add_argument("--variance", choices=["exact", "none"], default="exact", help="none makes a smaller file")
-    parser.add_argument("--device", default="auto", help=_DEVICE)
-    parser.add_argument("--memory-limit", metavar="SIZE", help="such as 2GB (default: what is free)")
+    _add_device(parser)
 
 
 def _sensitivity(parser: argparse.ArgumentParser) -> None:
@@ -193,8 +191,7 @@ def _sensitivity(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--seed", type=int, default=0, help="(default: 0)")
     parser.add_argument("--json", action="store_true", help="print the indices as JSON")
-    parser.add_argument("--device", default="auto", help=_DEVICE)
-    parser.add_argument("--memory-limit", metavar="SIZE", help="such as 2GB (default: what is free)")
+    _add_device(parser)
     _add_table_options(parser)
 
 
@@ -247,19 +244,7 @@ def _selfcheck(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rows", type=int, help="the size of each problem (default: 3200, or 5000 on a GPU)")
 
 
-_COMMANDS = {
-    "fit": _fit,
-    "predict": _predict,
-    "evaluate": _evaluate,
-    "forecast": _forecast,
-    "export": _export,
-    "sensitivity": _sensitivity,
-    "inspect": _inspect,
-    "run": _run,
-    "compare": _compare,
-    "schema": _schema,
-    "selfcheck": _selfcheck,
-}
+_COMMANDS = _fit, _predict, _evaluate, _forecast, _export, _sensitivity, _inspect, _run, _compare, _schema, _selfcheck
 
 
 def _add_value_columns(parser: Any, *names: str) -> None:
@@ -284,9 +269,17 @@ def _add_computing(parser: argparse.ArgumentParser, variances: list[str]) -> Non
     )
     group = parser.add_argument_group("computing")
     group.add_argument("--variance", choices=variances, default="exact", help="fast is an upper bound (default: exact)")
-    group.add_argument("--device", default="auto", help=_DEVICE)
-    group.add_argument("--memory-limit", metavar="SIZE", help="such as 2GB (default: what is free)")
-    group.add_argument(
+    _add_device(group)
+    _add_progress(group)
+
+
+def _add_device(parser: Any) -> None:
+    parser.add_argument("--device", default="auto", help=_DEVICE)
+    parser.add_argument("--memory-limit", metavar="SIZE", help="such as 2GB (default: what is free)")
+
+
+def _add_progress(parser: Any) -> None:
+    parser.add_argument(
         "--progress", action=argparse.BooleanOptionalAction, help="show progress bars (default: on a terminal)"
     )
 

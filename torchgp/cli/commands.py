@@ -16,18 +16,21 @@ from torchgp.io.stored_schema import stored_schema
 from torchgp.storage.atomic import check_destination, to_json
 from torchgp.storage.container import is_container, read_description
 from torchgp.tables.cells.numbers import parse_number
-from torchgp.tables.inference import read_training_table
 from torchgp.tables.opening import open_table
 from torchgp.tables.options import TableOptions
 from torchgp.tables.schema import Schema
 from torchgp.tables.table import Table, name_key
-from torchgp.tables.typed import TypedTable, read_test_table
-from torchgp.tables.value_columns import ValueColumns, named_by
+from torchgp.tables.typed import read_test_table
+from torchgp.tables.value_columns import VALUE_OPTIONS, ValueColumns, named_by
 from torchgp.tables.writer import writer_for
 
 if TYPE_CHECKING:
+    from torchgp.experiment.config import TableData
     from torchgp.experiment.model import ConfiguredModel
     from torchgp.posterior.posterior import Posterior
+
+_LISTS_OF_COLUMNS = ("target", "inputs", "ignore", "categorical", "numeric", "groups", "keep", "series")
+_PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def fit(arguments: Namespace) -> int:
@@ -36,22 +39,17 @@ def fit(arguments: Namespace) -> int:
     _check_model_and_report(out, report, [path for path in (arguments.data, arguments.test) if path])
     expected = [name for word in (*arguments.target, *(arguments.inputs or ())) for name in word.split(",")]
     with collected_warnings() as warned:
-        table = _open(arguments.data, arguments, expected)
+        table = _open_data(arguments, expected)
 
         from torchgp.experiment.assessment import assess_fit, assess_saved, save_fitted
-        from torchgp.experiment.situations import Situations, stated_columns
-        from torchgp.experiment.validation import Fit, stated_splitters
+        from torchgp.experiment.data.sources import read_source
+        from torchgp.experiment.validation import Fit
 
         model = _model(arguments)
-        rows = _training_rows(table, arguments, model)
+        source = read_source(table, _data(arguments), model.needs)
+        rows = source.rows
         schema = rows.schema
-        groups = stated_columns(table, rows, _columns(table, arguments.groups))
-        situations = Situations(rows, groups, time=stated_columns(table, rows, arguments.time and [arguments.time]))
-        cv = stated_splitters(situations, arguments.seed)
-        test = None
-        if arguments.test:
-            test_table = _open(arguments.test, arguments, schema.layout)
-            test = read_test_table(test_table, schema, allow_unseen=arguments.allow_unseen)
+        cv = source.situations.stated_splitters(arguments.seed)
         print(f"Predicting {', '.join(map(schema.label, schema.targets))} from {schema.summary()}; {len(rows):,} rows.")
         _print_device(arguments)
         computing = {key: getattr(arguments, key) for key in ("device", "memory_limit", "progress")}
@@ -64,10 +62,10 @@ def fit(arguments: Namespace) -> int:
         if posterior.choice is not None:
             print(posterior.choice, file=sys.stderr)
         assessment = None
-        if test is not None:
-            assessment = assess_saved(posterior, schema, test, arguments.variance, draw=report is not None)
+        if source.test is not None:
+            assessment = assess_saved(posterior, schema, source.test, arguments.variance, draw=report is not None)
         elif report is not None:
-            fitted = Fit(model, posterior, situations, arguments.seed, computing)
+            fitted = Fit(model, posterior, source.situations, arguments.seed, computing)
             assessment = assess_fit(fitted, not arguments.leave_one_out)
     if assessment is not None:
         if report is not None:
@@ -79,11 +77,7 @@ def fit(arguments: Namespace) -> int:
 
 
 def predict(arguments: Namespace) -> None:
-    check_destination(arguments.out, [arguments.model, arguments.data])
-    out = Path(arguments.out)
-    writer_for(out)  # It refuses a name that tells no format.
-    if _has_content(out) and is_container(out):
-        raise InputError(f"{out} is a model file, and would be lost. Give --out another name.")
+    _check_table(Path(arguments.out), [arguments.model, arguments.data])
     table = _open_for_model(arguments)
 
     from torchgp.io.batch import predict_file
@@ -95,8 +89,8 @@ def predict(arguments: Namespace) -> None:
         schema.with_value_columns(_value_columns(table, arguments)),
         table,
         arguments.out,
-        keep=_columns(table, arguments.keep) or (),
-        inputs=_columns(table, arguments.inputs),
+        keep=arguments.keep or (),
+        inputs=arguments.inputs,
         variance=arguments.variance,
         progress=arguments.progress,
         allow_unseen=arguments.allow_unseen,
@@ -126,9 +120,7 @@ def evaluate(arguments: Namespace) -> None:
 
         posterior, schema = _load(arguments)
         schema = schema.with_value_columns(_value_columns(table, arguments))
-        inputs = _columns(table, arguments.inputs)
-        targets = _columns(table, arguments.target)
-        test = read_test_table(table, schema, inputs, targets, arguments.allow_unseen)
+        test = read_test_table(table, schema, arguments.inputs, arguments.target, arguments.allow_unseen)
         assessment = assess_saved(posterior, schema, test, arguments.variance, draw=bool(arguments.report))
     if arguments.report:
         assessment.write(arguments.report, f"{Path(arguments.model).name} on {table.path.name}", warned)
@@ -141,13 +133,17 @@ def evaluate(arguments: Namespace) -> None:
 
 
 def forecast(arguments: Namespace) -> None:
-    from torchgp.cli import forecasts
+    from torchgp.cli.forecasts import forecast_file
 
-    forecasts.check_destinations(arguments)
-    table = _open(arguments.data, arguments, [arguments.time, arguments.target])
-    future = _open(arguments.future, arguments, [arguments.time]) if arguments.future else None
-    names = (_columns(table, words) or () for words in (arguments.series, arguments.ignore, arguments.numeric))
-    forecasts.forecast_file(table, future, forecasts.Columns(*names), arguments)
+    sources = [path for path in (arguments.data, arguments.future) if path]
+    _check_table(Path(arguments.out), sources)
+    if arguments.plot:
+        check_destination(arguments.plot, sources)
+        if Path(arguments.plot).suffix.lower() not in _PICTURE_SUFFIXES:
+            raise InputError(f"The name for --plot must end in {', '.join(_PICTURE_SUFFIXES)}, not {arguments.plot}.")
+    table = _open_data(arguments, [arguments.time, arguments.target])
+    future = open_table(arguments.future, _options(arguments), [arguments.time]) if arguments.future else None
+    forecast_file(table, future, arguments)
 
 
 def sensitivity(arguments: Namespace) -> None:
@@ -164,7 +160,7 @@ def inspect(arguments: Namespace) -> None:
     if is_container(arguments.file):
         inspection.show_model(arguments.file, arguments.json)
     else:
-        inspection.show_table(_open(arguments.file, arguments, ()), arguments.json)
+        inspection.show_table(open_table(arguments.file, _options(arguments)), arguments.json)
 
 
 def selfcheck(arguments: Namespace) -> int:
@@ -181,6 +177,13 @@ def _print_device(arguments: Namespace) -> None:
 
 def _has_content(path: Path) -> bool:
     return path.is_file() and path.stat().st_size > 0
+
+
+def _check_table(out: Path, sources: list[str]) -> None:
+    check_destination(out, sources)
+    writer_for(out)  # It refuses a name that tells no format.
+    if _has_content(out) and is_container(out):
+        raise InputError(f"{out} is a model file, and would be lost. Give --out another name.")
 
 
 def _check_model_and_report(out: Path, report: Path | None, sources: list[str]) -> None:
@@ -206,6 +209,7 @@ def _model(arguments: Namespace) -> "ConfiguredModel":
     from torchgp.experiment.model import ConfiguredModel
 
     keys = {key: value for key, value in vars(arguments).items() if key in ModelConfig.model_fields}
+    del keys["encoding"]  # The option is that of the text, and the key that of the features.
     constant = parse_number(arguments.mean or "", ".")
     if constant is not None:
         keys["mean"] = constant
@@ -215,26 +219,19 @@ def _model(arguments: Namespace) -> "ConfiguredModel":
     return ConfiguredModel(validate(ModelConfig, {**keys, "training": training}, ""))
 
 
-def _training_rows(table: Table, arguments: Namespace, model: "ConfiguredModel") -> TypedTable:
-    return read_training_table(
-        table,
-        _columns(table, arguments.target) or (),
-        inputs=_columns(table, arguments.inputs),
-        ignore=_columns(table, arguments.ignore) or (),
-        categorical=_columns(table, arguments.categorical) or (),
-        numeric=_columns(table, arguments.numeric) or (),
-        noise_column=arguments.noise_column,
-        noise_std_column=arguments.noise_std_column,
-        value_columns=_value_columns(table, arguments),
-        target_kind=model.target_kind,
-        takes_text=model.takes_text,
-        raw=model.raw,
-        is_asked_for=model.asks_for,
+def _data(arguments: Namespace) -> "TableData":
+    """It is not checked as a config's is, since here groups and a time may stand beside a test table."""
+    from torchgp.experiment.config import TableData
+
+    keys = {key: value for key, value in vars(arguments).items() if key in TableData.model_fields and value}
+    return TableData.model_construct(
+        path=arguments.data, test_path=arguments.test, order_by=arguments.time, format=_options(arguments), **keys
     )
 
 
 def _value_columns(table: Table, arguments: Namespace) -> ValueColumns:
-    return named_by(arguments, lambda words: _columns(table, words))
+    """The table may lack one that only the model names, but not one of these."""
+    return tuple((keyword, table.exact_name(name)) for keyword, name in named_by(arguments))
 
 
 def _load(arguments: Namespace) -> "tuple[Posterior, Schema]":
@@ -243,20 +240,24 @@ def _load(arguments: Namespace) -> "tuple[Posterior, Schema]":
     return load_with_schema(arguments.model, device=arguments.device, memory_limit=arguments.memory_limit)
 
 
-def _open(path: str, arguments: Namespace, expected: Sequence[str], missing: Sequence[str] = ()) -> Table:
+def _options(arguments: Namespace, kept_marks: Sequence[str] = ()) -> TableOptions:
     options = {field.name: getattr(arguments, field.name) for field in fields(TableOptions)}
-    options["missing"] = *missing, *arguments.missing
-    return open_table(path, TableOptions(**options), expected)
+    options["missing"] = *kept_marks, *arguments.missing
+    return TableOptions(**options)
+
+
+def _open_data(arguments: Namespace, expected: Sequence[str], kept_marks: Sequence[str] = ()) -> Table:
+    """This also splits the `arguments`' lists of columns: at commas, unless a column's own name has them."""
+    table = open_table(arguments.data, _options(arguments, kept_marks), expected)
+    known = set(map(name_key, table.names))
+    for option in (*_LISTS_OF_COLUMNS, *VALUE_OPTIONS.values()):
+        words = getattr(arguments, option, None)
+        if isinstance(words, list):
+            names = (name for word in words for name in ([word] if name_key(word) in known else word.split(",")))
+            setattr(arguments, option, [name.strip() for name in names])
+    return table
 
 
 def _open_for_model(arguments: Namespace) -> Table:
     schema = stored_schema(arguments.model, read_description(arguments.model))
-    return _open(arguments.data, arguments, schema.input_names, () if "" in arguments.missing else schema.missing)
-
-
-def _columns(table: Table, words: list[str] | None) -> list[str] | None:
-    """Commas separate names, unless a column's own name has them."""
-    if words is None:
-        return None
-    known = set(map(name_key, table.names))
-    return [name.strip() for word in words for name in ([word] if name_key(word) in known else word.split(","))]
+    return _open_data(arguments, schema.input_names, () if "" in arguments.missing else schema.missing)

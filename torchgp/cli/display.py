@@ -7,11 +7,16 @@ from torchgp.experiment.report.page import BASELINES, METRICS, show, situation_t
 
 
 def print_table(rows: Sequence[Sequence[Any]]) -> None:
-    """Print aligned columns. Control characters in users' text are shown as escapes, so a terminal cannot obey them."""
-    texts = [["".join(c if c.isprintable() else repr(c)[1:-1] for c in show(cell)) for cell in row] for row in rows]
+    """Print aligned columns."""
+    texts = [[_printable(show(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
     for row in texts:
         print("  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip())
+
+
+def _printable(text: str) -> str:
+    """Control characters in users' text are shown as escapes, so a terminal cannot obey them."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
 def print_metrics(metrics: Mapping[str, Any]) -> None:

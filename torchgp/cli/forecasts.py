@@ -2,67 +2,39 @@
 
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from torchgp.errors import InputError, TorchGPWarning
-from torchgp.storage.atomic import check_destination, replacing
-from torchgp.storage.container import is_container
-from torchgp.tables.inference import read_training_table
+from torchgp.storage.atomic import replacing
+from torchgp.tables.inference import Needs, read_training_table
 from torchgp.tables.opening import read_whole
 from torchgp.tables.schema import Schema
 from torchgp.tables.table import Table, name_key
-from torchgp.tables.typed import RowReader
-from torchgp.tables.writer import write_table, writer_for
+from torchgp.tables.typed import Positions, RowReader
+from torchgp.tables.writer import write_table
 
 if TYPE_CHECKING:
     import pandas
 
-_PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
 
-
-class Columns(NamedTuple):
-    """Those that the options of these names list."""
-
-    series: Sequence[str]
-    ignore: Sequence[str]
-    numeric: Sequence[str]
-
-
-def check_destinations(arguments: Namespace) -> None:
-    sources = [path for path in (arguments.data, arguments.future) if path]
-    out = Path(arguments.out)
-    check_destination(out, sources)
-    writer_for(out)  # It refuses a name that tells no format.
-    if out.is_file() and out.stat().st_size and is_container(out):
-        raise InputError(f"{out} is a model file, and would be lost. Give --out another name.")
-    if arguments.plot:
-        check_destination(arguments.plot, sources)
-        if Path(arguments.plot).suffix.lower() not in _PICTURE_SUFFIXES:
-            raise InputError(f"The name for --plot must end in {', '.join(_PICTURE_SUFFIXES)}, not {arguments.plot}.")
-
-
-def forecast_file(table: Table, future_table: Table | None, named: Columns, arguments: Namespace) -> None:
-    def exact(name: str) -> str:
-        return table.names[table.find(name, by_number=True)]
-
-    roles: dict[str, Any] = {"time": exact(arguments.time), "target": exact(arguments.target)}
-    roles["series"] = list(map(exact, named.series))
+def forecast_file(table: Table, future_table: Table | None, arguments: Namespace) -> None:
+    roles: dict[str, Any] = {"time": table.exact_name(arguments.time), "target": table.exact_name(arguments.target)}
+    roles["series"] = list(map(table.exact_name, arguments.series or ()))
+    ignore = list(map(table.exact_name, arguments.ignore or ()))
     needed = [roles["time"], *roles["series"]]
-    if len({roles["target"], *needed}) <= len(needed) or set(needed) & set(map(exact, named.ignore)):
+    if len({roles["target"], *needed}) <= len(needed) or set(needed) & set(ignore):
         raise InputError("--time, --target, --series and --ignore must name different columns.")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*for missing values", TorchGPWarning)  # Those rows are read below.
         schema = read_training_table(
             table,
             [roles["target"]],
-            ignore=named.ignore,
+            ignore=ignore,
             categorical=roles["series"],
-            numeric=named.numeric,
-            raw=True,
-            is_asked_for=lambda name, _: name in needed,
+            numeric=arguments.numeric or (),
+            needs=Needs(raw=True, asks_for=lambda name, _: name in needed),
         ).schema
 
     from torchgp.forecasting.many import COLUMNS, forecast
@@ -90,7 +62,7 @@ def _frame(table: Table, schema: Schema, target: str | None = None) -> "pandas.D
     columns = tuple(column for column in schema.inputs if name_key(column.name) in present)
     positions = [table.find(column.name) for column in columns]
     target_positions = [] if target is None else [table.find(target)]
-    reader = RowReader(table, replace(schema, inputs=columns), positions, target_positions)
+    reader = RowReader(table, replace(schema, inputs=columns), Positions(positions, target_positions))
     block = read_whole(table)
     values = zip(columns, reader.inputs(block), strict=True)
     frame = pandas.DataFrame({column.name: as_typed(column, cells) for column, cells in values})

@@ -1,6 +1,7 @@
 """`torchgp inspect`: what a model file holds, or how a table is read. Neither needs torch."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,16 +12,15 @@ from torchgp.cli.display import print_table
 from torchgp.experiment.report.page import show
 from torchgp.io.stored_schema import stored_schema
 from torchgp.storage.atomic import to_json
-from torchgp.storage.container import damaged, read_description, verify
+from torchgp.storage.container import interpreting, read_description, verify
 from torchgp.tables.cells.clock import format_time
 from torchgp.tables.cells.dates import format_days
 from torchgp.tables.opening import read_whole
-from torchgp.tables.reader import CellReader, as_text
+from torchgp.tables.reader import CellReader
 from torchgp.tables.schema import Schema
 from torchgp.tables.table import BadCell, Block, Table
 
 _FORMATTERS: dict[str, Callable[[float], str]] = {"number": "{:.10g}".format, "date": format_days, "time": format_time}
-_MOST_ODD_CELLS = 10
 
 
 def show_model(path: str, as_json: bool) -> None:
@@ -31,10 +31,8 @@ def show_model(path: str, as_json: bool) -> None:
         inputs = [{"name": column.name, "kind": column.kind} for column in schema.inputs]
         print(to_json(description | {"columns": {"inputs": inputs, "targets": schema.targets}}))
         return
-    try:
+    with interpreting(path):
         print_table(_model_facts(path, description, schema))
-    except (LookupError, TypeError) as error:
-        raise damaged(path, f"its description is incomplete ({error!r})") from error
 
 
 def _model_facts(path: str, description: dict[str, Any], schema: Schema) -> list[list[Any]]:
@@ -118,10 +116,16 @@ def show_table(table: Table, as_json: bool) -> None:
 def _column_facts(reader: CellReader, block: Block, position: int) -> _ColumnFacts:
     kind = reader.kind(block, position)
     facts = _ColumnFacts(reader.table.names[position], "text" if kind == "words" else kind)
-    values = None
+    values = np.empty(0)
     if kind in _FORMATTERS:
-        values, facts.problem = _readable_values(reader, block, position, kind)
-    if values is None or np.isnan(values).all():
+        try:
+            values = reader.values(block, position, kind)
+        except BadCell as error:
+            with suppress(BadCell):  # Some faults are those of the whole column.
+                values = reader.values_or_gaps(block, position, kind)
+            others = sum(reader.odd_cells(position).values()) - 1
+            facts.problem = f"{error.problem} {others} more cell(s) are odd too." if others > 0 else error.problem
+    if np.isnan(values).all():
         labels = reader.labels(block, position)
         distinct = sorted(set(labels) - {""})
         shown = ", ".join(label[:24] for label in distinct[:5])
@@ -131,23 +135,3 @@ def _column_facts(reader: CellReader, block: Block, position: int) -> _ColumnFac
     unit = reader.spelling(block, position).unit
     summary = f"{low} to {high}, mean {mean}" + (f", in {unit}" if unit else "")
     return replace(facts, missing=int(np.isnan(values).sum()), values=summary)
-
-
-def _readable_values(
-    reader: CellReader, block: Block, position: int, kind: str
-) -> tuple[np.ndarray | None, str | None]:
-    """The values without the first few odd cells, and what is wrong with the first of those."""
-    problem = None
-    for odd_cells in range(_MOST_ODD_CELLS):
-        try:
-            values = reader.values(block, position, kind)
-        except BadCell as error:
-            problem = problem or str(error).removeprefix(f"{reader.table.path}, ")
-            if error.options:
-                break
-            cells = list(as_text(block.columns[position]))
-            cells[error.row] = ""
-            block = replace(block, columns=[*block.columns[:position], cells, *block.columns[position + 1 :]])
-        else:
-            return values, f"{problem} {odd_cells - 1} more cell(s) are odd too." if odd_cells > 1 else problem
-    return None, problem

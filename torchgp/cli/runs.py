@@ -61,7 +61,8 @@ def run(arguments: Namespace) -> int:
     stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in metrics["seconds"].items() if seconds >= 0.05)
     print(f"Seconds: {stages or 'under 0.1'}. Peak memory: {format_bytes(metrics['peak_memory_bytes'])}.")
     print(f"Wrote {result.path}; open {result.path / 'report.html'}.")
-    if failed := result.statuses.count(Status.FAILED):
+    failed = result.statuses.count(Status.FAILED)
+    if failed:
         first = metrics["failed"][0]
         cause = f"The first is {first['model']}, in {result.path / first['folder']}: {first['error']}"
         print(f"Error: {failed} of {len(result.statuses)} members failed. {cause}", file=sys.stderr)
@@ -72,6 +73,7 @@ def run(arguments: Namespace) -> int:
 def compare(arguments: Namespace) -> None:
     from torchgp.experiment.comparison import Comparison
     from torchgp.experiment.comparison_page import comparison_section
+    from torchgp.experiment.folder import FILES
     from torchgp.experiment.report.page import write_report
     from torchgp.experiment.stored_runs import read_run
 
@@ -80,7 +82,7 @@ def compare(arguments: Namespace) -> None:
     for path, suffix in outputs.items():
         if path.suffix.lower() != suffix:
             raise InputError(f"{path} must have a name that ends in {suffix}.")
-        check_destination(path, [file for run in paths for file in run.glob(f"**/{path.name}") if _is_of_a_run(file)])
+        check_destination(path, [file for run in paths for file in run.glob(f"**/{path.name}") if file.name in FILES])
     variants = []
     for path in paths:
         found = read_run(path)
@@ -103,15 +105,10 @@ def compare(arguments: Namespace) -> None:
 def _print_comparison(comparison: "Comparison", with_keys: bool) -> None:
     print_table(comparison.table(with_keys))
     print(comparison.note)
-    if situations := comparison.situation_table():
+    situations = comparison.situation_table()
+    if situations:
         print()
         print_table(situations)
-
-
-def _is_of_a_run(file: Path) -> bool:
-    from torchgp.experiment.folder import FILES
-
-    return file.name in FILES
 
 
 def schema(arguments: Namespace) -> None:

@@ -13,7 +13,7 @@ from torchgp.tables.cells.numbers import parse_number
 from torchgp.tables.opening import read_whole
 from torchgp.tables.schema import Schema
 from torchgp.tables.table import Table, name_key
-from torchgp.tables.typed import RowReader, TypedTable
+from torchgp.tables.typed import Positions, RowReader, TypedTable
 
 
 def show_sensitivity(posterior: Posterior, schema: Schema, table: Table | None, arguments: Namespace) -> None:
@@ -54,7 +54,7 @@ def _range(word: str, schema: Schema) -> tuple[int, list[Any]]:
 
 
 def _rows(posterior: Posterior, schema: Schema, table: Table) -> TypedTable | np.ndarray:
-    reader = RowReader(table, schema, schema.locate(table))
-    x = np.stack(reader.inputs(read_whole(table)), axis=1)
+    reader = RowReader(table, schema, Positions(schema.locate(table)))
+    rows = reader.rows(read_whole(table))
     reader.report_new_categories()
-    return x if posterior.encoding is None else TypedTable.of_inputs(schema, x)
+    return rows.x if posterior.encoding is None else rows

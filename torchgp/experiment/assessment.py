@@ -1,6 +1,5 @@
 """How good a single model is, for `torchgp fit` and `torchgp evaluate`."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,16 +8,18 @@ from typing import Any
 import numpy as np
 
 from torchgp.data.encoding import TableEncoder
-from torchgp.errors import TorchGPError, TorchGPWarning
+from torchgp.errors import TorchGPError
+from torchgp.experiment.baseline import has_linear_baseline, has_naive_baseline, linear_scores, naive_scores
 from torchgp.experiment.data.splits import occurs_in
 from torchgp.experiment.record import versions
 from torchgp.experiment.report import describe, figures, page
-from torchgp.experiment.scores import baseline_metrics, has_baseline, metrics_of, predict_baseline
-from torchgp.experiment.validation import Fit, Validation, validate
-from torchgp.io.predicted import Pooled, is_of_counts, predict_table
-from torchgp.model_selection.held_out import predict_folds
+from torchgp.experiment.scores import metrics_of, predict_test_rows, score_rows
+from torchgp.experiment.validation import Fit, validate
+from torchgp.model_selection.scoring import Scores
 from torchgp.model_selection.splitters import Situation
 from torchgp.posterior.posterior import Posterior
+from torchgp.records import Fold
+from torchgp.runtime.progress import warn
 from torchgp.storage.atomic import PathLike
 from torchgp.tables.schema import Schema
 from torchgp.tables.typed import TypedTable
@@ -39,40 +40,30 @@ class Assessment:
 
 def assess_fit(fit: Fit, retrain: bool) -> Assessment | None:
     """Score a model that was fitted to all the rows, in each situation, and in the main one beside the baselines."""
-    schema = fit.rows.schema
     rows = fit.rows
-    panels = figures.model_figures(fit.posterior, schema, rows)
+    panels = figures.model_figures(fit.posterior, rows)
     try:
         validations = validate(fit, retrain)
-        scores = {
-            str(situation): metrics_of(schema.targets, rows.y[validation.test_rows], validation.predicted, rows.y)
-            for situation, validation in validations.items()
-        }
+        situations = {str(situation): metrics_of(part.scores, rows) for situation, part in validations.items()}
         main, validation = next(iter(validations.items()))
-        metrics = scores[main] | _baselines(fit, main, validation) | {"situations": scores}
+        metrics = situations[main] | _baselines(fit, main, validation.folds) | {"situations": situations}
     except TorchGPError as error:
-        warnings.warn(f"The model was saved, but cannot be scored. {error}", TorchGPWarning, stacklevel=2)
+        warn(f"The model was saved, but cannot be scored. {error}")
         return None
-    predicted, test_rows, _, note = validation
-    y = rows.y[test_rows]
-    section = describe.results_section("Results", note, fit.posterior, schema, metrics, y, predicted, panels)
+    scores, _, note = validation
+    section = describe.results_section("Results", note, fit.posterior, rows.schema, metrics, scores, panels)
     return Assessment(note, metrics, section)
 
 
-def _baselines(fit: Fit, situation: Situation, validation: Validation) -> dict[str, Any]:
+def _baselines(fit: Fit, situation: Situation, folds: Sequence[Fold]) -> dict[str, Any]:
     """The metrics of linear regression on the same folds, and of a series' seasonal naive forecast."""
     rows = fit.rows
-    predictions: dict[str, Sequence[Any]] = {}
-    if has_baseline(fit.posterior, rows.schema):
-        predictions["baseline"] = predict_folds(predict_baseline, rows, validation.folds).predictions
-    if situation is Situation.FORECAST and not is_of_counts(fit.posterior):
-        predictions["naive"] = [fit.situations.naive_forecast(fold) for fold in validation.folds]
-    y = np.concatenate([rows.y[fold.test] for fold in validation.folds])
-    return {
-        name: metrics_of(rows.schema.targets, y, Pooled.of(parts), rows.y)
-        for name, parts in predictions.items()
-        if all(parts)
-    }
+    scores: dict[str, Sequence[Any]] = {}
+    if has_linear_baseline(fit.posterior):
+        scores["baseline"] = [linear_scores(rows.take(fold.train), rows.take(fold.test)) for fold in folds]
+    if has_naive_baseline(fit.posterior, situation):
+        scores["naive"] = [naive_scores(fit.situations, fold) for fold in folds]
+    return {name: metrics_of(Scores.concatenate(parts), rows) for name, parts in scores.items() if all(parts)}
 
 
 def save_fitted(posterior: Posterior, path: Path, **options: Any) -> Path:
@@ -89,16 +80,16 @@ def assess_saved(posterior: Posterior, schema: Schema, test: TypedTable, varianc
     x = (posterior.gp.encoding or TableEncoder.from_schema(schema)).decode(data.x)
     sizes = {keyword: data.row_data[keyword].cpu().numpy() for keyword in SIZES if keyword in data.row_data}
     train = TypedTable(schema, x, data.y.cpu().numpy(), np.arange(len(x)), row_values=sizes)
-    if seen := int(occurs_in(test, train).sum()):
-        message = f"{seen:,} of {len(test):,} rows are among the model's training rows, so the metrics are too good."
-        warnings.warn(message, TorchGPWarning, stacklevel=2)
-    predicted = predict_table(posterior, test, variance)
-    metrics = metrics_of(schema.targets, test.y, predicted, train.y)
-    if has_baseline(posterior, schema):
-        metrics["baseline"] = baseline_metrics(schema.targets, train, test)
+    seen = int(occurs_in(test, train).sum())
+    if seen:
+        warn(f"{seen:,} of {len(test):,} rows are among the model's training rows, so the metrics are too good.")
+    scores = score_rows(predict_test_rows(posterior, test, variance), test)
+    metrics = metrics_of(scores, train)
+    if has_linear_baseline(posterior):
+        metrics["baseline"] = metrics_of(linear_scores(train, test), train)
     note = f"Scored on {len(test):,} rows; the model was fitted to {len(train):,}."
     section = ""
     if draw:
-        panels = figures.model_figures(posterior, schema, train, test)
-        section = describe.results_section("Results", note, posterior, schema, metrics, test.y, predicted, panels)
+        panels = figures.model_figures(posterior, train, test)
+        section = describe.results_section("Results", note, posterior, schema, metrics, scores, panels)
     return Assessment(note, metrics, section)

@@ -66,7 +66,8 @@ def claim_folder(plan: Plan, destination: Destination, held: ExitStack) -> Claim
             return claim
     index = folder.read_index()
     has_run = any(folder.has_work(index, entry) for entry in index.entries) if index else _files_of_run(folder, None)
-    if not has_run and (names := [path.name for path in _in_the_way(folder, plan, index)]):
+    names = [path.name for path in _in_the_way(folder, plan, index)]
+    if names and not has_run:
         raise InputError(
             f"{destination.path} has files that this run would replace: {', '.join(names)}. Choose another --out, or "
             "pass --overwrite to remove them."
@@ -116,7 +117,10 @@ def _try(
         if is_another or (index and not kept and not stems):
             _check_outputs(folder, plan, destination)
             _erase_run(folder, plan, index, destination.inputs)
-            index, kept, chosen, release_defaults = None, [], plan, False
+            index = None
+            kept = []
+            chosen = plan
+            release_defaults = False
         claim = _enter(folder, chosen, index, kept, release_defaults, stems)
         if not destination.resume:
             for entry in claim.entries:
@@ -211,7 +215,7 @@ def _entries(plan: Plan, earlier: list[Entry]) -> tuple[Entry, ...]:
     """A member keeps the subfolder that it has, and a variant's members stay together."""
     folders = {entry.digest: entry.folder for entry in earlier}
     parents = {entry.variant: Path(entry.folder).parent.name for entry in earlier}
-    last = max((int(number[0]) for name in parents.values() if (number := re.match(r"\d+", name))), default=0)
+    last = max((int(number) for name in parents.values() for number in re.findall(r"^\d+", name)), default=0)
     labels = set()
     entries = []
     for member in plan.members:

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchgp.errors import unknown_name
 from torchgp.experiment.grid import as_expression
-from torchgp.experiment.report.page import BASELINES, METRICS, show
+from torchgp.experiment.report.page import BASELINES, METRICS, shortened, show
 from torchgp.experiment.stored_runs import StoredFit, StoredVariant
 from torchgp.tables.writer import write_table
 
@@ -96,7 +96,7 @@ class Comparison:
         for row in self.rows:
             fits = len(row.variant.fits)
             errors = len(row.variant.errors)
-            cells = [row.variant.label, *(_shortened(row.keys.get(key, "")) for key in keys)]
+            cells = [row.variant.label, *(shortened(row.keys.get(key, ""), _LONGEST_VALUE) for key in keys)]
             cells += [_with_spread(row.mean[metric], row.std[metric]) for metric in METRICS]
             cells += [f"{row.seconds:.1f}" if fits else "", f"{fits}, {errors} failed" if errors else str(fits)]
             is_reference = row.variant.label == self.reference
@@ -157,10 +157,6 @@ def _with_spread(value: float, spread: float) -> str:
     if math.isnan(value):
         return ""
     return show(value) if math.isnan(spread) else f"{show(value)} ± {show(float(f'{spread:.2g}'))}"
-
-
-def _shortened(text: str) -> str:
-    return text if len(text) <= _LONGEST_VALUE else text[: _LONGEST_VALUE - 1] + "…"
 
 
 def _scores(fits: Sequence[StoredFit]) -> np.ndarray:
@@ -284,8 +280,8 @@ def _baselines(
     labels = {variant.label for variant in variants}
     for name, title in BASELINES.items():
         by_data: dict[str, tuple[StoredVariant, dict[str, str]]] = {}
-        for variant, own_keys in zip(variants, keys, strict=True):
-            data_keys = {key: value for key, value in own_keys.items() if key.startswith("data") or key == "seed"}
+        for variant, variant_keys in zip(variants, keys, strict=True):
+            data_keys = {key: value for key, value in variant_keys.items() if key.startswith("data") or key == "seed"}
             fits = [_as_baseline(fit, name) for fit in variant.fits if name in fit.metrics]
             best = by_data.get(str(data_keys))
             if len(fits) > (len(best[0].fits) if best else 0):

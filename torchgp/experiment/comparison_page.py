@@ -7,7 +7,7 @@ from matplotlib.ticker import LogLocator, NullLocator
 
 from torchgp.experiment.comparison import Comparison, Row
 from torchgp.experiment.report import page
-from torchgp.experiment.report.charts import GUIDE, new_axes, picture, report_style, shortened
+from torchgp.experiment.report.charts import GUIDE, new_axes, picture, report_style
 
 _MOST_NAMED = 12
 
@@ -16,7 +16,8 @@ def comparison_section(comparison: Comparison) -> str:
     """As HTML."""
     header, *rows = comparison.table(with_keys=False)
     tables = []
-    if situations := comparison.situation_table():
+    situations = comparison.situation_table()
+    if situations:
         tables.append(page.Table(situations[1:], situations[0], "In each situation", wide=True))
     if comparison.keys:
         keys = [[row.variant.label, *(row.keys.get(key, "") for key in comparison.keys)] for row in comparison.rows]
@@ -49,7 +50,7 @@ def error_against_time(rows: list[Row]) -> page.Picture:
             style = {"color": f"C{len(handles) % 2}", "marker": "osD^vP"[len(handles) // 2], "markersize": 8}
         dot = axes.errorbar(row.seconds, row.mean["smse"], error, linestyle="none", elinewidth=1, **style)
         if row.variant.label in named:
-            handles.append((dot.lines[0], shortened(row.variant.label, 48)))
+            handles.append((dot.lines[0], page.shortened(row.variant.label, 48)))
     axes.legend(*zip(*handles, strict=True), loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     for axis, (low, high) in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
         # The style has no mathematical text, which the labels of a logarithmic axis would use.

@@ -11,17 +11,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    SerializeAsAny,
-    ValidationError,
-    model_validator,
-)
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SerializeAsAny, ValidationError, model_validator
 
-from torchgp.errors import InputError, unknown_name
+from torchgp.errors import InputError, check_names, unknown_name
 from torchgp.io.expression import parse_expression
 from torchgp.io.yaml_file import parse_yaml, read_yaml
 from torchgp.tables.options import TableOptions
@@ -47,9 +39,7 @@ class Section(BaseModel):
     def _known_keys(cls, values: Any) -> Any:
         if not isinstance(values, dict):
             return values
-        for key in values:
-            if key not in cls.model_fields:
-                raise unknown_name("key", key, cls.model_fields)
+        check_names("key", values, cls.model_fields)
         # A key with nothing after it means its default.
         return {key: value for key, value in values.items() if value is not None}
 
@@ -86,10 +76,7 @@ class SarcosData(DataConfig):
 def _known_options(values: Any) -> Any:
     if not isinstance(values, dict):
         return values
-    valid = [field.name for field in fields(TableOptions)]
-    for key in values:
-        if key not in valid:
-            raise unknown_name("key", key, valid)
+    check_names("key", values, [field.name for field in fields(TableOptions)])
     return {**values, "missing": _as_names(values["missing"])} if "missing" in values else values
 
 
@@ -179,14 +166,14 @@ class ModelConfig(Section):
     variance: Literal["exact", "fast"] = "exact"
 
 
-def _with_dotted_keys(grid: Any) -> Any:
+def with_dotted_keys(grid: Any) -> Any:
     """`kernel: {nu: [...]}` is `kernel.nu: [...]`."""
     if not isinstance(grid, dict):
         return grid
     flat: dict[str, Any] = {}
     for key, values in grid.items():
         if isinstance(values, dict):
-            flat |= {f"{key}.{inner}": items for inner, items in _with_dotted_keys(values).items()}
+            flat |= {f"{key}.{inner}": items for inner, items in with_dotted_keys(values).items()}
         elif values is not None:
             flat[str(key)] = values
     return flat
@@ -203,7 +190,7 @@ class Config(ModelConfig):
     baseline: bool = True
     repeats: Annotated[int, Field(ge=1, le=10_000)] = 1
     models: dict[str, ModelConfig] = {}
-    grid: Annotated[dict[str, Annotated[list[Any], Field(min_length=1)]], BeforeValidator(_with_dotted_keys)] = {}
+    grid: Annotated[dict[str, Annotated[list[Any], Field(min_length=1)]], BeforeValidator(with_dotted_keys)] = {}
     tracking: Literal["mlflow"] | None = None
     forecast: Forecast | None = None
     save_model: bool = True
@@ -221,10 +208,6 @@ class Config(ModelConfig):
             for name, keys in values["models"].items()
         }
         return {**values, "models": models}
-
-    def compared_models(self) -> dict[str, ModelConfig]:
-        """The models to fit, by name."""
-        return self.models or {"GP": self}
 
 
 # An installed package has no configs/ folder, so these two need no file.
@@ -288,7 +271,7 @@ def _overridden(values: dict[str, Any], key: str, text: str) -> dict[str, Any]:
         # YAML would stumble over a lone comma, or over the colons in an expression.
         return text if re.fullmatch(r"[^\w~]|[\w.]+\(.*", text) else parse_yaml(text, f"The override {key}")
 
-    grid = _with_dotted_keys(values.get("grid") or {})
+    grid = with_dotted_keys(values.get("grid") or {})
     if key == "grid" or not isinstance(grid, dict):
         return with_override(values, key, parse(text))
     axis = key.removeprefix("grid.")
@@ -340,7 +323,7 @@ def _with_absolute_paths(values: dict[str, Any], folder: Path) -> dict[str, Any]
         return absolute(value) if key in PATH_KEYS else value
 
     values = {key: at(key, value) for key, value in values.items()}
-    grid = _with_dotted_keys(values.get("grid"))
+    grid = with_dotted_keys(values.get("grid"))
     if isinstance(grid, dict):
         lists = {key: items for key, items in grid.items() if isinstance(items, list)}
         values["grid"] = grid | {key: [at(key, item) for item in items] for key, items in lists.items()}

@@ -11,6 +11,7 @@ import re
 import shutil
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -114,12 +115,15 @@ def subfolder_name(position: int, label: str) -> str:
 
 def _names(config: Config) -> Iterator[tuple[tuple[str, int, int], str]]:
     """Each name that a fit's files may have."""
-    models = {name: ConfiguredModel(keys) for name, keys in config.compared_models().items()}
+    models = {name: ConfiguredModel(keys) for name, keys in (config.models or {"GP": config}).items()}
     seeds = range(config.seed, config.seed + config.repeats)
     folds = range(config.data.folds or 1)
+
+    def any_asks_for(column: str, inputs: int) -> bool:
+        return any(model.needs.asks_for(column, inputs) for model in models.values())
+
     for (position, (name, model)), seed in itertools.product(enumerate(models.items(), 1), seeds):
-        askers = [other.asks_for for other in models.values()]
-        source = load_source(config.data, seed, model.takes_text, model.raw, askers)
+        source = load_source(config.data, seed, replace(model.needs, asks_for=any_asks_for))
         for fold in folds:
             subfolder = Path()
             if len(models) * len(seeds) * len(folds) > 1:

@@ -7,41 +7,23 @@ from typing import Any
 from torchgp.approximations import APPROXIMATIONS
 from torchgp.data.encoding import TableEncoder
 from torchgp.data.safeguards import asks_for
-from torchgp.errors import InputError, Option, unknown_name
+from torchgp.errors import InputError, Option, located, unknown_name
 from torchgp.experiment.config import ModelConfig
 from torchgp.gp import GP
 from torchgp.io import spec
-from torchgp.io.checked_rows import naming_lines
 from torchgp.likelihoods import Binomial
+from torchgp.parameters import constructor_keywords
 from torchgp.posterior.members import rebuild
 from torchgp.posterior.posterior import Posterior
 from torchgp.solvers import SOLVERS
+from torchgp.tables.inference import Needs
 from torchgp.tables.schema import Schema
 from torchgp.tables.table import name_key
 from torchgp.tables.typed import TypedTable, with_gradients_by_input
-from torchgp.tables.value_columns import VALUE_OPTIONS, TargetKind
+from torchgp.tables.value_columns import VALUE_OPTIONS
 from torchgp.training.options import Training
 
-_PARTS = (
-    "kernel",
-    "mean",
-    "noise_variance",
-    "noise",
-    "likelihood",
-    "transform",
-    "output_scale",
-    "output_covariance",
-    "output_rank",
-    "noise_correlation",
-    "fidelity_factors",
-    "gradient_noise_variance",
-    "integrate_mean",
-    "weight_unit",
-    "encoding",
-    "fixed",
-    "bounds",
-    "priors",
-)
+_PARTS = [key for key in ModelConfig.model_fields if key in constructor_keywords(GP)]
 
 
 class ConfiguredModel:
@@ -60,18 +42,20 @@ class ConfiguredModel:
         if config.outputs == "fidelities" and config.training is False and config.fidelity_factors is None:
             raise self._error("outputs", "Without training, fidelities need fidelity_factors.")
         gp = self._from_spec(self._spec)
-        self.takes_text = gp.kernel.takes_text
-        classes = (gp.likelihood.labels or ()) if isinstance(gp.likelihood, Binomial) else None
-        self.target_kind = TargetKind(gp.likelihood.discrete, classes)
-        self.asks_for = partial(asks_for, gp)
-        self.raw = config.auto or config.encoding is not None
+        self.needs = Needs(
+            takes_text=gp.kernel.takes_text,
+            raw=config.auto or config.encoding is not None,
+            counts=gp.likelihood.discrete,
+            classes=(gp.likelihood.labels or ()) if isinstance(gp.likelihood, Binomial) else None,
+            asks_for=partial(asks_for, gp),
+        )
         self._check_auto()
         if config.mixture is not None and config.training is not False:
             raise self._error("mixture", "Its weights are for its models as they are, so it needs training: false.")
         self.training = None
         if config.training is not False:
-            keywords = {} if config.training is True else config.training
-            self.training = spec.dataclass_from_spec(keywords, Training, self._key("training"))
+            with located(self._key("training")):
+                self.training = spec.dataclass_from_spec({} if config.training is True else config.training, Training)
         self.solver: Any = "auto"
         self.approximation: Any = None
         if config.solver not in ("auto", {"type": "auto"}):
@@ -115,16 +99,14 @@ class ConfiguredModel:
                     return list(input_column.features)
             raise self._error("kernel", str(unknown_name("column", column, schema.features)))
 
-        gp = self._from_spec(member or self._spec, rename_column=None if self.raw else features)
+        gp = self._from_spec(member or self._spec, rename_column=None if self.needs.raw else features)
         if schema.classes:  # The table has them as 0 and 1, which labels that are numbers could be taken for.
             gp.likelihood.labels = schema.classes if isinstance(schema.classes[0], str) else None
         if gp.encoding is None:
             gp.encoding = TableEncoder.from_schema(schema)
             return gp
-        try:
+        with located(self._key("encoding")):
             gp.encoding = gp.encoding.for_file(schema)
-        except InputError as error:
-            raise self._error("encoding", str(error)) from None
         return gp
 
     def fit(self, rows: TypedTable, seed: int, training: dict[str, Any], cv: Any = None, **computing: Any) -> Posterior:
@@ -140,20 +122,18 @@ class ConfiguredModel:
             return auto(**self._arguments(rows), cv=cv, time_limit=self.config.time_limit, seed=seed, **computing)
         gp = self.build(rows.schema)
         if self.config.mixture is not None:
-            try:
+            with located(self._key("mixture")):
                 others = [self.build(rows.schema, member) for member in self.config.mixture.get("models", ())]
                 condition = partial(self.condition, rows=rows, seed=seed, **computing)
                 return rebuild(self.config.mixture, [gp, *others], condition)
-            except InputError as error:
-                raise self._error("mixture", str(error)) from None
         if self.training is None:
             return self.condition(gp, rows, seed=seed, **computing)
         options = {"seed": seed, "training": self.training, "outputs": self.config.outputs, **training}
-        with naming_lines(rows.lines):
+        with rows.naming_lines():
             return gp.fit(**self._arguments(rows), **options, **computing)
 
     def condition(self, gp: GP, rows: TypedTable, **computing: Any) -> Posterior:
-        with naming_lines(rows.lines):
+        with rows.naming_lines():
             return gp.condition(**self._arguments(rows), **computing)
 
     def _arguments(self, rows: TypedTable) -> dict[str, Any]:

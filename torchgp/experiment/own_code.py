@@ -63,7 +63,8 @@ class Importer:
                 sys.path.remove(folder)
         # A ready instance is defined where it is named, which need not be where its class is.
         for module in (*map(sys.modules.get, _with_parents(name)), inspect.getmodule(found)):
-            if module is not None and (file := getattr(module, "__file__", None)):
+            file = getattr(module, "__file__", None)
+            if module is not None and file:
                 sources.setdefault(module.__name__, Path(file).read_bytes())
         return found, sources
 

@@ -4,7 +4,6 @@ import json
 import logging
 import os
 import time
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -12,22 +11,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from torchgp.errors import TorchGPError, TorchGPWarning
+from torchgp.errors import TorchGPError
 from torchgp.experiment.claiming import Claim, Destination, claim_folder
 from torchgp.experiment.comparison import Comparison
 from torchgp.experiment.comparison_page import comparison_section
 from torchgp.experiment.config import Config
 from torchgp.experiment.folder import RunFolder
 from torchgp.experiment.members import make_plan
-from torchgp.experiment.record import describe_device, git_state, versions
+from torchgp.experiment.record import describe_device, git_state
 from torchgp.experiment.report import page
 from torchgp.experiment.stored_runs import read_members
-from torchgp.experiment.task import Status, Task, on_first_rank, run_task
+from torchgp.experiment.task import Status, Task, on_first_rank, run_task, write_records
 from torchgp.experiment.tracking import Tracker
 from torchgp.experiment.workers import Crash, Workers
-from torchgp.io.yaml_file import dump_yaml
 from torchgp.runtime.memory import peak_memory
-from torchgp.storage.atomic import write_json, write_text
+from torchgp.runtime.progress import warn
 from torchgp.version import VERSION
 
 logger = logging.getLogger("torchgp")
@@ -105,8 +103,8 @@ def _tasks(claim: Claim, git: dict[str, Any] | None) -> list[Task]:
     for member, entry in zip(plan.members, claim.entries, strict=True):
         resolved = plan.resolved
         if plan.is_sweep:
-            own = {"name": f"{plan.config.name}: {member}", "data": member.settings["data"]}
-            resolved = own | member.settings | own | {"seed": member.seed, "repeats": 1}
+            heading = {"name": f"{plan.config.name}: {member}", "data": member.settings["data"]}
+            resolved = heading | member.settings | heading | {"seed": member.seed, "repeats": 1}
         tasks.setdefault(member.digest, Task(member, folder, entry, resolved, git, plan.is_sweep))
     return list(tasks.values())
 
@@ -155,7 +153,7 @@ def _announce(task: Task, status: Status, count: str, trackers: list[Tracker], s
         return
     if shows_warnings or status is Status.KEPT:
         for message in outcome.metrics.get("warnings", ()):
-            warnings.warn(message, TorchGPWarning, stacklevel=2)
+            warn(message)
     if status is Status.FAILED:
         logger.error("Member %s failed: %s. %s", count, task.member, outcome.error)
     elif status is Status.FINISHED and task.in_sweep:
@@ -171,8 +169,8 @@ def _sum_up(claim: Claim, git: dict[str, Any] | None, seconds: float) -> tuple[d
     with folder.lock("index"):
         index = folder.read_index()
         assert index is not None
-        own = {entry.digest for entry in claim.entries}
-        entries = [*claim.entries, *(entry for entry in index.entries if entry.digest not in own)]
+        claimed = {entry.digest for entry in claim.entries}
+        entries = [*claim.entries, *(entry for entry in index.entries if entry.digest not in claimed)]
         settings = index.settings | {member.variant_digest: member.settings for member in plan.members}
         variants = read_members(folder, entries, settings)
         comparison = Comparison.of(variants)
@@ -183,13 +181,8 @@ def _sum_up(claim: Claim, git: dict[str, Any] | None, seconds: float) -> tuple[d
         sections = [comparison_section(comparison)]
         if len(variants) <= _MOST_SECTIONS:
             sections += [folder.section(by_folder[variant.fits[0].folder]) for variant in variants if variant.fits]
-        config = dump_yaml(plan.resolved)
-        machine = versions() | {"device": metrics["device"]}
-        write_text(folder.path / "config.yaml", config)
-        write_json(folder.path / "versions.json", machine | {"git": git})
         comparison.write_csv(folder.path / "comparison.csv")
-        page.write_report(folder.path / "report.html", plan.config.name, sections, metrics["warnings"], machine, config)
-        write_json(folder.path / "metrics.json", metrics)
+        write_records(folder.path, plan.resolved, metrics, sections)
     return metrics, comparison
 
 

@@ -9,32 +9,26 @@ from typing import Any
 import numpy as np
 
 from torchgp.errors import TorchGPWarning
-from torchgp.inputs import as_tensor
-from torchgp.io.predicted import Predicted
-from torchgp.model_selection.naive import calendar_period, seasonal_naive
 from torchgp.model_selection.row_table import RowTable
-from torchgp.model_selection.splitters import Situation, choose_columns
-from torchgp.model_selection.structure import Structure, find_structure, series_labels
-from torchgp.posterior.prediction import Prediction
-from torchgp.records import Fold
-from torchgp.tables.inference import read_training_table
+from torchgp.model_selection.splitters import Blocks, Forward, Groups, Random, Seed, Situation, Splitter
+from torchgp.model_selection.structure import Structure, find_structure
+from torchgp.tables.inference import Needs, read_training_table
 from torchgp.tables.table import Table
 from torchgp.tables.typed import TypedTable
-from torchgp.tables.value_columns import TargetKind
 
 
 def stated_columns(table: Table, rows: TypedTable, names: Sequence[str] | None) -> Any:
     """As a splitter takes them: positions among the inputs, or else their values in the `rows`. None for no names."""
     if not names:
         return None
-    names = [table.names[table.find(name, by_number=True)] for name in names]
+    names = list(map(table.exact_name, names))
     inputs = rows.schema.input_names
     if set(names) <= set(inputs):
         return tuple(map(inputs.index, names))
     with warnings.catch_warnings(action="ignore", category=TorchGPWarning):  # The first reading gave them.
         targets = rows.schema.targets
-        kind = TargetKind(classes=rows.schema.classes or None)
-        others = read_training_table(table, targets, inputs=names, numeric=targets, target_kind=kind, raw=True)
+        needs = Needs(raw=True, classes=rows.schema.classes or None)
+        others = read_training_table(table, targets, inputs=names, numeric=targets, needs=needs)
     return others.take(np.searchsorted(others.lines, rows.lines))
 
 
@@ -84,26 +78,22 @@ class Situations:
             return next(iter(self.stated))
         return Situation.FORECAST if forecasts_series and self.structure.is_series else Situation.INTERPOLATION
 
-    def naive_forecast(self, fold: Fold) -> Predicted | None:
-        """The seasonal naive one, for each series and target. None unless the rows are series that all have a past."""
-        if Situation.FORECAST not in self.columns:
+    def splitter(self, situation: Situation, seed: Seed, **size: Any) -> Splitter:
+        """`size` is its `folds` or its `fraction`."""
+        if situation is Situation.INTERPOLATION:
+            return Random(**size, seed=seed)
+        columns = self.columns.get(situation)
+        if situation is Situation.FORECAST:
+            return Forward(columns, **size)
+        if situation is Situation.NEW_GROUPS:
+            return Groups(columns, **size, seed=seed)
+        return Blocks(columns, **size, seed=seed)
+
+    def stated_splitters(self, seed: int) -> list[Splitter] | None:
+        """As `cv` for `auto`; None if nothing is stated. A stated split that cannot be made is refused."""
+        if not self.stated:
             return None
-        time = choose_columns(self.table, self.columns[Situation.FORECAST], "time")
-        times = time.values[:, 0]
-        groups = self.columns.get(Situation.NEW_GROUPS)
-        group_values = None if groups is None else choose_columns(self.table, groups, "groups").values
-        series = series_labels(self.table, times, group_values)
-        train = fold.train[np.isfinite(times[fold.train])]
-        if series is None or not len(train) or not times[train].max() < times[fold.test].min():
-            return None
-        period = calendar_period(times[train]) if time.is_dated else None
-        moments = np.empty((2, len(fold.test), self.rows.y.shape[1]))
-        for label in np.unique(series[fold.test]):
-            is_asked = series[fold.test] == label
-            for target, y in enumerate(self.rows.y.T):
-                past = train[(series[train] == label) & ~np.isnan(y[train])]
-                if len(past) < 2:
-                    return None
-                moments[:, is_asked, target] = seasonal_naive(times[past], y[past], times[fold.test[is_asked]], period)
-        mean, variance = map(as_tensor, moments)
-        return Predicted((Prediction(mean, variance, variance),), row_values=self.rows.take(fold.test).row_values)
+        splitters = {situation: self.splitter(situation, seed) for situation in self.columns}
+        for situation in self.stated:
+            splitters[situation].scheme(self.table)
+        return list(splitters.values())

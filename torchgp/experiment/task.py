@@ -1,21 +1,19 @@
 """Running one member into its folder, in this process or in a worker."""
 
-import errno
 import functools
 import time
 import traceback
-import warnings
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from pathlib import Path
 from typing import Any, TypeVar
 
 from filelock import Timeout
 
-from torchgp.errors import InputError, TorchGPError, TorchGPWarning
+from torchgp.errors import InputError, TorchGPError
 from torchgp.experiment.checkpoint import Checkpoint
 from torchgp.experiment.config import ArmData, Config
 from torchgp.experiment.data.sources import Source, load_source
@@ -30,13 +28,13 @@ from torchgp.experiment.workers import Share
 from torchgp.io.yaml_file import dump_yaml
 from torchgp.runtime.devices import resolve_device
 from torchgp.runtime.memory import parse_bytes, peak_memory
+from torchgp.runtime.progress import warn
 from torchgp.runtime.ranks import Ranks
-from torchgp.storage.atomic import write_json, write_text
+from torchgp.storage.atomic import FULL_DISK, write_json, write_text
+from torchgp.tables.inference import Needs
 from torchgp.version import VERSION
 
 Result = TypeVar("Result")
-
-_FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Status(Enum):
@@ -107,7 +105,7 @@ def run_task(task: Task, share: Share | None = None, group: Any = None) -> Statu
             return _run(task, share, group)
         except Exception as error:
             is_ours = isinstance(error, TorchGPError)
-            is_full_disk = isinstance(error, OSError) and error.errno in _FULL_DISK
+            is_full_disk = isinstance(error, OSError) and error.errno in FULL_DISK
             # Ranks agree only on the errors that torchgp raises, and a plain one says that a rank is lost.
             ranks_differ = group is not None and (not is_ours or type(error) is TorchGPError)
             if not task.in_sweep or is_full_disk or ranks_differ:
@@ -135,7 +133,7 @@ def _run(task: Task, share: Share | None, group: Any) -> Status:
     watch = Stopwatch()
     with collected_warnings() as warned:
         with watch.stage("data"):
-            source = _source(member, model)
+            source = _source(member, model.needs)
         title = member.variant.label if task.in_sweep or member.variant.path else "Results"
         trial = Trial(config, title, model, source, member.seed, member.fold, watch, group)
         checkpoint = Checkpoint(task.folder.checkpoint(task.entry), ranks, resolve_device(config.device))
@@ -158,14 +156,19 @@ def _within_share(config: Config, share: Share | None) -> Config:
     return config.model_copy(update={"memory_limit": limit})
 
 
-def _write(task: Task, metrics: dict[str, Any], section: str) -> None:
-    path = task.path
-    config = dump_yaml(task.resolved)
+def write_records(path: Path, resolved: dict[str, Any], metrics: dict[str, Any], sections: list[str]) -> None:
+    """The files that both a member and a sweep have."""
+    config = dump_yaml(resolved)
     machine = versions() | {"device": metrics["device"]}
     write_text(path / "config.yaml", config)
-    write_json(path / "versions.json", machine | {"git": task.git})
-    page.write_report(path / "report.html", task.resolved["name"], [section], metrics["warnings"], machine, config)
+    write_json(path / "versions.json", machine | {"git": metrics["git"]})
+    page.write_report(path / "report.html", resolved["name"], sections, metrics["warnings"], machine, config)
     write_json(path / "metrics.json", metrics)
+
+
+def _write(task: Task, metrics: dict[str, Any], section: str) -> None:
+    path = task.path
+    write_records(path, task.resolved, metrics, [section])
     if not metrics["interrupted"]:
         if task.in_sweep:
             (path / "error.txt").unlink(missing_ok=True)
@@ -189,23 +192,23 @@ class _Reading:
 _readings: deque[_Reading] = deque(maxlen=1)
 
 
-def _source(member: Member, model: ConfiguredModel) -> Source:
+def _source(member: Member, needs: Needs) -> Source:
     data = member.config.data
     if data_digest(data) != member.data_digest:
         raise InputError("The data have changed since the run began. Run it again, for the new data.")
     seed = member.seed if isinstance(data, ArmData) else None
-    key = data, member.data_digest, model.takes_text, model.raw, model.target_kind, seed
+    key = data, member.data_digest, needs, seed
     for last in _readings:
-        if last.key == key and all(model.asks_for(*asked) == answer for asked, answer in last.answers.items()):
+        if last.key == key and all(needs.asks_for(*asked) == answer for asked, answer in last.answers.items()):
             for message in last.warned:
-                warnings.warn(message, TorchGPWarning, stacklevel=2)
+                warn(message)
             return last.source
     answers: dict[tuple[str, int], bool] = {}
 
     def asks_for(name: str, inputs: int) -> bool:
-        return answers.setdefault((name, inputs), model.asks_for(name, inputs))
+        return answers.setdefault((name, inputs), needs.asks_for(name, inputs))
 
     with collected_warnings() as warned:
-        source = load_source(data, member.seed, model.takes_text, model.raw, [asks_for], model.target_kind)
+        source = load_source(data, member.seed, replace(needs, asks_for=asks_for))
     _readings.append(_Reading(key, source, answers, warned))
     return source

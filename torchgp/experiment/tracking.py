@@ -4,16 +4,16 @@ import math
 import os
 import re
 import time
-import warnings
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from torchgp.errors import InputError, TorchGPWarning
+from torchgp.errors import InputError
+from torchgp.experiment.config import with_dotted_keys
 from torchgp.experiment.folder import Outcome
 from torchgp.experiment.grid import as_expression
 from torchgp.experiment.members import Member
 from torchgp.experiment.report.page import BASELINES, METRICS
+from torchgp.runtime.progress import warn
 
 _LOGGED = (*METRICS, *BASELINES, "situations", "targets", "seconds", "log_marginal_likelihood", "peak_memory_bytes")
 _LONGEST_VALUE = 6000
@@ -44,7 +44,7 @@ class Tracker:
             if not self._client.search_runs([self._experiment], query, max_results=1):
                 self._client.set_terminated(self._create_run(member, outcome, folder), status)
         except Exception as error:
-            warnings.warn(f"{member} was not logged to MLflow: {error}", TorchGPWarning, stacklevel=2)
+            warn(f"{member} was not logged to MLflow: {error}")
 
     def _create_run(self, member: Member, outcome: Outcome, folder: Path) -> str:
         from mlflow.entities import Metric, Param
@@ -68,14 +68,6 @@ class Tracker:
         return run
 
 
-def _flattened(values: Mapping[str, Any]) -> dict[str, Any]:
+def _flattened(values: dict[str, Any]) -> dict[str, Any]:
     """By dotted keys, in the characters that MLflow allows."""
-
-    def leaves(value: Any, key: str) -> Iterator[tuple[str, Any]]:
-        if isinstance(value, Mapping):
-            for name, item in value.items():
-                yield from leaves(item, f"{key}.{name}".lstrip("."))
-        elif value is not None:
-            yield re.sub(r"[^\w. -]", "_", key), value
-
-    return dict(leaves(values, ""))
+    return {re.sub(r"[^\w. -]", "_", key): value for key, value in with_dotted_keys(values).items()}

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchgp.errors import InputError, TorchGPError, TorchGPWarning
 from torchgp.experiment.assessment import save_fitted
+from torchgp.experiment.baseline import has_linear_baseline, has_naive_baseline, linear_scores, naive_scores
 from torchgp.experiment.checkpoint import Checkpoint
 from torchgp.experiment.config import Config
 from torchgp.experiment.data.sources import Source
@@ -22,13 +23,15 @@ from torchgp.experiment.model import ConfiguredModel
 from torchgp.experiment.record import Stopwatch
 from torchgp.experiment.report import describe, figures
 from torchgp.experiment.report.page import METRICS
-from torchgp.experiment.scores import baseline_metrics, has_baseline, metrics_of, row_scores
-from torchgp.experiment.validation import stated_splitters
-from torchgp.io.predicted import Predicted, column_names, is_of_counts, predict_rows, predict_table
-from torchgp.model_selection.splitters import Situation
+from torchgp.experiment.scores import metrics_of, predict_test_rows, score_rows
+from torchgp.io.predicted import column_names, predict_rows, predicted_columns
+from torchgp.model_selection.scoring import Scores
 from torchgp.posterior.posterior import Posterior
+from torchgp.posterior.prediction import Prediction
+from torchgp.runtime.progress import warn
 from torchgp.storage.atomic import write_text
 from torchgp.tables.cells.dates import format_days
+from torchgp.tables.typed import TypedTable
 from torchgp.tables.writer import write_table
 
 logger = logging.getLogger("torchgp")
@@ -62,11 +65,9 @@ class Trial:
 
     def run(self, folder: Path, checkpoint: Checkpoint, writes: bool) -> FitResult:
         """Files go into `folder`, if this is the rank that `writes`."""
-        schema = self.source.schema
         train = self.split.train
         test = self.split.test
-        variance = self.model.config.variance
-        forecast_x = self._forecast_inputs()
+        future = self._forecast_rows()
         sizes = f"{len(train):,} training and {len(test):,} test rows"
         logger.info("%s: %s (%s).", self.source.description, sizes, self.split.description)
         state = checkpoint.load_training()
@@ -76,19 +77,19 @@ class Trial:
             if writes:
                 write_text(folder / "chosen.yaml", describe.pasteable(posterior))
         with self.watch.stage("prediction"):
-            predicted = self._predict(posterior, self.split)
-        metrics = self._metrics(posterior, predicted)
-        forecast = None if forecast_x is None else predict_rows(posterior, forecast_x, variance)
+            prediction = predict_test_rows(posterior, test, self.config.variance)
+        scores = score_rows(prediction, test)
+        metrics = self._metrics(posterior, prediction, scores)
+        forecast = None if future is None else predict_rows(posterior, future, self.config.variance)
         with self.watch.stage("saving"):
             if writes:
-                self._write_predictions(folder, predicted)
-            if writes and forecast_x is not None and forecast is not None:
-                self._write_forecast(folder, forecast_x, forecast)
+                _write_predictions(folder / "predictions.csv", test, prediction, scores)
+            if writes and future is not None and forecast is not None:
+                _write_forecast(folder / "forecast.csv", future, forecast)
             if self.config.save_model:  # Every rank takes part, and the first writes.
                 save_fitted(posterior, folder / "model.tgp", factor=self.config.save_factor)
         with self.watch.stage("report"):
-            until = None if forecast_x is None else float(forecast_x[-1, 0])
-            panels = figures.model_figures(posterior, schema, train, test, until)
+            panels = figures.model_figures(posterior, train, test, None if future is None else float(future.x[-1, 0]))
         if self.split.situation is not None:
             main = {str(self.split.situation): {name: metrics[name] for name in METRICS}}
             metrics["situations"] = main | self._other_situations(posterior)
@@ -96,7 +97,7 @@ class Trial:
         note = f"{self.source.description}: {len(train):,} training rows, scored on {len(test):,} others"
         note += f" ({self.split.description}; seed {self.seed})."
         with self.watch.stage("report"):
-            section = describe.results_section(self.name, note, posterior, schema, metrics, test.y, predicted, panels)
+            section = describe.results_section(self.name, note, posterior, train.schema, metrics, scores, panels)
         return FitResult(metrics, section, posterior.interrupted)
 
     def _fit_to(self, split: Split, training: dict[str, Any]) -> Posterior:
@@ -104,16 +105,13 @@ class Trial:
         config = self.config
         cv = None
         if config.auto and split.fold is not None:
-            cv = stated_splitters(self.source.situations.take(split.fold.train), self.seed)
+            cv = self.source.situations.take(split.fold.train).stated_splitters(self.seed)
         computing = {"device": config.device, "memory_limit": config.memory_limit, "group": self.group}
         return self.model.fit(split.train, self.seed, training, cv, **computing)
 
-    def _predict(self, posterior: Posterior, split: Split) -> Predicted:
-        return predict_table(posterior, split.test, self.model.config.variance)
-
     def _other_situations(self, posterior: Posterior) -> dict[str, Any]:
-        """The scores of one more fit for each."""
-        scores = {}
+        """The metrics of one more fit for each."""
+        metrics = {}
         for situation in [] if posterior.interrupted else situations_of(self.source, self.config.data)[1:]:
             posterior.release_factors()  # They may take most of the memory.
             try:
@@ -122,11 +120,11 @@ class Trial:
                     other = self._fit_to(split, {})
                     if other.interrupted:
                         raise KeyboardInterrupt
-                    predicted = self._predict(other, split)
-                scores[str(situation)] = metrics_of(self.source.schema.targets, split.test.y, predicted, split.train.y)
+                    prediction = predict_test_rows(other, split.test, self.config.variance)
+                metrics[str(situation)] = metrics_of(score_rows(prediction, split.test), split.train)
             except TorchGPError as error:
-                warnings.warn(f"The situation '{situation}' cannot be scored. {error}", TorchGPWarning, stacklevel=2)
-        return scores
+                warn(f"The situation '{situation}' cannot be scored. {error}")
+        return metrics
 
     def _fit(self, checkpoint: Checkpoint, state: dict[str, Tensor] | None) -> Posterior:
         if state is not None:
@@ -139,30 +137,30 @@ class Trial:
         self.watch.seconds["conditioning"] = time.perf_counter() - started - training_seconds
         return posterior
 
-    def _metrics(self, posterior: Posterior, predicted: Predicted) -> dict[str, Any]:
+    def _metrics(self, posterior: Posterior, prediction: Prediction, scores: Scores) -> dict[str, Any]:
         """The scores, then the facts of the data and the model."""
-        schema = self.source.schema
+        split = self.split
         with self.watch.stage("checks"):
             facts = {"data": self._data_facts(), **describe.posterior_facts(posterior)}
-            facts["variance"] = self.model.config.variance
-            facts["variance_gap"] = predicted.parts[0].variance_gap
-        metrics = metrics_of(schema.targets, self.split.test.y, predicted, self.split.train.y)
-        if self.config.baseline and has_baseline(posterior, schema):
+            facts["variance"] = self.config.variance
+            facts["variance_gap"] = prediction.variance_gap
+        metrics = metrics_of(scores, split.train)
+        if self.config.baseline and has_linear_baseline(posterior):
             with self.watch.stage("baseline"):
-                metrics["baseline"] = baseline_metrics(schema.targets, self.split.train, self.split.test)
-        has_naive = self.split.situation is Situation.FORECAST and not is_of_counts(posterior)
-        if self.config.baseline and has_naive and self.split.fold is not None:
+                metrics["baseline"] = metrics_of(linear_scores(split.train, split.test), split.train)
+        if self.config.baseline and has_naive_baseline(posterior, split.situation) and split.fold is not None:
             with self.watch.stage("naive"):
-                naive = self.source.situations.naive_forecast(self.split.fold)
+                naive = naive_scores(self.source.situations, split.fold)
             if naive is not None:
-                metrics["naive"] = metrics_of(schema.targets, self.split.test.y, naive, self.split.train.y)
+                metrics["naive"] = metrics_of(naive, split.train)
         with self.watch.stage("likelihood"):
             return metrics | _likelihood(posterior) | facts
 
-    def _forecast_inputs(self) -> np.ndarray | None:
+    def _forecast_rows(self) -> TypedTable | None:
         """Evenly spaced inputs from the last row to the config's `forecast.until`."""
         forecast = self.config.forecast
-        inputs = self.source.schema.inputs
+        schema = self.source.rows.schema
+        inputs = schema.inputs
         if forecast is None:
             return None
         if len(inputs) != 1 or inputs[0].kind not in ("number", "date"):
@@ -178,31 +176,7 @@ class Trial:
         if end <= last:
             shown = format_days(last, spelling.is_zoned) if is_date else last
             raise InputError(f"forecast.until: It must lie after the last row, {shown}.")
-        return np.linspace(last, end, forecast.points)[:, None]
-
-    def _write_predictions(self, folder: Path, predicted: Predicted) -> None:
-        targets = self.source.schema.targets
-        test = self.split.test
-        prefixes = [""] if len(targets) == 1 else [f"{target}_" for target in targets]
-        scores = row_scores(test.y, predicted)
-        scored = {"log_density": scores.row_log_density}
-        if "sample_weight" in test.row_values:
-            scored["weight"] = scores.row_weight
-        if "censored" in test.row_values:
-            scored["measured"] = scores.row_measured
-        columns = [test.lines, *test.y.T, *predicted.columns()]
-        names = ["line", *(f"{prefix}true" for prefix in prefixes), *column_names(targets)]
-        for name, values in scored.items():
-            columns += list(values.double().cpu().numpy().T)
-            names += [prefix + name for prefix in prefixes]
-        write_table(folder / "predictions.csv", names, [columns])
-
-    def _write_forecast(self, folder: Path, x: np.ndarray, forecast: Predicted) -> None:
-        schema = self.source.schema
-        column = schema.inputs[0]
-        times = [format_days(days, column.spelling.is_zoned) for days in x[:, 0]] if column.kind == "date" else x[:, 0]
-        names = [column.name, *column_names(schema.targets)]
-        write_table(folder / "forecast.csv", names, [[times, *forecast.columns()]])
+        return TypedTable.of_inputs(schema, np.linspace(last, end, forecast.points)[:, None])
 
     def _data_facts(self) -> dict[str, Any]:
         return {
@@ -211,10 +185,34 @@ class Trial:
             "training_rows": len(self.split.train),
             "test_rows": len(self.split.test),
             "overlap": self.split.overlap,
-            "inputs": [column.name for column in self.source.schema.inputs],
-            "targets": list(self.source.schema.targets),
+            "inputs": self.source.rows.schema.input_names,
+            "targets": list(self.source.rows.schema.targets),
             "seed": self.seed,
         }
+
+
+def _write_predictions(path: Path, test: TypedTable, prediction: Prediction, scores: Scores) -> None:
+    targets = test.schema.targets
+    prefixes = [""] if len(targets) == 1 else [f"{target}_" for target in targets]
+    scored = {"log_density": scores.row_log_density}
+    if "sample_weight" in test.row_values:
+        scored["weight"] = scores.row_weight
+    if "censored" in test.row_values:
+        scored["measured"] = scores.row_measured
+    columns = [test.lines, *test.y.T, *predicted_columns(prediction, test)]
+    names = ["line", *(f"{prefix}true" for prefix in prefixes), *column_names(targets)]
+    for name, values in scored.items():
+        columns += list(values.double().numpy().T)
+        names += [prefix + name for prefix in prefixes]
+    write_table(path, names, [columns])
+
+
+def _write_forecast(path: Path, future: TypedTable, forecast: Prediction) -> None:
+    (column,) = future.schema.inputs
+    x = future.x[:, 0]
+    times = [format_days(days, column.spelling.is_zoned) for days in x] if column.kind == "date" else x
+    names = [column.name, *column_names(future.schema.targets)]
+    write_table(path, names, [[times, *predicted_columns(forecast, future)]])
 
 
 def _likelihood(posterior: Posterior) -> dict[str, float | None]:

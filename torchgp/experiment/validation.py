@@ -1,32 +1,21 @@
-"""Predictions of a table's own rows, each by a model that did not see it."""
+"""Scores of a table's own rows, each by a model that did not see it."""
 
 import math
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from torchgp.errors import InputError, TorchGPError, TorchGPWarning
 from torchgp.experiment.model import ConfiguredModel
+from torchgp.experiment.scores import predict_test_rows, score_rows, side_by_side
 from torchgp.experiment.situations import Situations
-from torchgp.io.predicted import Pooled, Predicted, predict_table
-from torchgp.model_selection.held_out import predict_folds
 from torchgp.model_selection.row_table import RowTable
-from torchgp.model_selection.splitters import (
-    Blocks,
-    Forward,
-    Groups,
-    Random,
-    Scheme,
-    Situation,
-    Splitter,
-    folds_testing,
-)
+from torchgp.model_selection.scoring import Scores
+from torchgp.model_selection.splitters import Random, Scheme, Situation
 from torchgp.posterior.posterior import Posterior
-from torchgp.posterior.prediction import Prediction
 from torchgp.records import Fold, HeldOut
+from torchgp.runtime.progress import bar, warn
 from torchgp.tables.typed import TypedTable
 
 # Leave-one-out costs as much as several factorisations, so above this a sample of rows is held out instead.
@@ -40,10 +29,9 @@ _OPTIMISTIC = " The hyperparameters were trained on all rows, so this is optimis
 
 
 class Validation(NamedTuple):
-    """`predicted` is at the `test_rows`, in their order. The `folds` test those rows too, for the baseline."""
+    """The `folds` test the rows that have the `scores`, for the baselines."""
 
-    predicted: Predicted
-    test_rows: np.ndarray
+    scores: Scores
     folds: Sequence[Fold]
     note: str
 
@@ -74,40 +62,21 @@ def validate(fit: Fit, retrain: bool) -> dict[Situation, Validation]:
             if situation is not main:
                 validations[situation] = _validate(fit, situation, retrain)
         except TorchGPError as error:
-            warnings.warn(f"The situation '{situation}' cannot be scored. {error}", TorchGPWarning, stacklevel=2)
+            warn(f"The situation '{situation}' cannot be scored. {error}")
     return validations
-
-
-def stated_splitters(situations: Situations, seed: int) -> list[Splitter] | None:
-    """As `cv` for `auto`; None if nothing is stated. A stated split that cannot be made is refused."""
-    if not situations.stated:
-        return None
-    splitters = {situation: _splitter(situations, situation, seed) for situation in situations.columns}
-    for situation in situations.stated:
-        splitters[situation].scheme(situations.table)
-    return list(splitters.values())
-
-
-def _splitter(situations: Situations, situation: Situation, seed: int) -> Splitter:
-    columns = situations.columns[situation]
-    if situation is Situation.INTERPOLATION:
-        return Random(seed=seed)
-    if situation is Situation.FORECAST:
-        return Forward(columns)
-    return Groups(columns, seed=seed) if situation is Situation.NEW_GROUPS else Blocks(columns, seed=seed)
 
 
 def _validate(fit: Fit, situation: Situation, retrain: bool) -> Validation:
     choice = fit.posterior.choice
     if retrain and choice is not None and situation in choice.situations:
-        return _from_auto(choice.situations[situation], situation)
+        return _from_auto(choice.situations[situation], fit.rows, situation)
     trains = fit.model.training is not None
     retrain = retrain and trains
     table = fit.situations.table
     has_copies = table.copies.max() < len(table) - 1
     is_cheap = len(table) <= _LEAVE_ONE_OUT_ROWS and fit.model.approximation is None
     if situation is not Situation.INTERPOLATION:
-        scheme = _splitter(fit.situations, situation, fit.seed).scheme(table)
+        scheme = fit.situations.splitter(situation, fit.seed).scheme(table)
         folds = 5 if len(table) < _ROWS_FOR_ALL_FOLDS else 3
         validation = _held_out(fit, scheme.limited(folds, _MOST_TEST_ROWS), retrain)
     elif is_cheap and not retrain and not has_copies:
@@ -119,63 +88,63 @@ def _validate(fit: Fit, situation: Situation, retrain: bool) -> Validation:
 
 def _random_fifths(table: RowTable, enough: int, seed: int) -> Scheme:
     """As many of five folds as test `enough` rows, with copies counted once."""
-    units = np.random.default_rng(seed).permutation(table.copies.max() + 1)
-    if len(units) < 2:
-        raise InputError("All of its rows are copies of one.")
-    fifths = np.array_split(units, min(5, len(units)))
-    if enough < len(units):
-        fifths = [fifth[:_MOST_TEST_ROWS] for fifth in fifths[: math.ceil(enough / len(fifths[0]))]]
-    folds = folds_testing(table, [np.flatnonzero(np.isin(table.copies, fifth)) for fifth in fifths])
-    return Scheme(Situation.INTERPOLATION, folds, (), table.copies, "random rows")
+    different_rows = table.copies.max() + 1
+    if different_rows > 5 * _MOST_TEST_ROWS:
+        return Random(fraction=_MOST_TEST_ROWS / different_rows, seed=seed).scheme(table)
+    scheme = Random(seed=seed).scheme(table)
+    return replace(scheme, folds=scheme.folds[: math.ceil(5 * enough / different_rows)])
 
 
-def _from_auto(held_out: HeldOut, situation: Situation) -> Validation:
+def _from_auto(held_out: HeldOut, rows: TypedTable, situation: Situation) -> Validation:
     note = f"Scored on {len(held_out.test_rows):,} rows ({situation}), which training did not see. "
     note += "They did serve to choose the model and to scale its intervals."
     if held_out.by_neighbours:
         note += " Each was predicted from its neighbours, so the saved model, which is exact, may score differently."
-    predicted = Pooled.of([Predicted((prediction,)) for prediction in held_out.predictions])
-    return Validation(predicted, held_out.test_rows, held_out.folds, note)
+    pairs = zip(held_out.predictions, held_out.folds, strict=True)
+    scores = Scores.concatenate([score_rows(prediction, rows.take(fold.test)) for prediction, fold in pairs])
+    return Validation(scores, held_out.folds, note)
 
 
 def _leave_one_out(fit: Fit) -> Validation:
-    count = len(fit.rows)
-    folds = _random_fifths(fit.situations.table, count, fit.seed).folds
-    note = f"Each of the {count:,} rows was predicted from all the others."
-    predicted = Predicted((fit.posterior.leave_one_out(),), row_values=fit.rows.row_values)
-    return Validation(predicted, np.arange(count), folds, note)
+    folds = Random(seed=fit.seed).scheme(fit.situations.table).folds
+    note = f"Each of the {len(fit.rows):,} rows was predicted from all the others."
+    return Validation(score_rows(fit.posterior.leave_one_out(), fit.rows), folds, note)
 
 
 def _held_out(fit: Fit, scheme: Scheme, retrain: bool) -> Validation:
-    def predict(train: TypedTable, test: TypedTable) -> Predicted:
-        predictions: list[Prediction] = []
-        for output, posterior in enumerate(_retrained(fit, train) if retrain else _conditioned(fit, train)):
-            rows = test.of_target(output) if posterior.dataset.flat else test
-            predictions += predict_table(posterior, rows, fit.model.config.variance).parts
-        return Predicted(tuple(predictions), row_values=test.row_values)
-
     fit.posterior.release_factors()  # They may take most of the memory.
-    with warnings.catch_warnings(action="ignore", category=TorchGPWarning):
-        held_out = predict_folds(predict, fit.rows, scheme.folds, fit.computing["progress"])
+    parts = []
+    progress = bar("Scoring", len(scheme.folds), fit.computing["progress"], "fit")
+    with progress, warnings.catch_warnings(action="ignore", category=TorchGPWarning):
+        for fold in scheme.folds:
+            parts.append(_score_fold(fit, fold, retrain))
+            progress.update()
+    scores = Scores.concatenate(parts)
     predictor = "a model trained on" if retrain else "the posterior given"
     given = "the earlier rows" if scheme.situation is Situation.FORECAST else "all the other rows"
-    note = f"{len(held_out.test_rows):,} rows were predicted in {len(scheme.folds)} part(s) ({scheme.description}), "
+    note = f"{len(scores.y):,} rows were predicted in {len(scheme.folds)} part(s) ({scheme.description}), "
     note += f"each by {predictor} {given}."
-    return Validation(Pooled.of(held_out.predictions), held_out.test_rows, scheme.folds, note)
+    return Validation(scores, scheme.folds, note)
 
 
-def _retrained(fit: Fit, train: TypedTable) -> Iterator[Posterior]:
-    posterior = fit.model.fit(train, fit.seed, {}, **fit.computing)
-    if posterior.interrupted:
-        raise KeyboardInterrupt
-    yield posterior
+def _score_fold(fit: Fit, fold: Fold, retrain: bool) -> Scores:
+    test = fit.rows.take(fold.test)
+    parts = []
+    for output, posterior in enumerate(_posteriors(fit, fit.rows.take(fold.train), retrain)):
+        if posterior.interrupted:
+            raise KeyboardInterrupt
+        rows = test.of_target(output) if posterior.dataset.flat else test
+        parts.append(score_rows(predict_test_rows(posterior, rows, fit.model.config.variance), rows))
+    return side_by_side(parts)
 
 
-def _conditioned(fit: Fit, train: TypedTable) -> Iterator[Posterior]:
-    """Independent outputs each have a model, and come one at a time."""
-    if len(fit.posterior.histories) <= 1:
+def _posteriors(fit: Fit, train: TypedTable, retrain: bool) -> Iterator[Posterior]:
+    """One for all the outputs. But independent ones that keep their hyperparameters come one at a time."""
+    if retrain:
+        yield fit.model.fit(train, fit.seed, {}, **fit.computing)
+    elif len(fit.posterior.histories) <= 1:
         yield fit.model.condition(fit.posterior.gp, train, seed=fit.seed, **fit.computing)
-        return
-    for output in range(train.y.shape[1]):
-        rows = train.of_target(output)
-        yield fit.model.condition(fit.posterior.output(output).gp, rows, seed=fit.seed, **fit.computing)
+    else:
+        for output in range(train.y.shape[1]):
+            rows = train.of_target(output)
+            yield fit.model.condition(fit.posterior.output(output).gp, rows, seed=fit.seed, **fit.computing)

@@ -1,7 +1,6 @@
 """Predictions from file to file, in blocks of rows. One is read and one written while another is computed."""
 
 import functools
-import warnings
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, nullcontext
 from dataclasses import dataclass
@@ -9,17 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from torchgp.errors import InputError, Option, TorchGPWarning
-from torchgp.io.checked_rows import naming_lines
+from torchgp.errors import InputError, Option
 from torchgp.io.pipeline import leaving_a_core, read_ahead, write_behind
-from torchgp.io.predicted import column_names, predict_means, predict_rows
+from torchgp.io.predicted import column_names, predict_means, predict_rows, predicted_columns
 from torchgp.posterior.posterior import Posterior
-from torchgp.runtime.progress import bar
+from torchgp.runtime.progress import bar, warn
 from torchgp.storage.atomic import PathLike, check_destination, replacing
 from torchgp.tables.schema import Schema
 from torchgp.tables.table import Cells, Table, block_rows
-from torchgp.tables.typed import RowReader, lacks
-from torchgp.tables.value_columns import SIZES, VALUE_OPTIONS, Positions, RowValues, positions_of, read_values
+from torchgp.tables.typed import Positions, RowReader, TypedTable
+from torchgp.tables.value_columns import SIZES, VALUE_OPTIONS, ValuePositions, positions_of
 from torchgp.tables.writer import writer_for
 
 _TRAINING_ROWS_PER_CELL = 5
@@ -27,15 +25,12 @@ _TRAINING_ROWS_PER_CELL = 5
 
 
 @dataclass(frozen=True)
-class _Rows:
-    """A block as it was read. From `x` on, the fields hold its `complete` rows alone."""
+class _ReadBlock:
+    """The `kept` columns of a block, a mask of its `complete` rows, and those `rows` alone."""
 
     kept: list[Cells]
     complete: np.ndarray
-    x: np.ndarray
-    noise: np.ndarray | None
-    sizes: RowValues
-    lines: np.ndarray
+    rows: TypedTable
 
 
 @dataclass
@@ -65,38 +60,50 @@ def predict_file(
     check_destination(out, [table.path])
     if allow_unseen:
         schema = schema.allowing_new_categories()
-    positions = schema.locate(table, inputs)
+    input_positions = schema.locate(table, inputs)
     kept = list(dict.fromkeys(table.find(name, by_number=True) for name in keep))
     kept_names = [table.names[position] for position in kept]
     predicted_names = column_names(schema.targets, means_only=variance == "none")
     for name in set(kept_names) & set(predicted_names):
         raise InputError(f"{table.path}: the column {name!r} cannot be kept, as a predicted column has that name.")
     noise_position = None if variance == "none" else _noise_position(schema, table)
-    size_positions = _size_positions(posterior, schema, table)
-    reader = RowReader(table, schema, positions, noise=noise_position, values=size_positions)
+    positions = Positions(input_positions, noise=noise_position, values=_size_positions(posterior, schema, table))
+    reader = RowReader(table, schema, positions)
     counts = RowCounts()
 
-    def predict(rows: _Rows) -> Sequence[np.ndarray]:
-        with naming_lines(rows.lines):
-            if variance == "none":
-                return list(predict_means(posterior, rows.x, schema, rows.sizes).T)
-            return predict_rows(posterior, rows.x, variance, rows.noise, schema, rows.sizes).columns()
+    def read() -> Generator[_ReadBlock, None, None]:
+        size = block_rows(len(schema.features))  # One column of categories can become thousands of features.
+        for block in (piece for whole in table.blocks() for piece in whole.pieces(size)):
+            rows = reader.rows(block)
+            if reader.refuses:  # The rest is only read, so that the error can name every new category.
+                continue
+            complete = np.asarray(~rows.input_gaps().any(axis=0))
+            for sizes in rows.row_values.values():
+                complete &= ~np.isnan(sizes).any(axis=1)
+            yield _ReadBlock([block.columns[position] for position in kept], complete, rows.take(complete))
 
-    def predicted(blocks: Iterator[_Rows]) -> Generator[list[Cells], None, None]:
+    def predict(rows: TypedTable) -> Sequence[np.ndarray]:
+        with rows.naming_lines():
+            if variance == "none":
+                return list(predict_means(posterior, rows).T)
+            return predicted_columns(predict_rows(posterior, rows, variance), rows)
+
+    def predicted(blocks: Iterator[_ReadBlock]) -> Generator[list[Cells], None, None]:
         with bar("Predicting", None, progress, "row") as shown:
             shown.total = None if shown.disable else table.count_rows() or None
-            for rows in blocks:
-                values = np.full((len(predicted_names), len(rows.complete)), np.nan)
-                if rows.complete.any():
-                    values[:, rows.complete] = predict(rows)
-                yield [*rows.kept, *values]
-                counts.written += len(rows.complete)
-                counts.incomplete += len(rows.complete) - len(rows.x)
-                shown.update(len(rows.complete))
+            for block in blocks:
+                count = len(block.complete)
+                values = np.full((len(predicted_names), count), np.nan)
+                if block.complete.any():
+                    values[:, block.complete] = predict(block.rows)
+                yield [*block.kept, *values]
+                counts.written += count
+                counts.incomplete += count - len(block.rows)
+                shown.update(count)
         reader.report_new_categories()
 
     write = writer_for(Path(out))
-    ahead = read_ahead(_read(reader, schema, kept, noise_position, size_positions))
+    ahead = read_ahead(read())
     is_small = len(posterior.dataset.x) <= _TRAINING_ROWS_PER_CELL * table.width
     cores = leaving_a_core() if is_small else nullcontext()
     # This thread puts the file in its place, so that an interruption up to that moment leaves the earlier one.
@@ -105,27 +112,7 @@ def predict_file(
     return counts
 
 
-def _read(
-    reader: RowReader, schema: Schema, kept: list[int], noise_position: int | None, size_positions: Positions
-) -> Generator[_Rows, None, None]:
-    size = block_rows(len(schema.features))  # One column of categories can become thousands of features.
-    for block in (piece for whole in reader.cells.table.blocks() for piece in whole.pieces(size)):
-        values = reader.inputs(block)
-        if reader.refuses:  # The rest is only read, so that the error can name every new category.
-            continue
-        complete = ~np.any(list(map(lacks, values, schema.inputs)), axis=0)
-        sizes = read_values(reader.cells, block, size_positions)
-        for numbers in sizes.values():
-            complete &= ~np.isnan(numbers).any(axis=1)
-        sizes = {keyword: numbers[complete] for keyword, numbers in sizes.items()}
-        noise = None
-        if noise_position is not None:
-            noise = reader.cells.variances(block, noise_position, schema.noise_is_std)[complete]
-        cells = [block.columns[position] for position in kept]
-        yield _Rows(cells, complete, np.stack(values, 1)[complete], noise, sizes, np.asarray(block.lines)[complete])
-
-
-def _size_positions(posterior: Posterior, schema: Schema, table: Table) -> Positions:
+def _size_positions(posterior: Posterior, schema: Schema, table: Table) -> ValuePositions:
     """Those of the exposure or the trials. Without them a prediction is a rate, and a warning says so."""
     columns = tuple(column for column in schema.value_columns if column[0] in SIZES)
     try:
@@ -134,10 +121,7 @@ def _size_positions(posterior: Posterior, schema: Schema, table: Table) -> Posit
         positions = {}
     for keyword in SIZES:
         if keyword in posterior.dataset.row_data and keyword not in positions:
-            message = (
-                f"{table.path} gives no {keyword}, so 1 is assumed. {Option(VALUE_OPTIONS[keyword])} names a column."
-            )
-            warnings.warn(message, TorchGPWarning, stacklevel=2)
+            warn(f"{table.path} gives no {keyword}, so 1 is assumed. {Option(VALUE_OPTIONS[keyword])} names a column.")
     return positions
 
 
@@ -147,6 +131,5 @@ def _noise_position(schema: Schema, table: Table) -> int | None:
     try:
         return schema.locate_other(table, schema.noise_column)
     except InputError:
-        message = f"{table.path} has no column {schema.noise_column!r}, so observed_std leaves out the known noise."
-        warnings.warn(message, TorchGPWarning, stacklevel=2)
+        warn(f"{table.path} has no column {schema.noise_column!r}, so observed_std leaves out the known noise.")
         return None

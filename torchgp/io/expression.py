@@ -63,10 +63,10 @@ def _value(node: ast.expr) -> Any:
             return [_value(item) for item in items]
         case ast.Dict(keys=keys, values=items) if all(keys):
             return {str(_value(key)): _value(item) for key, item in zip(keys, items, strict=True) if key}
-        case ast.Attribute() if name := _dotted_name(node):
-            return {"type": name}
-        case ast.Call(func=called, args=[_, *_]) if name := _dotted_name(called):
-            raise ValueError(f"give the settings of {name} by keyword, as in Matern(nu=1.5).")
+        case ast.Attribute() if _dotted_name(node):
+            return {"type": _dotted_name(node)}
+        case ast.Call(func=called, args=[_, *_]) if _dotted_name(called):
+            raise ValueError(f"give the settings of {_dotted_name(called)} by keyword, as in Matern(nu=1.5).")
         case ast.Call(func=called, keywords=keywords) if _dotted_name(called) and all(word.arg for word in keywords):
             name = _dotted_name(called)
             settings = {keyword.arg: _value(keyword.value) for keyword in keywords}

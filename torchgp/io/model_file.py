@@ -19,7 +19,7 @@ from torchgp.records import Choice
 from torchgp.runtime.devices import Device, resolve_device
 from torchgp.runtime.memory import parse_bytes
 from torchgp.storage.atomic import PathLike
-from torchgp.storage.container import damaged, read_container
+from torchgp.storage.container import damaged, interpreting, read_container
 from torchgp.storage.sections import under
 from torchgp.tables.schema import Schema
 
@@ -47,13 +47,13 @@ def load(
 
 
 def load_with_schema(
-    path: PathLike, *, device: Device = None, memory_limit: float | str | None = None, classes: Classes = ()
+    path: PathLike, *, device: Device = None, memory_limit: float | str | None = None
 ) -> tuple[Posterior, Schema]:
     """`load`, and how to read a table for the model."""
     description, tensors = read_container(path)
     if "compiled" in description:
         raise InputError(f"{path} holds a compiled posterior, which only torchgp.load opens.")
-    return _opened(path, description, tensors, device, memory_limit, classes)
+    return _opened(path, description, tensors, device, memory_limit, classes=())
 
 
 def _opened(
@@ -70,7 +70,7 @@ def _opened(
     mixture = description.get("mixture")
     if mixture is None:
         return heaviest, schema
-    try:
+    with interpreting(path):
         others = [
             _posterior(path, member, under(f"member.{number}", tensors), schema, place, limit, classes)
             for number, member in enumerate(mixture["members"], 1)
@@ -78,8 +78,6 @@ def _opened(
         choice = mixture["choice"] and Choice.from_json(mixture["choice"])
         calibration = Calibration.from_spec(mixture["calibration"])
         return Mixture([heaviest, *others], mixture["weights"], calibration, choice), schema
-    except (LookupError, TypeError) as error:
-        raise damaged(path, f"its description is incomplete ({error!r})") from error
 
 
 def _posterior(

@@ -5,14 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 from torchgp.storage.atomic import PathLike
-from torchgp.storage.container import damaged
+from torchgp.storage.container import interpreting
 from torchgp.tables.columns import Column
 from torchgp.tables.schema import Schema, made_up_names
 
 
 def stored_schema(path: PathLike, description: Mapping[str, Any]) -> Schema:
     """Its encoder's schema, or that of plain inputs. Targets that no file named are y, or y1, y2 and so on."""
-    try:
+    with interpreting(path):
         encoding = description["models"][0].get("encoding")
         schema = _plain_schema(description) if encoding is None else Schema.from_spec(encoding)
         outputs = description["posterior"]["outputs"]
@@ -20,8 +20,6 @@ def stored_schema(path: PathLike, description: Mapping[str, Any]) -> Schema:
         schema = replace(schema, classes=schema.classes or tuple(labels))
         if schema.targets:
             return replace(schema, targets=tuple(schema.targets[output] for output in outputs))
-    except (LookupError, TypeError, AttributeError) as error:
-        raise damaged(path, f"its description is incomplete ({error!r})") from error
     numbered = tuple(f"y{number}" for number in range(1, len(outputs) + 1))
     return replace(schema, targets=("y",) if len(outputs) == 1 else numbered)
 

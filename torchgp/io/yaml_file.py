@@ -21,7 +21,8 @@ def read_yaml(path: Path) -> Any:
     """The contents of a YAML file, in whatever encoding an editor saved it."""
     require_file(path)
     text = ""
-    if fits := path.stat().st_size <= 4 * MAX_CHARACTERS:
+    fits = path.stat().st_size <= 4 * MAX_CHARACTERS
+    if fits:
         advice = "Save it as UTF-8."
         with open_text(path, detect_encoding(path, advice), advice) as file:
             text = file.read(MAX_CHARACTERS + 1)
@@ -50,9 +51,10 @@ def parse_yaml(text: str, source: str) -> Any:
 
 def dump_yaml(value: Any) -> str:
     """Plain data as YAML, with keys in their given order."""
-    yaml, stream = YAML(typ="safe", pure=True), io.StringIO()
+    yaml = YAML(typ="safe", pure=True)
     yaml.default_flow_style = False
     yaml.representer.sort_base_mapping_type_on_output = False
+    stream = io.StringIO()
     yaml.dump(value, stream)
     return stream.getvalue()
 
@@ -80,7 +82,8 @@ def _check_size(text: str, source: str) -> None:
             deepest.append(len(unclosed))
             values += 1
         elif isinstance(event, events.CollectionEndEvent):
-            (anchor, before), reached = unclosed.pop(), deepest.pop()
+            anchor, before = unclosed.pop()
+            reached = deepest.pop()
             deepest[-1] = max(deepest[-1], reached)
             if anchor is not None:
                 anchored[anchor] = (values - before, reached - len(unclosed))

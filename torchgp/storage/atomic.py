@@ -18,6 +18,8 @@ from torchgp.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
+FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
 
 def check_destination(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse, before any work is done, a path that cannot be written or that is one of `inputs`."""
@@ -51,7 +53,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         partial.chmod(mode)
         partial.replace(path)
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno not in FULL_DISK:
             raise
         raise OSError(error.errno, os.strerror(error.errno), str(path)) from error
     finally:

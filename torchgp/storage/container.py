@@ -2,7 +2,8 @@
 
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,13 +26,13 @@ def write_container(path: PathLike, description: Mapping[str, Any], tensors: Map
     from safetensors.torch import save_file
 
     # Column-major matrices keep their layout: that saves a copy, and rounding in a multiply depends on it.
-    transposed = [name for name, t in tensors.items() if t.ndim == 2 and not t.is_contiguous() and t.stride(0) == 1]
+    transposed = [name for name, tensor in tensors.items() if _is_column_major(tensor)]
     stored = {}
     storages = set()
     for name, tensor in tensors.items():
         stored[name] = (tensor.T if name in transposed else tensor).detach().cpu().contiguous()
-        # safetensors refuses tensors that share memory.
-        if (storage := stored[name].untyped_storage().data_ptr()) in storages:
+        storage = stored[name].untyped_storage().data_ptr()
+        if storage in storages:  # safetensors refuses tensors that share memory.
             stored[name] = stored[name].clone()
         storages.add(storage)
     fingerprints = {name: _fingerprint(tensor) for name, tensor in stored.items()}
@@ -42,6 +43,10 @@ def write_container(path: PathLike, description: Mapping[str, Any], tensors: Map
             save_file(stored, partial, metadata)
         except SafetensorError as error:
             raise InputError(f"Cannot write {path}: {error}.") from error
+
+
+def _is_column_major(tensor: "Tensor") -> bool:
+    return tensor.ndim == 2 and not tensor.is_contiguous() and tensor.stride(0) == 1
 
 
 def is_container(path: PathLike) -> bool:
@@ -63,7 +68,8 @@ def read_container(path: PathLike) -> tuple[dict[str, Any], dict[str, "Tensor"]]
         description = _description(path, file)
         verify(path, description)
         tensors = {name: file.get_tensor(name) for name in description["tensors"]}
-    return description, {name: t.T if name in description.get("transposed", ()) else t for name, t in tensors.items()}
+    transposed = description.get("transposed", ())
+    return description, {name: tensor.T if name in transposed else tensor for name, tensor in tensors.items()}
 
 
 def verify(path: PathLike, description: Mapping[str, Any]) -> None:
@@ -86,6 +92,17 @@ def verify(path: PathLike, description: Mapping[str, Any]) -> None:
 
 def damaged(path: PathLike, cause: object) -> InputError:
     return InputError(f"{path} is damaged or was altered: {cause}. Copy it again, or fit the model again.")
+
+
+@contextmanager
+def interpreting(path: PathLike) -> Iterator[None]:
+    """Around code that looks into a file's description. What it cannot find there shows the file to be damaged."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise damaged(path, f"its description is incomplete ({error!r})") from error
 
 
 def _opened(path: PathLike, framework: str) -> Any:
@@ -117,10 +134,8 @@ def _description(path: PathLike, file: Any) -> dict[str, Any]:
         raise damaged(path, "its description is not JSON") from error
     if not isinstance(description, dict) or not isinstance(description.get("tensors"), dict):
         raise damaged(path, "its description lists no tensors")
-    try:
+    with interpreting(path):
         return to_format_3(description) if int(version) < 3 else description
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise damaged(path, f"its description is incomplete ({error!r})") from error
 
 
 def _fingerprint(tensor: "Tensor") -> dict[str, Any]:

@@ -7,4 +7,5 @@ Tensors = dict[str, Tensor]
 
 def under(prefix: str, tensors: Tensors) -> Tensors:
     """Those whose names start with `prefix` and a dot, without it."""
-    return {name.removeprefix(f"{prefix}."): one for name, one in tensors.items() if name.startswith(f"{prefix}.")}
+    start = f"{prefix}."
+    return {name.removeprefix(start): tensor for name, tensor in tensors.items() if name.startswith(start)}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchgp.errors import InputError, Option, unknown_name
+from torchgp.errors import InputError, Option, check_names, located
 from torchgp.tables.options import TableOptions
 from torchgp.tables.table import Block, Table, block_rows, check_width
 from torchgp.tables.text import reading
@@ -65,9 +65,8 @@ def _chosen(path: Path, arrays: dict[str, np.ndarray], options: TableOptions) ->
     """The variables that the user names, or all of them if they have the same rows."""
     if options.sheet is not None:
         names = [name.strip() for name in str(options.sheet).split(",")]
-        for name in names:
-            if name not in arrays:
-                raise InputError(f"{path}: {unknown_name('variable', name, arrays)}")
+        with located(path):
+            check_names("variable", names, arrays)
         arrays = {name: arrays[name] for name in names}
     if len({array.shape[:1] for array in arrays.values()}) != 1:
         shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "none"

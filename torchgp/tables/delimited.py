@@ -173,7 +173,7 @@ def _score(rows: Sequence[list[str]], delimiter: str) -> _Score | None:
     if delimiter == " " and date_parts(" ".join(regular[0])):
         return None
     filled = [cell for cells in regular for cell in cells[:200] if cell.strip()]
-    share = sum(1 for cell in filled if is_value(cell) or split_unit(cell)[1]) / max(len(filled), 1)
+    share = sum(1 for cell in filled if is_value(cell) or split_unit(cell).unit) / max(len(filled), 1)
     data = (place for place, cells in enumerate(rows) if len(cells) == width and all(map(is_value, cells[-2:])))
     above = rows[: max(20, next(data, 0))]
     has_header = any(len(cells) == width > 1 and not any(map(is_value, cells)) for cells in above)

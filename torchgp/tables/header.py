@@ -2,12 +2,12 @@
 
 import re
 import statistics
-import warnings
 from collections.abc import Sequence
 from itertools import pairwise, takewhile
 from pathlib import Path
 
-from torchgp.errors import InputError, Option, TorchGPWarning
+from torchgp.errors import InputError, Option
+from torchgp.runtime.progress import warn
 from torchgp.tables.cells.clock import time_in_days
 from torchgp.tables.cells.dates import date_parts
 from torchgp.tables.cells.kinds import is_value
@@ -166,11 +166,10 @@ def _with_unnamed_row_names(path: Path, rows: Sequence[Row], body: _Body, expect
         return rows
     if _is_name_of(names[0], labels) and not _is_name_of(names[0], [cells[1] for cells in data]):
         return rows
-    message = (
+    warn(
         f"{path}: line {line} is one name short, and was read as R writes it, so {names[0]!r:.40} is column 2. If it "
         f"is not, name every column; or if the line is a title, pass {Option('skip_lines', line)}."
     )
-    warnings.warn(message, TorchGPWarning, stacklevel=2)
     return [*rows[: first - 1], Row(line, ["", *names]), *rows[first:]]
 
 
@@ -292,8 +291,7 @@ def _names_are_numbers(path: Path, rows: Sequence[Row], body: _Body) -> bool:
     if first[0] == 0:  # A simulation may well start from rest.
         return False
     advice = f"If it is data, pass {Option('header', False)}."
-    message = f"{path}: line {line} was taken for the header, though it holds numbers. {advice}"
-    warnings.warn(message, TorchGPWarning, stacklevel=2)
+    warn(f"{path}: line {line} was taken for the header, though it holds numbers. {advice}")
     return True
 
 

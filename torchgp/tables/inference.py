@@ -3,13 +3,13 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from torchgp.errors import InputError, Option
-from torchgp.tables.cells.column import ColumnReader, Spelling
+from torchgp.tables.cells.column import ColumnReader
 from torchgp.tables.cells.kinds import MOST_MARKS, Kind, most_categories
 from torchgp.tables.columns import Column, NewCategory
 from torchgp.tables.opening import read_whole
@@ -17,11 +17,36 @@ from torchgp.tables.reader import CellReader, as_labels
 from torchgp.tables.schema import Schema
 from torchgp.tables.suspects import find_row_counters, names_a_deviation, names_a_variance, repeated_mark
 from torchgp.tables.table import BadCell, Block, Table, name_key
-from torchgp.tables.typed import TypedTable, complete_rows
-from torchgp.tables.value_columns import MEASUREMENTS, TargetKind, ValueColumns, find_classes, positions_of
+from torchgp.tables.typed import Positions, TypedTable, complete_rows, typed_rows
+from torchgp.tables.value_columns import Classes, ValueColumns, find_classes, positions_of
 
 AsksFor = Callable[[str, int], bool]
 """Whether a model needs the column of this name, among so many inputs, even if it is a row counter."""
+
+
+def asks_for_nothing(name: str, inputs: int) -> bool:
+    return False
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a model needs of its training table.
+
+    Attributes:
+        takes_text: The one input is for a string kernel.
+        raw: The model chooses the features itself, and so takes gaps and any text.
+        counts: The targets are counts, so one that is large and repeated is no mark for a missing value.
+        classes: The targets' two labels, if they may have any. Empty leaves them to be found.
+    """
+
+    takes_text: bool = False
+    raw: bool = False
+    counts: bool = False
+    classes: Classes | None = None
+    asks_for: AsksFor = field(default=asks_for_nothing, compare=False)
+
+
+PLAIN_NEEDS = Needs()
 
 
 class TypedColumn(NamedTuple):
@@ -45,13 +70,12 @@ def type_any_column(reader: CellReader, block: Block, position: int, kind: Kind)
     try:
         return type_column(reader, block, position, kind)
     except BadCell as error:
-        if error.options:
+        if error.is_ambiguous:
             raise
-        problem = str(error).removeprefix(f"{reader.table.path}, ")
+        problem = error.problem
     name = reader.table.names[position]
     numeric_kind = "number" if kind in ("empty", "words") else kind
-    column = Column(name, numeric_kind, gaps=True, spelling=Spelling(odd_cells=True))
-    values = reader.parse(block, position, column)
+    values = reader.values_or_gaps(block, position, numeric_kind)
     odd_cells = reader.odd_cells(position)
     count = sum(odd_cells.values())
     present = values[~np.isnan(values)]
@@ -63,7 +87,7 @@ def type_any_column(reader: CellReader, block: Block, position: int, kind: Kind)
     examples = ", ".join(f"{cell!r:.40}" for cell in list(odd_cells)[:MOST_MARKS])
     reader.warn(f"{count:,} cell(s) of {name!r} hold no {kind}, and were taken as gaps: {examples}.")
     spelling = replace(reader.spelling(block, position), odd_cells=True)
-    return TypedColumn(replace(column, spelling=spelling), values)
+    return TypedColumn(Column(name, numeric_kind, gaps=True, spelling=spelling), values)
 
 
 def without_row_counters(
@@ -80,10 +104,6 @@ def without_row_counters(
         remedy = Option("ignore", name, python="x without it")
         warn(f"{name!r} is used as an input. If it only labels rows, pass {remedy}.")
     return [column for column, name in zip(typed, names, strict=True) if name not in counters]
-
-
-def asks_for_nothing(name: str, inputs: int) -> bool:
-    return False
 
 
 def training_labels(values: np.ndarray) -> list[str]:
@@ -116,17 +136,9 @@ def read_training_table(
     noise_column: str | None = None,
     noise_std_column: str | None = None,
     value_columns: ValueColumns = (),
-    target_kind: TargetKind = MEASUREMENTS,
-    takes_text: bool = False,
-    raw: bool = False,
-    is_asked_for: AsksFor = asks_for_nothing,
+    needs: Needs = PLAIN_NEEDS,
 ) -> TypedTable:
-    """Read a file of training data. Unless `inputs` are named, every other column but a row counter is one.
-
-    Args:
-        takes_text: The one input is for a string kernel.
-        raw: Leave the choice of features to the model, and so keep gaps and any text.
-    """
+    """Read a file of training data. Unless `inputs` are named, every other column but a row counter is one."""
 
     def find(names: Sequence[str]) -> list[int]:
         return [table.find(name, by_number=True) for name in names]
@@ -141,49 +153,47 @@ def read_training_table(
     ignored = find(ignore)
     declared: dict[int, Kind] = dict.fromkeys(find(categorical), "words")
     declared.update(dict.fromkeys(find(numeric), "number"))
-    positions = find(inputs or ())
+    input_positions = find(inputs or ())
     block = read_whole(table)
     reader = CellReader(table)
     if inputs is None:
         unused = (position for position in range(table.width) if position not in others + ignored)
-        positions = [position for position in unused if not _is_row_label(reader, block, position)]
-    positions = [position for position in positions if position not in ignored]
-    _check_positions(table, positions, others)
+        input_positions = [position for position in unused if not _is_row_label(reader, block, position)]
+    input_positions = [position for position in input_positions if position not in ignored]
+    _check_positions(table, input_positions, others)
 
-    if takes_text:
-        typed = [_type_text(reader, block, positions)]
+    if needs.takes_text:
+        typed = [_type_text(reader, block, input_positions)]
     else:
-        typed = [_type_input(reader, block, position, declared.get(position), raw) for position in positions]
+        typed = [_type_input(reader, block, at, declared.get(at), needs.raw) for at in input_positions]
     if inputs is None:
         chosen = {table.names[position] for position in declared}
         typed = without_row_counters(
-            typed, lambda name, count: name in chosen or is_asked_for(name, count), reader.warn
+            typed, lambda name, count: name in chosen or needs.asks_for(name, count), reader.warn
         )
-        positions = find([column.name for column, _ in typed])
-    noise_position = noise_positions[0] if noise_positions else None
-    classes = None if "trials" in value_positions else target_kind.classes
+        input_positions = find([column.name for column, _ in typed])
+    positions = Positions(input_positions, target_positions, next(iter(noise_positions), None), value_positions)
+    classes = None if "trials" in value_positions else needs.classes
     schema = Schema(
         tuple(column for column, _ in typed),
         named=table.header is not None,
         targets=tuple(table.names[position] for position in target_positions),
         layout=tuple(table.names),
-        noise_column=None if noise_position is None else table.names[noise_position],
+        noise_column=None if positions.noise is None else table.names[positions.noise],
         noise_is_std=bool(noise_std_column),
         missing=reader.missing,
         value_columns=tuple((key, table.names[at]) for key, columns in value_positions.items() for at in columns),
         classes=() if classes is None else classes or find_classes(reader, block, target_positions),
     )
-    for position, (column, numbers) in zip(positions, typed, strict=True):
+    for position, (column, numbers) in zip(input_positions, typed, strict=True):
         if column.kind == "number" and position not in declared:
             _refuse_mark(table, column.name, numbers)
-    variances = None if noise_position is None else reader.variances(block, noise_position, schema.noise_is_std)
-    for position in target_positions:
-        if position not in declared and not target_kind.counts:
-            _refuse_mark(table, table.names[position], reader.values(block, position), variances)
-    values = [values for _, values in typed]
-    rows = complete_rows(schema, reader, block, values, positions, target_positions, noise_position, value_positions)
+    rows = typed_rows(schema, reader, block, positions, [values for _, values in typed])
+    for position, y in zip(target_positions, rows.y.T, strict=True):
+        if position not in declared and not needs.counts:
+            _refuse_mark(table, table.names[position], y, rows.known_noise_variance)
     other_columns = tuple(Column(table.names[at], spelling=reader.spelling(block, at)) for at in others)
-    return replace(rows, schema=replace(schema, other_columns=other_columns))
+    return replace(complete_rows(table, rows, positions), schema=replace(schema, other_columns=other_columns))
 
 
 def _is_row_label(reader: CellReader, block: Block, position: int) -> bool:

@@ -1,13 +1,13 @@
 """From the rows of a text file or a worksheet to blocks of data, without blank rows, remarks and a footer."""
 
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from torchgp.errors import InputError, Option, TorchGPWarning
+from torchgp.errors import InputError, Option
+from torchgp.runtime.progress import warn
 from torchgp.tables.cells.clock import time_in_days
 from torchgp.tables.cells.kinds import is_value
 from torchgp.tables.cells.marks import FILLERS, MISSING_NUMBER_MARKS
@@ -103,7 +103,7 @@ def skipped_lines(options: TableOptions) -> list[range]:
 def warn_skipped(path: Path, rows: Sequence[Row], what: str) -> None:
     if rows:
         lines = f"line {rows[0].line}" if len(rows) == 1 else f"lines {rows[0].line} to {rows[-1].line}"
-        warnings.warn(f"{path}: skipped {lines} as {what}.", TorchGPWarning, stacklevel=2)
+        warn(f"{path}: skipped {lines} as {what}.")
 
 
 def to_blocks(path: Path, parts: Iterable[Row | Block], layout: Layout) -> Iterator[Block]:
@@ -138,7 +138,7 @@ def _without_blank_rows(path: Path, parts: Iterable[Row | Block], width: int) ->
         elif width == 1 or len(part.cells) >= width:
             blank_count += 1
     if inner_count:
-        warnings.warn(f"{path}: skipped {inner_count:,} row(s) with every cell empty.", TorchGPWarning, stacklevel=2)
+        warn(f"{path}: skipped {inner_count:,} row(s) with every cell empty.")
 
 
 def _without_footer(path: Path, parts: Iterable[Row | Block], layout: Layout) -> Iterator[Row | Block]:
@@ -186,5 +186,4 @@ def _of_equal_width(path: Path, parts: Iterable[Row | Block], layout: Layout) ->
             )
         yield Row(line, cells[:width])
     if first_remark:
-        message = f"{path}: skipped the remarks after rows' last values. The first is {first_remark}."
-        warnings.warn(message, TorchGPWarning, stacklevel=2)
+        warn(f"{path}: skipped the remarks after rows' last values. The first is {first_remark}.")

@@ -1,7 +1,6 @@
 """Reading tables as people save them. The format is told by a file's contents, not by its name."""
 
 import re
-import warnings
 import zipfile
 from collections.abc import Sequence
 from itertools import chain
@@ -10,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow
 
-from torchgp.errors import InputError, Option, TorchGPWarning
+from torchgp.errors import InputError, Option
+from torchgp.runtime.progress import warn
 from torchgp.storage.atomic import PathLike, require_file
 from torchgp.tables import binary, workbook
 from torchgp.tables.delimited import open_delimited
@@ -62,7 +62,7 @@ def read_whole(table: Table, totals: bool = False) -> Block:
             error = table.bad_cell(whole, -1, column, f"{last!r} looks like a row of totals. Leave it out with {skip}.")
             if not totals:
                 raise error
-            warnings.warn(str(error), TorchGPWarning, stacklevel=2)
+            warn(str(error))
     return whole
 
 

@@ -1,14 +1,15 @@
 """A table's columns as numbers, days and labels, with errors that name the file, the line and the column."""
 
 import re
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pyarrow
+from pyarrow import compute
 
-from torchgp.errors import Option, TorchGPWarning
-from torchgp.tables.bare import bare_numbers
+from torchgp.errors import Option
+from torchgp.runtime.progress import warn
 from torchgp.tables.cells import numbers, units
 from torchgp.tables.cells.column import CellError, ColumnReader, Spelling, marked
 from torchgp.tables.cells.dates import compact_days
@@ -19,6 +20,8 @@ from torchgp.tables.suspects import stand_in_among
 from torchgp.tables.table import Block, Cells, Table
 
 _CELLS_THAT_SHOW_MARKS = 300
+_WITH_DECIMAL_COMMA = r"^[+-]?[0-9]+(,[0-9]+)?([eE][+-]?[0-9]+)?$"
+_EXAMPLES = 50
 _SERIAL_DATE = re.compile(r"[1-6]\d{4}([.,]\d+)?")  # The years 1927 to 2091.
 
 
@@ -46,7 +49,7 @@ class CellReader:
     def warn(self, message: str) -> None:
         if message not in self._told:
             self._told.add(message)
-            warnings.warn(f"{self.table.path}: {message}", TorchGPWarning, stacklevel=2)
+            warn(f"{self.table.path}: {message}")
 
     def kind(self, block: Block, position: int) -> Kind:
         """What the column mostly holds."""
@@ -69,7 +72,8 @@ class CellReader:
         Until a category's levels are known, NA is kept as a label.
         """
         if column.numeric:
-            self._columns[position].takes_odd_cells = column.spelling.odd_cells
+            if column.spelling.odd_cells:
+                return self.values_or_gaps(block, position, column.kind)
             return self.values(block, position, column.kind, hint)
         if column.kind == "text":
             texts = [cell.strip() for cell in as_text(block.columns[position])]
@@ -81,7 +85,7 @@ class CellReader:
         """Numbers, dates as days since 1970, or times in days. The `hint` ends the advice on a cell that is none."""
         reader = self._columns[position]
         if kind == "number" and is_arrow_text(block.columns[position]):
-            bare = bare_numbers(block.columns[position], reader)
+            bare = _bare_numbers(block.columns[position], reader)
             if bare is not None:
                 self._note_range(reader, bare[~np.isnan(bare)])
                 return bare
@@ -101,10 +105,15 @@ class CellReader:
             else:
                 values = reader.numbers(cells, lambda: self._marks_shown(block))
         except CellError as error:
-            advice = self._advice(error, block.lines[error.row], kind, hint)
-            raise self.table.bad_cell(block, error.row, position, f"{error.problem} {advice}", error.options) from None
+            problem = f"{error.problem} {self._advice(error, block.lines[error.row], kind, hint)}"
+            raise self.table.bad_cell(block, error.row, position, problem, bool(error.options)) from None
         self._note_range(reader, values[~np.isnan(values)])
         return values
+
+    def values_or_gaps(self, block: Block, position: int, kind: str) -> np.ndarray:
+        """`values`, where a cell that cannot be read is a gap, and is counted in `odd_cells`."""
+        self._columns[position].takes_odd_cells = True
+        return self.values(block, position, kind)
 
     def _advice(self, error: CellError, line: int, kind: str, hint: str) -> str:
         if error.options:
@@ -158,9 +167,37 @@ class CellReader:
             texts = (cells for cells in block.columns if isinstance(cells, list | tuple) or is_arrow_text(cells))
             written = (marked(as_text(cells)) for cells in texts)
             sample = [_without_symbol(cell) for cells in written for cell in cells[:_CELLS_THAT_SHOW_MARKS]]
-            self._marks = set(numbers.decimal_votes(sample)[0])
+            self._marks = set(numbers.decimal_evidence(sample).votes)
             self._marked_block = block
         return self._marks
+
+
+def _bare_numbers(cells: pyarrow.Array, reader: ColumnReader) -> np.ndarray | None:
+    """What `reader.numbers` would give, parsed by Arrow. None unless the cells are only bare numbers and gaps."""
+    mark = "."
+    values = None if reader.found.decimal == "," else _finite_floats(cells)
+    if values is None:
+        cells = compute.ascii_trim_whitespace(cells)
+        is_gap = compute.is_in(compute.ascii_lower(cells), pyarrow.array(sorted(reader.marks)))
+        cells = compute.if_else(is_gap, None, cells)
+        if compute.all(compute.match_substring_regex(cells, _WITH_DECIMAL_COMMA)).as_py():
+            mark = ","
+        values = _finite_floats(compute.replace_substring(cells, ",", ".") if mark == "," else cells)
+    if values is None:
+        return None
+    is_settled = reader.found.decimal == mark
+    examples = [] if is_settled else cells.filter(compute.match_substring(cells, mark))[:_EXAMPLES].to_pylist()
+    return reader.checked(values) if reader.takes_bare_numbers(mark, examples) else None
+
+
+def _finite_floats(cells: pyarrow.Array) -> np.ndarray | None:
+    """With NaN for a null."""
+    try:
+        cells[:_EXAMPLES].cast(pyarrow.float64())  # Arrow is slow to fail on a whole column.
+        values = cells.cast(pyarrow.float64()).to_numpy(zero_copy_only=False, writable=True)
+    except pyarrow.ArrowInvalid:
+        return None
+    return values if np.isfinite(values).sum() == len(cells) - cells.null_count else None
 
 
 def as_text(cells: Cells) -> Sequence[str]:

@@ -1,12 +1,12 @@
 """What a model knows of its training table, so that it reads later ones the same way. A `TableEncoder` holds one."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from torchgp.errors import InputError, Option, TorchGPWarning
+from torchgp.errors import InputError, Option
+from torchgp.runtime.progress import warn
 from torchgp.tables.cells.column import Spelling
 from torchgp.tables.columns import Column, NewCategory, changed_fields
 from torchgp.tables.reader import as_text
@@ -132,8 +132,7 @@ class Schema:
                 f"column names. List the inputs, in order, with {Option('inputs')}."
             )
         if self.named or table.header is not None:
-            message = f"{table.path}: columns were matched by position, as {nameless} has no column names."
-            warnings.warn(message, TorchGPWarning, stacklevel=2)
+            warn(f"{table.path}: columns were matched by position, as {nameless} has no column names.")
         return list(range(table.width)) if table.width == len(names) else [self.layout.index(name) for name in names]
 
     def locate_other(self, table: Table, name: str) -> int:

@@ -20,12 +20,15 @@ Cells = Any
 
 
 class BadCell(InputError):
-    """A cell in this `row` of a block. If its whole column can be read in several ways, `options` pick one each."""
+    """Its `problem` begins with the line and the column. If the column can be read in several ways, `is_ambiguous`."""
 
-    def __init__(self, message: str, row: int = 0, options: Sequence[Option] = ()) -> None:
-        super().__init__(message)
-        self.row = row
-        self.options = options
+    def __init__(self, path: Path, problem: str, is_ambiguous: bool = False) -> None:
+        super().__init__(path, problem, is_ambiguous)
+        self.problem = problem
+        self.is_ambiguous = is_ambiguous
+
+    def __str__(self) -> str:
+        return f"{self.args[0]}, {self.problem}"
 
 
 @dataclass(frozen=True)
@@ -82,10 +85,14 @@ class Table:
             hint += f" If the file is not in Windows-1252, pass {Option('encoding', 'NAME')}, such as cp1251."
         raise InputError(f"{self.path}: {unknown_name('column', name, names)}{hint}")
 
-    def bad_cell(self, block: Block, row: int, column: int, problem: str, options: Sequence[Option] = ()) -> BadCell:
+    def exact_name(self, name: str) -> str:
+        """The table's own spelling of a column that the user gives by its name or its number."""
+        return self.names[self.find(name, by_number=True)]
+
+    def bad_cell(self, block: Block, row: int, column: int, problem: str, is_ambiguous: bool = False) -> BadCell:
         """The error for one cell, naming file, line and column."""
-        place = f"{self.path}, {self.line_word} {block.lines[row]}, column {self.names[column]!r}"
-        return BadCell(f"{place}: {problem}", row, options)
+        place = f"{self.line_word} {block.lines[row]}, column {self.names[column]!r}"
+        return BadCell(self.path, f"{place}: {problem}", is_ambiguous)
 
 
 def name_key(name: str) -> str:

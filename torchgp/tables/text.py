@@ -3,7 +3,6 @@
 import io
 import math
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +11,8 @@ from typing import IO
 
 import charset_normalizer
 
-from torchgp.errors import InputError, TorchGPError, TorchGPWarning
+from torchgp.errors import InputError, TorchGPError
+from torchgp.runtime.progress import warn
 
 GUESSED_ENCODING = "cp1252"
 """Any bytes that are no Unicode can be read so, rightly or not."""
@@ -81,8 +81,7 @@ def detect_encoding(path: Path, advice: str, given: str | None = None) -> str:
     if match is None:
         raise InputError(f"{path} is neither Unicode nor Windows-1252. {advice}")
     if match.encoding == GUESSED_ENCODING:
-        message = f"{path} is not UTF-8, and was read as Windows-1252. If its letters look wrong: {advice}"
-        warnings.warn(message, TorchGPWarning, stacklevel=2)
+        warn(f"{path} is not UTF-8, and was read as Windows-1252. If its letters look wrong: {advice}")
     return "utf-8-sig" if match.encoding == "utf_8" else match.encoding
 
 

@@ -1,12 +1,13 @@
 """A file's rows, parsed as a schema says: the form in which commands hold them, and hand them to a model."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from torchgp.errors import InputError, Option, TorchGPWarning, unknown_name
+from torchgp.errors import InputError, Option, RowError, unknown_name
+from torchgp.runtime.progress import warn
 from torchgp.tables.cells.column import Spelling
 from torchgp.tables.cells.numbers import parse_number
 from torchgp.tables.columns import Column, NewCategory
@@ -14,15 +15,7 @@ from torchgp.tables.opening import read_whole
 from torchgp.tables.reader import CellReader
 from torchgp.tables.schema import Schema
 from torchgp.tables.table import Block, Table, name_key
-from torchgp.tables.value_columns import (
-    NEEDED_TO_SCORE,
-    Positions,
-    RowValues,
-    gaps_in,
-    positions_of,
-    read_target,
-    read_values,
-)
+from torchgp.tables.value_columns import NEEDED_TO_SCORE, RowValues, ValuePositions, positions_of, read_target
 
 _MOST_NOTED = 1_000
 _MOST_NAMED = 20
@@ -61,9 +54,26 @@ class TypedTable:
 
     def of_target(self, place: int) -> "TypedTable":
         """With one of the targets alone."""
-        own = (keyword for keyword in NEEDED_TO_SCORE if keyword in self.row_values)
-        row_values = {keyword: np.broadcast_to(self.row_values[keyword], self.y.shape)[:, [place]] for keyword in own}
-        return replace(self, y=self.y[:, [place]], row_values={**self.row_values, **row_values})
+        row_values = dict(self.row_values)
+        for keyword in row_values.keys() & NEEDED_TO_SCORE:
+            row_values[keyword] = np.broadcast_to(row_values[keyword], self.y.shape)[:, [place]]
+        return replace(self, y=self.y[:, [place]], row_values=row_values)
+
+    def input_gaps(self) -> np.ndarray:
+        """Inputs x rows: where a gap keeps the row from being used."""
+        gaps = np.zeros(self.x.T.shape, dtype=bool)
+        for place, (column, values) in enumerate(zip(self.schema.inputs, self.x.T, strict=True)):
+            if not column.takes_gaps:
+                gaps[place] = np.isnan(values.astype(float)) if column.numeric else ~values.astype(bool)
+        return gaps
+
+    @contextmanager
+    def naming_lines(self) -> Iterator[None]:
+        """Around a call that is given these rows, and no others. Its errors name a row by its line in the file."""
+        try:
+            yield
+        except RowError as error:
+            raise InputError(error.at(f"line {self.lines[error.row]}")) from None
 
     def one_hot(self) -> np.ndarray:
         """x, with each one-hot category as its indicators, and a string kernel's input as a vector."""
@@ -121,40 +131,38 @@ def _level_key(label: str) -> str | float:
     return name_key(label) if number is None else number
 
 
-def lacks(values: np.ndarray, column: Column) -> np.ndarray:
-    """The rows that cannot be used, for a gap in this column."""
-    if column.takes_gaps:
-        return np.zeros(len(values), dtype=bool)
-    return np.isnan(values) if column.numeric else ~values.astype(bool)
+@dataclass(frozen=True)
+class Positions:
+    """Where the columns that will be read stand in a table. `values` are those of the `value_columns`, by keyword."""
+
+    inputs: Sequence[int]
+    targets: Sequence[int] = ()
+    noise: int | None = None
+    values: ValuePositions = field(default_factory=dict)
 
 
 class RowReader:
-    """Parses a later table as a model's `schema` says, block after block.
+    """Parses a later table as a model's `schema` says, block after block."""
 
-    Args:
-        inputs, targets, noise, values: The positions of those that will be read.
-    """
-
-    def __init__(
-        self,
-        table: Table,
-        schema: Schema,
-        inputs: Sequence[int],
-        targets: Sequence[int] = (),
-        noise: int | None = None,
-        values: Positions | None = None,
-    ) -> None:
-        names = dict(zip(inputs, schema.input_names, strict=True)) | dict(zip(targets, schema.targets, strict=False))
-        if noise is not None and schema.noise_column is not None:
-            names[noise] = schema.noise_column
-        for keyword, positions in (values or {}).items():
-            names |= zip(positions, (name for key, name in schema.value_columns if key == keyword), strict=True)
+    def __init__(self, table: Table, schema: Schema, positions: Positions) -> None:
+        self._schema = schema
+        self._positions = positions
+        names = dict(zip(positions.inputs, schema.input_names, strict=True))
+        names |= zip(positions.targets, schema.targets, strict=False)
+        if positions.noise is not None and schema.noise_column is not None:
+            names[positions.noise] = schema.noise_column
+        for keyword, columns in positions.values.items():
+            names |= zip(columns, (name for key, name in schema.value_columns if key == keyword), strict=True)
         kept = {position: schema.spellings.get(name, Spelling()) for position, name in names.items()}
         forgets_marks = "" in table.options.missing
         self.cells = CellReader(table, kept, () if forgets_marks else schema.missing)
-        self._inputs = list(zip(inputs, schema.inputs, strict=True))
+        self._inputs = list(zip(positions.inputs, schema.inputs, strict=True))
         # For each column by its position, the line on which each new category first occurs.
         self._new_categories: dict[int, dict[str, int]] = {}
+
+    def rows(self, block: Block) -> TypedTable:
+        """All of them, with their gaps."""
+        return typed_rows(self._schema, self.cells, block, self._positions, self.inputs(block))
 
     def inputs(self, block: Block) -> list[np.ndarray]:
         """The values of each input."""
@@ -218,24 +226,19 @@ def read_test_table(
     if inputs is None and not by_name and table.width == len(schema.inputs) + len(schema.targets):
         inputs = [name for position, name in enumerate(table.names) if position not in target_positions]
         if schema.named or table.header is not None:
-            message = f"{table.path}: the model's inputs were taken to be {', '.join(inputs)}, in this order."
-            warnings.warn(message, TorchGPWarning, stacklevel=2)
-    positions = schema.locate(table, inputs)
-    if set(target_positions) & set(positions):
+            warn(f"{table.path}: the model's inputs were taken to be {', '.join(inputs)}, in this order.")
+    input_positions = schema.locate(table, inputs)
+    if set(target_positions) & set(input_positions):
         raise InputError(f"{table.path} has no column for the target beside the model's inputs.")
     noise_position = None if schema.noise_column is None else schema.locate_other(table, schema.noise_column)
-    value_positions = _locate_values(table, schema)
-    reader = RowReader(table, schema, positions, target_positions, noise_position, value_positions)
-    block = read_whole(table)
-    values = reader.inputs(block)
-    rows = complete_rows(
-        schema, reader.cells, block, values, positions, target_positions, noise_position, value_positions
-    )
+    positions = Positions(input_positions, target_positions, noise_position, _locate_values(table, schema))
+    reader = RowReader(table, schema, positions)
+    rows = complete_rows(table, reader.rows(read_whole(table)), positions)
     reader.report_new_categories()
     return rows
 
 
-def _locate_values(table: Table, schema: Schema) -> Positions:
+def _locate_values(table: Table, schema: Schema) -> ValuePositions:
     """Those that scores need, and the weights if the table has them."""
     known = set(map(name_key, table.names))
     wanted = tuple(
@@ -258,43 +261,41 @@ def _locate_targets(table: Table, schema: Schema, given: Sequence[str] | None) -
         raise InputError(f"{error} Name the true values with {Option('target')}.") from None
 
 
-def complete_rows(
-    schema: Schema,
-    reader: CellReader,
-    block: Block,
-    values: Sequence[np.ndarray],
-    inputs: Sequence[int],
-    targets: Sequence[int],
-    noise: int | None,
-    others: Positions,
+def typed_rows(
+    schema: Schema, reader: CellReader, block: Block, positions: Positions, inputs: Sequence[np.ndarray]
 ) -> TypedTable:
-    """The rows that have the inputs that they need, and a target. The others are counted in a warning.
+    """The values of the `inputs`, which are parsed already, with those of the block's other columns."""
+    y = np.empty((len(block.lines), len(positions.targets)))
+    for place, position in enumerate(positions.targets):
+        y[:, place] = read_target(reader, block, position, schema.classes)
+    variances = None if positions.noise is None else reader.variances(block, positions.noise, schema.noise_is_std)
+    row_values = {
+        keyword: np.stack([reader.values(block, position) for position in columns], axis=1)
+        for keyword, columns in positions.values.items()
+    }
+    return TypedTable(schema, np.stack(inputs, axis=1), y, np.asarray(block.lines), variances, row_values)
 
-    Args:
-        values: Those of each input.
-        inputs, targets, noise, others: Positions in the table. The last are those of the `value_columns`.
-    """
-    table = reader.table
-    y = np.stack([read_target(reader, block, position, schema.classes) for position in targets], axis=1)
-    gaps = dict(zip(inputs, map(lacks, values, schema.inputs), strict=True))
-    gaps |= dict.fromkeys(targets, np.isnan(y).all(axis=1))
-    variances = None
-    if noise is not None:
-        variances = reader.variances(block, noise, schema.noise_is_std)
-        gaps[noise] = np.isnan(variances)
-    row_values = read_values(reader, block, others)
-    gaps |= gaps_in(row_values, others)
+
+def complete_rows(table: Table, rows: TypedTable, positions: Positions) -> TypedTable:
+    """Those that have a target, and all else that it needs. The others are counted in a warning."""
+    gaps = dict(zip(positions.inputs, rows.input_gaps(), strict=True))
+    gaps |= dict.fromkeys(positions.targets, np.isnan(rows.y).all(axis=1))
+    if positions.noise is not None and rows.known_noise_variance is not None:
+        gaps[positions.noise] = np.isnan(rows.known_noise_variance)
+    for keyword, values in rows.row_values.items():
+        if keyword != "gradients":  # Any of those may be missing.
+            gaps[positions.values[keyword][0]] = np.isnan(values).all(axis=1)
     incomplete = np.any(list(gaps.values()), axis=0)
     counts = ", ".join(f"{gap.sum():,} in {table.names[position]!r}" for position, gap in gaps.items() if gap.any())
     if incomplete.all():
         raise InputError(f"{table.path} has no complete row. Missing values: {counts}.")
-    for position, target in zip(targets, y[~incomplete].T, strict=True):
+    complete = rows.take(~incomplete)
+    for position, target in zip(positions.targets, complete.y.T, strict=True):
         if np.isnan(target).all():
             raise InputError(f"{table.path}: the target {table.names[position]!r} has no values.")
     if incomplete.any():
-        first = f"{table.line_word} {block.lines[int(incomplete.argmax())]}"
-        message = f"{table.path}: left out {incomplete.sum():,} of {len(y):,} rows for missing values ({counts})"
-        warnings.warn(f"{message}; the first is {first}.", TorchGPWarning, stacklevel=2)
-    return TypedTable(schema, np.stack(values, axis=1), y, np.asarray(block.lines), variances, row_values).take(
-        ~incomplete
-    )
+        warn(
+            f"{table.path}: left out {incomplete.sum():,} of {len(rows):,} rows for missing values ({counts}); "
+            f"the first is {table.line_word} {rows.lines[incomplete][0]}."
+        )
+    return complete

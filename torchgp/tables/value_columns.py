@@ -1,7 +1,7 @@
 """Columns that are neither inputs nor targets, such as exposures; and targets that are two labels."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -23,51 +23,23 @@ NEEDED_TO_SCORE = *SIZES, "censored"
 
 ValueColumns = tuple[tuple[str, str], ...]
 """Pairs of a keyword and a column's name."""
-Positions = Mapping[str, Sequence[int]]
+ValuePositions = Mapping[str, Sequence[int]]
 RowValues = Mapping[str, np.ndarray]
 """By keyword, rows x its columns."""
 Classes = tuple[str | float, ...]
 
 
-class TargetKind(NamedTuple):
-    """What a model takes its targets for.
-
-    Attributes:
-        counts: If so, one that is large and repeated is no mark for a missing value.
-        classes: Their two labels, if they may have any. Empty leaves them to be found.
-    """
-
-    counts: bool = False
-    classes: Classes | None = None
+def named_by(options: Any) -> ValueColumns:
+    """What a command's arguments or a config's data section name."""
+    given = {keyword: getattr(options, option, None) or () for keyword, option in VALUE_OPTIONS.items()}
+    return tuple((keyword, name) for keyword, names in given.items() for name in names)
 
 
-MEASUREMENTS = TargetKind()
-
-
-def named_by(options: Any, split: Callable[[Any], Any] = list) -> ValueColumns:
-    """What a command's arguments or a config's data section name. `split` makes names of an option's value."""
-    given = {keyword: getattr(options, option, None) for keyword, option in VALUE_OPTIONS.items()}
-    return tuple((keyword, name) for keyword, words in given.items() if words for name in split(words))
-
-
-def positions_of(columns: ValueColumns, find: Callable[[str], int]) -> dict[str, list[int]]:
+def positions_of(columns: ValueColumns, find: Callable[[str], int]) -> ValuePositions:
     positions: dict[str, list[int]] = {}
     for keyword, name in columns:
         positions.setdefault(keyword, []).append(find(name))
     return positions
-
-
-def read_values(reader: CellReader, block: Block, positions: Positions) -> dict[str, np.ndarray]:
-    return {
-        keyword: np.stack([reader.values(block, position) for position in columns], axis=1)
-        for keyword, columns in positions.items()
-    }
-
-
-def gaps_in(values: RowValues, positions: Positions) -> dict[int, np.ndarray]:
-    """By position, the rows that lack a value which all their targets need."""
-    needed = (keyword for keyword in values if keyword in (*NEEDED_TO_SCORE, "sample_weight"))
-    return {positions[keyword][0]: np.asarray(np.isnan(values[keyword]).all(axis=1)) for keyword in needed}
 
 
 def rates(y: np.ndarray, values: RowValues) -> np.ndarray:

@@ -12,7 +12,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from torchgp.errors import InputError, Option, TorchGPWarning, unknown_name
+from torchgp.errors import InputError, Option, unknown_name
+from torchgp.runtime.progress import warn
 from torchgp.tables.cells.clock import format_time
 from torchgp.tables.cells.kinds import is_value
 from torchgp.tables.cells.numbers import StoredNumber, StoredPercentage
@@ -105,8 +106,7 @@ def _sheet_table(path: Path, sheets: Sequence[_Sheet], options: TableOptions, ex
     if chosen is None:
         raise InputError(f"{path} holds no table.")
     if chosen is not candidates[0]:
-        message = f"{path}: read the sheet {chosen.title!r}, the only one with a table."
-        warnings.warn(message, TorchGPWarning, stacklevel=2)
+        warn(f"{path}: read the sheet {chosen.title!r}, the only one with a table.")
     width = max(len(row.cells) for row in samples[chosen])
     layout = find_layout(path, [_padded(row, width) for row in samples[chosen]], options, expected)
 

@@ -5,7 +5,6 @@ import contextlib
 import gzip
 import lzma
 import math
-import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
@@ -16,7 +15,8 @@ import numpy as np
 import pyarrow
 from pyarrow import compute
 
-from torchgp.errors import InputError, TorchGPWarning
+from torchgp.errors import InputError
+from torchgp.runtime.progress import warn
 from torchgp.storage.atomic import PathLike, replacing
 from torchgp.tables.cells.numbers import StoredNumber, is_number
 from torchgp.tables.reader import as_text, is_arrow_text
@@ -76,7 +76,7 @@ def _write_text(partial: Path, path: Path, names: Sequence[str], blocks: Blocks)
             file.write(compute.binary_join(lines, "")[0].as_buffer())
     if has_formulas:
         message = f"{path}: texts that a spreadsheet would run as formulas now start with an apostrophe."
-        warnings.warn(f"{message} Parquet and xlsx output keep them unchanged.", TorchGPWarning, stacklevel=2)
+        warn(f"{message} Parquet and xlsx output keep them unchanged.")
 
 
 def _digits(values: np.ndarray) -> pyarrow.Array:

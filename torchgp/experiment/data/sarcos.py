@@ -33,15 +33,13 @@ def load(url: str = URL) -> tuple[np.ndarray, np.ndarray]:
 def files(url: str = URL) -> list[Path]:
     """Those in `$TORCHGP_DATA/sarcos` if it exists, and otherwise in a cache that is filled from `url`."""
     root = os.environ.get("TORCHGP_DATA")
-    if root and (folder := Path(root).expanduser() / "sarcos").is_dir():
-        paths = [folder / name for name in ROWS]
-    else:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchgp" / "sarcos"
-        paths = [cache / name for name in ROWS]
-        for path in paths:
-            if not path.exists():
-                _download(f"{url}/{path.name}", path)
-    return paths
+    folder = Path(root or "", "sarcos").expanduser()
+    if not root or not folder.is_dir():
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "torchgp", "sarcos")
+        for name in ROWS:
+            if not (folder / name).exists():
+                _download(f"{url}/{name}", folder / name)
+    return [folder / name for name in ROWS]
 
 
 def split_rows(split: str) -> tuple[np.ndarray, np.ndarray | None]:

@@ -1,21 +1,20 @@
 """The rows that a config's `data` section names: a table, SARCOS, or the simulated arm."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchgp.errors import InputError, unknown_name
+from torchgp.errors import InputError, check_names, located
 from torchgp.experiment.config import ArmData, DataConfig, SarcosData, TableData
 from torchgp.experiment.data import arm, sarcos
 from torchgp.experiment.situations import Situations, stated_columns
 from torchgp.tables.columns import Column
-from torchgp.tables.inference import AsksFor, read_training_table
+from torchgp.tables.inference import PLAIN_NEEDS, Needs, read_training_table
 from torchgp.tables.opening import open_table
 from torchgp.tables.schema import Schema
-from torchgp.tables.table import name_key
+from torchgp.tables.table import Table, name_key
 from torchgp.tables.typed import TypedTable, read_test_table
-from torchgp.tables.value_columns import MEASUREMENTS, TargetKind, named_by
+from torchgp.tables.value_columns import named_by
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,6 @@ class Source:
     """What a config's `data` names, once read. `test` is None if it has no test rows of its own."""
 
     description: str
-    schema: Schema
     situations: Situations
     test: TypedTable | None = None
 
@@ -32,18 +30,12 @@ class Source:
         return self.situations.rows
 
 
-def load_source(
-    config: DataConfig,
-    seed: int,
-    takes_text: bool = False,
-    raw: bool = False,
-    askers: Sequence[AsksFor] = (),
-    target_kind: TargetKind = MEASUREMENTS,
-) -> Source:
-    """Simulate or read the data. A row counter stays if any of the `askers`, one for each model, asks for it."""
+def load_source(config: DataConfig, seed: int, needs: Needs = PLAIN_NEEDS) -> Source:
+    """Simulate or read the data."""
     if isinstance(config, TableData):
-        return _load_table(config, takes_text, raw, askers, target_kind)
-    if takes_text:
+        table = open_table(config.path, config.format, [*config.target, *(config.inputs or ())])
+        return read_source(table, config, needs)
+    if needs.takes_text:
         raise InputError(f"A string kernel needs a table with a column of text, and {config.source} has only numbers.")
     if isinstance(config, SarcosData):
         return _load_sarcos(config)
@@ -51,13 +43,12 @@ def load_source(
     return _simulate_arm(config, seed)
 
 
-def _load_table(
-    config: TableData, takes_text: bool, raw: bool, askers: Sequence[AsksFor], target_kind: TargetKind
-) -> Source:
-    def is_asked_for(name: str, inputs: int) -> bool:
-        return name_key(name) == name_key(config.order_by or "") or any(asks(name, inputs) for asks in askers)
+def read_source(table: Table, config: TableData, needs: Needs) -> Source:
+    """From the config's `table`, which is open already."""
 
-    table = open_table(config.path, config.format, [*config.target, *(config.inputs or ())])
+    def asks_for(name: str, inputs: int) -> bool:
+        return name_key(name) == name_key(config.order_by or "") or needs.asks_for(name, inputs)
+
     rows = read_training_table(
         table,
         config.target,
@@ -68,20 +59,15 @@ def _load_table(
         noise_column=config.noise_column,
         noise_std_column=config.noise_std_column,
         value_columns=named_by(config),
-        target_kind=target_kind,
-        takes_text=takes_text,
-        raw=raw,
-        is_asked_for=is_asked_for,
+        needs=replace(needs, asks_for=asks_for),
     )
-    schema = rows.schema
     test = None
     if config.test_path and not config.folds:
-        test = read_test_table(
-            open_table(config.test_path, config.format, schema.layout), schema, allow_unseen=config.allow_unseen
-        )
+        test_table = open_table(config.test_path, config.format, rows.schema.layout)
+        test = read_test_table(test_table, rows.schema, allow_unseen=config.allow_unseen)
     stated = config.groups, config.places, [config.order_by] if config.order_by else None
     situations = Situations(rows, *(stated_columns(table, rows, names) for names in stated))
-    return Source(table.path.name, schema, situations, test)
+    return Source(table.path.name, situations, test)
 
 
 def _simulate_arm(config: ArmData, seed: int) -> Source:
@@ -93,7 +79,7 @@ def _simulate_arm(config: ArmData, seed: int) -> Source:
     # The test rows have their own stream, so that they are the same whatever the number of training rows.
     test = simulate(config.test_rows, 2 * seed)
     rows = simulate(config.rows, 2 * seed + 1)
-    return Source(f"simulated arm with {config.links} links", schema, Situations(rows), test)
+    return Source(f"simulated arm with {config.links} links", Situations(rows), test)
 
 
 def _load_sarcos(config: SarcosData) -> Source:
@@ -107,14 +93,13 @@ def _load_sarcos(config: SarcosData) -> Source:
     )
     kept, held_out = sarcos.split_rows(config.split)
     test = test if held_out is None else rows.take(held_out)
-    return Source(f"SARCOS, {config.split} split", schema, Situations(rows.take(kept)), test)
+    return Source(f"SARCOS, {config.split} split", Situations(rows.take(kept)), test)
 
 
 def _robot_schema(joints: int, targets: list[str]) -> tuple[Schema, list[int]]:
     inputs, torques = arm.column_names(joints)
-    for name in targets:
-        if name not in torques:
-            raise InputError(f"data.target: {unknown_name('target', name, torques)}")
+    with located("data.target"):
+        check_names("target", targets, torques)
     schema = Schema(tuple(map(Column, inputs)), targets=tuple(targets), layout=(*inputs, *torques))
     return schema, [torques.index(name) for name in targets]
 

@@ -1,6 +1,5 @@
 """A source's training and test rows, as a config's `data` section asks."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,12 +7,13 @@ import numpy as np
 import pandas
 from scipy.spatial import KDTree
 
-from torchgp.errors import InputError, TorchGPWarning
+from torchgp.errors import InputError
 from torchgp.experiment.config import DataConfig, TableData
 from torchgp.experiment.data.sources import Source
 from torchgp.model_selection.row_table import SAME_VALUE_TOLERANCE
-from torchgp.model_selection.splitters import Blocks, Forward, Groups, Random, Situation, Splitter, choose_columns
+from torchgp.model_selection.splitters import Forward, Situation, Splitter, choose_columns
 from torchgp.records import Fold
+from torchgp.runtime.progress import warn
 from torchgp.tables.typed import TypedTable
 
 _SITUATIONS = {
@@ -65,11 +65,9 @@ def split_source(
         return _with_rows(split, source, train, test)
     seen = occurs_in(test, train)
     if seen.any() and config.overlap in ("keep", "together"):
-        warnings.warn(
+        warn(
             f"{seen.sum():,} of {len(test):,} test rows also occur in training, so the metrics are too good. "
-            "Set data.overlap to drop_from_training or drop_from_test.",
-            TorchGPWarning,
-            stacklevel=2,
+            "Set data.overlap to drop_from_training or drop_from_test."
         )
     elif seen.any() and config.overlap == "drop_from_test":
         test = test.take(~seen)
@@ -124,18 +122,13 @@ def _divide(
 
 
 def _splitter(source: Source, config: DataConfig, situation: Situation, generator: np.random.Generator) -> Splitter:
-    situations = source.situations
     size: dict[str, Any] = {"folds": config.folds}
     if isinstance(config, TableData) and not config.folds:
         size = {"fraction": config.test_fraction}
-    if situation is Situation.INTERPOLATION:
-        return Random(**size, seed=generator)
-    if situation is Situation.NEW_GROUPS:
-        if situation not in situations.columns:
-            raise InputError("data.split: Found no groups in the table. Name their column with data.groups.")
-        return Groups(situations.columns[situation], **size, seed=generator)
-    if situation is Situation.FAR_FROM_DATA:
-        return Blocks(situations.places, **size, seed=generator)
+    if situation is Situation.NEW_GROUPS and situation not in source.situations.columns:
+        raise InputError("data.split: Found no groups in the table. Name their column with data.groups.")
+    if situation is not Situation.FORECAST:
+        return source.situations.splitter(situation, generator, **size)
     # `max_rows` draws after a shuffle in every kind of split. Checkpoints are found by the rows that it draws.
     generator.permutation(len(source.rows))
     return Forward(_times(source, config), **size)

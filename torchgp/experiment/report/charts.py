@@ -9,7 +9,7 @@ from typing import Any
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from torchgp.experiment.report.page import Picture
+from torchgp.experiment.report.page import Picture, shortened
 
 # The colours read on a light page and on a dark one. report.css gives the text its colour and its font.
 _STYLE: dict[Any, Any] = {
@@ -45,12 +45,9 @@ def mark(axes: Any, x: Any, label: str, line: int = 0) -> None:
     """A dashed upright line, with a label on the roomier side, on this `line` from the top."""
     axes.axvline(x, **GUIDE)
     low, high = axes.get_xlim()
-    side, gap = ("left", 5) if axes.convert_xunits(x) < low + 0.75 * (high - low) else ("right", -5)
+    side = "left" if axes.convert_xunits(x) < low + 0.75 * (high - low) else "right"
+    gap = 5 if side == "left" else -5
     axes.annotate(label, (x, 1), (gap, -14 * (line + 1)), ("data", "axes fraction"), "offset points", ha=side)
-
-
-def shortened(text: str, length: int) -> str:
-    return text if len(text) <= length else text[: length - 1] + "…"
 
 
 def picture(axes: Any, title: str, caption: str) -> Picture:

@@ -6,14 +6,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
 from torchgp.experiment.report import figures, page
 from torchgp.experiment.report.learnt import learnt_figures
 from torchgp.experiment.report.page import METRICS, Picture, Table
-from torchgp.io.predicted import Predicted
 from torchgp.model.description import to_spec
 from torchgp.model.summary import labelled_values, outline
+from torchgp.model_selection.scoring import Scores
 from torchgp.posterior.overview import Overview
 from torchgp.posterior.posterior import Posterior
 from torchgp.tables.schema import Schema
@@ -44,14 +42,13 @@ def results_section(
     posterior: Posterior,
     schema: Schema,
     metrics: dict[str, Any],
-    y: np.ndarray,
-    predicted: Predicted,
+    scores: Scores,
     model_figures: Sequence[Picture],
 ) -> str:
     """One model's metrics, pictures and facts, as HTML."""
     gp = posterior.gp
     overview = posterior.overview
-    pictures = [*model_figures, *figures.score_figures(schema, y, predicted), *learnt_figures(gp, overview, schema)]
+    pictures = [*model_figures, *figures.score_figures(schema, scores), *learnt_figures(gp, overview, schema)]
     if posterior.history and posterior.history.losses:
         pictures.append(figures.training_curve(posterior.history))
     return page.section(

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from torchgp.errors import TorchGPError
-from torchgp.experiment.report.charts import GUIDE, mark, new_axes, picture, report_style, shortened
-from torchgp.experiment.report.page import Picture
-from torchgp.io.predicted import Predicted, predict_means, predict_rows
+from torchgp.experiment.report.charts import GUIDE, mark, new_axes, picture, report_style
+from torchgp.experiment.report.page import Picture, shortened
+from torchgp.io.predicted import predict_means, predict_rows
+from torchgp.model_selection.scoring import Scores
 from torchgp.posterior import drawing
 from torchgp.posterior.drawing import MOST_DOTS, InputAxis, draw_dots
 from torchgp.posterior.posterior import Posterior
@@ -41,19 +41,20 @@ def training_curve(history: History) -> Picture:
 
 
 @report_style()
-def score_figures(schema: Schema, y: np.ndarray, predicted: Predicted) -> list[Picture]:
+def score_figures(schema: Schema, scores: Scores) -> list[Picture]:
     """Predicted against true, and calibration, for each target. Censored rows are left out."""
     pictures = []
-    measured = ~np.isnan(y) & (predicted.row_values.get("censored", 0) == 0)
+    y = scores.y.numpy()
+    measured = ~np.isnan(y) & scores.row_measured.numpy()
     # A count fills the whole jump of its cdf, and gets a random place in it.
-    below = predicted.cdf(np.nextafter(y, -np.inf))
-    places = below + np.random.default_rng(0).random(y.shape) * (predicted.cdf(y) - below)
+    below = scores.row_cdf_below.numpy()
+    places = below + np.random.default_rng(0).random(y.shape) * (scores.row_cdf.numpy() - below)
     for target, suffix in _title_suffixes(schema).items():
         known = measured[:, target]
         if not known.any():
             continue
         true = y[known, target]
-        mean = predicted.mean[known, target]
+        mean = true - scores.row_error.numpy()[known, target]
         axes = new_axes(f"true {schema.targets[target]}", "predicted mean")
         diagonal = np.sort(np.r_[true, mean])
         axes.plot(diagonal, diagonal, **GUIDE)
@@ -77,25 +78,28 @@ def score_figures(schema: Schema, y: np.ndarray, predicted: Predicted) -> list[P
 
 @report_style()
 def model_figures(
-    posterior: Posterior, schema: Schema, train: TypedTable, test: TypedTable | None = None, until: float | None = None
+    posterior: Posterior, train: TypedTable, test: TypedTable | None = None, until: float | None = None
 ) -> list[Picture]:
     """The fit with its band for one input, up to `until`; maps for two; and the relevance of two or more."""
-    numeric = all(column.kind in ("number", "date", "time") for column in schema.inputs)
+    schema = train.schema
+    numeric = all(column.numeric for column in schema.inputs)
     pictures: list[Picture] = []
     try:
         if numeric and len(schema.inputs) == 1:
-            pictures.extend(_curves(posterior, schema, train, test, until))
+            pictures.extend(_curves(posterior, train, test, until))
         if numeric and len(schema.inputs) == 2:
-            pictures.extend(_maps(posterior, schema, train))
+            pictures.extend(_maps(posterior, train))
         if len(schema.inputs) > 1:
-            scores = relevance(partial(predict_means, posterior), train.x, rates(train.y, train.row_values))
-            pictures.extend(_relevance_bars(schema, scores))
+            pictures.extend(_relevance_bars(posterior, train))
     except TorchGPError as error:  # A picture between the data's rows must not cost the user the results.
         pictures.append(Picture("Not drawn", str(error)))
     return pictures
 
 
-def _relevance_bars(schema: Schema, scores: np.ndarray) -> Iterator[Picture]:
+def _relevance_bars(posterior: Posterior, train: TypedTable) -> Iterator[Picture]:
+    schema = train.schema
+    y = rates(train.y, train.row_values)
+    scores = relevance(lambda x: predict_means(posterior, TypedTable.of_inputs(schema, x)), train.x, y)
     for target, suffix in _title_suffixes(schema).items():
         order = np.argsort(-scores[:, target], kind="stable")[:_MOST_BARS]
         names = [shortened(schema.inputs[place].name, 22) for place in order]
@@ -110,11 +114,10 @@ def _relevance_bars(schema: Schema, scores: np.ndarray) -> Iterator[Picture]:
         yield picture(axes, f"Input relevance{suffix}", caption)
 
 
-def _curves(
-    posterior: Posterior, schema: Schema, train: TypedTable, test: TypedTable | None, until: float | None
-) -> Iterator[Picture]:
+def _curves(posterior: Posterior, train: TypedTable, test: TypedTable | None, until: float | None) -> Iterator[Picture]:
     """The fit over all rows, and for a series its last stretch with a forecast."""
-    along = _input_axis(schema, train, 0)
+    schema = train.schema
+    along = _input_axis(train, 0)
     times = along.values if test is None else np.r_[along.values, test.x[:, 0].astype(float)]
     spans = {"The fit": times if until is None else np.r_[times, until]}
     recent = np.unique(times[np.isfinite(times)])[-_RECENT_ROWS:]
@@ -132,7 +135,7 @@ def _curves(
     colours = {"C2": train} if test is None else {"C2": train, "C1": test}
     for title, span in spans.items():
         grid = replace(along, values=span).grid(_CURVE_POINTS)
-        (prediction,) = predict_rows(posterior, grid[:, None], variance).parts
+        prediction = predict_rows(posterior, TypedTable.of_inputs(schema, grid[:, None]), variance)
         if title == "Forecast":
             caption += " A forecast carries on only what the kernel has learnt, such as a trend or a season."
         for target, suffix in _title_suffixes(schema).items():
@@ -148,12 +151,13 @@ def _curves(
             yield picture(axes, title + suffix, caption)
 
 
-def _maps(posterior: Posterior, schema: Schema, train: TypedTable) -> Iterator[Picture]:
-    across = _input_axis(schema, train, 0)
-    up = _input_axis(schema, train, 1)
+def _maps(posterior: Posterior, train: TypedTable) -> Iterator[Picture]:
+    schema = train.schema
+    across = _input_axis(train, 0)
+    up = _input_axis(train, 1)
     points = drawing.map_points(across, up)
     variance = drawing.variance_for(len(train))
-    (prediction,) = predict_rows(posterior, points, variance).parts
+    prediction = predict_rows(posterior, TypedTable.of_inputs(schema, points), variance)
     caption = f"The standard deviation{_NOTES[variance]}. Dots are {min(len(train), MOST_DOTS):,} of the training rows."
     for target, suffix in _title_suffixes(schema).items():
         pair = new_axes(), new_axes()
@@ -166,9 +170,9 @@ def _unit(posterior: Posterior) -> str:
     return " for one trial, or an exposure of 1" if posterior.overview.sized else ""
 
 
-def _input_axis(schema: Schema, rows: TypedTable, place: int) -> InputAxis:
-    column = schema.inputs[place]
-    return InputAxis(schema.label(column.name), column.kind, rows.x[:, place].astype(float))
+def _input_axis(rows: TypedTable, place: int) -> InputAxis:
+    column = rows.schema.inputs[place]
+    return InputAxis(rows.schema.label(column.name), column.kind, rows.x[:, place].astype(float))
 
 
 def _title_suffixes(schema: Schema) -> dict[int, str]:

@@ -9,8 +9,8 @@ import torch
 from matplotlib.colors import LinearSegmentedColormap
 from torch import Tensor
 
-from torchgp.experiment.report.charts import new_axes, picture, report_style, shortened
-from torchgp.experiment.report.page import Picture
+from torchgp.experiment.report.charts import new_axes, picture, report_style
+from torchgp.experiment.report.page import Picture, shortened
 from torchgp.kernels import ColumnWarp
 from torchgp.model.output_matrix import correlations_of
 from torchgp.noise import Varying

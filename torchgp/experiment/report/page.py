@@ -54,6 +54,10 @@ def show(value: Any) -> str:
     return "none" if value is None else str(value)
 
 
+def shortened(text: str, length: int) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"
+
+
 def situation_table(metrics: Mapping[str, Any]) -> list[Table]:
     """The scores in each situation, unless there is only one."""
     situations = metrics.get("situations", {})

@@ -102,7 +102,8 @@ class ColumnReader:
 
     def __post_init__(self) -> None:
         self._given_marks = frozenset(mark.strip().casefold() for mark in self.missing)
-        self._marks = MISSING_NUMBER_MARKS | FILLERS | self._given_marks
+        # All that stand for a missing number, in lower case.
+        self.marks = MISSING_NUMBER_MARKS | FILLERS | self._given_marks
         values = (numbers.parse_number(mark, ".") or numbers.parse_number(mark, ",") for mark in self._given_marks)
         self.missing_values = [value for value in values if value is not None]
         # A file of float32 holds -999.9 or 1e20 only nearly. Whole numbers stay exact, since their neighbours are real.
@@ -112,14 +113,14 @@ class ColumnReader:
         self._has_told_of_flags = False
 
     def _present(self, cells: Sequence[str]) -> list[str]:
-        return [cell for cell in dict.fromkeys(cells) if cell.strip().casefold() not in self._marks]
+        return [cell for cell in dict.fromkeys(cells) if cell.strip().casefold() not in self.marks]
 
     def kind(self, cells: Sequence[str]) -> Kind:
-        return kind_of([cell for cell in map(str.strip, cells) if cell.casefold() not in self._marks], self.name)
+        return kind_of([cell for cell in map(str.strip, cells) if cell.casefold() not in self.marks], self.name)
 
-    def _odd(self, cells: Sequence[str], row: int, problem: str) -> float:
+    def _odd(self, cell: str, row: int, problem: str) -> float:
         """A gap for a cell that cannot be read, or an error."""
-        cell = cells[row].strip()
+        cell = cell.strip()
         if not self.takes_odd_cells:
             raise CellError(row, f"{cell!r:.80} {problem}.", mark=cell if len(cell) < 20 else "MARK")
         if self.kept and not self.odd_cells:
@@ -132,7 +133,7 @@ class ColumnReader:
         values = [days.get(cell, math.nan) for cell in cells]
         for row, value in enumerate(values):
             if value is None:
-                values[row] = self._odd(cells, row, problem(cells[row]))
+                values[row] = self._odd(cells[row], row, problem(cells[row]))
         return np.array(values, dtype=np.float64)
 
     def labels(self, cells: Sequence[str], known: Collection[str] | None = None) -> list[str]:
@@ -227,8 +228,8 @@ class ColumnReader:
     def checked(self, values: np.ndarray) -> np.ndarray:
         """Numbers as the file stores them, or as they were parsed."""
         values[np.isin(values, self.missing_values)] = np.nan
-        if np.isinf(values).any():
-            raise CellError(int(np.isinf(values).argmax()), "the value is infinite.")
+        for row in np.flatnonzero(np.isinf(values)).tolist():
+            values[row] = self._odd(str(values[row]), row, "is infinite")
         return values
 
     def numbers(self, cells: Sequence[str], shown: Callable[[], set[str]] = set) -> np.ndarray:
@@ -246,9 +247,9 @@ class ColumnReader:
             word = cell.strip().casefold()
             value = float(cell) if isinstance(cell, StoredNumber) else numbers.parse_number(cell, decimal)
             if value is None or word in self._given_marks:
-                value = math.nan if word in self._marks else numbers.TRUTH_VALUES.get(word)
+                value = math.nan if word in self.marks else numbers.TRUTH_VALUES.get(word)
             if value is None:
-                value = self._odd(cells, row, _why_no_number(cell, decimal))
+                value = self._odd(cells[row], row, _why_no_number(cell, decimal))
             values[row] = value
         return self.checked(values) * factors
 
@@ -280,7 +281,7 @@ class ColumnReader:
         """And the factors that take the numbers to the training table's unit."""
         present = self._present(cells) if _BEYOND_NUMBERS.search("".join(cells)) else []
         split = {cell: units.split_unit(cell) for cell in present}
-        split = {cell: (number, unit) for cell, (number, unit) in split.items() if unit}
+        split = {cell: quantity for cell, quantity in split.items() if quantity.unit}
         counted = (cell for cell in present if numbers.parse_number(cell, ".") not in self.missing_values)
         shared = units.shared_unit(counted) if split else ""
         stored = StoredPercentage in set(map(type, cells))
@@ -295,13 +296,13 @@ class ColumnReader:
         if wanted == "%" and stored:
             factors = np.array([100.0 if isinstance(cell, StoredPercentage) else 1.0 for cell in cells])
         elif wanted == _SHARE and split:
-            split = {cell: (number, unit) for cell, (number, unit) in split.items() if unit == "%"}
+            split = {cell: quantity for cell, quantity in split.items() if quantity.unit == "%"}
             factors = np.array([0.01 if cell in split else 1.0 for cell in cells])
         if not wanted or not split:
             return cells, factors
-        return [split[cell][0] if cell in split else cell for cell in cells], factors
+        return [split[cell].number if cell in split else cell for cell in cells], factors
 
-    def _kept_unit(self, cells: Sequence[str], split: dict[str, tuple[str, str]], shared: str) -> str:
+    def _kept_unit(self, cells: Sequence[str], split: dict[str, units.Quantity], shared: str) -> str:
         """The unit to drop from a later table, in which any other is an error."""
         wanted = self.kept.unit if self.kept else ""
         self.found = replace(self.found, unit=wanted)
@@ -316,18 +317,13 @@ class ColumnReader:
                 raise CellError(cells.index(cell), problem)
         return wanted
 
-    @property
-    def marks(self) -> frozenset[str]:
-        """All that stand for a missing number, in lower case."""
-        return self._marks
-
     def takes_bare_numbers(self, mark: str, examples: Sequence[str]) -> bool:
         """Whether numbers without a unit or grouping mean what they say. `examples` are some that have the `mark`."""
         if self.kept and self.kept.unit:
             return False
         if not examples:
             return True
-        is_clear = self.found.decimal or self.given.decimal or numbers.decimal_votes(examples)[0]
+        is_clear = self.found.decimal or self.given.decimal or numbers.decimal_evidence(examples).votes
         return bool(is_clear) and self._decimal(examples, set) == mark
 
     def _decimal(self, cells: Sequence[str], shown: Callable[[], set[str]]) -> str:
@@ -337,7 +333,7 @@ class ColumnReader:
         usual = self.kept and self.kept.decimal
         mark = self.given.decimal
         if not mark:
-            votes, ambiguous = numbers.decimal_votes(marked(cells))
+            votes, ambiguous = numbers.decimal_evidence(marked(cells))
             if not votes and not ambiguous:
                 return "."
             mark = votes.most_common(1)[0][0] if votes else self._settle(ambiguous, shown())
@@ -384,6 +380,6 @@ def marked(cells: Sequence[str]) -> list[str]:
 def _why_no_number(cell: str, decimal: str) -> str:
     if numbers.is_number(cell):
         return f"is not a number with the decimal mark {decimal!r}, which applies to this column"
-    if units.split_unit(cell)[1]:
+    if units.split_unit(cell).unit:
         return "is not a number, and the column's cells do not all have its unit"
     return "is not a number"

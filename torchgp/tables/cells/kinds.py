@@ -25,7 +25,8 @@ def is_value(cell: str) -> bool:
         return True
     if not any(map(str.isdigit, cell)):
         return False
-    return bool(dates.date_parts(cell)) or time_in_days(cell) is not None or units.is_symbol(units.split_unit(cell)[1])
+    is_moment = bool(dates.date_parts(cell)) or time_in_days(cell) is not None
+    return is_moment or units.is_symbol(units.split_unit(cell).unit)
 
 
 def most_categories(rows: int, declared: bool) -> int:
@@ -63,7 +64,7 @@ def _are_numbers(sample: Sequence[str]) -> bool:
     def is_numeric(cell: str) -> bool:
         if numbers.is_number(cell) or (len(cell) < 50 and _NEARLY_NUMBER.fullmatch(cell)):
             return True
-        unit = units.split_unit(cell)[1]
+        unit = units.split_unit(cell).unit
         return bool(unit) and (units.is_symbol(unit) or unit == shared)
 
     numeric = list(filter(is_numeric, sample))

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from typing import NamedTuple
 
 TRUTH_VALUES = {"true": 1.0, "false": 0.0}
 
@@ -40,8 +41,14 @@ def is_number(cell: str) -> bool:
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 
-def decimal_votes(cells: Iterable[str]) -> tuple[Counter[str], list[str]]:
+class DecimalEvidence(NamedTuple):
     """How many cells fit only a decimal point or only a decimal comma, and the cells, like 1,234, that fit both."""
+
+    votes: Counter[str]
+    ambiguous: list[str]
+
+
+def decimal_evidence(cells: Iterable[str]) -> DecimalEvidence:
     votes: Counter[str] = Counter()
     ambiguous = []
     for cell in cells:
@@ -51,4 +58,4 @@ def decimal_votes(cells: Iterable[str]) -> tuple[Counter[str], list[str]]:
             votes["," if point is None else "."] += 1
         elif point != comma:
             ambiguous.append(cell)
-    return votes, ambiguous
+    return DecimalEvidence(votes, ambiguous)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from torchgp.tables.cells.numbers import is_number, parse_number
 
@@ -19,23 +20,28 @@ WITH_DECIMAL_POINT = frozenset("$£¥₹₩")
 """Where these are the currency, the decimal mark is a point."""
 
 
-def split_unit(cell: str) -> tuple[str, str]:
-    """The number's text and its unit; or `cell` and "", if it has none. Accounts put a negative sum in brackets."""
+class Quantity(NamedTuple):
+    number: str
+    unit: str = ""
+
+
+def split_unit(cell: str) -> Quantity:
+    """The number's text and its unit; or `cell` alone, if it has none. Accounts put a negative sum in brackets."""
     text = cell.strip()
     sign = text.strip("-– ")
     if sign != text and is_currency(sign):  # Accounts write a dash for nothing.
-        return "0", _SPELLINGS.get(sign, sign)
+        return Quantity("0", _SPELLINGS.get(sign, sign))
     bracketed = text[:1] + text[-1:] == "()"
     match = _FORM.fullmatch(text[1:-1] if bracketed else text) if len(text) <= _LONGEST else None
     if match is None or not (match["before"] or match["after"]):
-        return cell, ""
+        return Quantity(cell)
     number = match["number"]
     if number[:1] + number[-1:] == "()" and not bracketed:
         number = number[1:-1]
         bracketed = True
     number = ("-" if bracketed else "") + match["sign"] + number
     unit = " ".join(_SPELLINGS.get(part.rstrip("."), part) for part in (match["before"], match["after"]) if part)
-    return (number, unit) if is_number(number) else (cell, "")
+    return Quantity(number, unit) if is_number(number) else Quantity(cell)
 
 
 def is_currency(unit: str) -> bool:
