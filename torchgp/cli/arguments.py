@@ -79,7 +79,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     _add_value_columns(columns, "exposure", "trials", "censored", "weight", "gradient")
 
     model = parser.add_argument_group("model")
-    model.add_argument("--auto", action="store_true", help="try several models, and keep the best on held-out rows")
+    model.add_argument("--auto", action="store_true", help="try several models, and mix the best by held-out rows")
     model.add_argument("--time-limit", metavar="SECONDS", type=float, help="for --auto (default: none)")
     model.add_argument("--kernel", metavar="EXPRESSION", help="such as 'Matern(nu=1.5) + Linear' (default: Matern)")
     model.add_argument("--mean", metavar="EXPRESSION", help="a number, or a trend such as 'Polynomial(degree=1)'")
@@ -92,11 +92,15 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         "--likelihood", metavar="NAME", help="Poisson, NegativeBinomial or Binomial, for counts or classes"
     )
     model.add_argument("--transform", metavar="NAME", help="of a skewed target: Log, BoxCox or SinhArcsinh")
-    model.add_argument("--approximation", metavar="NAME", help="for millions of rows (default: none, an exact model)")
+    model.add_argument(
+        "--approximation",
+        metavar="NAME",
+        help="inducing or vecchia, or as 'vecchia(neighbours=30)', for very many rows (default: none, an exact model)",
+    )
     model.add_argument(
         "--outputs",
         choices=["auto", "shared", "independent", "correlated", "fidelities"],
-        help="how several targets relate",
+        help="how several targets relate; for fidelities, list them from the cheapest to the costliest",
     )
     model.add_argument("--no-training", action="store_true", help="keep the hyperparameters as they are given")
     model.add_argument("--restarts", metavar="N", type=int, default=0, help="more runs from random starts (default: 0)")
@@ -204,7 +208,7 @@ def _inspect(parser: argparse.ArgumentParser) -> None:
 
 def _run(parser: argparse.ArgumentParser) -> None:
     """Run an experiment from a YAML config."""
-    parser.add_argument("config", metavar="CONFIG", help="a YAML file (see docs/configs.md), or arm or sarcos")
+    parser.add_argument("config", metavar="CONFIG", help="a YAML file (see docs/sweeps.md), or arm or sarcos")
     parser.add_argument(
         "overrides",
         metavar="KEY=VALUE",
@@ -216,7 +220,9 @@ def _run(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="remove another run that DIR holds")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--jobs", metavar="N", type=int, default=1, help="members to run side by side (default: 1)")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="run the members on this Dask cluster")
+    where.add_argument(
+        "--scheduler", metavar="ADDRESS", help="run the members on this Dask cluster, such as tcp://HOST:8786"
+    )
     parser.add_argument("--allow-code", action="store_true", help="let the config import your own kernels and means")
     parser.add_argument(
         "--resume",

@@ -1,4 +1,4 @@
-"""A run's folder: which members it holds, and what came of each. docs/sweeps.md describes its files.
+"""A run's folder: which members it holds, and what came of each. docs/configs.md describes its files.
 
 Every file is replaced atomically, and a member's outcome is written last, so a run may die at any moment. The locks
 are the operating system's, which frees them when their process ends.
