@@ -52,6 +52,7 @@ class Column:
         added_variance: The variance of f that comes from not knowing this input.
         cycles: In days, the periods whose phase is a pair of features.
         spelling: How the training table wrote it.
+        clock_moves: Pairs of a time and a step, in days. The feature is the value plus the steps of earlier times.
     """
 
     name: str
@@ -65,6 +66,7 @@ class Column:
     cycles: tuple[float, ...] = ()
     spelling: Spelling = Spelling()  # noqa: RUF009
     seen: tuple[float, ...] = ()
+    clock_moves: tuple[tuple[float, float], ...] = ()
 
     def __post_init__(self) -> None:
         for key, ends in {"reach": self.reach, "seen": self.seen}.items():
@@ -88,6 +90,7 @@ class Column:
             reach=tuple(map(float, keywords.pop("reach", ()))),
             seen=tuple(map(float, keywords.pop("seen", ()))),
             cycles=tuple(map(float, keywords.pop("cycles", ()))),
+            clock_moves=tuple((float(day), float(step)) for day, step in keywords.pop("clock_moves", ())),
             added_variance=as_variance(keywords.pop("doubt", 0.0)),
             spelling=Spelling(**spelling),
             **keywords,
