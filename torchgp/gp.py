@@ -225,6 +225,8 @@ class GP(GPModel):
 
         Autograd gives its gradient for the model's parameters, and for any input that requires one. By conjugate
         gradients it is an estimate, the same for one seed. The keywords are those of `condition`.
+
+        Under a transform, known noise is carried over at the rows' fitted values, which autograd takes as given.
         """
         settings = SolveSettings.read(solver, approximation, memory_limit, seed, progress, group)
         device = resolve_device(device, device_of(x))

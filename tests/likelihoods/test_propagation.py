@@ -128,6 +128,11 @@ def test_limits_on_one_side_alone_warn():
         model("censored", None).condition(X[:5], np.zeros(5), censored=-1)
 
 
+def test_flags_of_readings_below_a_limit_warn():
+    with pytest.warns(tg.TorchGPWarning, match="below a detection limit, give -1"):
+        model("censored").condition(X, READINGS, censored=SIDES < 0)
+
+
 def test_default_mean_is_an_intercept_around_the_overall_rate():
     centre = np.log((COUNTS.sum() + 0.5) / EXPOSURE.sum())
     dense = dense_ep.DenseEP(kernel(X, X) + 4, centre, CASES["poisson"][3])

@@ -93,6 +93,19 @@ def test_gradients_reach_the_transform_the_targets_and_the_queries(transform, ra
     assert torch.autograd.gradcheck(posterior.mean, torch.tensor([1.1, 2.3], dtype=torch.float64, requires_grad=True))
 
 
+@pytest.mark.parametrize("transform", [BoxCox(0.4), SinhArcsinh(0.2, 0.8)])
+def test_gradients_with_known_noise_hold_its_fitted_values(transform, random, monkeypatch):
+    x, y = skewed(random, 12)
+    gp = tg.GP(K.Matern(1.0), noise_variance=0.05, transform=transform)
+    posterior = gp.condition(x, y, known_noise_variance=0.01)
+    close(gp.log_marginal_likelihood(x, y, known_noise_variance=0.01), posterior.log_marginal_likelihood, rtol=1e-9)
+    fitted_values = posterior.dataset.row_data
+    monkeypatch.setattr("torchgp.gp.with_fitted_values", lambda _, dataset, __: dataset.with_row_data(fitted_values))
+    raws = [raw for raw in transform.parameters() if raw.requires_grad]
+    inputs = torch.tensor(y, requires_grad=True), *raws
+    assert torch.autograd.gradcheck(lambda y, *_: gp.log_marginal_likelihood(x, y, known_noise_variance=0.01), inputs)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("objective", ["auto", "neighbours"])
 def test_box_cox_finds_the_power_in_any_units(objective, random):

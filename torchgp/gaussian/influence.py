@@ -11,17 +11,58 @@ from torch import Tensor
 from torchgp.errors import InputError
 from torchgp.gaussian.latent import LatentPosterior, unbounded
 from torchgp.gaussian.moments import Moments
+from torchgp.gaussian.one_tile import root_without_jitter
+from torchgp.gaussian.problem import GaussianProblem
 from torchgp.operators import neighbourhoods
+from torchgp.runtime.cholesky import inverse_from_root
 from torchgp.solvers.base import Summarises
 
 TOO_FEW_ROWS = "With a row left out, too few remain to settle the mean function."
 
 
 class Inverse(NamedTuple):
-    """Of the inverse covariance at the u unique inputs: its product with the residuals (u, T), and its diagonal."""
+    """What leaving a row out needs of the inverse covariance of the u unique inputs' targets.
+
+    Attributes:
+        weights: (u, T), its product with the residuals.
+        diagonal: (u,).
+        centre_weights: (u, 1), A⁻¹ 1 if the trend's centre moves with the targets; otherwise zeros.
+        added_noise: (u,), what the solver's matrix has on its diagonal beyond f's variance and the noise.
+    """
 
     weights: Tensor
     diagonal: Tensor
+    centre_weights: Tensor
+    added_noise: Tensor
+
+    @classmethod
+    def of(cls, latent: LatentPosterior, weights: Tensor, diagonal: Tensor) -> "Inverse":
+        factorization = latent.factorization
+        added_noise = factorization.noise - latent.problem.unique.noise
+        if isinstance(factorization, Summarises):
+            added_noise = added_noise - factorization.omitted_variance()
+        return cls(weights, diagonal, _centre_weights(latent), added_noise)
+
+
+def solver_inverse(latent: LatentPosterior) -> Inverse:
+    return Inverse.of(latent, latent.residual_weights(), latent.precision_diagonal)
+
+
+def dense_inverse(problem: GaussianProblem, covariance: Tensor) -> Inverse | None:
+    """From the kernel's matrix, with none of a solver's overhead. None if it needs jitter. No basis may be vague."""
+    noise = problem.unique.noise
+    root = root_without_jitter(covariance, noise)
+    if root is None:
+        return None
+    inverse = inverse_from_root(root)
+    rhs = problem.right_hand_side()
+    solved = torch.cholesky_solve(rhs, root)
+    on_targets, on_basis = solved.tensor_split([problem.columns], 1)
+    coefficients, factor = problem.trend.coefficient_posterior(problem.trend.gram(rhs, solved))
+    diagonal = inverse.diagonal() - torch.linalg.solve_triangular(factor, on_basis.T, upper=False).square().sum(0)
+    zeros = torch.zeros_like(noise)
+    centre_weights = inverse.sum(1) if problem.trend.mean.averages else zeros
+    return Inverse(on_targets - on_basis @ coefficients, diagonal, centre_weights[:, None], zeros)
 
 
 def inverse_in_blocks(latent: LatentPosterior, members: Tensor, size: int) -> Inverse:
@@ -32,7 +73,8 @@ def inverse_in_blocks(latent: LatentPosterior, members: Tensor, size: int) -> In
     system = latent.system
     targets, basis = latent.problem.right_hand_side().tensor_split([latent.problem.columns], 1)
     residuals = targets - basis @ latent.coefficients.mean
-    inverse = Inverse(torch.empty_like(residuals), torch.empty_like(system.noise))
+    weights = torch.empty_like(residuals)
+    diagonal = torch.empty_like(system.noise)
     width = members.shape[1]
     regressions = neighbourhoods.regressions(system.kernel, system.x, latent.factorization.noise, width, size)
     for span in regressions.batches(*members.shape):
@@ -41,21 +83,16 @@ def inverse_in_blocks(latent: LatentPosterior, members: Tensor, size: int) -> In
         errors = roots.mT @ residuals[blocks]
         rows = blocks[:, -size:]
         present = rows >= 0
-        inverse.weights[rows[present]] = (roots[:, -size:] @ errors)[present]
-        inverse.diagonal[rows[present]] = roots[:, -size:].square().sum(2)[present]
-    return inverse
+        weights[rows[present]] = (roots[:, -size:] @ errors)[present]
+        diagonal[rows[present]] = roots[:, -size:].square().sum(2)[present]
+    return Inverse.of(latent, weights, diagonal)
 
 
-def leave_one_out(latent: LatentPosterior, inverse: Inverse | None = None) -> Moments:
-    """(n, T): f at each training row, given the others (book, 5.12). A centre that is an average leaves it out too.
-
-    The `inverse` is by default the solver's own.
-    """
-    problem = latent.problem
+def leave_one_out(problem: GaussianProblem, inverse: Inverse, scales: Tensor) -> Moments:
+    """(n, T): f at each training row, given the others (book, 5.12). A centre that is an average leaves it out too."""
     unique = problem.unique
     y = problem.y
     rows = len(y)
-    inverse = inverse or Inverse(latent.residual_weights(), latent.precision_diagonal)
     precision = unique.row_precisions(inverse.diagonal)[:, None]
     if problem.trend.freedom(rows) < 1 or (rows == 1 and problem.trend.mean.averages):
         raise InputError(TOO_FEW_ROWS)
@@ -64,17 +101,13 @@ def leave_one_out(latent: LatentPosterior, inverse: Inverse | None = None) -> Mo
     if problem.trend.mean.averages:
         shares = problem.centre_shares()
         centre_shift = (y - problem.trend.centre) * (shares / (1 - shares))[:, None]
-        weights = weights + unique.shared_out(_centre_weights(latent)) * centre_shift
+        weights = weights + unique.shared_out(inverse.centre_weights) * centre_shift
     average_of_others = (y.sum(0) - y) / max(1, rows - 1)
     mean = torch.where(precision > 0, y - weights / precision, average_of_others)
 
-    factorization = latent.factorization
-    added_by_solver = factorization.noise - unique.noise
-    if isinstance(factorization, Summarises):
-        added_by_solver = added_by_solver - factorization.omitted_variance()
-    noise = unique.row_noise + unique.at_rows(added_by_solver)
+    noise = unique.row_noise + unique.at_rows(inverse.added_noise)
     variance = (1 / precision.clamp(min=0) - noise[:, None]).clamp(min=0)
-    return Moments(mean, unbounded(variance * latent.scales.square(), precision[:, 0] <= 0))
+    return Moments(mean, unbounded(variance * scales.square(), precision[:, 0] <= 0))
 
 
 def degrees_of_freedom(latent: LatentPosterior) -> Tensor:

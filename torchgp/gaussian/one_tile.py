@@ -40,14 +40,20 @@ def in_one_tile(problem: GaussianProblem) -> Tensor | None:
     fused = fuse(problem.kernel, x, x, direct=True)
     covariance = problem.kernel.dense(x, x) if fused is None else fused.differentiable()
     noise = problem.unique.noise
-    with torch.no_grad():
-        matrix = lift(covariance)
-        diagonal = matrix.diagonal().add_(noise)
-        root, failed = try_cholesky(matrix)
-        if failed | ~(root.diagonal().square() > SMALLEST_PIVOT * diagonal).all():
-            return None
+    root = root_without_jitter(covariance, noise)
+    if root is None:
+        return None
     sums = _Solve.apply(problem.trend, root, problem.right_hand_side(), covariance, noise)
     return problem.log_likelihood(*sums)
+
+
+@torch.no_grad()
+def root_without_jitter(covariance: Tensor, noise: Tensor) -> Tensor | None:
+    """The Cholesky factor of covariance + diag(noise); None if it would need jitter."""
+    matrix = lift(covariance)
+    diagonal = matrix.diagonal().add_(noise)
+    root, failed = try_cholesky(matrix)
+    return None if failed | ~(root.diagonal().square() > SMALLEST_PIVOT * diagonal).all() else root
 
 
 class _Solve(ContextFunction):

@@ -13,7 +13,7 @@ from torchgp.gaussian.settings import SolveSettings
 from torchgp.runtime import engines
 from torchgp.solvers.base import Extendable, Factorization, Solution, Solver
 from torchgp.solvers.planning import cost_of, with_more_rows, with_solver
-from torchgp.solvers.system import Carryover, System
+from torchgp.solvers.system import System
 
 # A new row that joined an old input would change the factor. So it stays apart, while that grows the matrix by less.
 _MOST_GROWTH = 1.1
@@ -28,11 +28,9 @@ class _Solved(NamedTuple):
 
 
 @torch.no_grad()
-def solve(
-    problem: GaussianProblem, settings: SolveSettings, share: float = 1, carryover: Carryover | None = None
-) -> LatentPosterior:
+def solve(problem: GaussianProblem, settings: SolveSettings, share: float = 1) -> LatentPosterior:
     """Factorise A, within a `share` of the memory, and solve for the weights A⁻¹ y."""
-    return solve_system(problem, settings.system(problem, share, carryover=carryover), settings.solver)
+    return solve_system(problem, settings.system(problem, share), settings.solver)
 
 
 @torch.no_grad()

@@ -2,23 +2,26 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchgp.approximations import Vecchia
 from torchgp.approximations.local import LocalRegressions
-from torchgp.gaussian.influence import inverse_in_blocks, leave_one_out
+from torchgp.gaussian.influence import Inverse, dense_inverse, inverse_in_blocks, leave_one_out, solver_inverse
 from torchgp.gaussian.latent import LatentPosterior
 from torchgp.gaussian.moments import Moments
 from torchgp.gaussian.problem import GaussianProblem
 from torchgp.gaussian.settings import SolveSettings
-from torchgp.gaussian.solve import solve, solve_system
+from torchgp.gaussian.solve import solve_system
 from torchgp.operators.groups import RowGroups
 from torchgp.solvers.base import Solver
 from torchgp.solvers.planning import cost_of
 from torchgp.solvers.system import Carryover, System
 
+# Up to here a solver's overhead costs more than its structure could save.
+_DENSE_ROWS = 256
 _SAMPLED_ROWS = 64
 # In posterior deviations: how far twice the neighbours may move a mean, before they are taken.
 _SMALL_SHIFT = 0.15
@@ -27,23 +30,28 @@ _SURROUNDING_ROWS = 512
 
 
 class Cavities:
-    """Those of the solver of the `settings`. The operator and the choice of solver are kept from call to call."""
+    """Those of the solver of the `settings`. The system and the choice of solver are kept from call to call."""
 
-    def __init__(self, settings: SolveSettings, share: float = 1) -> None:
+    def __init__(self, settings: SolveSettings, problem: GaussianProblem, share: float = 1) -> None:
         self.settings = replace(settings, progress=False)
-        self.share = share
-        self._system: System | None = None
+        self._system = self.settings.system(problem, share, carryover=Carryover())
         self._solver: Solver | None = None
+        rows = problem.unique_count
+        is_plain = self._system.split is None and problem.trend.freedom(rows) == rows and not settings.approximate
+        is_dense = is_plain and rows <= _DENSE_ROWS
+        self._covariance = problem.kernel.dense(self._system.x, self._system.x) if is_dense else None
 
     def __call__(self, problem: GaussianProblem) -> Moments:
-        return leave_one_out(self.solve(problem))
+        inverse = None if self._covariance is None else dense_inverse(problem, self._covariance)
+        return leave_one_out(problem, inverse or self.inverse(self._solve(problem)), problem.scales)
 
-    def solve(self, problem: GaussianProblem) -> LatentPosterior:
-        system = self._system and replace(self._system, noise=problem.unique.noise)
-        if system is not None and self._solver is not None and cost_of(self._solver, system) is not None:
-            return solve_system(problem, system, self._solver)
-        latent = solve(problem, self.settings, self.share, Carryover())
-        self._system = latent.system
+    def inverse(self, latent: LatentPosterior) -> Inverse:
+        return solver_inverse(latent)
+
+    def _solve(self, problem: GaussianProblem) -> LatentPosterior:
+        system = replace(self._system, noise=problem.unique.noise)
+        still_applies = self._solver is not None and cost_of(self._solver, system) is not None
+        latent = solve_system(problem, system, self._solver if still_applies else self.settings.solver)
         self._solver = latent.solver
         return latent
 
@@ -55,26 +63,24 @@ class CavitiesInBlocks(Cavities):
     neighbours than its predictions, which the blocks match.
     """
 
-    def __init__(self, settings: SolveSettings, share: float) -> None:
-        super().__init__(settings, share)
-        self.surrounding_rows = 0
-        self._groups: RowGroups | None = None
-        self._members: Tensor | None = None
+    surrounding_rows = 0
+    """Of each block, once there are any."""
 
-    def __call__(self, problem: GaussianProblem) -> Moments:
-        latent = self.solve(problem)
+    def inverse(self, latent: LatentPosterior) -> Inverse:
         solver = latent.solver
         if not (solver.stochastic or isinstance(solver, Vecchia)):
-            return leave_one_out(latent)
-        if self._groups is None or self._members is None:
-            self.surrounding_rows = solver.local_rows if isinstance(solver, Vecchia) else _SURROUNDING_ROWS
-            self._groups = RowGroups(problem.kernel, latent.system.x, max(4, self.surrounding_rows // 2))
-            numbers = torch.arange(len(self._groups.groups), device=latent.system.device)
-            self._members = self._groups.members(numbers, self.surrounding_rows, surrounding=True)
-        inverse = inverse_in_blocks(latent, self._members, self._groups.groups.shape[1])
-        if solver.stochastic:
-            inverse = inverse._replace(weights=latent.residual_weights())
-        return leave_one_out(latent, inverse)
+            return solver_inverse(latent)
+        self.surrounding_rows = solver.local_rows if isinstance(solver, Vecchia) else _SURROUNDING_ROWS
+        inverse = inverse_in_blocks(latent, *self._blocks)
+        return inverse._replace(weights=latent.residual_weights()) if solver.stochastic else inverse
+
+    @cached_property
+    def _blocks(self) -> tuple[Tensor, int]:
+        """The members of each, and how many of the last are its own."""
+        system = self._system
+        groups = RowGroups(system.kernel, system.x, max(4, self.surrounding_rows // 2))
+        count, size = groups.groups.shape
+        return groups.members(torch.arange(count, device=system.device), self.surrounding_rows, surrounding=True), size
 
 
 def with_enough_neighbours(vecchia: Vecchia, system: System) -> tuple[Vecchia, float]:

@@ -22,9 +22,11 @@ _UNSETTLED = 0.08
 # Movements below this that have stopped shrinking for so many passes are rounding errors.
 _ROUNDING = 1e-3
 _IDLE_PASSES = 4
-_STARTING_PASSES = 6
+_STARTING_PASSES = 4
 _FINISHING_PASSES = 12
+# A pass leaves about a sixth of its own movement, which an approximation's error far exceeds.
 _FINISHED = 5e-3
+_ROUGHLY_FINISHED = 5e-2
 
 
 class Settled(NamedTuple):
@@ -50,7 +52,7 @@ def refined(model: GPModel, dataset: Dataset, settings: SolveSettings, passes: i
     loop = _Loop.of(OutputGroup(model, dataset))
     if loop is None:
         return dataset
-    loop.run(Cavities(_quick_settings(loop.problem, settings)), passes)
+    loop.run(Cavities(_quick_settings(loop.problem, settings), loop.problem), passes)
     return loop.dataset
 
 
@@ -69,17 +71,17 @@ def settled(group: OutputGroup, settings: SolveSettings, share: float, passes: i
         return Settled(_with_row_data(group, start), settings)
     quick = _quick_settings(loop.problem, settings)
     if passes is not None or not (quick.approximate and loop.variational.needs_finish):
-        loop.run(Cavities(quick), passes)
+        loop.run(Cavities(quick, loop.problem), passes)
         note = "each row's parameters are from its neighbours" if quick.approximate else ""
         return Settled(_with_row_data(group, loop.dataset), settings, note)
 
-    loop.run(Cavities(quick), _STARTING_PASSES)
+    loop.run(Cavities(quick, loop.problem), _STARTING_PASSES)
     notes = []
     if isinstance(settings.solver, Vecchia):
         vecchia, shift = with_enough_neighbours(settings.solver, settings.system(loop.problem, share))
         settings = replace(settings, solver=vecchia)
         notes.append(f"twice the prediction_neighbours would move f's means by about {shift:.2f} deviations")
-    cavities = CavitiesInBlocks(settings, share)
+    cavities = CavitiesInBlocks(settings, loop.problem, share)
     notes.append(f"the last pass moved a typical site by {loop.finish(cavities):.1%}")
     if cavities.surrounding_rows:
         what = "sites" if settings.approximate else "the cavities' variances"
@@ -144,7 +146,7 @@ class _Loop:
 
     def finish(self, cavities: Cavities) -> float:
         """Until the root mean square movement, which it gives, is small. Passes are dear, and a mean has many rows."""
-        tolerance = self.variational.rough_tolerance if cavities.settings.approximate else _FINISHED
+        tolerance = _ROUGHLY_FINISHED if cavities.settings.approximate else _FINISHED
         damping = Damping()
         for _ in range(_FINISHING_PASSES):
             movement = self._pass(cavities, damping).square().mean().sqrt().item()

@@ -21,6 +21,7 @@ from torchgp.operators.distances import ALL, Index
 from torchgp.runtime.progress import warn
 
 _INTERCEPT_SPREADS = 10.0
+_FEWEST_FLAGS = 5
 
 
 def censored_rows(dataset: Dataset, rows: Index = ALL) -> Tensor:
@@ -74,6 +75,12 @@ class Censoring(ExpectationPropagation):
         sides = dataset.row_data[CENSORED][:, 0]
         if sides.sum().abs() == len(sides):
             warn("Every target is censored on the same side, so only the prior says how far beyond the limits f lies.")
+        y = dataset.y[:, 0].detach()
+        if (sides > 0).sum() >= _FEWEST_FLAGS and (sides == 0).any() and y[sides > 0].max() <= y[sides == 0].median():
+            warn(
+                "The rows with censored = 1 all have low limits, but 1 says that the truth is above y. For readings "
+                "below a detection limit, give -1."
+            )
         return Sites.guessed(sides * variance.sqrt() / 2, sides.abs() * variance / 4).attached_to(dataset)
 
     def unit_variance(self, cavity_variance: Tensor, noise: Tensor | float) -> Tensor:

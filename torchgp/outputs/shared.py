@@ -135,7 +135,8 @@ class SharedPosterior(GroupPosterior):
     def leave_one_out(self, training: Dataset) -> Moments:
         present = training.present(self.outputs[0])
         packed = training.y.new_empty(len(present), 2, len(self.outputs))
-        packed[present] = influence.leave_one_out(self.latent).packed()
+        inverse = influence.solver_inverse(self.latent)
+        packed[present] = influence.leave_one_out(self.latent.problem, inverse, self.latent.scales).packed()
         if not present.all():
             packed[~present] = self.marginals(Functionals(training.x[~present])).packed()
         return Moments.unpack(packed)

@@ -80,11 +80,11 @@ def with_more_rows(state: PosteriorState, x: Data, y: Data, known_noise_variance
     more = Dataset.read(rows, y, known_noise_variance, state.device, model.kernel.takes_text).detached()
     given = with_gradients_by_feature(given, x, state.dataset.names, model.encoding)
     more = model.with_row_values(with_declared_gaps(more, model.encoding), given)
+    more.warn_of_dropped_rows()
     if added_variance is not None and added_variance.any():
         more = _discounted(state, more, added_variance.to(state.device).reshape(more.y.shape))
     dataset = state.dataset.followed_by(more)
     refuse_marks(x, None if state.likelihood.discrete else y, dataset, model.encoding, len(state.dataset.x))
-    more.warn_of_dropped_rows()
     state.likelihood.check(more, model.noise_level)
     return dataset
 
@@ -99,8 +99,8 @@ def _discounted(state: PosteriorState, more: Dataset, added_variance: Tensor) ->
     is_uncertain = added_variance > 0
     found = f"{int(is_uncertain.any(1).sum()):,} row(s) have missing or new inputs, which were taken as typical ones"
     if SAMPLE_WEIGHT not in model.likelihood.row_values or model.noise_correlation is not None:
-        warn(f"{found}. This model cannot allow for that, so they may mislead it. Fit it again to learn from them.")
-        return more
+        warn(f"{found}. This model cannot allow for that, so it leaves them out. Fit it again to learn from them.")
+        return replace(more, y=more.y.masked_fill(is_uncertain.any(1, keepdim=True), torch.nan))
     warn(f"{found}, so they count for less. Fit again to learn a new label.")
     if model.likelihood.discrete:
         noise = 1 / (1 + more.y.nan_to_num())  # About the variance of a count's logarithm.
