@@ -22,10 +22,10 @@ _UNSETTLED = 0.08
 # Movements below this that have stopped shrinking for so many passes are rounding errors.
 _ROUNDING = 1e-3
 _IDLE_PASSES = 4
-_STARTING_PASSES = 4
+_STARTING_PASSES = 5
 _FINISHING_PASSES = 12
 # A pass leaves about a sixth of its own movement, which an approximation's error far exceeds.
-_FINISHED = 5e-3
+_FINISHED = 2e-3
 _ROUGHLY_FINISHED = 5e-2
 
 
