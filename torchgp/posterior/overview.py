@@ -71,6 +71,9 @@ def report_of(state: PosteriorState) -> Report:
         notes.append(
             f"the hyperparameters were learnt from few rows, so deviations are up to {inflation:.2f} times wider"
         )
+    noise_share = min(group.latent.inflation.noise for group in state.groups) ** 2
+    if noise_share < 1:
+        notes.append(f"the noise covers what the points miss, so predictions have as little as {noise_share:.2f} of it")
     return replace(
         reports[0],
         reason="; ".join(filter(None, notes)),

@@ -10,7 +10,7 @@ import math
 from scipy import special
 
 from torchgp.data.copies import copy_count
-from torchgp.gaussian.latent import Inflation
+from torchgp.gaussian.latent import NO_INFLATION, Inflation
 from torchgp.gaussian.problem import GaussianProblem
 from torchgp.model.model import GPModel
 from torchgp.outputs.base import GroupPosterior
@@ -37,6 +37,8 @@ def allow_for_few_rows(model: GPModel, posteriors: list[GroupPosterior]) -> list
         signal=few_rows_factor(unique_targets) if kernel_trained else 1.0,
         noise=few_rows_factor(targets) if model.noise_level.trained else 1.0,
     )
+    if inflation == NO_INFLATION:
+        return posteriors
     return [posterior.inflated(inflation) for posterior in posteriors]
 
 

@@ -16,6 +16,7 @@ from torchgp.parameters import snapshot, visiting
 from torchgp.records import History, Stop, StopReason
 from torchgp.training.checkpoints import Checkpoints
 from torchgp.training.diagnosis import diagnose
+from torchgp.training.few_points import allow_for_few_points
 from torchgp.training.few_rows import allow_for_few_rows
 from torchgp.training.options import Training
 from torchgp.training.rescaling import rescale
@@ -94,6 +95,8 @@ class Fitting:
     def _condition(self, model: GPModel, dataset: Dataset, outcome: Outcome, share: float) -> Fit:
         settings = replace(self.settings, solver=outcome.solver or self.settings.solver)
         factor, groups = rescale(model, infer(model, dataset, settings, share), outcome.least_noise)
+        if outcome.history.losses:
+            groups = allow_for_few_points(model, groups)
         diagnose(model, groups, outcome, self.settings.seed)
         # Under a link, a wider f would move the expected counts, whose own scatter is most of their intervals.
         if outcome.history.losses and not model.likelihood.discrete:
