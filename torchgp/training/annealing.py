@@ -15,8 +15,6 @@ from torchgp.training.objectives import Objective
 from torchgp.training.tying import TiedLikelihood, tie
 from torchgp.training.variables import Variables
 
-_WARMING_STEPS = 5
-
 
 class Stage(NamedTuple):
     """`objective` is called as the stage begins, so that its neighbours follow the kernel."""
@@ -52,18 +50,16 @@ def anneal(
         own_tensors = objective.own_tensors
         first_steps.setdefault(objective.name, steps_taken())
         variables = Variables(objective.model, noise_floor, own_tensors)
-        descent = descent or Descent.at(variables.read().clamp(variables.low, variables.high), rate)
+        descent = descent or Descent.at(variables.clamp(variables.read()), rate)
         with bar("Training", total, objective.progress, "step") as shown:
             while (step := position()) < end:
-                descent.rate = rate * min(1, (descent.age + 1) / _WARMING_STEPS, 2 * (1 - step / total))
-                descent.rate /= 2**descent.failures
+                descent.schedule(rate, 2 * (1 - step / total))
                 take_step(objective, variables, descent)
                 shown.update(int(step) - shown.n)
     assert descent is not None
     if isinstance(objective, TiedLikelihood):
         objective.settle()
-    for parameter in variables.named.values():
-        parameter.trained = True
+    variables.mark_trained()
     ended = steps_taken() == total
     return History(
         objective=" then ".join(first_steps),
