@@ -4,7 +4,7 @@ import functools
 import math
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Literal, NamedTuple
 
 import torch
@@ -23,8 +23,7 @@ from torchgp.posterior.state import PosteriorState
 from torchgp.records import History
 from torchgp.training.annealing import Stage, anneal
 from torchgp.training.checkpoints import Checkpoints
-from torchgp.training.conditional import GroupLikelihood
-from torchgp.training.held_neighbours import HeldNeighbours
+from torchgp.training.held_neighbours import HeldNeighbours, SmallGroups
 from torchgp.training.inducing_points import Moved, move_points
 from torchgp.training.objectives import FullLikelihood, Objective
 from torchgp.training.options import Training
@@ -38,8 +37,19 @@ _NOISE_FLOOR = 1e-6
 # In unique inputs. Up to the first, every step is exact. Up to the second, the last ones are.
 _EXACT_INPUTS = 350
 _EXACTLY_FINISHED_INPUTS = 800
-_BATCH_ROWS = 768
-_PHASE_STEPS = 20
+_BATCH_ROWS = 512
+_GROUPED_BATCH_ROWS = 384
+_NEIGHBOURS = 24
+_GROUP_NEIGHBOURS = 64
+# With this many unique inputs, the final solve costs far more than training, and groups get twice the neighbours.
+_MANY_INPUTS = 10_000
+# Single rows tell most in a step while the kernel changes fast, which is in so many steps from its start.
+_SINGLE_ROW_STEPS = 24
+_PHASE_STEPS = 12
+_GROUPED_PHASE_STEPS = 30
+_MOST_PHASES = 6
+# Where at least this share of the inputs differ, minibatches take the equal ones as rows of their own.
+_MOSTLY_UNIQUE = 0.5
 _PASSES_A_PHASE = 2
 _ROUGH_PASSES = 4
 _SEARCH_STEPS = 30
@@ -60,6 +70,14 @@ class Phase(NamedTuple):
     steps: int
 
 
+class _RowsApart(Dataset):
+    """Merging replicates reads all rows in every step. Apart, a step reads its minibatch alone."""
+
+    @functools.cached_property
+    def replicates(self) -> None:
+        return None
+
+
 @dataclass(frozen=True)
 class Trainer:
     """Trains on one `dataset`, until a `deadline` on the monotonic clock."""
@@ -72,9 +90,11 @@ class Trainer:
     def _inputs(self) -> int:
         return max(output.unique_count for output in self.dataset.by_gaps())
 
-    @property
-    def _batch_rows(self) -> int:
-        return round(_BATCH_ROWS * min(1, max(0.1, _FEATURES_AT_FULL_BATCH / self.dataset.x.shape[1])))
+    def _minibatches(self, rows: int) -> Training:
+        """Of so many rows, or fewer on a wide table."""
+        share = min(1, max(0.1, _FEATURES_AT_FULL_BATCH / self.dataset.x.shape[1]))
+        group_neighbours = _GROUP_NEIGHBOURS * (2 if self._inputs >= _MANY_INPUTS else 1)
+        return Training(neighbours=_NEIGHBOURS, batch_size=round(share * rows), group_neighbours=group_neighbours)
 
     def fit(self, gp: GP, thorough: bool) -> Trained:
         """As `GP.fit` does. Unless it is to be `thorough`, the descents are short."""
@@ -103,17 +123,19 @@ class Trainer:
         return replace(self.dataset, y=self.dataset.y.clamp(low, high)) if (low < high).all() else self.dataset
 
     def anneal(self, gp: GP, steps: int, rate: float, finish: bool) -> Trained:
-        """So many steps, at a falling `rate`. With `finish`, the last take out neighbours' bias."""
+        """So many steps, at a falling `rate`. With `finish`, they go on from an earlier training."""
         groups = [initialised(gp, group.dataset) for group in outputs_of(gp).groups(gp, self.dataset)]
         by_neighbours = self.settings if self._inputs <= _EXACT_INPUTS else replace(self.settings, solver=Vecchia())
-        options = Training(batch_size=self._batch_rows, group_neighbours=256)
 
         def objective(name: str, number: int) -> Objective:
             groups[:] = [refined(gp, group, by_neighbours, _PASSES_A_PHASE) for group in groups]
             if name == "full":
                 return FullLikelihood(gp, list(groups), self.settings)
-            kind = HeldNeighbours if name == "neighbours" else GroupLikelihood
-            return kind(gp, list(groups), replace(self.settings, seed=self.settings.seed + number), options)
+            settings = replace(self.settings, seed=self.settings.seed + number)
+            sampled = [_for_minibatches(group) for group in groups]
+            if name == "neighbours":
+                return HeldNeighbours(gp, sampled, settings, self._minibatches(_BATCH_ROWS))
+            return SmallGroups(gp, sampled, settings, self._minibatches(_GROUPED_BATCH_ROWS))
 
         phases = self._phases(gp, steps, finish)
         stages = [
@@ -128,15 +150,25 @@ class Trainer:
         with noise_floor(gp, groups, least_noise):
             return Trained(gp, anneal(stages, rate, least_noise, tied, self.deadline))
 
+    def go_on(self, earlier: Trained, steps: int, rate: float) -> Trained:
+        """`anneal`, with the `earlier` history before its own."""
+        gp, history = self.anneal(earlier.gp, steps, rate, finish=True)
+        before = earlier.history.losses
+        stages = tuple((name, len(before) + first) for name, first in history.stages)
+        return Trained(gp, replace(history, losses=before + history.losses, stages=stages))
+
     def _phases(self, gp: GP, steps: int, finish: bool) -> Sequence[Phase]:
-        """Single rows tell most in a step while the kernel changes fast."""
         has_features = feature_count(gp.kernel, self.dataset.x.shape[1]) is not None
         if self._inputs <= _EXACT_INPUTS or has_features:
-            return _split("full", steps, steps if gp.likelihood.conjugate else _PHASE_STEPS // 2)
-        last = steps // 3 if finish else 0
-        phase_steps = max(_PHASE_STEPS, steps // 10)
-        finisher: Literal["full", "groups"] = "full" if self._inputs <= _EXACTLY_FINISHED_INPUTS else "groups"
-        return [*_split("neighbours", steps - last, phase_steps), *_split(finisher, last, 4 * phase_steps)]
+            return _split("full", steps, steps if gp.likelihood.conjugate else _PHASE_STEPS)
+        single = 0 if finish else min(steps, _SINGLE_ROW_STEPS)
+        exact = steps // 4 if finish and self._inputs <= _EXACTLY_FINISHED_INPUTS else 0
+        longest = max(_GROUPED_PHASE_STEPS, steps // _MOST_PHASES)
+        return [
+            *_split("neighbours", single, _PHASE_STEPS),
+            *_split("groups", steps - single - exact, longest),
+            *_split("full", exact, longest),
+        ]
 
     def move_points(self, trained: Trained) -> Moved:
         """Any inducing points of the settings. The hyperparameters stay as they were scored."""
@@ -156,6 +188,12 @@ def glimpse(trained: Sequence[Trained], dataset: Dataset, settings: SolveSetting
     pairs = zip(trained, parts, strict=True)
     groups = [group for (gp, _), part in pairs for group in infer(gp, part, settings, 1 / len(parts), _ROUGH_PASSES)]
     return Posterior(PosteriorState([gp for gp, _ in trained], dataset, groups, settings))
+
+
+def _for_minibatches(group: Dataset) -> Dataset:
+    if group.unique_count < _MOSTLY_UNIQUE * len(group.x):
+        return group
+    return _RowsApart(**{field.name: getattr(group, field.name) for field in fields(group)})
 
 
 def _split(objective: Literal["full", "neighbours", "groups"], steps: int, longest: int) -> list[Phase]:

@@ -21,6 +21,12 @@ from torchgp.runtime.randomness import Random
 WIDE = 40
 """Of more features, the rich candidates are linear in all but so many."""
 _MOST_RANK = 8
+_ALL_ROTATED_ROWS = 2000
+# Two columns are close if their difference has under this share of the spread of either, and more than a rounding.
+_CLOSE = 0.1
+_ROUNDING = 1e-6
+_MOST_DIFFERENCES = 4
+_COMPARED_ROWS = 400
 _MOST_GROUP_SLOPES = 6
 # In the logarithm of a slope's variance.
 _SLOPES_APART = 2.0
@@ -71,26 +77,35 @@ class Kernels:
         return K.Sum([*terms, *(self._effects() if with_effects or not terms else [])])
 
     def steps(self, varying: bool) -> K.Kernel:
-        return self._rich([K.Matern(), K.Manhattan()], varying, with_effects=True)
+        is_rotated = self.table.rows >= _ALL_ROTATED_ROWS and len(self.curved) > 1
+        smooth = K.Matern(nu=1.5, rank=self._rank) if is_rotated else K.Matern()
+        return self._rich([smooth, K.Manhattan()], varying, with_effects=True)
 
     def rotated(self, varying: bool, with_effects: bool) -> K.Kernel:
-        return self._rich([K.Matern(rank=min(len(self.curved), _MOST_RANK)), K.Matern(nu=0.5)], varying, with_effects)
+        return self._rich([K.Matern(rank=self._rank), K.Matern(nu=0.5)], varying, with_effects)
 
     def network(self) -> K.Kernel:
         deep = K.Warped(K.Matern(), K.MLP(len(self.curved), hidden=[96], seed=self.seed))
         return K.Sum([_with_varying_size(K.Sum([deep, K.Matern(nu=0.5)]))], columns=self.curved)
 
     def _rich(self, terms: list[K.Kernel], varying: bool, with_effects: bool) -> K.Kernel:
-        """A sum on warped columns. Its line carries a trend on beyond the rows."""
+        """A sum on warped columns. Its line carries a trend on beyond the rows.
+
+        The line sees no difference of columns, which a gap or a typo in one of them would take far out of range.
+        """
         curved = [_with_varying_size(K.Sum(terms))] if varying else terms
-        inner = K.Sum([*curved, self._line(self.curved, whole=True)])
-        warped = K.ColumnWarp(inner, columns=self.curved, continued=True)
+        inner = K.Sum([*curved, self._line(self.curved, places=list(range(len(self.curved))))])
+        warped: K.Kernel
+        if self._close_pairs:
+            warped = K.Warped(K.ColumnWarp(inner, continued=True), _fixed_map(self._widening), columns=self.curved)
+        else:
+            warped = K.ColumnWarp(inner, columns=self.curved, continued=True)
         others = [column for column in self._inputs if column not in self.curved]
         return K.Sum([warped, *([self._line(others)] if others else []), *(self._effects() if with_effects else [])])
 
-    def _line(self, columns: list[int], whole: bool = False) -> K.Linear:
-        """With `whole`, it stands inside a kernel that has chosen these columns."""
-        return K.Linear(origin=self.dataset.x[:, columns].mean(0), columns=None if whole else columns)
+    def _line(self, columns: list[int], places: list[int] | None = None) -> K.Linear:
+        """Inside a kernel that has chosen the `columns`, they are at these `places`."""
+        return K.Linear(origin=self.dataset.x[:, columns].mean(0), columns=places or columns)
 
     def _effects(self) -> list[K.Kernel]:
         """A level for each code, a random walk in time, and what each group has of its own."""
@@ -137,6 +152,33 @@ class Kernels:
         ranks = torch.stack([(-size * varies).argsort().argsort() for size in sizes]).amin(0)
         return sorted(self._inputs[place] for place in ranks.argsort(stable=True)[:WIDE].tolist())
 
+    @property
+    def _rank(self) -> int:
+        return min(len(self.curved), _MOST_RANK)
+
+    @cached_property
+    def _close_pairs(self) -> list[list[int]]:
+        """Places in `curved` of two columns that nearly coincide, as the start and the end of a trip do.
+
+        Their difference is too small beside either for any lengthscale or loading to find it.
+        """
+        x = self.dataset.x[Random(self.seed, self.dataset.x.device).subset(len(self.dataset.x), _COMPARED_ROWS)]
+        x = x[:, self.curved]
+        pairs = torch.combinations(torch.arange(x.shape[1], device=x.device))
+        if not len(pairs):
+            return []
+        shares = _middle_range(x[:, pairs[:, 0]] - x[:, pairs[:, 1]]) / _middle_range(x)[pairs].amin(1)
+        is_close = (shares > _ROUNDING) & (shares < _CLOSE)
+        most = min(_MOST_DIFFERENCES, WIDE - len(self.curved))
+        return pairs[is_close][shares[is_close].argsort(stable=True)[:most]].tolist()
+
+    @cached_property
+    def _widening(self) -> Tensor:
+        """The matrix that takes the `curved` features to themselves, and then the differences of `_close_pairs`."""
+        identity = torch.eye(len(self.curved), dtype=self.dataset.x.dtype, device=self.dataset.x.device)
+        differences = [identity[first] - identity[second] for first, second in self._close_pairs]
+        return torch.column_stack([identity, *differences])
+
     def _found_lengthscales(self, columns: list[int]) -> Tensor:
         """The default's, or else the natural ones."""
         if self.default is None:
@@ -160,10 +202,11 @@ class Kernels:
 
     def _start_ranges(self, warp: K.ColumnWarp) -> None:
         """From the columns' spreads, and as far from there as the default found each column to matter."""
-        spreads = _spreads(warp.new_inputs(self.dataset.x[:, self.curved]))
+        spreads = _spreads(warp.new_inputs(self.dataset.x[:, self.curved] @ self._widening))
         count = len(spreads)
         smooth = 1.5 * math.sqrt(count) * spreads
-        relative = (self._found_lengthscales(self.curved) / smooth).clamp(1e-3, 4)
+        found = torch.cat([self._found_lengthscales(self.curved), smooth[len(self.curved) :]])
+        relative = (found / smooth).clamp(1e-3, 4)
         for term in warp.kernel.modules():
             if not isinstance(term, K.Matern | K.Manhattan):
                 continue
@@ -188,6 +231,13 @@ def _same(columns: int | Sequence[int]) -> K.Categorical:
     return K.Categorical(rank=0, shared=1e-6, fixed=["shared"], columns=columns)
 
 
+def _fixed_map(matrix: Tensor) -> K.MLP:
+    """x @ matrix. Without hidden layers, a network is the sum of two linear maps over the root of its inputs' count."""
+    inputs, outputs = matrix.shape
+    weights = torch.cat([torch.zeros_like(matrix), math.sqrt(inputs) * matrix]).flatten()
+    return K.MLP(outputs, hidden=[], weights=weights, centre=0.0, scale=1.0, fixed=["weights"])
+
+
 def _with_varying_size(kernel: K.Kernel) -> K.Kernel:
     rescaled = K.Rescaled(kernel)
     hyperparameters_of(rescaled)["scale.weights"].default_prior = Normal(0.0, 0.5)
@@ -208,6 +258,11 @@ def _spreads(x: Tensor) -> Tensor:
     """A rare level's indicator counts as any other."""
     low, high = x.aminmax(dim=0)
     return spread(x).where(((x > low) & (x < high)).any(0) | (low == high), 0.7 * (high - low))
+
+
+def _middle_range(x: Tensor) -> Tensor:
+    """Between each column's quartiles."""
+    return x.quantile(x.new_tensor([0.25, 0.75]), dim=0).diff(dim=0)[0]
 
 
 def _first(gp: GP, kind: type[K.Kernel]) -> K.Kernel:

@@ -5,6 +5,7 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 
 from torchgp.approximations import Vecchia
@@ -13,6 +14,7 @@ from torchgp.automatic.candidates import DEFAULT, LINEAR, Recipe, Signs, first_r
 from torchgp.automatic.fitting import Trained, Trainer, glimpse
 from torchgp.automatic.held_out import Answer
 from torchgp.automatic.kernels import Kernels
+from torchgp.automatic.nearest_rows import NearestRows
 from torchgp.automatic.rounds import Round, Test
 from torchgp.automatic.stacking import Stacking
 from torchgp.automatic.table import Table
@@ -20,6 +22,7 @@ from torchgp.automatic.targets import target_variance
 from torchgp.data.dataset import Dataset
 from torchgp.errors import ConvergenceError, InputError, MemoryLimitError, NumericalError, TorchGPError
 from torchgp.gaussian.settings import SolveSettings
+from torchgp.gp import GP
 from torchgp.inference.variational import initialised
 from torchgp.kernels.abilities import feature_count
 from torchgp.model_selection.subsets import random_subset
@@ -32,10 +35,13 @@ from torchgp.training.unlike_outputs import need_own_models
 # A plain `TorchGPError` is none of a model's doing: it says that another rank has crashed, or is lost.
 MODEL_FAILURES = InputError, ConvergenceError, NumericalError, MemoryLimitError
 
-_FIRST_RATE = 0.25
+_FIRST_RATE = 0.3
 _FURTHER_RATE = 0.12
-_FIRST_STEPS = 40
-_FIRST_STEPS_OF_ONE_ROUND = 25
+_FIRST_STEPS = 24
+_ROWS_A_FIRST_STEP = 500
+_MOST_FIRST_STEPS = 80
+# In nats a row.
+_STILL_FALLING = 0.25
 _REFIT_STEPS = 24
 _ROWS_A_REFIT_STEP = 10
 _MOST_REFIT_STEPS = 70
@@ -200,15 +206,23 @@ class Race:
             else:
                 trainer.initialize(gp)
                 kernels.start(gp)
-                is_final = not self.table.plan.on_random_rows
-                steps = round(recipe.effort * (_FIRST_STEPS if is_final else _FIRST_STEPS_OF_ONE_ROUND))
-                trained.append(trainer.anneal(gp, steps, _FIRST_RATE, finish=False))
+                trained.append(self._first_descent(trainer, gp, recipe.effort))
             if trained[-1].history.interrupted:  # Half a model must not be compared with whole ones.
                 raise KeyboardInterrupt
         is_first = recipe.name == DEFAULT and not self.entries and len(parts) == 1
         if is_first and need_own_models(trained[0].gp, dataset, self.settings.seed):
             self._parts = [[output] for output in dataset.outputs]
             return self._started(recipe, dataset, share)
+        return trained
+
+    def _first_descent(self, trainer: Trainer, gp: GP, effort: float) -> Trained:
+        """Where there is little noise it has far to go, and so a small table's goes on once if it is still falling."""
+        steps = max(_FIRST_STEPS, min(_MOST_FIRST_STEPS, len(trainer.dataset.x) // _ROWS_A_FIRST_STEP))
+        rate = _FIRST_RATE * (_FIRST_STEPS / steps) ** 0.4  # A longer one goes as far in steps that stray less.
+        steps = round(effort * steps)
+        trained = trainer.anneal(gp, steps, rate, finish=False)
+        if self.table.plan.refits and _late_gain(trained.history.losses) > _STILL_FALLING:
+            return trainer.go_on(trained, steps, rate / 2)
         return trained
 
     def _derived(self, recipe: Recipe, source: Entry | None, dataset: Dataset) -> list[Trained]:
@@ -224,11 +238,8 @@ class Race:
         further = []
         for place, (earlier, outputs) in enumerate(zip(entry.trained, self._parts, strict=True)):
             trainer = self._trainer(dataset.columns(outputs), share / (len(self._parts) - place))
-            gp, history = trainer.anneal(
-                copy.deepcopy(earlier.gp), round(steps * entry.recipe.effort), _FURTHER_RATE, finish=True
-            )
-            stages = tuple((name, len(earlier.history.losses) + first) for name, first in history.stages)
-            further.append(Trained(gp, replace(history, losses=earlier.history.losses + history.losses, stages=stages)))
+            copied = Trained(copy.deepcopy(earlier.gp), earlier.history)
+            further.append(trainer.go_on(copied, round(steps * entry.recipe.effort), _FURTHER_RATE))
         return further
 
     @torch.no_grad()
@@ -255,7 +266,9 @@ class Race:
         if passes * rows <= _EXACTLY_SCORED_ROWS or is_low_rank(trained, self.table) or gp.layout != "shared":
             return None
         self.scored_by_neighbours = True
-        return Vecchia(1 if gp.likelihood.conjugate else _CAVITY_NEIGHBOURS, _PREDICTION_NEIGHBOURS)
+        if gp.likelihood.conjugate:
+            return NearestRows(prediction_neighbours=_PREDICTION_NEIGHBOURS)
+        return Vecchia(_CAVITY_NEIGHBOURS, _PREDICTION_NEIGHBOURS)
 
     @torch.no_grad()
     def _conditioning_seconds(self, trained: Sequence[Trained]) -> float:
@@ -299,6 +312,12 @@ class Race:
 
     def on_all_ranks(self) -> contextlib.AbstractContextManager[None]:
         return self.settings.ranks.together(self.table.dataset.x.device)
+
+
+def _late_gain(losses: Sequence[float]) -> float:
+    """From the second quarter of the steps to the last."""
+    _, second, _, last = np.array_split(losses, 4)
+    return float(second.mean() - last.mean()) if len(last) else 0.0
 
 
 def is_low_rank(trained: Sequence[Trained], table: Table) -> bool:

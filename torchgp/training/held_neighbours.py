@@ -1,11 +1,13 @@
-"""The neighbour likelihood for large minibatches, as one stage of an annealing takes them."""
+"""The neighbour likelihoods for large minibatches, as one stage of an annealing takes them."""
+
+from dataclasses import replace
 
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.model.model import GPModel
-from torchgp.training.conditional import Gathered, NeighbourLikelihood, each_once
+from torchgp.training.conditional import Gathered, GroupLikelihood, NeighbourLikelihood, each_once
 from torchgp.training.options import Training
 
 
@@ -28,3 +30,19 @@ class HeldNeighbours(NeighbourLikelihood):
 
     def gather(self, members: Tensor) -> Gathered:
         return each_once(members)
+
+
+class SmallGroups(GroupLikelihood):
+    """Many groups a step, each with twice as many neighbours as rows.
+
+    A row then passes the warps and networks for a few rows' likelihoods, and not for one's, and the blocks stay small.
+    """
+
+    def __init__(self, model: GPModel, groups: list[Dataset], settings: SolveSettings, options: Training) -> None:
+        size = options.group_neighbours // 2
+        super().__init__(model, groups, settings, replace(options, group_neighbours=5 * size))
+        self.neighbours = options.group_neighbours
+        self.options = options
+
+    def batch_rows(self) -> int:
+        return self.options.batch_size
