@@ -229,6 +229,23 @@ def test_rows_that_explain_enough_stay():
     assert are_rows(posterior.inducing_points, x).all()
 
 
+@pytest.mark.parametrize("objective", ["auto", "neighbours"])
+def test_far_too_few_points_give_intervals_of_the_right_width_at_the_bounds_optimum(objective, tmp_path):
+    random = np.random.default_rng(2)
+    x = random.random((900, 3))
+    y = np.cos(x @ random.normal(0, 3, (3, 6)) + np.arange(6)).sum(1) + 0.05 * random.normal(size=900)
+    training = tg.Training(objective, steps=40, neighbours=8, group_neighbours=0, search=False)
+    posterior = tg.GP().fit(x[:500], y[:500], approximation=Inducing(8), training=training)
+    found = posterior.predict(x[500:])
+    squares = (y[500:] - found.mean.numpy()) ** 2
+    assert 0.8 < np.sqrt(np.mean(squares / found.observed_variance.numpy())) < 1.25
+    assert "predictions have as little as" in posterior.report.reason
+    assert posterior.log_marginal_likelihood > -500 * (posterior.history.losses[-1] + 0.05)
+    posterior.save(tmp_path / "model.tgp")
+    close(tg.load(tmp_path / "model.tgp").predict(x[500:]).observed_variance, found.observed_variance)
+    close(posterior.predictor()(torch.tensor(x[500:]))[2], found.observed_variance, rtol=1e-6)
+
+
 @pytest.mark.parametrize("also_a_number", [False, True])
 def test_a_column_of_categories_keeps_its_codes(also_a_number):
     x, y = waves()
