@@ -1,8 +1,8 @@
 """Counts, classes and censored readings, beside GPBoost and beside sampling.
 
-    python scripts/bench_counts.py [small] [large] [wider] [classes] [censored] [sampling]
+    python scripts/bench_counts.py [small] [large] [million] [classes] [censored] [sampling]
 
-`small` and `large` need the `bench` extra. All but `large` and `wider` read $TORCHGP_DATA/likelihoods.
+`small` and `large` need the `bench` extra. All but `large` and `million` read $TORCHGP_DATA/likelihoods.
 """
 
 import multiprocessing
@@ -157,13 +157,11 @@ def large(rows=LARGE_ROWS):
     process.kill()
 
 
-def wider():
-    """The accuracy on the same counts, where each prediction draws on twice as many neighbours."""
-    counts, f = simulated_field(LARGE_ROWS + LARGE_TEST_ROWS)
-    approximation = tg.approximations.Vecchia(prediction_neighbours=240)
-    test = counts.take(slice(LARGE_ROWS, None))
-    mean, variance = by_torchgp(counts.take(slice(LARGE_ROWS)), test, approximation=approximation)
-    show("torchgp, with `prediction_neighbours=240`", **_accuracy(f[LARGE_ROWS:] - mean, variance))
+def million(rows=1_000_000):
+    """The accuracy on five times as many counts of the same field."""
+    counts, f = simulated_field(rows + LARGE_TEST_ROWS)
+    mean, variance = by_torchgp(counts.take(slice(rows)), counts.take(slice(rows, None)), approximation="vecchia")
+    show("torchgp", **_accuracy(f[rows:] - mean, variance))
 
 
 def classes():
@@ -250,5 +248,5 @@ def sampling():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", tg.TorchGPWarning)
-    parts = small, large, wider, classes, censored, sampling
+    parts = small, large, million, classes, censored, sampling
     run_parts({part.__name__: part for part in parts}, sys.argv[1:])

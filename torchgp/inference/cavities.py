@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -91,16 +91,15 @@ def with_enough_neighbours(vecchia: Vecchia, system: System) -> tuple[Vecchia, f
     """
     x = system.x[:: -(-system.rows // _SAMPLED_ROWS)]
 
+    @cache
     def variances(count: int) -> Tensor:
         return LocalRegressions(system, count).moments(x, system.noise[:, None])[1].clamp(min=1e-300)
 
     count = vecchia.local_rows
     most = vecchia.prediction_neighbours or count * 2**_MOST_DOUBLINGS
-    with_fewer = variances(count)
     while True:
-        with_more = variances(2 * count)
-        shift = math.sqrt((1 - with_more / with_fewer).mean().clamp(min=0))
+        remaining = variances(min(2 * count, system.rows)) / variances(min(count, system.rows))
+        shift = math.sqrt((1 - remaining).mean().clamp(min=0))
         if shift < _SMALL_SHIFT or count == most:
             return replace(vecchia, prediction_neighbours=count), shift
         count *= 2
-        with_fewer = with_more

@@ -70,22 +70,21 @@ def settled(group: OutputGroup, settings: SolveSettings, share: float, passes: i
     if loop is None:
         return Settled(_with_row_data(group, start), settings)
     quick = _quick_settings(loop.problem, settings)
-    if passes is not None or not (quick.approximate and loop.variational.needs_finish):
-        loop.run(Cavities(quick, loop.problem), passes)
-        note = "each row's parameters are from its neighbours" if quick.approximate else ""
-        return Settled(_with_row_data(group, loop.dataset), settings, note)
-
-    loop.run(Cavities(quick, loop.problem), _STARTING_PASSES)
+    finishes = passes is None and quick.approximate and loop.variational.needs_finish
+    loop.run(Cavities(quick, loop.problem), _STARTING_PASSES if finishes else passes)
     notes = []
-    if isinstance(settings.solver, Vecchia):
+    if passes is None and loop.variational.needs_finish and isinstance(settings.solver, Vecchia):
         vecchia, shift = with_enough_neighbours(settings.solver, settings.system(loop.problem, share))
         settings = replace(settings, solver=vecchia)
         notes.append(f"twice the prediction_neighbours would move f's means by about {shift:.2f} deviations")
-    cavities = CavitiesInBlocks(settings, loop.problem, share)
-    notes.append(f"the last pass moved a typical site by {loop.finish(cavities):.1%}")
-    if cavities.surrounding_rows:
-        what = "sites" if settings.approximate else "the cavities' variances"
-        notes.append(f"{what} are from blocks of rows, each with the {cavities.surrounding_rows} around it")
+    if finishes:
+        cavities = CavitiesInBlocks(settings, loop.problem, share)
+        notes.append(f"the last pass moved a typical site by {loop.finish(cavities):.2%}")
+        if cavities.surrounding_rows:
+            what = "sites" if settings.approximate else "the cavities' variances"
+            notes.append(f"{what} are from blocks of rows, each with the {cavities.surrounding_rows} around it")
+    elif quick.approximate:
+        notes.append("each row's parameters are from its neighbours")
     return Settled(_with_row_data(group, loop.dataset), settings, "; ".join(notes))
 
 
