@@ -244,7 +244,7 @@ def test_a_time_limit_ends_the_search_and_says_what_was_left_out(monkeypatch):
     ("x", "y", "options", "message"),
     [
         ([1, 2, 3], [1, 2, 3], {}, "at least 6 targets"),
-        ([1, 2] * 5, [3, 4] * 5, {}, "at least 6 targets"),
+        (range(9), range(9), {"exposure": 2}, "y / exposure with sample_weight"),
         (range(9), range(8), {}, "9 rows"),
         (range(9), range(9), {"time_limit": -1}, "time_limit"),
         (list("abcdefghi"), range(9), {}, "a different text in nearly every row"),

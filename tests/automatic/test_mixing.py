@@ -92,9 +92,15 @@ def test_each_situation_has_its_own_factor_and_no_mean_moves(random):
     assert not any(blend.mean.any() for blend in widened)
 
 
-@pytest.mark.parametrize("rows", [40, 900, 3000])
-def test_no_hyperparameter_trains_on_a_row_that_it_is_tested_on(rows, random):
-    for held in table_of(random.random((rows, 2)), random.normal(size=rows)).plan.rounds:
-        assert len(held.train) > 0.6 * rows
+@pytest.mark.parametrize(("rows", "is_panel"), [(40, False), (3000, False), (72, True), (900, True)])
+def test_no_hyperparameter_trains_on_a_row_that_it_is_tested_on(rows, is_panel, random):
+    x = pd.DataFrame({"a": random.random(rows), "b": random.random(rows)})
+    x = x.assign(subject=np.arange(rows) // 9, week=np.arange(rows) % 9) if is_panel else x
+    plan = table_of(x, random.normal(size=rows)).plan
+    assert len({test.situation for held in plan.rounds for test in held.tests}) == (3 if is_panel else 1)
+    for held in plan.rounds:
+        assert len(held.train) > (0.4 if is_panel else 0.6) * rows
         for test in held.tests:
             assert not np.isin(test.fold.test, np.r_[held.train, test.fold.train]).any()
+            if test.situation is Situation.FORECAST:
+                assert x.week[held.train].max() < x.week[test.fold.test].min()

@@ -14,7 +14,7 @@ DAYS = pd.date_range("2024-01-01", periods=84)
 
 def time_name(x):
     y = np.random.default_rng(1).normal(size=len(x))
-    encoder, dataset = choice._read(x, y, None, torch.device("cpu"))
+    encoder, dataset = choice._read(x, y, None, None, torch.device("cpu"))
     time = series.time_of(x, encoder, dataset)
     return None if time is None else encoder.columns[time].name
 
@@ -55,7 +55,8 @@ def test_a_messy_table_is_forecast_scored_updated_and_saved(random, tmp_path):
     np.testing.assert_allclose(mean, truth[77:], atol=0.8)
     model, naive = posterior.choice.candidates
     assert naive.name == "seasonal naive" and model.crps < naive.crps
-    assert posterior.choice.scores.rmse.to_dict() == {"forecast": model.rmse}
+    assert list(posterior.choice.scores.index) == ["interpolation", "forecast"]
+    assert posterior.choice.scores.rmse["forecast"] == model.rmse
     for fold in posterior.choice.held_out.folds:
         assert past.day[fold.train].max() < past.day[fold.test].min()
     with pytest.raises(tg.InputError, match="'day'"):
@@ -104,3 +105,18 @@ def test_copies_of_the_rows_change_no_member(random):
     new = DAYS[24:28].to_frame(name="day")
     for first, second in zip(once.members, thrice.members, strict=True):
         torch.testing.assert_close(second.predict(new).quantile(0.9), first.predict(new).quantile(0.9))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("zone", ["Europe/Paris", "UTC"])
+def test_a_day_follows_the_clock_or_the_sun_as_it_did_when_summer_time_began(zone, random, tmp_path):
+    hours = pd.date_range(end="2024-04-03", periods=192, freq="h", tz="Europe/Paris")
+    x = pd.DataFrame({"time": hours})
+    f = 100.0 * np.isin(x.time.dt.tz_convert(zone).dt.hour, range(8, 18))
+    posterior = tg.auto(x[:168], f[:168] + random.normal(size=168), cv=tg.model_selection.Forward("time", folds=1))
+    posterior.save(tmp_path / "series.tgp")
+    mean = posterior.mean(x[168:])
+    np.testing.assert_allclose(mean, f[168:], atol=20)
+    np.testing.assert_allclose(tg.load(tmp_path / "series.tgp").mean(x[168:]), mean, atol=1e-6)
+    np.testing.assert_allclose(posterior.compile().mean(x[168:]), mean, atol=1e-5)
+    assert posterior.choice.scores.rmse["forecast"] < 5

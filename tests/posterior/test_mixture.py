@@ -132,19 +132,40 @@ def test_known_noise_keeps_its_size():
     close(added, np.full(3, 0.4))
 
 
-def test_whole_numbers_have_probabilities_and_the_ends_take_the_tails():
+def test_an_end_of_the_support_takes_the_tail_and_the_samples_beyond_it():
     member = models()[0].condition(X, Y.round())
     normal = stats.norm(member.predict(NEW).mean, 1.5 * member.predict(NEW).observed_std)
-    plain = Mixture([member], [1], Calibration(support=Support(0, None, True))).predict(NEW)
-    close(plain.log_density(0.0).exp(), member.predict(NEW).cdf(0.5))
-    found = Mixture([member], [1], Calibration((1.5,), support=Support(0, None, True))).predict(NEW)
-    probabilities = torch.stack([found.log_density(float(count)).exp() for count in range(20)])
-    close(probabilities.sum(0), np.ones(3), 1e-8)
+    mixture = Mixture([member], [1], Calibration((1.5,), support=Support(0)))
+    close(mixture.predict(NEW).quantile(0.025), normal.ppf(0.025).clip(0))
+    close(mixture.predict(NEW).log_density(0.0)[1:], normal.logcdf(0)[1:])
+    assert mixture.sample(NEW, 200, seed=0).min() == mixture.sample_functions(200, seed=0)(NEW).min() == 0
+
+
+@pytest.mark.parametrize(("weights", "factor"), [([1], 1.0), ([1], 1.3), ([0.6, 0.4], 2.0), ([0, 1], 1.0)])
+def test_the_probabilities_of_counts_have_the_predicted_mean_and_variance(weights, factor):
+    counts = tg.GP(K.SquaredExponential(0.3, variance=0.3), likelihood=tg.likelihoods.Poisson())
+    plain = tg.GP(K.SquaredExponential(0.3), noise_variance=0.5)
+    members = [gp.condition(X, Y.round()) for gp, weight in zip([counts, plain], weights, strict=False) if weight]
+    calibration = Calibration((factor,), support=Support(0, whole=True))
+    found = Mixture(members, [weight for weight in weights if weight], calibration).predict([0.3, 0.6])
+    values = torch.arange(150.0, dtype=torch.float64)
+    probabilities = torch.stack([found.log_density(value).exp() for value in values])
+    close(probabilities.sum(0), np.ones(2), 1e-5)
+    close(values @ probabilities, found.mean, 1e-4)
+    close(values.square() @ probabilities - found.mean.square(), found.observed_variance, 0.01)
     close(found.quantile(0.9), (probabilities.cumsum(0) < 0.9).sum(0).double())
-    assert (found.log_density(-1.0) == -np.inf).all()
-    clipped = Mixture([member], [1], Calibration((1.5,), support=Support(0))).predict(NEW)
-    close(clipped.quantile(0.025), normal.ppf(0.025).clip(0))
-    close(clipped.log_density(0.0)[1:], normal.logcdf(0)[1:])
+    close(found.crps(1.0), (probabilities.cumsum(0) - (values[:, None] >= 1).double()).square().sum(0), 1e-3)
+    assert (found.log_density(-1.0) == -np.inf).all() and (found.log_density(0.5) == -np.inf).all()
+
+
+def test_an_amount_with_many_zeros_has_the_predicted_mean_and_variance():
+    member = models()[0].condition(X, (Y - 1).clip(0))
+    found = Mixture([member], [1], Calibration((2.0,), support=Support(0, many_zeros=True))).predict([0.3, 0.6])
+    values = found.quantile((np.arange(100_000) + 0.5) / 100_000)
+    close(values.mean(0), found.mean, 1e-3)
+    close(values.var(0), found.observed_variance, 2e-3)
+    reference.close(found.log_density(0.0).exp(), (values == 0).double().mean(0), atol=1e-4)
+    close(found.cdf(found.quantile(0.95)), np.full(2, 0.95))
 
 
 def test_the_best_guess_has_the_least_expected_loss(mixture):

@@ -14,13 +14,16 @@ from torchgp.automatic.table import Table
 from torchgp.automatic.targets import target_range
 from torchgp.model_selection.splitters import Situation
 from torchgp.posterior import calibration
-from torchgp.posterior.calibration import Calibration, nearest_distances
+from torchgp.posterior.calibration import CONSTANT_FACTOR, Calibration, nearest_distances
 
 # Levels on either side of 95% steady the factor, and a few wild rows do not move it.
 _LEVELS = 0.9, 0.95, 0.97
 _LEAST_FACTOR = 1 / 3
 _GREATEST_FACTOR = 12.0
-_HALVINGS = 8
+_STEPS = 9
+_HALVINGS = 4
+# In rows. Where no factor holds enough of them, it is the least that comes so near the best.
+_NEARLY_BEST = 0.5
 # As if so many further units had called for no change. Too narrow an interval is the worse fault.
 _IMAGINED_AGAINST_NARROWING = 100
 _IMAGINED_AGAINST_WIDENING = 5
@@ -30,9 +33,7 @@ _NEAR_QUANTILE = 0.9
 
 def calibrate(table: Table, blends: Sequence[Blend], may_narrow: bool = True) -> tuple[Calibration, list[Blend]]:
     """And the `blends` under their situations' factors. One that no feature shows gives its factor to every row."""
-    # Known noise may be overstated, and zeros are held by intervals of any width.
-    has_zeros = table.support.lowest is not None and not table.support.whole
-    may_narrow = may_narrow and table.counted.known_noise_variance is None and not has_zeros
+    may_narrow = may_narrow and table.counted.known_noise_variance is None  # Known noise may be overstated.
     factors = {}
     for situation in dict.fromkeys(blend.test.situation for blend in blends):
         factors[situation] = _factor(table, [blend for blend in blends if blend.test.situation is situation])
@@ -49,44 +50,63 @@ def calibrate(table: Table, blends: Sequence[Blend], may_narrow: bool = True) ->
 
 
 def _factor(table: Table, blends: Sequence[Blend]) -> Tensor:
-    """(T,), by bisection. The chances of 0 and 1 follow from the mean, and a constant output's errors tell nothing."""
+    """(T,). The chances of 0 and 1 follow from the mean, and a constant output has no errors."""
     y = table.counted.y
-    low = y.new_full(y.shape[1:], math.log(_LEAST_FACTOR))
-    high = y.new_full(y.shape[1:], math.log(_GREATEST_FACTOR))
     if table.support.highest is not None:
-        return torch.ones_like(low)
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        covered = torch.cat([_covered(blend.widened(middle.exp())) for blend in blends])
-        count = (~covered.isnan()).sum(0)
-        # Of m rows, a new one is among the best k with the chance k / (m + 1).
-        is_enough = covered.nansum(0) >= (statistics.mean(_LEVELS) * (count + 1)).clamp(max=count - 0.2)
-        low = low.where(is_enough, middle)
-        high = middle.where(is_enough, high)
-    logs = (low + high) / 2
-
+        return y.new_ones(y.shape[1])
+    logs = _least_that_holds(blends)
     rows = np.concatenate([blend.test.fold.test for blend in blends])
     units = len(np.unique(table.plan.scheme(blends[0].test.situation).units[rows]))
-    independent = count.clamp(max=math.sqrt(units * len(rows)))
+    independent = (~y[rows].isnan()).sum(0).clamp(max=math.sqrt(units * len(rows)))
     imagined = torch.where(logs < 0, _IMAGINED_AGAINST_NARROWING, _IMAGINED_AGAINST_WIDENING)
     varies = torch.lt(*target_range(y))
-    return (logs * independent / (independent + imagined)).exp().where(varies, 1.0)
+    return (logs * independent / (independent + imagined)).exp().where(varies, CONSTANT_FACTOR)
 
 
-def _covered(blend: Blend) -> Tensor:
-    """(m, T): the share of the levels' intervals that hold each target. A count is held by its part inside."""
-    y = blend.y
-    upto = blend.cdf(y)
+def _least_that_holds(blends: Sequence[Blend]) -> Tensor:
+    """(T,), the logarithm of the factor. It is sought upwards, since a very wide law of counts is nearly all at 0."""
+    y = blends[0].table.counted.y
+    grid = torch.linspace(math.log(_LEAST_FACTOR), math.log(_GREATEST_FACTOR), _STEPS).to(y)
+    surpluses = y.new_zeros(0, y.shape[1])
+    for log in grid:
+        surpluses = torch.cat([surpluses, _surplus(blends, log.exp().expand(y.shape[1]))[None]])
+        if (surpluses.amax(0) >= 0).all():
+            break
+    best = surpluses.amax(0)
+    needed = torch.where(best < 0, best - _NEARLY_BEST, 0.0)
+    first = (surpluses >= needed).int().argmax(0)
+    low = grid[(first - 1).clamp(min=0)]
+    high = grid[first]
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        is_enough = _surplus(blends, middle.exp()) >= needed
+        low = low.where(is_enough, middle)
+        high = middle.where(is_enough, high)
+    return (low + high) / 2
+
+
+def _surplus(blends: Sequence[Blend], factor: Tensor) -> Tensor:
+    """(T,): how many more targets the levels' intervals hold than they should. An atom is held by its part inside."""
+    table = blends[0].table
+    rows = np.concatenate([blend.test.fold.test for blend in blends])
+    y = table.counted.y[rows]
+    widened = [blend.widened(factor) for blend in blends]
+    upto = torch.cat([blend.cdf(blend.y) for blend in widened]).reshape(y.shape)
     below = upto
-    support = blend.table.support
-    if support.whole:
-        below = blend.cdf(y - 1)
-    tails = (1 - y.new_tensor(_LEVELS).reshape(-1, *[1] * y.ndim)) / 2
+    if table.support.lowest is not None:
+        below = torch.cat([blend.cdf(blend.y.nextafter(blend.y - 1)) for blend in widened]).reshape(y.shape)
+    atoms = upto - below
+    tails = (1 - y.new_tensor(_LEVELS)[:, None, None]) / 2
     inside = upto.clamp(tails, 1 - tails) - below.clamp(tails, 1 - tails)
-    shares = (inside / (upto - below)).where(upto - below > 1e-9, ((tails <= upto) & (upto <= 1 - tails)).double())
-    if support.lowest is not None and not support.whole:  # A 0 is held by any interval that reaches it.
-        shares = shares.masked_fill((y == support.lowest) & (upto >= tails), 1.0)
-    return shares.mean(0).masked_fill(y.isnan(), math.nan).reshape(len(y), -1)
+    held = (inside / atoms).where(atoms > 1e-9, ((tails <= upto) & (upto <= 1 - tails)).double()).mean(0)
+
+    weights = table.weights(rows)[:, None].where(~y.isnan(), 0.0)
+    count = (~y.isnan()).sum(0)
+    missed = count * (weights * (1 - held)).nansum(0) / weights.sum(0).clamp(min=1e-300)
+    # Of m different values, a new one is among the best k with the chance k / (m + 1).
+    further = 1 - atoms.where(~y.isnan(), 0.0).sum(0) / count.clamp(min=1)
+    may_miss = count - statistics.mean(_LEVELS) * (count + further)
+    return may_miss.clamp(min=0.2) - missed
 
 
 def _shape(table: Table, situation: Situation, blends: Sequence[Blend]) -> calibration.Situation | None:

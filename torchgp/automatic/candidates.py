@@ -171,7 +171,10 @@ def _with_gaussian_noise(kernels: Kernels) -> GP:
 def _correlated(kernels: Kernels) -> GP:
     """The spreads stay apart from the covariance, since added variances are measured beside them."""
     spreads = target_variance(kernels.dataset.y).sqrt()
-    return GP(kernels.plain(), output_scale=spreads / spreads[0], output_covariance=True, noise_correlation=True)
+    is_unweighted = kernels.table.dataset.sample_weight is None  # Correlated noise takes no weights.
+    return GP(
+        kernels.plain(), output_scale=spreads / spreads[0], output_covariance=True, noise_correlation=is_unweighted
+    )
 
 
 def _transform_for(table: Table, outputs: list[int]) -> Transform | None:

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-from scipy import stats
+import torch
 from torch import Tensor
 
 from torchgp.automatic.rounds import Test
@@ -13,6 +12,7 @@ from torchgp.automatic.table import Table
 from torchgp.likelihoods.binomial import BinomialLogitNormal
 from torchgp.likelihoods.count_distribution import CountDistribution
 from torchgp.model_selection.scoring import Scores, score
+from torchgp.posterior.bounded import Counts, ZeroOrOne
 from torchgp.posterior.mixed import Mixed, mix
 from torchgp.posterior.prediction import Prediction
 
@@ -28,20 +28,14 @@ class Answer:
     @cached_property
     def atoms(self) -> Tensor:
         """(m, T, atoms): equally likely values, which stand for the distribution."""
-        levels = (np.arange(_ATOMS) + 0.5) / _ATOMS
-        prediction = self.prediction
-        is_of_counts = isinstance(prediction.distribution, CountDistribution)
-        atoms = _like_counts(prediction, levels) if is_of_counts else prediction.quantile(levels)
-        return atoms.reshape(_ATOMS, len(prediction.mean), -1).movedim(0, -1)
-
-
-def _like_counts(prediction: Prediction, levels: np.ndarray) -> Tensor:
-    """The quantiles of Bernoulli's or the negative binomial law with its moments. Its own take a quadrature each."""
-    mean = prediction.mean.cpu().numpy().clip(1e-12)
-    if isinstance(prediction.distribution, BinomialLogitNormal):
-        return prediction.mean.new_tensor(levels[:, None] > 1 - mean)
-    chance = (mean / prediction.observed_variance.cpu().numpy().clip(1e-12)).clip(1e-9, 0.999)
-    return prediction.mean.new_tensor(stats.nbinom.ppf(levels[:, None], mean * chance / (1 - chance), chance))
+        mean = self.prediction.mean
+        levels = (torch.arange(_ATOMS).to(mean) + 0.5) / _ATOMS
+        distribution = self.prediction.distribution
+        if isinstance(distribution, CountDistribution):  # Its own quantiles take a quadrature each.
+            law = ZeroOrOne if isinstance(distribution, BinomialLogitNormal) else Counts
+            distribution = law(*(moment.clamp(min=1e-12) for moment in distribution.moments()))
+        atoms = distribution.quantile(levels.reshape(-1, *[1] * mean.ndim), True)
+        return atoms.reshape(_ATOMS, len(mean), -1).movedim(0, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +66,7 @@ class Blend:
         return replace(self, factor=factor if self.y.ndim > 1 else factor[..., 0])
 
     def scores(self) -> Scores:
-        return score(self, self.y)
+        return score(self, self.y).weighted(self.table.weights(self.test.fold.test))
 
     @property
     def mean(self) -> Tensor:
@@ -85,5 +79,8 @@ class Blend:
         return self.distribution.cdf(y)
 
     def crps(self, y: Tensor) -> Tensor:
+        law = self.distribution.law
+        if law is not None and not isinstance(law, CountDistribution):
+            return law.crps(y)
         atoms = [answer.atoms.reshape(*y.shape, _ATOMS) for answer in self.answers]
         return self.distribution.crps_of_atoms(y, atoms, y.new_full((_ATOMS,), 1 / _ATOMS))

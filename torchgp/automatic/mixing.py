@@ -16,6 +16,7 @@ from torchgp.automatic.table import Table
 from torchgp.errors import NumericalError
 from torchgp.model_selection.scoring import Scores, score_table
 from torchgp.model_selection.splitters import Situation
+from torchgp.posterior.members import condition
 from torchgp.posterior.mixture import Mixture
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.prediction import Prediction
@@ -49,6 +50,9 @@ def mix_the_best(race: Race) -> Result:
     table = race.table
     stacking = race.stacking()
     members, weights = _members(race, stacking)
+    for member in members.values():
+        for model in member._state.models:
+            model.weight_unit = table.weight_unit
     evidence = _Evidence(race.tests, {name: entry.answers for name, entry in race.entries.items()})
     warning = ""
     by_neighbours = table.plan.on_random_rows and race.scored_by_neighbours
@@ -118,7 +122,16 @@ def _with_exact_answers(race: Race, members: Mapping[str, Posterior]) -> _Eviden
     """The random rows that the hyperparameters never saw are predicted again, by the final posteriors."""
     table = race.table
     (situation, fold), *others = race.tests
-    rows, answers = left_out_answers(table, list(members.values()), fold.test)
+    posteriors = list(members.values())
+    rows = fold.test
+    if table.is_copy.any():  # A row's copies would stay in when it is left out.
+        copies = table.plan.scheme(situation).units
+        single = rows[np.bincount(copies)[copies[rows]] == 1]
+        if len(single) > len(rows) / 2:
+            rows = single
+        else:
+            posteriors = [condition(part._state.models, table.counted, part._state.settings) for part in posteriors]
+    rows, answers = left_out_answers(table, posteriors, rows)
     if len(rows) < min(_FEWEST_LEFT_OUT_ROWS, len(fold.test) // 2):
         raise NumericalError("Too few of the final posterior's leave-one-out errors could be estimated.")
     tests = [Test(situation, Fold(fold.train, rows)), *others]
@@ -162,7 +175,7 @@ def _choice(
         candidates.append(Candidate(name, loss, seconds=entry.seconds, weight=weights.get(name, 0.0), **figures))
     candidates.sort(key=lambda candidate: (-weights.get(candidate.name, 0.0), candidate.score))
     count = sum(len(test.fold.test) for test in race.tests if test.situation is hardest)
-    copies = [f"{table.copies:,} row(s) that only copy others"] if table.copies else []
+    copies = [f"{int(table.is_copy.sum()):,} row(s) that only copy others"] if table.is_copy.any() else []
     return Choice(
         candidates=tuple(candidates),
         validation=f"{count:,} held-out rows ({table.plan.scheme(hardest).description})",

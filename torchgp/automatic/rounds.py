@@ -22,6 +22,10 @@ _ROUNDS = 3
 _ALL_TESTED_ROWS = 600
 _REFITTED_ROWS = 1500
 _MOST_FOLDS = 12
+# Up to so many rows, all folds of a further situation are scored.
+_FEW_ROWS = 150
+# If the rounds leave less than this share of its test rows unseen, it gets a round of its own.
+_LEAST_TESTED = 0.25
 _SIDE_FOLDS = 3
 _LARGE_SIDE_FOLDS = 2
 _SIDE_ROWS = 250
@@ -43,7 +47,7 @@ class Round(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """Hyperparameters never see the test rows of the leading scheme: that of new groups, or else the first.
+    """Hyperparameters never see the rows that they are tested on, but for the further situations of a large table.
 
     Attributes:
         refits: Whether the members train on all rows in the end.
@@ -82,11 +86,49 @@ def plan_rounds(table: RowTable, is_counted: np.ndarray, cv: Any, seed: int) -> 
 
     rounds = _rounds_of(leading)[: _ROUNDS if count <= _ALL_TESTED_ROWS else 2 if is_small else 1]
     for scheme in schemes:
-        if scheme is not leading:
-            for number, fold in enumerate(scheme.folds[: _FOLDS if count <= _ALL_TESTED_ROWS else _SIDE_FOLDS]):
-                rounds[number % len(rounds)].tests.append(Test(scheme.situation, fold))
+        if scheme is leading:
+            continue
+        if not is_small:  # Its one training is the last, so it must see all times and places.
+            rounds[0].tests.extend(Test(scheme.situation, fold) for fold in scheme.folds[:_SIDE_FOLDS])
+        elif scheme.situation is Situation.FORECAST:
+            rounds = _with_forecasts(rounds, scheme)
+        else:
+            rounds = _with_unseen_rows(rounds, scheme, _FOLDS if count <= _FEW_ROWS else _SIDE_FOLDS)
     on_random_rows = not is_small and cv is None
     return Plan(schemes, rounds, not on_random_rows, on_random_rows)
+
+
+def _with_unseen_rows(rounds: list[Round], scheme: Scheme, most_folds: int) -> list[Round]:
+    """Each round also tests, in some of the `scheme`'s folds, the rows that it does not train on."""
+    extended = []
+    tested = 0
+    for number, held in enumerate(rounds):
+        folds = [Fold(train, np.setdiff1d(test, held.train)) for train, test in scheme.folds]
+        folds = [fold for fold in folds[number:] + folds[:number] if len(fold.test)]
+        added = [Test(scheme.situation, fold) for fold in folds[:most_folds]]
+        tested += sum(len(test.fold.test) for test in added)
+        extended.append(Round(held.train, held.tests + added))
+    if tested < _LEAST_TESTED * sum(len(fold.test) for fold in scheme.folds):
+        return rounds + _rounds_of(scheme)[:1]
+    return extended
+
+
+def _with_forecasts(rounds: list[Round], scheme: Scheme) -> list[Round]:
+    """Rounds stop at an origin, the first at the latest. The last keeps all times, since the members go on from it."""
+    waiting = [Test(scheme.situation, fold) for fold in scheme.folds[-_FOLDS:]]
+    count = len(waiting)
+    *earlier, last = rounds
+    for number, held in enumerate(earlier):
+        choices = [waiting, waiting[-1:]] if number == len(earlier) - 1 else [waiting[-1:]]
+        for tests in choices:
+            train = functools.reduce(np.intersect1d, [test.fold.train for test in tests], held.train)
+            if len(train) >= _IN_COMMON * len(held.train):
+                earlier[number] = Round(train, held.tests + tests)
+                waiting = waiting[: len(waiting) - len(tests)]
+                break
+    if len(waiting) >= count / 2:
+        earlier.append(Round(functools.reduce(np.intersect1d, [test.fold.train for test in waiting]), waiting))
+    return [*earlier, last]
 
 
 def _merged(scheme: Scheme) -> Scheme:

@@ -12,6 +12,7 @@ from torchgp.automatic.budget import TimeBudget
 from torchgp.automatic.dated_table import default_is_better
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
+from torchgp.data.features import on_the_clock, with_clock_moves
 from torchgp.errors import InputError, TorchGPWarning
 from torchgp.forecasting.encoding import covariates_of, series_encoder
 from torchgp.forecasting.series import Series
@@ -25,7 +26,7 @@ from torchgp.model_selection.schemes import find_schemes
 from torchgp.model_selection.scoring import Normal, Scores, score, score_table
 from torchgp.model_selection.splitters import Forward, Scheme, Situation
 from torchgp.model_selection.structure import find_structure
-from torchgp.model_selection.subsets import thin_series
+from torchgp.model_selection.subsets import random_subset, thin_series
 from torchgp.posterior import calibration
 from torchgp.posterior.members import condition
 from torchgp.posterior.mixed import Support
@@ -44,12 +45,17 @@ _MANY_ROWS = 1500
 """Beyond them there are two origins in place of four."""
 _MOST_TEST_ROWS = 500
 _MOST_WIDENING = 2.0
+_LONGEST_STEP_IN_A_DAY = 0.9
+_CLEARLY_LIKELIER = 2.0
+"""In nats."""
 
 
 def time_of(x: Data, encoder: TableEncoder, dataset: Dataset) -> int | None:
     """Which of the encoder's columns is the time; None for a table that is no series, such as a panel or a map."""
     if (dataset.y.isnan() | (dataset.y == 0) | (dataset.y == 1)).all():
         return None  # A table's models include one for two classes.
+    if dataset.sample_weight is not None:
+        return None  # Only they take weights.
     table = RowTable.read(x, dataset.y)
     structure = find_structure(table)
     if structure.time is None and table.named and len(table.names) == 1 and table.y is not None:
@@ -86,7 +92,7 @@ def forecast_series(
 
     None if its other columns need a table's model.
     """
-    rows = _Rows.read(x, encoder, dataset, time, settings)
+    rows = _Rows.read(encoder, dataset, time, settings).in_likelier_time()
     table = RowTable.read(x, rows.dataset.informative().y)
     forward = Forward(encoder.columns[time].name, 4 if len(table) <= _MANY_ROWS else 2)
     schemes = find_schemes(table, forward if cv is None else cv, settings.seed)
@@ -121,6 +127,8 @@ def forecast_series(
     forecasts = [trial for trial in trials if trial.scheme.situation is Situation.FORECAST]
     widened = replace(mixture.calibration, situations=tuple(_beyond(rows, trial, mixture) for trial in forecasts[:1]))
     choice = _choice(rows, fitted, trials, seconds)
+    if cv is None and trials:
+        choice = replace(choice, by_situation=_interpolation(rows, mixture) | choice.by_situation)
     budget.warn_if_exceeded()
     return Mixture(mixture.members, mixture.weights.tolist(), widened, choice)
 
@@ -146,9 +154,7 @@ class _Rows:
     timeless: list[int]
 
     @classmethod
-    def read(
-        cls, x: Data, table_encoder: TableEncoder, dataset: Dataset, time: int, settings: SolveSettings
-    ) -> "_Rows":
+    def read(cls, table_encoder: TableEncoder, dataset: Dataset, time: int, settings: SolveSettings) -> "_Rows":
         """A row without a time keeps its place, and loses its targets."""
         encoder = series_encoder(table_encoder, time)
         features = dataset.x[:, [table_encoder.features.index(name) for name in encoder.features]]
@@ -162,6 +168,26 @@ class _Rows:
         if (~dataset.informative().y.isnan()).sum(0).min() < FEWEST_ROWS:
             raise InputError(f"A series needs at least {FEWEST_ROWS} targets that have a time, of each output.")
         return cls(encoder, dataset, time, encoder.spans()[time][0], settings, timeless)
+
+    def in_likelier_time(self) -> "_Rows":
+        """Where summer time moves the clock, a day's season follows the clock, unless the sun fits clearly better."""
+        column = self.encoder.columns[self.time]
+        series = self.series(self.dataset, 0).in_order()
+        if not column.spelling.is_zoned or series.step > _LONGEST_STEP_IN_A_DAY:
+            return self
+        column = with_clock_moves(column, series.times[0].item(), series.times[-1].item())
+        if not column.clock_moves:
+            return self
+        inputs = (*self.encoder.columns[: self.time], column, *self.encoder.columns[self.time + 1 :])
+        encoder = TableEncoder.from_schema(replace(self.encoder.schema, inputs=inputs))
+        x = self.dataset.x.clone()
+        x[:, self.column] = on_the_clock(column, x[:, self.column])
+        local = replace(self, encoder=encoder, dataset=replace(self.dataset, x=x))
+        if not any(series.times[0] < day <= series.times[-1] for day, _ in column.clock_moves):
+            return local
+        both = series, local.series(local.dataset, 0).in_order()
+        by_sun, by_clock = (Forecaster.fit(part, plain_only=True).plain_log_density() for part in both)
+        return self if (by_sun - by_clock) * len(series) > _CLEARLY_LIKELIER else local
 
     @property
     def dated(self) -> bool:
@@ -265,6 +291,16 @@ def _beyond(rows: _Rows, trial: _Trial, mixture: Mixture) -> calibration.Situati
     return calibration.Situation(
         Situation.FORECAST.value, (rows.column,), (1.0,), 0.0, horizon, tuple(factors.tolist())
     )
+
+
+def _interpolation(rows: _Rows, mixture: Mixture) -> dict[str, dict[str, float]]:
+    """By leave-one-out errors, which so few hyperparameters hardly flatter. An iterative solver's take too long."""
+    if any(member.overview.solver == "cg" for member in mixture.members):
+        return {}
+    dataset = rows.dataset.informative()
+    some = random_subset(dataset, 2 * _MOST_TEST_ROWS, rows.settings.seed)
+    scores = score(mixture.leave_one_out().at_rows(some), dataset.y[some])
+    return score_table({Situation.INTERPOLATION: scores}).to_dict("index")
 
 
 def _choice(rows: _Rows, fitted: _Fitted, trials: list[_Trial], seconds: float) -> Choice:

@@ -127,7 +127,8 @@ def _matrices(table: Table, rows: np.ndarray, by_candidate: Sequence[Sequence[An
     atoms = [table.support.clamp(torch.cat([answer.atoms for answer in answers])) for answers in by_candidate]
     y = capped(y, means, table.counted.y)
     errors = y[..., None] - means
-    squared = errors[..., :, None] * errors[..., None, :]
+    weights = table.weights(rows)[:, None, None, None]
+    squared = weights * errors[..., :, None] * errors[..., None, :]
 
     misses = [(values - y[..., None]).abs().mean(-1) for values in atoms]
     energy = torch.empty_like(squared)
@@ -138,7 +139,7 @@ def _matrices(table: Table, rows: np.ndarray, by_candidate: Sequence[Sequence[An
     best = energy.diagonal(dim1=-2, dim2=-1).nansum((0, 1)).argmin()
     widths = torch.stack(atoms)[best].std(-1)
     widths = widths.maximum(_NARROWEST * widths.mean(0)).clamp(min=1e-150)
-    energy = _relative(energy / widths[..., None, None])
+    energy = _relative(weights * energy / widths[..., None, None])
     # The CRPS hardly minds a light member that is far too wide, though its tails become the mixture's.
     alone = (energy.diagonal(dim1=-2, dim2=-1).mean(0) / _FAR_WORSE).clamp(min=1)
     crps = (energy + alone[:, :, None] * alone[:, None, :]) / 2

@@ -90,8 +90,13 @@ class TableEncoder:
         return changed
 
     @classmethod
-    def fit(cls, table: Data, feature_set: FeatureSet = FeatureSet.PLAIN) -> "TableEncoder":
-        """From training inputs: a data frame, an array, or a file's rows, whose columns are typed already."""
+    def fit(
+        cls, table: Data, feature_set: FeatureSet = FeatureSet.PLAIN, has_target: np.ndarray | None = None
+    ) -> "TableEncoder":
+        """From training inputs: a data frame, an array, or a file's rows, whose columns are typed already.
+
+        To a table's features, a label or a gap is new unless it is in a row of the mask `has_target`.
+        """
         if isinstance(table, TypedTable):
             schema = table.schema
             typed = [
@@ -101,7 +106,7 @@ class TableEncoder:
         else:
             schema, typed = _type_columns(table, feature_set is FeatureSet.PLAIN, asks_for_nothing)
         if feature_set is not FeatureSet.PLAIN:
-            schema = replace(schema, inputs=tuple(map(choose_features, typed)))
+            schema = replace(schema, inputs=tuple(choose_features(column, has_target) for column in typed))
         return cls.from_schema(schema)
 
     @classmethod
@@ -232,7 +237,8 @@ class TableEncoder:
     @property
     def takes_features(self) -> bool:
         """Whether the features say all that a row does, so that an array of them may stand for a table."""
-        exact = all(column.one_hot or (column.plain and not column.reach) for column in self.columns)
+        others = (column for column in self.columns if not column.one_hot)
+        exact = all(column.plain and not column.reach and not column.clock_moves for column in others)
         return exact and not np.any(self.most_added_variance)
 
     @property

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchgp.errors import InputError
 from torchgp.runtime.devices import CPU
+from torchgp.tables.cells.zones import SEVERAL_ZONES
 from torchgp.tables.columns import CYCLES, Column, NewCategory
 from torchgp.tables.inference import TypedColumn, training_labels
 from torchgp.tables.typed import level_numbers
@@ -27,11 +28,14 @@ _WAY_BACK = 2.0
 """Over so many further ranges, what it sees goes back to the nearest training value."""
 _TREND_DOUBT = 0.05
 """Between those values and that edge, the share of a straight effect's square that is added to the variance."""
+_CLOCK_DAYS = 3653
+"""For so long before and after the training rows, a model knows when the clock is moved."""
 
 
-def choose_features(typed: TypedColumn) -> Column:
-    """Features that take gaps, new labels and far values."""
-    column, values = typed
+def choose_features(typed: TypedColumn, has_target: np.ndarray | None = None) -> Column:
+    """Features that take gaps, new labels and far values. Nothing is learnt of a value in a row without a target."""
+    column, all_values = typed
+    values = all_values if has_target is None else all_values[has_target]
     if not column.numeric:
         return _for_labels(column.name, training_labels(values))
     if not len(values):
@@ -47,7 +51,7 @@ def choose_features(typed: TypedColumn) -> Column:
         step = _lower_median(np.diff(np.unique(present)))
         cycles = tuple(days for days in CYCLES if 2.5 * step < days < (high - low) / 1.5)
     gaps = len(present) < len(values)
-    reach = low - margin, high + margin
+    reach = min(low - margin, float(np.nanmin(all_values))), max(high + margin, float(np.nanmax(all_values)))
     seen = (low, high) if low < high else ()
     return replace(column, fill=_lower_median(present), gaps=gaps, reach=reach, seen=seen, cycles=cycles)
 
@@ -136,9 +140,41 @@ def reaching(column: Column, values: Tensor) -> Column:
     return replace(column, reach=reach, seen=(low, high))
 
 
+def with_clock_moves(column: Column, first: float, last: float) -> Column:
+    """A column of zoned dates from `first` to `last`, whose feature is the time on its zone's clock."""
+    import pandas
+
+    if column.spelling.zone == SEVERAL_ZONES:
+        return column
+    days = np.arange((math.floor(first) - _CLOCK_DAYS) * 48, (last + _CLOCK_DAYS) * 48) / 48
+    universal = pandas.DatetimeIndex(np.round(days * 86_400).astype("datetime64[s]"))
+    local = universal.tz_localize("UTC").tz_convert(column.spelling.zone).tz_localize(None)
+    moves = np.diff((local - universal) / pandas.Timedelta(days=1))
+    # Half a second early, since days are not exact in floating point.
+    pairs = zip((days[1:][moves != 0] - 0.5 / 86_400).tolist(), moves[moves != 0].tolist(), strict=True)
+    return replace(column, clock_moves=tuple(pairs))
+
+
+def on_the_clock(column: Column, days: Tensor) -> Tensor:
+    """(n,), with the column's `clock_moves` up to each of these times."""
+    if not column.clock_moves:
+        return days
+    moments, moves = zip(*column.clock_moves, strict=True)
+    return days + ((days[:, None] > days.new_tensor(moments)).to(days.dtype) * days.new_tensor(moves)).sum(1)
+
+
+def _off_the_clock(column: Column, clock: np.ndarray) -> np.ndarray:
+    """Times that are `on_the_clock` at these."""
+    if not column.clock_moves:
+        return clock
+    moments, moves = np.array(column.clock_moves).T
+    totals = np.r_[0, moves.cumsum()]
+    return clock - totals[np.searchsorted(moments + totals[1:], clock)]
+
+
 def _encode_numbers(column: Column, values: Tensor) -> ColumnFeatures:
     gaps = values.isnan()
-    values = values.masked_fill(gaps, column.fill)
+    values = on_the_clock(column, values.masked_fill(gaps, column.fill))
     features = [values]
     strangeness = torch.zeros_like(values)
     novelty: Tensor | float = 0.0
@@ -166,7 +202,8 @@ def _encode_numbers(column: Column, values: Tensor) -> ColumnFeatures:
 def decode(column: Column, features: np.ndarray) -> np.ndarray:
     """Values that have these features (n, k)."""
     if column.numeric:
-        return np.where(features[:, -1] > 0, np.nan, features[:, 0]) if column.gaps else features[:, 0]
+        values = _off_the_clock(column, features[:, 0])
+        return np.where(features[:, -1] > 0, np.nan, values) if column.gaps else values
     if column.kind == "words":
         return np.array([" ".join(itertools.compress(column.levels, row)) for row in features], dtype=object)
     levels = features[:, 0].astype(int) if features.shape[1] == 1 else features.argmax(1)

@@ -1,7 +1,7 @@
 """The factor on a mixture's deviations at each row, which depends on how the row lies to the training rows."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -13,6 +13,9 @@ from torchgp.errors import InputError
 from torchgp.likelihoods.distribution import deviation
 from torchgp.posterior.mixed import Support
 from torchgp.runtime.memory import chunks
+
+CONSTANT_FACTOR = 1e-6
+"""For an output whose targets are all the same. Its model has learnt no scale, and has only its starting values."""
 
 
 @dataclass(frozen=True)
@@ -95,12 +98,20 @@ class Calibration:
 
     def only(self, place: int) -> "Calibration":
         """For the output that stands at this place."""
+        return self._with_factors(lambda factor: factor if len(factor) == 1 else (factor[place],))
 
-        def kept(factor: tuple[float, ...]) -> tuple[float, ...]:
-            return factor if len(factor) == 1 else (factor[place],)
+    def including(self, y: Tensor) -> "Calibration":
+        """For other targets (n, T), which may leave the support, or vary where the first ones were constant."""
+        varies = (y.nan_to_num(math.inf).amin(0) < y.nan_to_num(-math.inf).amax(0)).tolist()
 
-        situations = tuple(replace(situation, factor=kept(situation.factor)) for situation in self.situations)
-        return replace(self, factor=kept(self.factor), situations=situations)
+        def renewed(factor: tuple[float, ...]) -> tuple[float, ...]:
+            return tuple(1.0 if value == CONSTANT_FACTOR and varies[at] else value for at, value in enumerate(factor))
+
+        return replace(self._with_factors(renewed), support=self.support.including(y))
+
+    def _with_factors(self, change: Callable[[tuple[float, ...]], tuple[float, ...]]) -> "Calibration":
+        situations = tuple(replace(situation, factor=change(situation.factor)) for situation in self.situations)
+        return replace(self, factor=change(self.factor), situations=situations)
 
     def spec(self) -> dict[str, Any]:
         """As plain data."""

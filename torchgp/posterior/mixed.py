@@ -9,7 +9,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchgp.likelihoods.distribution import Normal, NormalForm
+from torchgp.likelihoods.count_distribution import CountDistribution
+from torchgp.likelihoods.distribution import Normal, NormalForm, deviation
+from torchgp.posterior.bounded import Counts, ZeroOrMore, ZeroOrOne, with_variance
 
 _MOST_ITERATIONS = 150
 _TINY = 1e-300
@@ -19,6 +21,8 @@ _TABLE_STEP = 1 / 16
 _TABLE_REACH = 6.0
 # A smaller difference of two probabilities is mostly rounding.
 _LEAST_DIFFERENCE = 1e-10
+# In deviations of f: how near an end of the support the mean of a bounded law may come.
+_NEAREST_TO_END = 0.3
 
 
 @dataclass(frozen=True)
@@ -26,12 +30,14 @@ class Support:
     """The values that an observation can take. What a mixture puts beyond an end counts as at that end.
 
     Attributes:
-        whole: Whether only whole numbers occur. Each then has the probability of all that rounds to it.
+        whole: Whether only counts occur, or only 0 and 1 if that is the `highest`.
+        many_zeros: Whether an amount is often 0, which is the `lowest`.
     """
 
     lowest: float | None = None
     highest: float | None = None
     whole: bool = False
+    many_zeros: bool = False
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -43,10 +49,10 @@ class Support:
     def including(self, y: Tensor) -> "Support":
         """Without the limits that these targets break. NaN breaks none."""
         lowest, highest = self.ends
-        return Support(
-            lowest=None if (y < lowest).any() else self.lowest,
-            highest=None if (y > highest).any() else self.highest,
-            whole=self.whole and not (y.frac().abs() > 0).any(),
+        if (y < lowest).any():
+            return Support()
+        return replace(
+            self, highest=None if (y > highest).any() else self.highest, whole=self.whole and not (y.frac() > 0).any()
         )
 
 
@@ -105,37 +111,54 @@ class Mixed(Normal):
     def at_rows(self, rows: Any) -> Self:
         return replace(super().at_rows(rows), parts=tuple(part.at_rows(rows) for part in self.parts))
 
-    def widened(self, factor: float) -> Self:
-        wider = super().widened(factor)
-        return replace(wider, factor=factor * self.factor, observed_factor=factor * self.observed_factor)
+    @property
+    def law(self) -> Normal | None:
+        """For counts and amounts with many zeros, the law of an observation, which has the mixture's moments.
+
+        A mean of 0 would make every other value impossible, so it keeps a little away from the ends.
+        """
+        support = self.support
+        if not support.whole and not support.many_zeros:
+            return None
+        margin = (_NEAREST_TO_END * deviation(self.variance)).clamp(min=1e-9 * self.observed.sqrt() + 1e-100)
+        observed = self.observed.clamp(min=1e-100)
+        if support.highest is not None:
+            margin = margin.clamp(1e-9, 0.5)
+            return ZeroOrOne(self.mean.clamp(margin, 1 - margin), self.variance, observed)
+        if len(self.parts) == 1 and isinstance(self.parts[0], CountDistribution):
+            return with_variance(self.parts[0], observed)
+        kind = Counts if support.whole else ZeroOrMore
+        return kind(self.mean.maximum(margin), self.variance, observed)
 
     def cdf(self, y: Tensor) -> Tensor:
+        law = self.law
+        if law is not None:
+            return law.cdf(y)
         lowest, highest = self.support.ends
-        edge = y.floor() + 0.5 if self.support.whole else y
-        return self._unscaled_cdf(self._unscaled(edge)).masked_fill(y < lowest, 0.0).masked_fill(y >= highest, 1.0)
+        return self._unscaled_cdf(self._unscaled(y)).masked_fill(y < lowest, 0.0).masked_fill(y >= highest, 1.0)
 
     def log_density(self, y: Tensor) -> Tensor:
         """At an end of the support, and at a whole number, it is the logarithm of a probability."""
-        lowest, highest = self.support.ends
+        law = self.law
+        if law is not None:
+            return law.log_density(y).masked_fill(y.isnan(), math.nan)
         unscaled = self._unscaled(y)
-        if self.support.whole:
-            unscaled = unscaled.round()
         pairs = zip(self.weights, self.parts, strict=True)
         logs = torch.stack([math.log(weight) + part.log_density(unscaled) for weight, part in pairs])
         log_density = logs.logsumexp(0) - self.observed_factor.log()
         if self.support == Support():
             return log_density
-        if self.support.whole:
-            probability = self.cdf(y) - self.cdf(y - 1)
-            is_atom = probability > _LEAST_DIFFERENCE
-        else:
-            below = self._unscaled_cdf(unscaled)
-            probability = below.where(y == lowest, 1 - below)
-            is_atom = ((y == lowest) | (y == highest)) & (probability > _LEAST_DIFFERENCE)
-        impossible = (y < lowest) | (y > highest) | ((y.frac().abs() > 0) & self.support.whole)
-        return probability.clamp(min=_TINY).log().where(is_atom, log_density).masked_fill(impossible, -math.inf)
+        lowest, highest = self.support.ends
+        below = self._unscaled_cdf(unscaled)
+        probability = below.where(y == lowest, 1 - below)
+        is_atom = ((y == lowest) | (y == highest)) & (probability > _LEAST_DIFFERENCE)
+        log_density = probability.clamp(min=_TINY).log().where(is_atom, log_density)
+        return log_density.masked_fill((y < lowest) | (y > highest), -math.inf)
 
     def quantile(self, levels: Tensor, observed: bool) -> Tensor:
+        law = self.law if observed else None
+        if law is not None:
+            return law.quantile(levels, True)
         count = levels.ndim - self.mean.ndim
         each_level = levels.reshape(-1, *levels.shape[count:])
         found = torch.stack([self._quantile(level, observed) for level in each_level])
@@ -143,6 +166,9 @@ class Mixed(Normal):
 
     def crps(self, y: Tensor) -> Tensor:
         """From each part's own quantiles, so that none of the mixture's has to be sought."""
+        law = self.law
+        if law is not None:
+            return law.crps(y)
         nodes = torch.arange(-4.9, 5, 0.2, dtype=y.dtype, device=y.device)
         levels = torch.special.ndtr(nodes).reshape(-1, *[1] * y.ndim)
         atoms = [part.quantile(levels, True).movedim(0, -1) for part in self.parts]
@@ -152,7 +178,7 @@ class Mixed(Normal):
         """The CRPS if each part were its `atoms`, along a last dimension, with these `chances`."""
         centre = self.centre[..., None]
         values = self.support.clamp(centre + self.observed_factor[..., None] * (torch.cat(list(atoms), -1) - centre))
-        values, order = (values.round() if self.support.whole else values).sort()
+        values, order = values.sort()
         chances = torch.cat([weight * chances for weight in self.weights])[order]
         levels = chances.cumsum(-1) - chances / 2
         errors = y[..., None] - values
@@ -176,15 +202,7 @@ class Mixed(Normal):
         return self.centre + (y - self.centre) / self.observed_factor
 
     def _unscaled_cdf(self, y: Tensor) -> Tensor:
-        """Of Y. A whole number's probability is spread evenly around it, so that the factor can act on it."""
-
-        def at(values: Tensor) -> Tensor:
-            return weighted_sum(self.weights, [part.cdf(values) for part in self.parts])
-
-        if not self.support.whole:
-            return at(y)
-        edge = y.round() - 0.5
-        return at(edge).lerp(at(edge + 1), y - edge)
+        return weighted_sum(self.weights, [part.cdf(y) for part in self.parts])
 
     def _shifts(self) -> list[Tensor]:
         """What the noise adds to each part's mean, under a transform. The mixture's f includes it, as samples do."""
@@ -201,18 +219,14 @@ class Mixed(Normal):
 
     def _quantile(self, level: Tensor, observed: bool) -> Tensor:
         """It lies between the least and the greatest of the parts' own."""
-        is_whole = observed and self.support.whole
         quantiles = torch.stack([part.quantile(level, observed) for part in self.parts])
         shifts = [] if observed else self._shifts()
         low, high = (quantiles if observed else quantiles + torch.stack(shifts)).aminmax(dim=0)
-        if is_whole:
-            low = low - 1
-            high = high + 1
-        if is_whole or len(self.parts) > 1:
+        if len(self.parts) > 1:
             cdf = self._unscaled_cdf if observed else functools.partial(self._unscaled_cdf_of_f, shifts=shifts)
             low = _root(lambda y: _probit(cdf(y)) - _probit(level), low, high)
         quantile = self.centre + (self.observed_factor if observed else self.factor) * (low - self.centre)
-        return self.support.clamp(quantile.round() + 0.0 if is_whole else quantile)  # Not −0.
+        return self.support.clamp(quantile)
 
 
 def _probit(probability: Tensor) -> Tensor:

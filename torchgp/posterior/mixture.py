@@ -38,7 +38,8 @@ class Mixture(Posterior):
 
     With the members' means mₖ and variances vₖ, the mean is m = Σ wₖ mₖ, and the variance s² Σ wₖ (vₖ + (mₖ − m)²).
     s is the row's factor in the `calibration`. Quantiles, densities, samples and covariances are all those of
-    m + s (Y − m), for a draw Y from the members.
+    m + s (Y − m), for a draw Y from the members. A mean, a quantile or a sample beyond an end of the calibration's
+    support is moved to that end.
 
     What describes one model is the heaviest member's: `gp`, `summary`, `report`, `log_marginal_likelihood` and so on.
 
@@ -216,12 +217,10 @@ class Mixture(Posterior):
         if refusals:
             lost = 1 - sum(weights)
             warn(f"Members with {lost:.0%} of the weight cannot take these rows, and are left out. {refusals[0]}")
-        calibration = replace(self.calibration, support=self.calibration.support.including(members[0].dataset.y))
-        return Mixture(members, weights, calibration, self._choice)
+        return Mixture(members, weights, self.calibration.including(members[0].dataset.y), self._choice)
 
     def with_members(self, members: Sequence[Posterior]) -> Posterior:
-        support = self.calibration.support.including(members[0].dataset.y)
-        return Mixture(members, self._weights, replace(self.calibration, support=support))
+        return Mixture(members, self._weights, self.calibration.including(members[0].dataset.y))
 
     @property
     def latent(self) -> Posterior:
@@ -313,7 +312,8 @@ class _MixedPaths:
         means, shifts = zip(*(responses.mean_and_shift(member, x) for member in mixture.members), strict=True)
         centre = weighted_sum(mixture._weights, means)
         draws = torch.cat([centre[None][:0], *(paths(x) + shifts[place] for place, paths in self._paths.items())])
-        return centre + mixture._factors(x) * (draws[self._places.to(draws.device)] - centre)
+        deviations = draws[self._places.to(draws.device)] - centre
+        return mixture.calibration.support.clamp(centre + mixture._factors(x) * deviations)
 
 
 def _outer(values: Tensor) -> Tensor:
