@@ -1,4 +1,4 @@
-"""The candidates for a table, and when each is tried. docs/auto.md lists them."""
+"""The candidates for a table, and when each is tried. docs/reference-auto.md lists them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""One column's features: how `auto` chooses them, their values, and the way back. docs/auto.md has a table of them."""
+"""One column's features: how `auto` chooses them, their values, and the way back. docs/reference-auto.md lists them."""
 
 import itertools
 import math

@@ -1,4 +1,4 @@
-"""Finding the columns that say which subject, station or batch a row belongs to. docs/validation.md has the rules."""
+"""The columns that say which subject, station or batch a row belongs to. docs/reference-auto.md has the rules."""
 
 import itertools
 from dataclasses import dataclass

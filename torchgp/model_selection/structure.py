@@ -1,4 +1,4 @@
-"""What makes a table's rows depend on each other: groups, places and time. docs/validation.md has the rules."""
+"""What makes a table's rows depend on each other: groups, places and time. docs/reference-auto.md has the rules."""
 
 from dataclasses import dataclass
 
