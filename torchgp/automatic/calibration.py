@@ -24,9 +24,10 @@ _STEPS = 9
 _HALVINGS = 4
 # In rows. Where no factor holds enough of them, it is the least that comes so near the best.
 _NEARLY_BEST = 0.5
-# As if so many further units had called for no change. Too narrow an interval is the worse fault.
+# As if so many further units had called for no narrowing. Too narrow an interval is the worse fault.
 _IMAGINED_AGAINST_NARROWING = 100
-_IMAGINED_AGAINST_WIDENING = 5
+# Over the root of the number of units: about the standard error of a factor's logarithm, which is taken off a widening.
+_CHANCE_WIDENING = 0.7
 # A row is as near as held-out random rows are, up to this quantile of their distances.
 _NEAR_QUANTILE = 0.9
 
@@ -58,9 +59,10 @@ def _factor(table: Table, blends: Sequence[Blend]) -> Tensor:
     rows = np.concatenate([blend.test.fold.test for blend in blends])
     units = len(np.unique(table.plan.scheme(blends[0].test.situation).units[rows]))
     independent = (~y[rows].isnan()).sum(0).clamp(max=math.sqrt(units * len(rows)))
-    imagined = torch.where(logs < 0, _IMAGINED_AGAINST_NARROWING, _IMAGINED_AGAINST_WIDENING)
+    narrowing = logs.clamp(max=0) * independent / (independent + _IMAGINED_AGAINST_NARROWING)
+    widening = (logs - _CHANCE_WIDENING / independent.sqrt()).clamp(min=0)
     varies = torch.lt(*target_range(y))
-    return (logs * independent / (independent + imagined)).exp().where(varies, CONSTANT_FACTOR)
+    return (narrowing + widening).exp().where(varies, CONSTANT_FACTOR)
 
 
 def _least_that_holds(blends: Sequence[Blend]) -> Tensor:
