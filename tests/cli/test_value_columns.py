@@ -66,6 +66,11 @@ def test_a_column_that_an_option_names_is_used_or_refused(torchgp, table):
     assert "Did you mean 'size'" in torchgp("evaluate m.tgp a.csv --weight-column sise", status=1).err
 
 
+def test_a_written_limit_is_pointed_to_censoring(torchgp):
+    Path("a.csv").write_text("x,y\n1,<0.6\n2,0.7\n3,1.5\n")
+    assert "--censored-column" in torchgp(f"fit a.csv --target y --noise-variance 1 {GIVEN} --no-report").err
+
+
 def test_labels_are_the_classes(torchgp, table):
     torchgp(f"fit a.csv --target answer --inputs x --likelihood Binomial {GIVEN} --no-report")
     expected = tg.load("m.tgp").predict(table[["x"]]).log_density(table["answer"])

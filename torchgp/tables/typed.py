@@ -99,7 +99,7 @@ def with_gradients_by_input(rows: TypedTable) -> RowValues:
     if given.shape[1] != len(names):
         raise InputError(
             f"{Option('gradient_column')} must name {len(names)} column(s), one for each of {', '.join(names)}; "
-            f"not {given.shape[1]}. A column may be empty."
+            f"not {given.shape[1]}. A column may be empty. Leave out one that is no input with {Option('ignore')}."
         )
     gradients = np.full(rows.x.shape, np.nan)
     gradients[:, [column.numeric for column in rows.schema.inputs]] = given

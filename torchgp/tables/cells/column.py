@@ -14,7 +14,15 @@ from torchgp.errors import Option
 from torchgp.tables.cells import dates, numbers, units, zones
 from torchgp.tables.cells.clock import time_in_days
 from torchgp.tables.cells.kinds import SAMPLE_CELLS, Kind, kind_of
-from torchgp.tables.cells.marks import FILLERS, FLAG_SIGNS, MISSING_MARKS, MISSING_NUMBER_MARKS, label_of, without_flag
+from torchgp.tables.cells.marks import (
+    FILLERS,
+    FLAG_SIGNS,
+    LIMIT_SIGNS,
+    MISSING_MARKS,
+    MISSING_NUMBER_MARKS,
+    label_of,
+    without_flag,
+)
 from torchgp.tables.cells.numbers import StoredNumber, StoredPercentage
 
 _BEYOND_NUMBERS = re.compile(r"[^\d.,+\-eE\s]")
@@ -260,7 +268,11 @@ class ColumnReader:
         flagged = {cell: number for cell, number in bare.items() if number != cell}
         if flagged and not self._has_told_of_flags:
             example, number = next(iter(flagged.items()))
-            self.tell(f"in {self.name!r}, signs beside numbers were dropped, so {example.strip()!r} is {number}.")
+            message = f"in {self.name!r}, signs beside numbers were dropped, so {example.strip()!r} is {number}."
+            if any(cell.strip().startswith(LIMIT_SIGNS) for cell in flagged):
+                censored = Option("censored_column", python="censored")
+                message += f" If a target is only a limit, mark it with {censored}: -1 for below, and 1 for above."
+            self.tell(message)
             self._has_told_of_flags = True
         return [flagged.get(cell, cell) for cell in cells]
 

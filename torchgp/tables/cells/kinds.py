@@ -6,7 +6,7 @@ from typing import Literal
 
 from torchgp.tables.cells import dates, numbers, units
 from torchgp.tables.cells.clock import time_in_days
-from torchgp.tables.cells.marks import without_flag
+from torchgp.tables.cells.marks import LIMIT_SIGNS, without_flag
 
 Kind = Literal["number", "date", "time", "words", "empty"]
 
@@ -96,6 +96,6 @@ def kind_of(present: Sequence[str], name: str) -> Kind:
     if found.count(None) <= len(sample) / 2:
         return "date"
     # Bands such as <10, 10-20 and >20 are labels.
-    exact = (without_flag(cell) for cell in sample if not cell.startswith(tuple("<>≤≥")))
+    exact = (without_flag(cell) for cell in sample if not cell.startswith(LIMIT_SIGNS))
     has_measurements = _are_measurements(set(filter(numbers.is_number, exact)))
     return "number" if _are_numbers(list(map(without_flag, sample)) if has_measurements else sample) else "words"

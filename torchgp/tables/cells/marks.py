@@ -11,6 +11,7 @@ FILLERS = frozenset(sign * width for sign in "-–—*._" for width in range(1, 
 
 _FLAGGED = re.compile(r"(?:[<>]=?|[≤≥~≈])?\s*(?P<number>[-+−]?[.,]?\d[\d.,eE+-]*)\s*[*#†‡]{0,3}")
 FLAG_SIGNS = re.compile(r"[<>≤≥~≈*#†‡]")
+LIMIT_SIGNS = tuple("<>≤≥")
 
 
 def without_flag(cell: str) -> str:
