@@ -9,7 +9,7 @@ import functools
 
 import torch
 
-from torchgp.gaussian.influence import leave_one_out
+from torchgp.gaussian.influence import leave_one_out, solver_inverse
 from torchgp.gaussian.latent import LatentPosterior
 from torchgp.model.model import GPModel
 from torchgp.outputs.base import GroupPosterior
@@ -51,7 +51,7 @@ def _omits_much(latent: LatentPosterior) -> bool:
 def _best_noise_share(latent: LatentPosterior) -> float:
     """1, unless another clearly gains."""
     problem = latent.problem
-    f = leave_one_out(latent)
+    f = leave_one_out(problem, solver_inverse(latent), latent.scales)
     squares = (problem.y - f.mean).square()
     noise = problem.noise.at_rows()[:, None] * problem.scales.square()
     shares = 2 ** -torch.arange(0, _MOST_HALVINGS, 0.25, dtype=noise.dtype, device=noise.device)
