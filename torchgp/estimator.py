@@ -129,15 +129,12 @@ class GPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             X, y = self._numeric_rows(X, y)
         options: dict[str, Any] = {
             "known_noise_variance": known_noise_variance,
+            "sample_weight": sample_weight,
             "solver": self.solver,
             "approximation": self.approximation,
             "memory_limit": self.memory_limit,
             "device": self.device,
         }
-        if sample_weight is not None:
-            if self.auto:
-                raise InputError("auto=True takes no sample_weight.")
-            options["sample_weight"] = sample_weight
         if self.auto:
             self.posterior_ = auto(X, y, time_limit=self.time_limit, seed=self._seed(), **options)
         elif self.training is False:

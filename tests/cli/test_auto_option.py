@@ -45,6 +45,21 @@ def test_the_chosen_model_of_a_run_can_be_pasted_into_a_config(torchgp, sales, b
     assert second["log_density"] == pytest.approx(first["log_density"], rel=1e-6)
 
 
+@pytest.mark.slow
+def test_a_weight_of_zero_leaves_a_row_out_of_auto_and_its_scores(torchgp, random, brief_auto):
+    x = random.random(40)
+    weight = np.where(np.arange(40) % 8 == 0, 0, 1)
+    y = np.where(weight == 0, 50, np.sin(4 * x) + 0.05 * random.normal(size=40))
+    pd.DataFrame({"x": x, "w": weight, "y": y}).to_csv("a.csv", index=False)
+    printed = torchgp("fit a.csv --target y --auto --weight-column w --out m.tgp")
+    assert float(printed.out.split("\nGP")[1].split()[2]) < 0.2
+    regressor = tg.GPRegressor(auto=True).fit(x[:, None], y, sample_weight=weight)
+    for mean in (tg.load("m.tgp").mean(x), regressor.predict(x[:, None])):
+        np.testing.assert_allclose(mean, np.sin(4 * x), atol=0.2)
+    refused = torchgp("fit a.csv --target y --auto --censored-column w --out m.tgp", status=1)
+    assert "takes no --censored-column" in refused.err
+
+
 @pytest.mark.parametrize(
     ("options", "message"), [("--auto --kernel Linear", "one or the other"), ("--time-limit 5", "needs auto")]
 )

@@ -115,7 +115,7 @@ class ConfiguredModel:
         `cv` says how `auto` holds rows out.
         """
         if self.config.auto:
-            for keyword in rows.row_values.keys() & VALUE_OPTIONS.keys():
+            for keyword in rows.row_values.keys() - {"sample_weight"}:
                 raise self._error("auto", f"It takes no {Option(VALUE_OPTIONS[keyword])}. Name a model yourself.")
             from torchgp.automatic.choice import auto  # It is slow to import, and each worker would pay.
 
