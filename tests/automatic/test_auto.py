@@ -59,14 +59,15 @@ def test_it_beats_the_default_on_a_messy_table_and_its_intervals_hold(chosen):
 def test_a_member_is_the_exact_posterior_of_its_model_given_all_rows(chosen):
     x, y = houses(90, 0)
     new = x[:7].assign(area=50.0)
-    gp = chosen.gp.requires_grad_(False)
+    member = next(member for member in chosen.members if member.gp.transform is not None)
+    gp = member.gp.requires_grad_(False)
     a = gp.encoding.transform(x).x
     b = gp.encoding.transform(new).x
     z = gp.transform(torch.tensor(y)).numpy()
     noisy = gp.kernel(a).to_dense().numpy() + np.diag((gp.noise_variance * gp.noise(a)).numpy())
     cross = gp.kernel(b, a).to_dense().numpy()
     weights = np.linalg.solve(noisy, cross.T).T
-    found = chosen.latent.predict(new)
+    found = member.latent.predict(new)
     close(found.mean, z.mean() + weights @ (z - z.mean()), 1e-7)
     close(found.variance, gp.kernel(b).to_dense().numpy().diagonal() - (weights * cross).sum(1), 1e-6)
 

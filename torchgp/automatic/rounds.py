@@ -39,10 +39,14 @@ class Test(NamedTuple):
 
 
 class Round(NamedTuple):
-    """The rows that the hyperparameters train on, and the folds that they are then conditioned on and scored on."""
+    """The rows that the hyperparameters train on, and the folds that they are then conditioned on and scored on.
+
+    The members do not go on from the models of a round that `stops_early`, since those have not seen the latest times.
+    """
 
     train: np.ndarray
     tests: list[Test]
+    stops_early: bool = False
 
 
 @dataclass(frozen=True)
