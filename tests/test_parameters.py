@@ -53,6 +53,12 @@ def test_a_bad_setting_is_refused(name, value, message):
     assert repr(kernel) == repr(K.Matern(0.4))
 
 
+@pytest.mark.parametrize(("mean", "std", "message"), [(float("nan"), 1, "mean must"), (-1, 0, "std must")])
+def test_a_bad_normal_prior_is_refused(mean, std, message):
+    with pytest.raises(tg.InputError, match=message):
+        tg.priors.Normal(mean, std)
+
+
 @pytest.mark.filterwarnings("ignore::torchgp.TorchGPWarning")
 def test_a_matrix_of_slopes_on_pure_noise():
     y = np.random.default_rng(1).normal(size=len(X))

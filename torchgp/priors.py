@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchgp.errors import InputError
 from torchgp.inputs import check_positive
 
 __all__ = ["Gamma", "LogNormal", "Normal"]
@@ -22,8 +23,7 @@ class _Density:
 
     def __post_init__(self) -> None:
         for name, value in self.settings().items():
-            if name != "mean":
-                check_positive(name, value)
+            check_positive(name, value)
 
     def settings(self) -> dict[str, Any]:
         return asdict(self)
@@ -35,6 +35,11 @@ class Normal(_Density):
 
     mean: float
     std: float
+
+    def __post_init__(self) -> None:
+        if not math.isfinite(self.mean):
+            raise InputError(f"mean must be a finite number, not {self.mean!r}.")
+        check_positive("std", self.std)
 
     def log_prob(self, value: Tensor) -> Tensor:
         return -0.5 * ((value - self.mean) / self.std) ** 2 - math.log(self.std) - _LOG_ROOT_TWO_PI
