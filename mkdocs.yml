@@ -82,6 +82,7 @@ nav:
       - configs.md
       - tables.md
       - model-files.md
+      - reference-auto.md
       - reference-training.md
       - reference-solvers.md
       - reference-devices.md

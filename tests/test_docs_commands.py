@@ -51,6 +51,8 @@ def files(tmp_path, monkeypatch, random):
         rows.assign(cases=random.poisson(rows.people * rows.east / 200)).to_csv(name, index=False)
     months = pd.date_range("2020-01-01", periods=36, freq="MS")
     sales = pd.DataFrame({"shop": np.repeat(["north", "south"], 36), "month": np.tile(months, 2)})
+    sales["offer"] = random.integers(0, 2, 72)
+    Path("plan.csv").write_text("month,offer\n2023-01-01,1\n2023-02-01,0\n", encoding="utf-8")
     sales.assign(sold=random.normal(200, 5, 72)).to_csv("sales.csv", index=False)
     day = np.arange(400) / 48
     depth = np.sin(2 * np.pi * day / 0.5175) + random.normal(0, 0.05, 400)
