@@ -2,7 +2,7 @@
 
     python scripts/bench_auto.py tables small-arena dietox sarcos
     python scripts/bench_auto.py houses food_delivery_time diamonds     # TabArena's large tables, a file each.
-    python scripts/bench_auto.py speed                                  # With $TORCHGP_RELEASE, a checkout of 63089b0.
+    python scripts/bench_auto.py speed-1000 speed-6000 speed-diamonds   # With $TORCHGP_RELEASE, a checkout of 63089b0.
 
 Data is read from $TORCHGP_DATA. On the eight `tables`, CatBoost at its defaults and the earlier `tg.auto` were measured
 once, and are read from docs/results/auto.release.json. On TabArena's first fold, CatBoost's RMSE is the published one.
@@ -26,9 +26,10 @@ import torchgp as tg
 TABLES = "california", "diamonds", "cpu_act", "kin8nm", "argo", "energy", "elevators", "ames"
 SMALL_ARENA = {"QSAR_fish_toxicity": 0.9169, "healthcare_insurance_expenses": 4089}
 LARGE_ARENA = {"houses": 0.2130, "food_delivery_time": 7.421, "diamonds": 530.7}
-# Exact variances of a large table take long. So its coverage is that of so many test rows, and where a transform makes
-# the mean depend on the variance, its RMSE is that of the fast ones.
-COVERED_ROWS = 1500
+# Exact variances of a large table take long. So of more test rows than the first, coverage and CRPS are those of the
+# second. Where a transform makes the mean depend on the variance, the RMSE is then that of the fast variances.
+ALL_COVERED_ROWS = 2000
+COVERED_ROWS = 1000
 
 
 def split(name):
@@ -68,10 +69,15 @@ def _auto(x, y, x_test, y_test):
     seconds = time.process_time() - began
     print(posterior.choice, flush=True)
     rows = np.arange(len(y_test))
-    if len(y) > 10_000:
+    if len(rows) > ALL_COVERED_ROWS:
         rows = np.random.default_rng(0).permutation(rows)[:COVERED_ROWS]
     prediction = posterior.predict(x_test.iloc[rows])
-    mean = prediction.mean if len(rows) == len(y_test) else posterior.predict(x_test, variance="fast").mean
+    if len(rows) == len(y_test):
+        mean = prediction.mean
+    elif any(member.gp.transform is not None for member in posterior.members):
+        mean = posterior.predict(x_test, variance="fast").mean
+    else:
+        mean = posterior.mean(x_test)
     return {
         "RMSE": tg.metrics.rmse(y_test, mean),
         "reported RMSE": posterior.choice.scores.rmse["interpolation"],
@@ -151,28 +157,37 @@ def dietox():
 
 _TIMED = """
 import sys, time, pandas as pd, torchgp as tg
-rows = pd.read_pickle(sys.stdin.buffer)
-began = time.perf_counter()
-tg.auto(rows.iloc[:, :-1], rows.iloc[:, -1])
-print(time.perf_counter() - began)
+from numba.core import event
+x, y = pd.read_pickle(sys.stdin.buffer)
+compiling = event.TimingListener()
+with event.install_listener("numba:compiler_lock", compiling):
+    began = time.perf_counter()
+    tg.auto(x, y, progress=False)
+    seconds = time.perf_counter() - began
+print(seconds - (compiling.duration if compiling.done else 0))
 """
 
 
-def _seconds(folder, rows):
-    """In a new process, whose compiled loops should be in their cache."""
+def _seconds(folder, x, y):
+    """In a new process, which imports the torchgp in `folder`. Compiling is left out, since its results are cached."""
     command = [sys.executable, "-c", _TIMED]
-    return float(subprocess.check_output(command, input=pickle.dumps(rows), cwd=folder))
+    return float(subprocess.check_output(command, input=pickle.dumps((x, y)), cwd=folder))
 
 
-def speed():
-    x, y, _, _ = split("california")
-    for count in 1000, 6000:
-        now, before = (_seconds(root, x.assign(y=y)[:count]) for root in (results.ROOT, os.environ["TORCHGP_RELEASE"]))
-        figures = {"seconds": now, "the earlier auto's seconds": before, "times as fast": before / now}
-        show(f"california, {count:,} rows", **figures)
+def speed(name, rows=None):
+    """On the first training rows of one of the eight tables, or else on all those of TabArena's."""
+    x, y, _, _ = split(name) if rows else arena_split(name)
+    x = x[:rows]
+    y = y[:rows]
+    now = _seconds(results.ROOT, x, y)
+    before = _seconds(os.environ["TORCHGP_RELEASE"], x, y)
+    figures = {"seconds": now, "the earlier auto's seconds": before, "times as fast": before / now}
+    show(f"{name}, {len(y):,} rows", **figures)
 
 
 if __name__ == "__main__":
-    parts = {"tables": tables, "small-arena": functools.partial(arena, SMALL_ARENA), "dietox": dietox}
+    parts = {"tables": tables, "small-arena": functools.partial(arena, SMALL_ARENA), "dietox": dietox, "sarcos": sarcos}
     parts |= {name: functools.partial(arena, {name: rmse}) for name, rmse in LARGE_ARENA.items()}
-    run_parts(parts | {"sarcos": sarcos, "speed": speed}, sys.argv[1:] or ["tables"])
+    parts |= {f"speed-{rows}": functools.partial(speed, "california", rows) for rows in (1000, 6000)}
+    parts["speed-diamonds"] = functools.partial(speed, "diamonds")
+    run_parts(parts, sys.argv[1:] or ["tables"])

@@ -17,6 +17,7 @@ from torchgp.gp import GP
 from torchgp.inference.infer import adapt, check, infer
 from torchgp.inference.variational import initialised, refined
 from torchgp.kernels.abilities import feature_count
+from torchgp.model_selection.subsets import random_subset
 from torchgp.outputs import outputs_of
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.state import PosteriorState
@@ -52,6 +53,8 @@ _MOST_PHASES = 6
 _MOSTLY_UNIQUE = 0.5
 _PASSES_A_PHASE = 2
 _ROUGH_PASSES = 4
+# A pass seeks every row's neighbours, so a model that needs passes trains on at most so many rows.
+_MOST_REFINED_ROWS = 8000
 _SEARCH_STEPS = 30
 _FEATURES_AT_FULL_BATCH = 40
 
@@ -124,7 +127,10 @@ class Trainer:
 
     def anneal(self, gp: GP, steps: int, rate: float, finish: bool) -> Trained:
         """So many steps, at a falling `rate`. With `finish`, they go on from an earlier training."""
-        groups = [initialised(gp, group.dataset) for group in outputs_of(gp).groups(gp, self.dataset)]
+        dataset = self.dataset
+        if not gp.likelihood.conjugate:
+            dataset = dataset.take(random_subset(dataset, _MOST_REFINED_ROWS, self.settings.seed))
+        groups = [initialised(gp, group.dataset) for group in outputs_of(gp).groups(gp, dataset)]
         by_neighbours = self.settings if self._inputs <= _EXACT_INPUTS else replace(self.settings, solver=Vecchia())
 
         def objective(name: str, number: int) -> Objective:

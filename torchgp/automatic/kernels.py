@@ -86,7 +86,7 @@ class Kernels:
 
     def network(self) -> K.Kernel:
         deep = K.Warped(K.Matern(), K.MLP(len(self.curved), hidden=[96], seed=self.seed))
-        return K.Sum([_with_varying_size(K.Sum([deep, K.Matern(nu=0.5)]))], columns=self.curved)
+        return K.Sum([_with_varying_size(deep), _with_varying_size(K.Matern(nu=0.5))], columns=self.curved)
 
     def _rich(self, terms: list[K.Kernel], varying: bool, with_effects: bool) -> K.Kernel:
         """A sum on warped columns. Its line carries a trend on beyond the rows.

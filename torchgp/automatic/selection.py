@@ -107,9 +107,7 @@ class Race:
                 self._drop_unpromising()
                 if not self.budget.allows(sum(entry.seconds for entry in self.entries.values()) / number):
                     break
-                for entry in list(self.entries.values()):
-                    self._try(entry, held, share=1 / len(self.entries))
-                self.tests += held.tests
+                self._later_round(held)
                 shown.update()
         if not self.entries:
             raise self._failures[0]
@@ -128,6 +126,15 @@ class Race:
                 self._try(Entry(recipe), held, share=1 / min(3, 1 + len(waiting) - place))
             else:
                 self.left_out.append(f"{recipe.name}, for lack of time")
+
+    def _later_round(self, held: Round) -> None:
+        earlier = {name: entry.trained for name, entry in self.entries.items()}
+        for entry in list(self.entries.values()):
+            self._try(entry, held, share=1 / len(self.entries))
+        if held.stops_early:
+            for name, entry in self.entries.items():
+                entry.trained = earlier[name]
+        self.tests += held.tests
 
     def _drop_unpromising(self) -> None:
         weights = self.stacking().weights()
