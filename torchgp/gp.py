@@ -1,44 +1,34 @@
 """A Gaussian-process model, and the ways to give it data."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from torchgp.data.dataset import Dataset
-from torchgp.data.encoding import TableEncoder
-from torchgp.data.frames import converts_to_numbers
-from torchgp.data.gradients import with_gradients_by_feature
-from torchgp.data.labels import as_classes
-from torchgp.data.row_values import Given
-from torchgp.data.safeguards import asks_for, refuse_marks, with_declared_gaps
-from torchgp.errors import InputError, MemoryLimitError, unknown_name
+from torchgp.data.row_values import Observed
+from torchgp.errors import InputError, MemoryLimitError
 from torchgp.gaussian.settings import Size, SolveSettings
 from torchgp.hyperparameter import Value
-from torchgp.inference.infer import adapt, adapted_copy, check, infer, log_marginal_likelihood
+from torchgp.inference.infer import adapt, adapted_copy, infer, log_marginal_likelihood
 from torchgp.inference.linearisation import at_fitted_values, with_fitted_values
-from torchgp.inputs import Data, as_inputs, as_numbers, check_count, column_names, device_of
+from torchgp.inference.reading import adopt_reading, read, read_for_fit, read_inputs, reader_of
+from torchgp.inputs import Data, check_count, device_of
 from torchgp.kernels import Constant
-from torchgp.kernels.formula import known_order
 from torchgp.means import Basis, Polynomial
 from torchgp.model.model import GPModel
 from torchgp.outputs import outputs_of
-from torchgp.parameters import followed_to, meeting, snapshot
+from torchgp.parameters import followed_to, meeting
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.state import PosteriorState
 from torchgp.runtime.devices import Device, ordinary_tensors, resolve_device
 from torchgp.runtime.memory import format_bytes, memory_budget
-from torchgp.runtime.progress import warn
 from torchgp.runtime.randomness import Random
 from torchgp.solvers import Plan, Solver
 from torchgp.solvers.planning import plans
 from torchgp.training.checkpoints import Checkpoint, Checkpoints
 from torchgp.training.fitting import Fitting
 from torchgp.training.options import Training
-
-_OUTPUTS = "auto", "shared", "independent", "correlated", "fidelities"
 
 
 class GP(GPModel):
@@ -72,7 +62,8 @@ class GP(GPModel):
             mean. `fit` sets it for fidelities, and for correlated outputs that were seen at different rows.
         weight_unit: The `sample_weight` that counts as 1. A `fit` that trains the noise sets it to the weights' mean.
         likelihood: One of `torchgp.likelihoods`, for counts or classes. f is then a log rate or a logit, and the
-            default mean is an intercept that is integrated out.
+            default mean is an intercept that is integrated out. Its prior is normal, with a deviation of 2 about the
+            link of the overall rate.
     """
 
     @ordinary_tensors()
@@ -106,7 +97,8 @@ class GP(GPModel):
             exposure: For `Poisson` and `NegativeBinomial`, a factor on each row's expected count.
             trials: For `Binomial`, how many each row's successes are out of.
             censored: −1 where the truth is below y, 1 where it is above, and 0 where y was measured. These three may
-                also be rows x outputs.
+                also be rows x outputs. With censored rows the default mean is an intercept, whose normal prior is ten
+                times as wide as the targets' spread.
             gradients: Observed ∂y/∂x of one output, rows x columns, with NaN where there is none. A data frame with
                 x's names may have only some of its columns. They have the `gradient_noise_variance`.
             solver: "auto", a solver's name, or an options object from `torchgp.solvers`.
@@ -119,16 +111,10 @@ class GP(GPModel):
         """
         settings = SolveSettings.read(solver, approximation, memory_limit, seed, progress, group)
         device = resolve_device(device, device_of(x))
-        given = {
-            "sample_weight": sample_weight,
-            "exposure": exposure,
-            "trials": trials,
-            "censored": censored,
-            "gradients": gradients,
-        }
+        observed = Observed(x, y, known_noise_variance, sample_weight, exposure, trials, censored, gradients)
         with settings.ranks.together(device):
-            model = self._with_encoding_for(x)._with_labels_for(y, given)
-            dataset = model._read(x, y, known_noise_variance, device, given).detached()
+            model = reader_of(self, observed)
+            dataset = read(model, observed, device).detached()
             model.likelihood.require_noise(dataset, model.noise_level)
             dataset.warn_of_dropped_rows()
             dataset, groups = at_fitted_values(dataset, infer(model, dataset, settings), settings)
@@ -161,10 +147,14 @@ class GP(GPModel):
         """Train this model's hyperparameters on the marginal likelihood, then `condition`.
 
         Under 30 rows, the posterior's deviations are wider than those of `condition`, since so few leave the
-        hyperparameters uncertain.
+        hyperparameters uncertain. The means stay as they are, under a transform too.
 
-        Where the noise trains, only the ratios of `sample_weight` count: their mean becomes the model's `weight_unit`.
-        Without weights, exact copies of a row then count once.
+        Where the noise trains, only the ratios of `sample_weight` count: their mean, over the rows that are not
+        censored, becomes the model's `weight_unit`. Without weights, exact copies of a row then count once.
+
+        With `gradients`, it descends from two starts: the best for the values alone, and one whose lengthscales match
+        the gradients' sizes. Above 500 values and derivatives it does that on random rows, and finishes on 2,000 at
+        most, unless the `Training.objective` is "full". The posterior always has all rows.
 
         Ctrl-C ends the training early, and keeps the best hyperparameters so far.
 
@@ -187,15 +177,9 @@ class GP(GPModel):
         settings = SolveSettings.read(solver, approximation, memory_limit, seed, progress, group)
         device = resolve_device(device, device_of(x))
         checkpoints = Checkpoints(checkpoint if settings.ranks.rank == 0 else None, resume)
-        given = {
-            "sample_weight": sample_weight,
-            "exposure": exposure,
-            "trials": trials,
-            "censored": censored,
-            "gradients": gradients,
-        }
+        observed = Observed(x, y, known_noise_variance, sample_weight, exposure, trials, censored, gradients)
         with settings.ranks.together(device):
-            dataset = self._read_for_fit(x, y, known_noise_variance, given, device, outputs, settings)
+            dataset = read_for_fit(self, observed, outputs, settings, device)
             fitting = Fitting(settings, training, checkpoints)
             dataset, fits = fitting.fit(self, fitting.weighted(self, dataset), outputs)
             dataset, groups = at_fitted_values(dataset, [group for fit in fits for group in fit.groups], settings)
@@ -230,16 +214,10 @@ class GP(GPModel):
         """
         settings = SolveSettings.read(solver, approximation, memory_limit, seed, progress, group)
         device = resolve_device(device, device_of(x))
-        given = {
-            "sample_weight": sample_weight,
-            "exposure": exposure,
-            "trials": trials,
-            "censored": censored,
-            "gradients": gradients,
-        }
+        observed = Observed(x, y, known_noise_variance, sample_weight, exposure, trials, censored, gradients)
         with settings.ranks.together(device):
-            self._adopt_reading(self._with_encoding_for(x)._with_labels_for(y, given))
-            dataset = self._read(x, y, known_noise_variance, device, given)
+            adopt_reading(self, reader_of(self, observed))
+            dataset = read(self, observed, device)
             with meeting(self, device):
                 adapt(self, dataset, widen=True)
             dataset = with_fitted_values(self, dataset, settings)
@@ -265,8 +243,8 @@ class GP(GPModel):
         settings = SolveSettings.read(solver, approximation, memory_limit)
         outputs = outputs_of(self)
         outputs.check_settings(settings)
-        dataset = self._without_targets(x, resolve_device(device, device_of(x)))
-        (group,) = outputs.groups(self._adapted_to_inputs(dataset).latent_model(), dataset)
+        model, dataset = read_inputs(self, x, resolve_device(device, device_of(x)))
+        (group,) = outputs.groups(model.latent_model(), dataset)
         return plans(settings.system(group.problem(), variances=variances), settings.solver)[0]
 
     def sample(self, x: Data, count: int = 1, *, seed: int | None = None) -> Tensor:
@@ -275,113 +253,14 @@ class GP(GPModel):
         Correlated outputs add a last dimension.
         """
         check_count("count", count, 0)
-        dataset = self._without_targets(x, device_of(x))
+        model, dataset = read_inputs(self, x, device_of(x))
         device = dataset.x.device
         needed = 32 * dataset.y.numel() ** 2
         if needed > memory_budget(device):
             raise MemoryLimitError(
                 f"Joint samples at {len(dataset.x):,} rows need {format_bytes(needed)}. Use fewer rows."
             )
-        model = self._adapted_to_inputs(dataset).requires_grad_(False)
-        return outputs_of(model).prior_samples(model, dataset, count, Random(seed, device))
-
-    # From what the user gave to a `Dataset`.
-
-    def _with_encoding_for(self, x: Data) -> "GP":
-        """This model; or if `x` has dates, categories or a row counter that it cannot read, a copy that can."""
-        if self.encoding is not None or self.kernel.takes_text:
-            return self
-        encoding = TableEncoder.if_needed(x, partial(asks_for, self))
-        if encoding is None:
-            return self
-        known_names = self.kernel.input_names
-        if known_names and set(known_names) == set(column_names(x) or ()) and converts_to_numbers(x):
-            if set(encoding.features) == set(known_names):  # Whole numbers that look like dates.
-                warn("The kernel has met these columns, so x is read as plain numbers. For dates, give GP an encoding.")
-            return self
-        model = snapshot(self)
-        model.encoding = encoding
-        return model
-
-    def _with_labels_for(self, y: Data, given: Given) -> "GP":
-        """This model; or if `y` has labels that it cannot read, a copy that can."""
-        labels = self.likelihood.labels_of(y, given)
-        if labels == self.likelihood.labels:
-            return self
-        model = snapshot(self)
-        model.likelihood.adopt_labels(labels)
-        return model
-
-    def _adopt_reading(self, copy: "GP") -> None:
-        """Take on a copy's encoding and labels."""
-        self.encoding = copy.encoding
-        self.likelihood.adopt_labels(copy.likelihood.labels)
-
-    def _features(self, x: Data) -> tuple[Data, tuple[str, ...] | None]:
-        """What the kernel is given, and the names of its columns."""
-        if self.encoding is None:
-            return x, known_order(self.kernel, x)
-        return self.encoding.without_added_variance(x), self.encoding.features
-
-    def _read(
-        self, x: Data, y: Data, known_noise_variance: Data, device: torch.device, given: Given | None = None
-    ) -> Dataset:
-        features, names = self._features(x)
-        y = as_classes(y, self.likelihood.labels)
-        dataset = Dataset.read(features, y, known_noise_variance, device, self.kernel.takes_text, names)
-        given = with_gradients_by_feature(given or {}, x, dataset.names, self.encoding)
-        dataset = self.with_row_values(with_declared_gaps(dataset, self.encoding), given)
-        refuse_marks(x, None if self.likelihood.discrete else y, dataset, self.encoding)
-        check(self, dataset)
-        return dataset
-
-    def _read_for_fit(
-        self,
-        x: Data,
-        y: Data,
-        known_noise_variance: Data,
-        given: Given,
-        device: torch.device,
-        outputs: str,
-        settings: SolveSettings,
-    ) -> Dataset:
-        """The model takes on the encoding and the layout of outputs only once nothing has been refused."""
-        if outputs not in _OUTPUTS:
-            raise unknown_name("outputs", outputs, _OUTPUTS)
-        if outputs == "independent" and self.layout != "shared":
-            raise InputError(f"This model has {self.mixing.name}, so its outputs cannot be independent.")
-        trial = self._with_encoding_for(x)._with_labels_for(y, given)
-        if outputs in ("correlated", "fidelities"):
-            trial = snapshot(trial)
-            trial._relate_outputs(outputs, y)
-        dataset = trial._read(x, y, known_noise_variance, device, given).detached()
-        outputs_of(trial, dataset).check_settings(settings)
-        dataset.warn_of_dropped_rows()
-        self._adopt_reading(trial)
-        self.output_names = dataset.target_names
-        self._relate_outputs(outputs, y)
-        return dataset
-
-    def _relate_outputs(self, outputs: str, y: Data) -> None:
-        if outputs == "correlated":
-            self.correlate_outputs()
-        if outputs == "fidelities":
-            self.forget_output_scale()
-            self.layer_fidelities(as_numbers(y, "y").shape[1:].numel())
-
-    def _without_targets(self, x: Data, device: torch.device) -> Dataset:
-        """Zeros stand for them."""
-        features, names = self._with_encoding_for(x)._features(x)
-        inputs = as_inputs(features, device, text=self.kernel.takes_text, names=names)
-        count = outputs_of(self).prior_count(self)
-        y = inputs.new_zeros(len(inputs), count, dtype=torch.float64)
-        return Dataset(inputs, y, None, list(range(count)), flat=count == 1, names=names)
-
-    def _adapted_to_inputs(self, dataset: Dataset) -> "GP":
-        """A copy, for a dataset `_without_targets`."""
-        model = snapshot(self, dataset.x.device)
-        model.adapt(dataset.x.detach(), dataset.names)
-        return model
+        return outputs_of(model).prior_samples(model.requires_grad_(False), dataset, count, Random(seed, device))
 
 
 def linear_model(

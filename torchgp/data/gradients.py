@@ -4,19 +4,13 @@ import torch
 from torch import Tensor
 
 from torchgp.data.encoding import TableEncoder
-from torchgp.data.row_values import GRADIENTS, Given
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_numbers, column_names, refuse_values
 
 
-def with_gradients_by_feature(
-    given: Given, x: Data, features: tuple[str, ...] | None, encoding: TableEncoder | None
-) -> Given:
-    gradients = given.get(GRADIENTS)
-    return given if gradients is None else {**given, GRADIENTS: _by_feature(gradients, x, features, encoding)}
-
-
-def _by_feature(gradients: Data, x: Data, features: tuple[str, ...] | None, encoding: TableEncoder | None) -> Tensor:
+def gradients_by_feature(
+    gradients: Data, x: Data, features: tuple[str, ...] | None, encoding: TableEncoder | None
+) -> Tensor:
     """Rows x `features`, with NaN where nothing was observed.
 
     A data frame whose columns are all named like inputs goes by name, and may lack some. Anything else goes by the

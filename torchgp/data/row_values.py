@@ -26,6 +26,23 @@ Given = Mapping[str, Data]
 RowData = Mapping[str, Tensor]
 
 
+class Observed(NamedTuple):
+    """Rows as the user gave them, by the keywords of `GP.condition`."""
+
+    x: Data
+    y: Data
+    known_noise_variance: Data = None
+    sample_weight: Data = None
+    exposure: Data = None
+    trials: Data = None
+    censored: Data = None
+    gradients: Data = None
+
+    @property
+    def row_values(self) -> Given:
+        return {name: values for name, values in self._asdict().items() if name in ROW_VALUES}
+
+
 class Extent(NamedTuple):
     """How many rows there are, how many columns y has, and how many x has."""
 

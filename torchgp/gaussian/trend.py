@@ -73,20 +73,11 @@ class Trend:
         with torch.no_grad():
             values = mean.basis(x)
             if values is None:
-                no_coefficients = y.new_zeros(0, y.shape[1])
+                values = y[:, :0]
                 empty = y.new_zeros(0, 0)
-                return cls(
-                    mean,
-                    columns,
-                    centre,
-                    no_coefficients,
-                    empty,
-                    y.new_zeros(0),
-                    no_coefficients,
-                    y.new_zeros(()),
-                    empty,
-                )
-            basis = _informative(mean, values, y) if mean.informative else _vague(values)
+                basis = _Basis(y.new_zeros(0), empty, y.new_zeros(0), y.new_zeros(()), empty)
+            else:
+                basis = _informative(mean, values, y) if mean.informative else _vague(values)
             shift = (values @ basis.transform).T @ (y - (values @ basis.prior_mean)[:, None])
             coefficients = basis.prior_mean[:, None] + basis.transform @ shift
         return cls(

@@ -34,7 +34,8 @@ class NegativeBinomial(Poisson):
     That is a Poisson count whose rate has a Gamma-distributed factor of its own. Inference is as for `Poisson`.
 
     Args:
-        dispersion: The factor's variance, which is 1 / shape. Near 0 the counts are Poisson's. It trains.
+        dispersion: The factor's variance, which is 1 / shape. Near 0 the counts are Poisson's. It trains,
+            and outputs that share a kernel share it.
     """
 
     row_parameters = (*SITE_NAMES, _SITE_DISPERSION)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
-from torchgp.data.row_values import CENSORED, SAMPLE_WEIGHT, Given, RowData
+from torchgp.data.row_values import SAMPLE_WEIGHT, RowData
 from torchgp.errors import InputError
 from torchgp.gaussian.mean import Mean, as_mean
 from torchgp.gaussian.noise import RowNoise
@@ -158,14 +158,6 @@ class GPModel(Parametrized):
         scale.hold()
 
     # With data.
-
-    def with_row_values(self, dataset: Dataset, given: Given) -> Dataset:
-        """`Dataset.with_row_values`, if the likelihood takes them, with the weights in the model's unit."""
-        self.likelihood.check_row_values(given)
-        if given.get(CENSORED) is not None and self.layout != "shared":
-            raise InputError("censored cannot go with outputs that are correlated. Let them be shared or independent.")
-        dataset = dataset.with_row_values(given)
-        return dataset.with_row_data(self.in_weight_unit(dataset.row_data))
 
     def in_weight_unit(self, row_data: RowData) -> RowData:
         if self.weight_unit is None or SAMPLE_WEIGHT not in row_data:

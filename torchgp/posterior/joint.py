@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from torchgp.errors import InputError
+from torchgp.inputs import Data
 from torchgp.outputs.base import GroupPosterior
+from torchgp.posterior.new_rows import read_uncertain_rows
 from torchgp.posterior.state import GRAPH_COPIES, PosteriorState
 from torchgp.runtime.autograd import is_followed, is_plainly_followed, recomputed
 from torchgp.runtime.memory import chunks
@@ -46,6 +48,14 @@ def joint_of_group(state: PosteriorState, group: GroupPosterior, x: Tensor) -> t
         return recomputed(joint, rows, state.surviving_oom)
     with torch.no_grad():
         return joint(rows.detach())
+
+
+def covariance_of_rows(state: PosteriorState, x: Data) -> Tensor:
+    """`Posterior.covariance`."""
+    rows, added_variance = read_uncertain_rows(state, x)
+    covariances = (group.within_outputs(joint_of_group(state, group, rows)[1]) for group in state.groups)
+    matrix = state.join(covariances).to(rows.device)
+    return matrix if added_variance is None else matrix + added_variance.movedim(0, -1).diag_embed(0, 0, 1)
 
 
 def joint_of_sets(state: PosteriorState, sets: Tensor) -> Joint:
@@ -103,9 +113,8 @@ def _within_sets(state: PosteriorState, sets: Tensor) -> tuple[Tensor, Tensor]:
         means.append(mean)
         covariances.append(group.across_outputs(covariance))
     size = rows * len(state.order)
-    return state.join(means).reshape(count, size), _block_diagonal(state, covariances, (2, 4)).reshape(
-        count, size, size
-    )
+    covariance = _block_diagonal(state, covariances, (2, 4))
+    return state.join(means).reshape(count, size), covariance.reshape(count, size, size)
 
 
 def _block_diagonal(state: PosteriorState, covariances: list[Tensor], dimensions: tuple[int, int]) -> Tensor:

@@ -1,8 +1,6 @@
 """The posterior that users hold."""
 
-import functools
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,32 +10,29 @@ from torch import Tensor
 from torchgp.approximations import Inducing
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
-from torchgp.errors import InputError, unknown_name
+from torchgp.data.row_values import Observed
+from torchgp.errors import InputError
 from torchgp.gaussian.moments import Moments
-from torchgp.inference.infer import infer_with_more_rows
-from torchgp.inference.linearisation import at_fitted_values
-from torchgp.inputs import Data, as_noise, check_count
+from torchgp.inputs import Data, check_count
 from torchgp.means import Basis
 from torchgp.model.description import to_spec
 from torchgp.outputs import outputs_of
 from torchgp.parameters import snapshot
-from torchgp.posterior import linear_functionals, stored, training_rows, variances
+from torchgp.posterior import linear_functionals, marginals, stored, training_rows
 from torchgp.posterior.calibration import Calibration
 from torchgp.posterior.export.compiled import Compiled
 from torchgp.posterior.export.onnx_file import write_onnx
 from torchgp.posterior.export.predictor import build_predictor
-from torchgp.posterior.joint import Joint, joint_of_group, joint_of_sets, noise_of_sets
-from torchgp.posterior.new_rows import read_sets, read_uncertain_rows, read_values
+from torchgp.posterior.joint import Joint, covariance_of_rows, joint_of_sets, noise_of_sets
+from torchgp.posterior.new_rows import read_sets, read_uncertain_rows
 from torchgp.posterior.overview import Overview, report_of
 from torchgp.posterior.prediction import Coefficients, Prediction
-from torchgp.posterior.sampling import SampleFunctions
+from torchgp.posterior.sampling import SampleFunctions, joint_samples
 from torchgp.posterior.sensitivity import sensitivity
 from torchgp.posterior.state import PosteriorState
 from torchgp.posterior.summary import summary
 from torchgp.records import Choice, History
-from torchgp.runtime.autograd import is_followed
 from torchgp.runtime.devices import CPU, ordinary_tensors
-from torchgp.runtime.randomness import Random
 from torchgp.solvers.base import Report
 
 if TYPE_CHECKING:
@@ -79,24 +74,9 @@ class Posterior:
             exposure: Of the counts to predict. Without it the mean is the rate.
             trials: Likewise. Without them the mean is the probability of a success.
         """
-        state = self._state
-        with state.on_all_ranks():
-            if variance not in ("exact", "fast"):
-                raise unknown_name("variance", variance, ("exact", "fast"))
-            rows, added_variance = read_uncertain_rows(state, x)
-            known = None if known_noise_variance is None else as_noise(known_noise_variance, len(rows), rows.device)
-            given = {"sample_weight": sample_weight, "exposure": exposure, "trials": trials}
-            row_data = read_values(state, rows, given)
-            smooth = is_followed(rows)
-            fast = variance == "fast" and not smooth and any(group.has_variance_bound for group in state.groups)
-            if not fast:
-                variances.announce_exact(state, len(rows))
-            marginals = functools.partial(state.marginals, smooth=smooth, fast=fast)
-            f = Moments.unpack(state.map_rows(marginals, rows, divide=fast or state.solving_ranks.size == 1))
-            measure_gap = variances.gap_measure(state, rows, f.variance) if fast else None
-            if added_variance is not None:
-                f = Moments(f.mean, f.variance + added_variance)
-            return Prediction.of(state.distribution(f, rows, known, row_data), measure_gap)
+        given = {"sample_weight": sample_weight, "exposure": exposure, "trials": trials}
+        with self._state.on_all_ranks():
+            return marginals.predict(self._state, x, variance, known_noise_variance, given)
 
     def mean(self, x: Data, **row_values: Data) -> Tensor:
         """The predictive mean (book, 2.25), at no cost for variances, unless there is a transform or a link.
@@ -114,18 +94,14 @@ class Posterior:
     ) -> Prediction:
         """What `predict` would give if f had this mean and variance at the rows, as a mixture of predictions needs."""
         rows = read_uncertain_rows(self._state, x).x
-        known = None if known_noise_variance is None else as_noise(known_noise_variance, len(rows), rows.device)
-        row_data = read_values(self._state, rows, row_values)
-        return Prediction.of(self._state.distribution(Moments(mean, variance), rows, known, row_data))
+        law = marginals.law_at(self._state, rows, known_noise_variance, row_values)
+        return Prediction.of(law(Moments(mean, variance)))
 
     def covariance(self, x: Data) -> Tensor:
         """The joint covariance of f at the rows, (m, m) (book, 2.24). That between outputs is in `joint`."""
-        state = self._require_linear("the joint covariance")
+        state = self._state.require_linear("the joint covariance")
         with state.on_solving_ranks():
-            rows, added_variance = read_uncertain_rows(state, x)
-            covariances = (group.within_outputs(joint_of_group(state, group, rows)[1]) for group in state.groups)
-            matrix = state.join(covariances).to(rows.device)
-            return matrix if added_variance is None else matrix + added_variance.movedim(0, -1).diag_embed(0, 0, 1)
+            return covariance_of_rows(state, x)
 
     def joint(self, x: Data, observed: bool = False) -> Joint:
         """The joint Gaussian of f within each set of q rows (book, 2.23 and 2.24), for x of shape (..., q, D).
@@ -136,7 +112,7 @@ class Posterior:
         Args:
             observed: Whether to add the noise of new observations.
         """
-        state = self._require_linear("the joint distribution")
+        state = self._state.require_linear("the joint distribution")
         with state.on_solving_ranks():
             sets, added_variance = read_sets(state, x)
             joint = joint_of_sets(state, sets).with_added_variance(added_variance)
@@ -146,7 +122,7 @@ class Posterior:
 
     def noise_covariance(self, x: Data) -> Tensor:
         """What `observed=True` adds to the covariance of `joint`, at no cost for a solve."""
-        state = self._require_linear("the noise's covariance")
+        state = self._state.require_linear("the noise's covariance")
         return noise_of_sets(state, read_sets(state, x).x)
 
     def sample(
@@ -156,18 +132,9 @@ class Posterior:
 
         Under a likelihood of counts they are counts, at this `exposure` or of so many `trials`.
         """
-        state = self._state
-        with state.on_solving_ranks():
+        with self._state.on_solving_ranks():
             check_count("count", count, 0)
-            random = Random(state.seed(seed), state.device)
-            rows = read_uncertain_rows(state, x)
-            row_data = read_values(state, rows.x, {"exposure": exposure, "trials": trials})
-            draws = []
-            for group in state.groups:
-                mean, covariance = joint_of_group(state, group, rows.x)
-                draws.append(group.joint_samples(mean, covariance, count, random))
-            f = rows.with_added_errors(state.join(draws).to(rows.x.device), random.normal)
-            return state.likelihood.samples(f, row_data, random)
+            return joint_samples(self._state, x, count, seed, {"exposure": exposure, "trials": trials})
 
     def sample_functions(
         self, count: int = 1, *, seed: int | None = None, features: int = 1024
@@ -187,29 +154,21 @@ class Posterior:
 
         The means add up to the whole. The variances do not, since the terms' errors are correlated.
         """
-        state = self._require_linear("a sum of terms")
+        state = self._state.require_linear("a sum of terms")
         with state.on_solving_ranks():
             return [Prediction.without_noise(*term) for term in linear_functionals.terms(state, x)]
 
     def gradient(self, x: Data) -> Prediction:
         """The posterior of ∂f/∂x, rows x columns, in y's units over each column's. The kernel must be smooth enough."""
-        state = self._require_linear("the gradient's posterior")
+        state = self._state.require_linear("the gradient's posterior")
         with state.on_solving_ranks():
             return Prediction.without_noise(*linear_functionals.gradient(state, x))
 
     def weight_function(self, x: Data) -> Tensor:
         """h, rows x training rows: how much each target counts in each mean (book, section 2.6)."""
-        state = self._require_linear("the weight function")
+        state = self._state.require_linear("the weight function")
         with state.on_solving_ranks():
             return linear_functionals.weight_function(state, x)
-
-    def _require_linear(self, job: str) -> PosteriorState:
-        if not self._state.likelihood.linear:
-            where = (
-                "a link, {} exists for f" if self._state.likelihood.discrete else "a transform g, {} exists for g(y)"
-            )
-            raise InputError(f"Under {where.format(job)} alone. Ask posterior.latent for it.")
-        return self._state
 
     # At the training rows.
 
@@ -288,47 +247,18 @@ class Posterior:
 
         A Cholesky factor is extended, unless outputs are correlated, or there are gradients or transformed known noise.
         """
-        state = self._state
-        with state.on_all_ranks():
-            state = state.with_encoding(self.encoding and self.encoding.reaching(x))
-            given = {
-                "sample_weight": sample_weight,
-                "exposure": exposure,
-                "trials": trials,
-                "censored": censored,
-                "gradients": gradients,
-            }
-            dataset = training_rows.with_more_rows(state, x, y, known_noise_variance, given)
-            groups = infer_with_more_rows(state.groups, dataset, state.settings)
-            dataset, groups = at_fitted_values(dataset, groups, state.settings)
-            return Posterior(replace(state, dataset=dataset, groups=groups))
+        observed = Observed(x, y, known_noise_variance, sample_weight, exposure, trials, censored, gradients)
+        with self._state.on_all_ranks():
+            return Posterior(training_rows.updated(self._state, observed))
 
     @property
     def latent(self) -> "Posterior":
         """The Gaussian posterior of f: of g(y) under a transform g, or of the log rate or logit of counts."""
-        state = self._state
-        if state.likelihood.linear:
-            return self
-        dataset = state.likelihood.latent_dataset(state.dataset)
-        if state.likelihood.discrete:
-            return Posterior(replace(state, dataset=dataset, shows_f=True))
-        models = [model.latent_model() for model in state.models]
-        groups = [group.in_latent_units() for group in state.groups]
-        return Posterior(PosteriorState(models, dataset, groups, state.settings))
+        return self if self._state.likelihood.linear else Posterior(self._state.of_f())
 
     def output(self, number: int) -> "Posterior":
         """The posterior of one column of y alone."""
-        state = self._state
-        if number not in state.dataset.outputs:
-            raise InputError(f"There is no output {number!r}; they are {state.dataset.outputs}.")
-        (place,) = state.dataset.places([number])
-        group = next(group for group in state.groups if number in group.outputs).only(number)
-        dataset = replace(state.dataset.columns([number]), flat=True, target_names=None)
-        kept = slice(place, place + 1) if len(state.models) > 1 else slice(None)
-        models = state.models[kept]
-        return Posterior(
-            replace(state, models=models, dataset=dataset, groups=[group], histories=state.histories[kept])
-        )
+        return Posterior(self._state.of_output(number))
 
     def save(self, path: str | PathLike[str], *, factor: bool = False) -> None:
         """Write one self-contained model file, atomically, which `torchgp.load` opens.
@@ -425,6 +355,9 @@ class Posterior:
         `first_order` is Var E[m | xᵢ] / Var m, and `total` is E Var[m | all the others] / Var m. The columns with
         `_lower` and `_upper` are 95% intervals, for the posterior's uncertainty and the sampling's. `relevance` is how
         far m moves when the input is shuffled among the rows, over y's deviation. Several outputs add a first level.
+
+        The estimators are Saltelli's and Jansen's, on eight scrambled Sobol designs of 128 to 1,024 points; large
+        models get the fewest. The intervals add the scatter of the indices over 40 posterior samples.
 
         Args:
             x: Rows, each of whose columns is an input's distribution. By default that is uniform over its range in

@@ -1,17 +1,32 @@
-"""Posterior samples as functions."""
+"""Posterior samples: joint ones at given rows, and functions."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchgp.data.row_values import Given
 from torchgp.gaussian.sampling import Paths
 from torchgp.inputs import Data
-from torchgp.posterior.new_rows import read_uncertain_rows
+from torchgp.posterior.joint import joint_of_group
+from torchgp.posterior.new_rows import read_uncertain_rows, read_values
 from torchgp.posterior.state import PosteriorState
 from torchgp.runtime.randomness import Random
 
 _BYTES_A_ROW_AND_PATH = 8 * 16
+
+
+def joint_samples(state: PosteriorState, x: Data, count: int, seed: int | None, given: Given) -> Tensor:
+    """`Posterior.sample`."""
+    random = Random(state.seed(seed), state.device)
+    rows = read_uncertain_rows(state, x)
+    row_data = read_values(state, rows.x, given)
+    draws = []
+    for group in state.groups:
+        mean, covariance = joint_of_group(state, group, rows.x)
+        draws.append(group.joint_samples(mean, covariance, count, random))
+    f = rows.with_added_errors(state.join(draws).to(rows.x.device), random.normal)
+    return state.likelihood.samples(f, row_data, random)
 
 
 class SampleFunctions:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -85,6 +85,14 @@ class PosteriorState:
         if self.shows_f:
             raise InputError(f"{job} involves the counts. Use the posterior that this latent one is from.")
 
+    def require_linear(self, job: str) -> Self:
+        if self.likelihood.linear:
+            return self
+        advice = "Ask posterior.latent for it."
+        if self.likelihood.discrete:
+            raise InputError(f"Under a link, {job} exists for f alone. {advice}")
+        raise InputError(f"Under a transform g, {job} exists for g(y) alone. {advice}")
+
     @property
     def device(self) -> torch.device:
         return self.dataset.x.device
@@ -111,6 +119,23 @@ class PosteriorState:
         for model in models:
             model.encoding = encoding
         return replace(self, models=models)
+
+    def of_f(self) -> "PosteriorState":
+        """The Gaussian posterior under a transform or a link. It shares the solves."""
+        dataset = self.likelihood.latent_dataset(self.dataset)
+        if self.likelihood.discrete:
+            return replace(self, dataset=dataset, shows_f=True)
+        models = [model.latent_model() for model in self.models]
+        return PosteriorState(models, dataset, [group.in_latent_units() for group in self.groups], self.settings)
+
+    def of_output(self, output: int) -> "PosteriorState":
+        if output not in self.dataset.outputs:
+            raise InputError(f"There is no output {output!r}; they are {self.dataset.outputs}.")
+        (place,) = self.dataset.places([output])
+        group = next(group for group in self.groups if output in group.outputs).only(output)
+        dataset = replace(self.dataset.columns([output]), flat=True, target_names=None)
+        kept = slice(place, place + 1) if len(self.models) > 1 else slice(None)
+        return replace(self, models=self.models[kept], dataset=dataset, groups=[group], histories=self.histories[kept])
 
     # Joining the groups' answers.
 
@@ -154,7 +179,7 @@ class PosteriorState:
             return distribution
         # What allows for uncertain hyperparameters widens the intervals, and must not move the mean.
         inflations = [f.mean.new_tensor([group.latent.inflation] * len(group.outputs)).T for group in self.groups]
-        signal, noise = self.join(inflations).square()
+        signal, noise = self.join(inflations).square().clamp(min=1)  # A noise that was narrowed is the truer one.
         narrower = Moments(f.mean, f.variance / signal)
         return distribution.with_mean_of(
             self.likelihood.distribution(narrower, noise_variance / noise, known_variance, row_data)

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from torchgp.data.copies import each_once
 from torchgp.data.dataset import Dataset
-from torchgp.data.gradients import with_gradients_by_feature
-from torchgp.data.labels import as_classes
-from torchgp.data.row_values import SAMPLE_WEIGHT, Given
-from torchgp.data.safeguards import refuse_marks, with_declared_gaps
+from torchgp.data.row_values import SAMPLE_WEIGHT, Observed
+from torchgp.data.safeguards import refuse_marks
 from torchgp.errors import InputError
 from torchgp.gaussian.moments import Moments
-from torchgp.inference.infer import infer
-from torchgp.inputs import Data, in_order
+from torchgp.inference.infer import infer, infer_with_more_rows
+from torchgp.inference.linearisation import at_fitted_values
+from torchgp.inference.reading import read_encoded
+from torchgp.inputs import in_order
 from torchgp.likelihoods.distribution import Normal
 from torchgp.posterior.new_rows import read_uncertain_rows
 from torchgp.posterior.state import PosteriorState
@@ -47,12 +47,9 @@ def each_left_out(state: PosteriorState) -> Normal:
 def with_gaps_filled(state: PosteriorState) -> Normal:
     dataset = state.dataset
     likelihood = state.likelihood
-    if state.models[0].likelihood.variational(dataset) is not None:
-        cause = (
-            "With censored rows"
-            if state.models[0].likelihood.conjugate
-            else f"Under {state.models[0].likelihood.label}"
-        )
+    of_model = state.models[0].likelihood
+    if of_model.variational(dataset) is not None:
+        cause = "With censored rows" if of_model.conjugate else f"Under {of_model.label}"
         raise InputError(f"{cause}, use predict at the rows with gaps.")
     rows = dataset.y.isnan().any(1).nonzero()[:, 0]
 
@@ -71,20 +68,29 @@ def with_gaps_filled(state: PosteriorState) -> Normal:
     return replace(predicted, variance=variance, observed=variance)
 
 
-def with_more_rows(state: PosteriorState, x: Data, y: Data, known_noise_variance: Data, given: Given) -> Dataset:
+def updated(state: PosteriorState, observed: Observed) -> PosteriorState:
+    """`Posterior.update`."""
+    encoding = state.models[0].encoding
+    state = state.with_encoding(encoding and encoding.reaching(observed.x))
+    dataset = _with_more_rows(state, observed)
+    groups = infer_with_more_rows(state.groups, dataset, state.settings)
+    dataset, groups = at_fitted_values(dataset, groups, state.settings)
+    return replace(state, dataset=dataset, groups=groups)
+
+
+def _with_more_rows(state: PosteriorState, observed: Observed) -> Dataset:
     """The training rows and then these, once they are checked."""
     state.require_whole("An update")
     model = state.models[0]
-    y = as_classes(in_order(y, state.dataset.target_names, "y"), model.likelihood.labels)
-    rows, added_variance = read_uncertain_rows(state, x)
-    more = Dataset.read(rows, y, known_noise_variance, state.device, model.kernel.takes_text).detached()
-    given = with_gradients_by_feature(given, x, state.dataset.names, model.encoding)
-    more = model.with_row_values(with_declared_gaps(more, model.encoding), given)
+    observed = observed._replace(y=in_order(observed.y, state.dataset.target_names, "y"))
+    rows, added_variance = read_uncertain_rows(state, observed.x)
+    more = read_encoded(model, observed, rows, state.dataset.names, state.device).detached()
     more.warn_of_dropped_rows()
     if added_variance is not None and added_variance.any():
         more = _discounted(state, more, added_variance.to(state.device).reshape(more.y.shape))
     dataset = state.dataset.followed_by(more)
-    refuse_marks(x, None if state.likelihood.discrete else y, dataset, model.encoding, len(state.dataset.x))
+    measurements = None if state.likelihood.discrete else observed.y
+    refuse_marks(observed.x, measurements, dataset, model.encoding, len(state.dataset.x))
     state.likelihood.check(more, model.noise_level)
     return dataset
 
@@ -111,4 +117,4 @@ def _discounted(state: PosteriorState, more: Dataset, added_variance: Tensor) ->
     weights = (noise / (noise + added_variance)).where(is_uncertain, 1.0).amin(1)
     if more.sample_weight is not None:
         weights = weights * more.sample_weight
-    return more.with_row_data({**more.row_data, SAMPLE_WEIGHT: weights})
+    return more.with_row_data({SAMPLE_WEIGHT: weights})

@@ -23,6 +23,7 @@ from torchgp.operators.covariance import Covariance, Tiles
 from torchgp.operators.distances import Index, take
 from torchgp.operators.fused.symbols import Symbol, Tape
 from torchgp.operators.tiled import KernelOperator
+from torchgp.outputs.stacked import separate_terms
 from torchgp.parameters import Parametrized
 
 
@@ -146,7 +147,7 @@ class StackedKernel(Sum, KernelOnPairs):
     def __init__(self, model: GPModel, noise: StackedNoise, factors: Tensor) -> None:
         kernel = model.kernel
         matrix = model.mixing
-        terms = [combined_like(kernel, Sum, [term]) for term in kernel.parts()] if type(kernel) is Sum else [kernel]
+        terms = separate_terms(kernel)
         between = [BetweenOutputs(matrix, term, noise.outputs, factors, noise.dimensions) for term in range(len(terms))]
         on_inputs = [Sum([term], columns=range(noise.dimensions)) for term in terms]
         signal = [Product(pair) for pair in zip(on_inputs, between, strict=True)]

@@ -1,6 +1,5 @@
 """From rows x outputs to one output, whose rows are the (row, output) pairs that have a target."""
 
-from dataclasses import dataclass
 from typing import cast
 
 import torch
@@ -11,27 +10,14 @@ from torchgp.data.row_values import SAMPLE_WEIGHT
 from torchgp.errors import InputError, Option
 from torchgp.means import Basis
 from torchgp.model.model import GPModel
-from torchgp.outputs.base import OutputGroup
 from torchgp.outputs.coregionalized.parts import StackedKernel, StackedMean, StackedNoise
+from torchgp.outputs.stacked import StackedGroup, stacked_model
 
 _SAMPLED_ROWS = 64
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Stack(OutputGroup):
-    """Its dataset has the pairs row by row.
-
-    Attributes:
-        present: (n, T), the pairs that there are.
-        units: (T,), powers of two that each output was divided by, so that a solver's tolerance holds for them all.
-        centres: (T,), the constant part of the mean.
-        likelihood_correction: The `Likelihood.log_correction` of the user's model.
-    """
-
-    present: Tensor
-    units: Tensor
-    centres: Tensor
-    likelihood_correction: Tensor
+class Stack(StackedGroup):
+    """Its channels are the outputs."""
 
     @property
     def kernel(self) -> StackedKernel:
@@ -40,13 +26,6 @@ class Stack(OutputGroup):
     @property
     def noise(self) -> StackedNoise:
         return cast(StackedNoise, self.model.noise)
-
-    def log_jacobian(self) -> Tensor:
-        """Of dividing by the units."""
-        return -self.dataset.weighted_sum(self.units.log().expand_as(self.present)[self.present])
-
-    def log_correction(self) -> Tensor:
-        return self.likelihood_correction + self.log_jacobian()
 
     def pairs(self, x: Tensor, row_numbers: Tensor | None = None) -> Tensor:
         """All outputs of each row. Rows are new ones, unless they have the numbers of training rows."""
@@ -67,9 +46,7 @@ def stack(model: GPModel, dataset: Dataset, units: Tensor | None = None) -> Stac
     known_variances = [output.known_variance for output in observed if output.known_variance is not None]
     centres = torch.cat([model.mean_function.centre(output.y, output.weights) for output in observed])
     units = _units(model, dataset) if units is None else units
-    stacked_model = _stacked_model(
-        model, dataset, centres, units, silent=bool(known_variances) and model.noise_level.unset
-    )
+    on_pairs = _model_on_pairs(model, dataset, centres, units, silent=bool(known_variances) and model.noise_level.unset)
 
     present = ~dataset.y.isnan()
 
@@ -82,7 +59,7 @@ def stack(model: GPModel, dataset: Dataset, units: Tensor | None = None) -> Stac
         raise InputError("sample_weight cannot go with a noise_correlation.")
     rows = torch.arange(len(dataset.x), device=dataset.x.device)
     stacked_dataset = Dataset(
-        x=_pairs(dataset.x, cast(StackedNoise, stacked_model.noise), rows)[present.flatten()],
+        x=_pairs(dataset.x, cast(StackedNoise, on_pairs.noise), rows)[present.flatten()],
         y=row_by_row([output.y[:, 0] for output in observed], units)[:, None],
         known_noise_variance=row_by_row(known_variances, units.square()) if known_variances else None,
         outputs=[0],
@@ -91,7 +68,7 @@ def stack(model: GPModel, dataset: Dataset, units: Tensor | None = None) -> Stac
     )
     correction = torch.stack([likelihood.log_correction(output) for output in each_output]).sum()
     return Stack(
-        stacked_model, stacked_dataset, present=present, units=units, centres=centres, likelihood_correction=correction
+        on_pairs, stacked_dataset, present=present, units=units, centres=centres, likelihood_correction=correction
     )
 
 
@@ -120,7 +97,7 @@ def _units(model: GPModel, dataset: Dataset) -> Tensor:
     return deviations.where(deviations > 0, 1.0).log2().round().exp2().to(dataset.x.device)
 
 
-def _stacked_model(model: GPModel, dataset: Dataset, centres: Tensor, units: Tensor, silent: bool) -> GPModel:
+def _model_on_pairs(model: GPModel, dataset: Dataset, centres: Tensor, units: Tensor, silent: bool) -> GPModel:
     """A `silent` model has no noise beyond what is known."""
     device = model.noise_variance.device
     dimensions = dataset.x.shape[1]
@@ -135,8 +112,4 @@ def _stacked_model(model: GPModel, dataset: Dataset, centres: Tensor, units: Ten
         mean = Basis(mean, mean=prior_mean.repeat(len(scales)), covariance=covariance)
     elif isinstance(given, Basis):
         mean = Basis(mean)
-    kernel = StackedKernel(model, noise, factors)
-    stacked = GPModel(kernel, mean=mean, noise=noise, noise_variance=1.0, fixed=["noise_variance"])
-    for hyperparameter in stacked.hyperparameters.values():
-        hyperparameter.to(device)
-    return stacked
+    return stacked_model(StackedKernel(model, noise, factors), mean, noise, device)

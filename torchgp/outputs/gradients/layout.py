@@ -21,9 +21,10 @@ from torchgp.model.model import GPModel
 from torchgp.operators.functionals import Functionals
 from torchgp.outputs.base import GroupPosterior, OutputGroup, Outputs
 from torchgp.outputs.gradients.parts import in_channels, observed
-from torchgp.outputs.gradients.stack import GradientStack, observed_channels, prior_variances, stack
+from torchgp.outputs.gradients.stack import observed_channels, prior_variances, stack
 from torchgp.outputs.row_blocks import RowBlocks
 from torchgp.outputs.shared import Shared, SharedPosterior
+from torchgp.outputs.stacked import StackedGroup
 from torchgp.runtime.randomness import Random
 from torchgp.user_code import holds_user_code
 
@@ -71,7 +72,7 @@ class WithGradients(Outputs):
     def posterior(
         self, model: GPModel, dataset: Dataset, group: OutputGroup, latent: LatentPosterior
     ) -> GroupPosterior:
-        return GradientPosterior(model, dataset, latent, cast(GradientStack, group))
+        return GradientPosterior(model, dataset, latent, cast(StackedGroup, group))
 
 
 def _refuse_approximation() -> NoReturn:
@@ -101,7 +102,7 @@ def require_derivatives(model: GPModel, x: Tensor) -> None:
 class GradientPosterior(SharedPosterior):
     """Its dataset has all rows, with or without a value. It asks the latent posterior about the channel of values."""
 
-    stack: GradientStack
+    stack: StackedGroup
 
     described_as = "values and gradients"
 
@@ -161,5 +162,4 @@ class GradientPosterior(SharedPosterior):
         values = self.model.likelihood.pseudo_observations(self.dataset.select(self.outputs))
         shares = torch.zeros_like(present, dtype=torch.float64)
         shares[present[:, 0], 0] = self.model.mean_function.shares(values.y, values.weights)
-        centres = torch.nn.functional.pad(self.stack.centre, (0, present.shape[1] - 1))
-        return RowBlocks(self.latent, present, centres, shares)
+        return RowBlocks(self.latent, present, self.stack.centres, shares)

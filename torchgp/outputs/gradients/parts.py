@@ -24,9 +24,8 @@ _GRAPH_WIDTH = 4
 def in_channels(x: Tensor, channels: range) -> Tensor:
     """Each of the rows (m, D) in each of these channels: (m · channels, D + 1)."""
     numbers = torch.arange(channels.start, channels.stop, dtype=x.dtype, device=x.device)
-    return torch.cat([x[:, None].expand(-1, len(channels), -1), numbers[:, None].expand(len(x), -1, 1)], 2).flatten(
-        0, 1
-    )
+    columns = [x[:, None].expand(-1, len(channels), -1), numbers[:, None].expand(len(x), -1, 1)]
+    return torch.cat(columns, 2).flatten(0, 1)
 
 
 def _channels(rows: Tensor) -> Tensor:

@@ -1,7 +1,5 @@
 """From values and gradients to one output, whose rows are the (input, channel) pairs that were observed."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
@@ -9,37 +7,12 @@ from torchgp.data.dataset import Dataset
 from torchgp.data.row_values import GRADIENTS, SAMPLE_WEIGHT
 from torchgp.errors import InputError
 from torchgp.kernels import Sum
-from torchgp.kernels.combinators.algebra import combined_like
 from torchgp.means import Basis
 from torchgp.model.model import GPModel
-from torchgp.outputs.base import OutputGroup
 from torchgp.outputs.gradients.parts import ChannelNoise, Differentiated, DifferentiatedMean, in_channels
+from torchgp.outputs.stacked import StackedGroup, separate_terms, stacked_model
 
 _SAMPLED_ROWS = 32
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class GradientStack(OutputGroup):
-    """Its dataset has the pairs row by row.
-
-    Attributes:
-        present: (n, D + 1), the pairs that there are.
-        units: (D + 1,), powers of two that each channel was divided by.
-        centre: (1,), the constant part of the mean.
-        likelihood_correction: The `Likelihood.log_correction` of the user's model.
-    """
-
-    present: Tensor
-    units: Tensor
-    centre: Tensor
-    likelihood_correction: Tensor
-
-    def log_jacobian(self) -> Tensor:
-        """Of dividing by the units."""
-        return -self.dataset.weighted_sum(self.units.log().expand_as(self.present)[self.present])
-
-    def log_correction(self) -> Tensor:
-        return self.likelihood_correction + self.log_jacobian()
 
 
 def observed_channels(dataset: Dataset) -> Tensor:
@@ -55,7 +28,7 @@ def prior_variances(model: GPModel, x: Tensor) -> Tensor:
     return variances.view(-1, count).mean(0)
 
 
-def stack(model: GPModel, dataset: Dataset, units: Tensor | None = None, scales: Tensor | None = None) -> GradientStack:
+def stack(model: GPModel, dataset: Dataset, units: Tensor | None = None, scales: Tensor | None = None) -> StackedGroup:
     """Autograd follows x, y and the model's hyperparameters. The `scales` are by default the model's."""
     likelihood = model.likelihood
     device = dataset.x.device
@@ -88,22 +61,16 @@ def stack(model: GPModel, dataset: Dataset, units: Tensor | None = None, scales:
 
     centre = model.mean_function.centre(observed.y, observed.weights)
     variances = _noise_variances(model, dataset, observed.known_variance, scales)
-    stacked_model = GPModel(
-        _kernel(model, units),
-        mean=_mean(model, dataset.outputs[0], centre, units),
-        noise=ChannelNoise(variances / units.square(), likelihood.noise_shape),
-        noise_variance=1.0,
-        fixed=["noise_variance"],
-    )
-    for hyperparameter in stacked_model.hyperparameters.values():
-        hyperparameter.to(device)
-    return GradientStack(
-        stacked_model,
+    kernel = Sum([Differentiated(term, units) for term in separate_terms(model.kernel)])  # They keep their numbers.
+    mean = _mean(model, dataset.outputs[0], centre, units)
+    noise = ChannelNoise(variances / units.square(), likelihood.noise_shape)
+    return StackedGroup(
+        stacked_model(kernel, mean, noise, device),
         stacked_dataset,
         scales,
         present=present,
         units=units,
-        centre=centre,
+        centres=torch.nn.functional.pad(centre, (0, len(units) - 1)),
         likelihood_correction=likelihood.log_correction(values),
     )
 
@@ -114,13 +81,6 @@ def _units(model: GPModel, x: Tensor) -> Tensor:
     variances = prior_variances(model, x)
     ratios = variances / variances[0]
     return ratios.where(ratios.isfinite() & (ratios > 0), 1.0).log2().div(2).round().exp2()
-
-
-def _kernel(model: GPModel, units: Tensor) -> Sum:
-    """The terms of a sum keep their numbers."""
-    kernel = model.kernel
-    terms = [combined_like(kernel, Sum, [term]) for term in kernel.parts()] if type(kernel) is Sum else [kernel]
-    return Sum([Differentiated(term, units) for term in terms])
 
 
 def _mean(model: GPModel, output: int, centre: Tensor, units: Tensor) -> DifferentiatedMean | Basis:
