@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from typing import Any, Self
 
 import torch
@@ -19,8 +20,8 @@ __all__ = ["BoxCox", "Log", "SinhArcsinh"]
 # Far from the data an inverse may overflow. Up to here its square, and so a variance, is still finite.
 _LARGEST_EXPONENT = 340.0
 _FAR = 1e300
-# A mean is wild if it lies so many times as far beyond the targets as an end would: for `Log`, at 5 times the largest.
-_WILD = 4.0
+WILD = 5.0
+"""Under a logarithm, a mean is wild above this many times both the largest target and its own median."""
 _POWERS = (0.1, 0.25, 0.5, 0.75, 1.0, 1.5)
 
 Outputs = list[int] | None
@@ -41,8 +42,8 @@ class Transform(Parametrized, ABC):
     Args:
         straight_below: With `straight_above`, in y's units. Beyond them g goes on as its tangent, so that a wide
             prediction has no huge mean. `fit` puts an unset end a little beyond the targets, unless g's domain ends on
-            that side. So does a posterior by `condition`, where its mean far from the data would else be several times
-            the largest target. At an infinite end, g goes on bending.
+            that side or some targets are censored there. At an infinite end g goes on bending. So it does at one that
+            is still unset, but the `mean` then stops a few times the targets' range beyond them and its own median.
     """
 
     def __init__(self, *, straight_below: Value = None, straight_above: Value = None, **options: Any) -> None:
@@ -139,44 +140,31 @@ class Transform(Parametrized, ABC):
             )
 
     @torch.no_grad()
-    def start(self, y: Tensor, outputs: list[int]) -> None:
+    def start(self, y: Tensor, outputs: list[int], open_ends: Collection[str] = ()) -> None:
         """Give unset hyperparameters values from the targets (n, T) of these outputs, in which NaN is a gap."""
         starts = [
             self.only(output)._starts(targets[~targets.isnan()]) for output, targets in zip(outputs, y.T, strict=True)
         ]
-        for name in starts[0]:
+        for name in (name for name in starts[0] if name not in open_ends):
             parameter = self.hyperparameters[name]
             value = torch.stack([start[name] for start in starts]).squeeze(0)
             if parameter.held and parameter.unset:
                 parameter.assign(value)
             parameter.suggest(value)
 
-    @property
-    def has_unset_ends(self) -> bool:
-        """Whether there are any that `fit` would set."""
+    def unset_ends(self) -> list[str]:
+        """The names of those that `fit` would set."""
         zero = self.straight_above.new_zeros(())
-        return any(self.hyperparameters[name].unset for name in self._ends(zero, zero))
+        return [name for name in self._ends(zero, zero) if self.hyperparameters[name].unset]
 
-    @torch.no_grad()
-    def tamed(self, usual: Tensor, means: Tensor) -> Self:
-        """A copy with its unset ends as `fit` would set them, if some `means` (m, T) lie far beyond; else itself.
-
-        `usual` (n, T) are the targets, and other values that are no surprise, with NaN for gaps.
-        """
-        edges = {
-            "straight_below": usual.nan_to_num(math.inf).amin(0),
-            "straight_above": usual.nan_to_num(-math.inf).amax(0),
-        }
-        ends = self._ends(*edges.values())
-        reaches = torch.cat([(means - edges[name]) / (end - edges[name]) for name, end in ends.items()])
-        is_wild = (reaches > _WILD).any(0)
-        if not is_wild.any():
-            return self
-        tamed = snapshot(self)
-        for name, end in ends.items():
-            if self.hyperparameters[name].unset:
-                tamed.hyperparameters[name].assign(end.where(is_wild, getattr(self, name)).squeeze(0))
-        return tamed
+    def held_back(self, mean: Tensor, low: Tensor, high: Tensor, ends: Collection[str]) -> Tensor:
+        """The `mean`, within a few times as far beyond `low` and `high` as these `ends` would lie."""
+        for name, end in self._ends(low, high).items():
+            if name == "straight_above" and name in ends:
+                mean = mean.minimum(high + (WILD - 1) * (end - high))
+            if name == "straight_below" and name in ends:
+                mean = mean.maximum(low + (WILD - 1) * (end - low))
+        return mean
 
     def only(self, output: int) -> Self:
         """A copy for one output alone."""
@@ -198,7 +186,7 @@ class _Positive(Transform):
 
     def _ends(self, low: Tensor, high: Tensor) -> dict[str, Tensor]:
         """It bends all the way down, so that no prediction leaves the domain."""
-        return {"straight_above": 2 * high + self.shift}
+        return {"straight_above": 2 * high + self.shift.to(high.device)}
 
 
 class Log(_Positive):

@@ -181,3 +181,9 @@ def test_what_a_posterior_of_counts_refuses(tmp_path):
     ]:
         with pytest.raises(tg.InputError, match=message):
             call()
+
+
+@pytest.mark.parametrize("likelihood", [Poisson, NegativeBinomial])
+def test_constant_counts_have_little_more_than_poisson_scatter(likelihood):
+    posterior = tg.GP(likelihood=likelihood()).fit(np.linspace(0, 1, 50), np.full(50, 1000))
+    assert posterior.predict([0.5, 3.0]).observed_std.max() < 1.05 * 1000**0.5

@@ -233,10 +233,23 @@ def test_sites_from_neighbours_are_finished_on_the_posterior(name, monkeypatch):
     monkeypatch.setattr("torchgp.gaussian.settings.LARGEST_STEP", 0)
     monkeypatch.setattr("torchgp.inference.cavities._SURROUNDING_ROWS", 128)
     for keywords, allowed, note in [
-        ({"solver": "cholesky"}, 0.005, "typical site"),
+        ({"solver": "cholesky"}, 0.005, "further passes"),
         ({"solver": "cg"}, 0.02, "the 128 around it"),
         ({"approximation": tg.approximations.Vecchia(10)}, 0.25, "twice the prediction_neighbours"),
     ]:
         posterior = gp.condition(x, y, **given, **keywords)
         assert ((posterior.latent.mean(new) - exact.mean) / exact.std).square().mean().sqrt() < allowed
         assert note in posterior.report.reason
+
+
+def test_vecchia_is_not_overconfident_where_all_rows_are_censored(monkeypatch):
+    random = np.random.default_rng(0)
+    x = random.random((400, 2))
+    y = 2 * np.sin(5 * x[:, 0]) + 2 * x[:, 1] - 1 + 0.15 * random.normal(size=400)
+    gp = tg.GP(Matern(0.4, variance=4.0), noise_variance=0.0225)
+    exact = gp.condition(x, y.clip(1), censored=-1 * (y < 1))
+    monkeypatch.setattr("torchgp.inference.variational.SMALL_ROWS", 0)
+    rough = gp.condition(x, y.clip(1), censored=-1 * (y < 1), approximation=tg.approximations.Vecchia(15))
+    for found, wanted in (rough.predict(x), exact.predict(x)), (rough.leave_one_out(), exact.leave_one_out()):
+        assert (found.variance / wanted.variance).min() > 0.7
+        assert ((found.mean - wanted.mean) / wanted.std).square().mean().sqrt() < 0.25

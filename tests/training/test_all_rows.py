@@ -10,6 +10,7 @@ import torchgp as tg
 from tests.reference import close, matern, surface
 from torchgp import kernels as K
 from torchgp.approximations import Vecchia
+from torchgp.data.dataset import Dataset
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.operators.fused import choice
 from torchgp.training import all_rows, loop, stages
@@ -52,7 +53,7 @@ def neighbour_likelihood(x, y, count):
 
 
 def objective_of(kind, gp, x, y, known, *arguments):
-    data = gp._read(x, y, known, torch.device("cpu"))
+    data = Dataset.read(x, y, known, torch.device("cpu"), text=False)
     gp.adapt(data.x, None)
     return kind(gp, [data], SolveSettings(), *arguments)
 

@@ -13,6 +13,7 @@ from safetensors.torch import load_file
 import torchgp as tg
 from tests.reference import Dense, close, matern, surface
 from torchgp import kernels as K
+from torchgp.data.dataset import Dataset
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.training import sample
 from torchgp.training.sample import Sample
@@ -123,7 +124,9 @@ def test_the_objective_depends_on_size_alone(rows, objective, monkeypatch):
         monkeypatch.setattr("torchgp.runtime.memory.available_memory", lambda _, memory=memory: memory)
         gp = tg.GP()
         assert (
-            first_objective(gp, [gp._read(x, x[:, 0], None, torch.device("cpu"))], SolveSettings(), tg.Training()).name
+            first_objective(
+                gp, [Dataset.read(x, x[:, 0], None, torch.device("cpu"), text=False)], SolveSettings(), tg.Training()
+            ).name
             == objective
         )
 

@@ -76,6 +76,8 @@ def test_a_fit_with_copies_answers_as_one_without(name, tmp_path):
     assert_alike(copied.leave_one_out(), once.leave_one_out(), rows, atol)
     more = np.r_[count, count + 1, 0]
     assert_alike(copied.update(x[more], y[more]).predict(x), once.update(x[more], y[more]).predict(x), atol=atol)
+    if name == "correlated":
+        close(copied.output(1).leave_one_out().variance, copied.leave_one_out().variance[:, 1], rtol=1e-8)
     if name == "few rows":
         close(copied.summary().to_numpy(float), once.summary().to_numpy(float), rtol=1e-4)
 

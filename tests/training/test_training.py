@@ -9,6 +9,7 @@ import torchgp as tg
 from tests.reference import Dense, close, se, surface
 from tests.training.unscanned import Unscanned
 from torchgp import kernels as K
+from torchgp.data.dataset import Dataset
 from torchgp.gaussian.one_tile import in_one_tile
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.training import loop
@@ -107,7 +108,7 @@ def test_conditional_objective_with_all_neighbours_is_the_likelihood(kind, mean,
     monkeypatch.setattr(kind, "batch_rows", lambda self: 100)
     x, y, _ = surface(37)
     gp = tg.GP(K.Matern([0.3, 0.5]), mean=mean, noise_variance=0.02)
-    data = gp._read(x, y, np.linspace(0, 0.1, 37), torch.device("cpu"))
+    data = Dataset.read(x, y, np.linspace(0, 0.1, 37), torch.device("cpu"), text=False)
     gp.adapt(data.x, None)
     options = tg.Training(neighbours=40, group_neighbours=40)
     near, full = kind(gp, [data], SolveSettings(), options).loss(0), FullLikelihood(gp, [data], SolveSettings()).loss(0)
@@ -123,7 +124,7 @@ def test_a_step_in_one_tile_is_the_likelihood_with_or_without_jitter(mean, noise
     x, y, _ = surface(37)
     y = np.c_[y, y**2]
     gp = tg.GP(K.SquaredExponential([0.3, 0.5] if noise else [3.0, 5.0]), mean=mean, noise_variance=noise)
-    data = gp._read(x, y, None, torch.device("cpu"))
+    data = Dataset.read(x, y, None, torch.device("cpu"), text=False)
     gp.adapt(data.x, None)
     assert (in_one_tile(gp.problem(data)) is None) == (noise == 0)
     step = FullLikelihood(gp, [data], SolveSettings()).loss(0)

@@ -10,6 +10,7 @@ from scipy import optimize
 import torchgp as tg
 from tests.reference import Dense, close, matern
 from torchgp import kernels as K
+from torchgp.data.dataset import Dataset
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.training.objectives import FullLikelihood
 from torchgp.training.tying import FixedDraws, TiedLikelihood
@@ -73,7 +74,8 @@ def test_the_bound_and_its_gradient_equal_their_definition(kind, replicated):
     x, gp = X[np.arange(20) % (13 if replicated else 20), :3], tg.GP(K.Matern([1.0, 2.0, 4.0]), noise_variance=0.1)
     lengthscale = gp.kernel.hyperparameters["lengthscale"]
     objective = kind(
-        FullLikelihood(gp, [gp._read(x, Y[:20], None, torch.device("cpu"))], SolveSettings()), [lengthscale]
+        FullLikelihood(gp, [Dataset.read(x, Y[:20], None, torch.device("cpu"), text=False)], SolveSettings()),
+        [lengthscale],
     )
     with objective._drawn(4) as (move,):
         normals = (move / objective.own_tensors[0].exp()).detach().numpy()[None]

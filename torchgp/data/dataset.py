@@ -1,5 +1,6 @@
 """Training rows, checked and copied, in the user's units."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -22,6 +23,11 @@ from torchgp.data.row_values import (
 from torchgp.errors import InputError
 from torchgp.inputs import Data, as_inputs, as_noise, as_targets, column_names, join_rows
 from torchgp.runtime.progress import warn
+
+
+def thinned(rows: Tensor, most: int) -> Tensor:
+    """At `most` so many of the rows, at even steps from the first."""
+    return rows[:: math.ceil(len(rows) / most)]
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgp.approximations import Vecchia
 from torchgp.errors import InputError
 from torchgp.gaussian.latent import LatentPosterior, unbounded
 from torchgp.gaussian.moments import Moments
 from torchgp.gaussian.one_tile import root_without_jitter
 from torchgp.gaussian.problem import GaussianProblem
+from torchgp.gaussian.trend import CoefficientPosterior
 from torchgp.operators import neighbourhoods
+from torchgp.operators.groups import RowGroups
 from torchgp.runtime.cholesky import inverse_from_root
 from torchgp.solvers.base import Summarises
+from torchgp.solvers.system import System
 
 TOO_FEW_ROWS = "With a row left out, too few remain to settle the mean function."
 
@@ -57,35 +61,57 @@ def dense_inverse(problem: GaussianProblem, covariance: Tensor) -> Inverse | Non
     inverse = inverse_from_root(root)
     rhs = problem.right_hand_side()
     solved = torch.cholesky_solve(rhs, root)
-    on_targets, on_basis = solved.tensor_split([problem.columns], 1)
-    coefficients, factor = problem.trend.coefficient_posterior(problem.trend.gram(rhs, solved))
-    diagonal = inverse.diagonal() - torch.linalg.solve_triangular(factor, on_basis.T, upper=False).square().sum(0)
+    coefficients = problem.trend.coefficient_posterior(problem.trend.gram(rhs, solved))
     zeros = torch.zeros_like(noise)
     centre_weights = inverse.sum(1) if problem.trend.mean.averages else zeros
-    return Inverse(on_targets - on_basis @ coefficients, diagonal, centre_weights[:, None], zeros)
+    return Inverse(*_integrated(solved, inverse.diagonal(), coefficients), centre_weights[:, None], zeros)
 
 
-def inverse_in_blocks(latent: LatentPosterior, members: Tensor, size: int) -> Inverse:
-    """Each unique input's from that of a block of rows alone, with the trend's coefficients taken as known.
+class Blocks(NamedTuple):
+    """Each unique input is among the last `size` of the `members` of one block. Those are padded with −1."""
 
-    Each is among the last `size` of the `members` of one block. Those are padded with −1.
-    """
+    members: Tensor
+    size: int
+
+    @classmethod
+    def of(cls, system: System, surrounding_rows: int) -> "Blocks":
+        groups = RowGroups(system.kernel, system.x, max(4, surrounding_rows // 2))
+        count, size = groups.groups.shape
+        return cls(groups.members(torch.arange(count, device=system.device), surrounding_rows, surrounding=True), size)
+
+
+def inverse_in_blocks(latent: LatentPosterior, blocks: Blocks) -> Inverse:
+    """Each unique input's from its block alone. The trend's coefficients are those of all the rows."""
     system = latent.system
-    targets, basis = latent.problem.right_hand_side().tensor_split([latent.problem.columns], 1)
-    residuals = targets - basis @ latent.coefficients.mean
-    weights = torch.empty_like(residuals)
+    size = blocks.size
+    rhs = latent.problem.right_hand_side()
+    solved = torch.empty_like(rhs)
     diagonal = torch.empty_like(system.noise)
-    width = members.shape[1]
+    width = blocks.members.shape[1]
     regressions = neighbourhoods.regressions(system.kernel, system.x, latent.factorization.noise, width, size)
-    for span in regressions.batches(*members.shape):
-        blocks = members[span]
-        roots = regressions.weights(blocks)
-        errors = roots.mT @ residuals[blocks]
-        rows = blocks[:, -size:]
+    for span in regressions.batches(*blocks.members.shape):
+        members = blocks.members[span]
+        roots = regressions.weights(members)
+        rows = members[:, -size:]
         present = rows >= 0
-        weights[rows[present]] = (roots[:, -size:] @ errors)[present]
+        solved[rows[present]] = (roots[:, -size:] @ (roots.mT @ rhs[members]))[present]
         diagonal[rows[present]] = roots[:, -size:].square().sum(2)[present]
-    return Inverse.of(latent, weights, diagonal)
+    return Inverse.of(latent, *_integrated(solved, diagonal, latent.coefficients))
+
+
+def _integrated(solved: Tensor, diagonal: Tensor, coefficients: CoefficientPosterior) -> tuple[Tensor, Tensor]:
+    """The weights and the diagonal of an `Inverse`, from A⁻¹ rhs and the diagonal of A⁻¹."""
+    on_targets, on_basis = solved.tensor_split([coefficients.mean.shape[1]], 1)
+    explained = torch.linalg.solve_triangular(coefficients.precision_factor, on_basis.T, upper=False)
+    return on_targets - on_basis @ coefficients.mean, diagonal - explained.square().sum(0)
+
+
+def best_inverse(latent: LatentPosterior) -> Inverse:
+    """The solver's own; but Vecchia's likelihood has fewer neighbours than its predictions, which blocks match."""
+    solver = latent.solver
+    if isinstance(solver, Vecchia) and latent.leaves_out_in_blocks and solver.neighbours < latent.system.rows - 1:
+        return inverse_in_blocks(latent, Blocks.of(latent.system, solver.local_rows))
+    return solver_inverse(latent)
 
 
 def leave_one_out(problem: GaussianProblem, inverse: Inverse, scales: Tensor) -> Moments:

@@ -77,6 +77,7 @@ class LatentPosterior:
         first_report: That of the solve, without the `residual`.
         stored_factor: A model file's tensors, if it has a factor.
         residual: Worked out on demand, as is `log_determinant`, with its standard error.
+        leaves_out_in_blocks: Under Vecchia's approximation. A model file from before format 3 answers as it did.
     """
 
     problem: GaussianProblem
@@ -92,6 +93,7 @@ class LatentPosterior:
     held_factorization: Factorization | None = None
     misses_noise_free_rows: bool = False
     inflation: Inflation = NO_INFLATION
+    leaves_out_in_blocks: bool = True
     _slopes_checked: bool = False
 
     @property

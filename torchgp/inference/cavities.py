@@ -4,18 +4,17 @@ import math
 from dataclasses import replace
 from functools import cache, cached_property
 
-import torch
 from torch import Tensor
 
 from torchgp.approximations import Vecchia
 from torchgp.approximations.local import LocalRegressions
-from torchgp.gaussian.influence import Inverse, dense_inverse, inverse_in_blocks, leave_one_out, solver_inverse
+from torchgp.data.dataset import thinned
+from torchgp.gaussian.influence import Blocks, Inverse, dense_inverse, inverse_in_blocks, leave_one_out, solver_inverse
 from torchgp.gaussian.latent import LatentPosterior
 from torchgp.gaussian.moments import Moments
 from torchgp.gaussian.problem import GaussianProblem
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.gaussian.solve import solve_system
-from torchgp.operators.groups import RowGroups
 from torchgp.solvers.base import Solver
 from torchgp.solvers.planning import cost_of
 from torchgp.solvers.system import Carryover, System
@@ -71,16 +70,12 @@ class CavitiesInBlocks(Cavities):
         if not (solver.stochastic or isinstance(solver, Vecchia)):
             return solver_inverse(latent)
         self.surrounding_rows = solver.local_rows if isinstance(solver, Vecchia) else _SURROUNDING_ROWS
-        inverse = inverse_in_blocks(latent, *self._blocks)
+        inverse = inverse_in_blocks(latent, self._blocks)
         return inverse._replace(weights=latent.residual_weights()) if solver.stochastic else inverse
 
     @cached_property
-    def _blocks(self) -> tuple[Tensor, int]:
-        """The members of each, and how many of the last are its own."""
-        system = self._system
-        groups = RowGroups(system.kernel, system.x, max(4, self.surrounding_rows // 2))
-        count, size = groups.groups.shape
-        return groups.members(torch.arange(count, device=system.device), self.surrounding_rows, surrounding=True), size
+    def _blocks(self) -> Blocks:
+        return Blocks.of(self._system, self.surrounding_rows)
 
 
 def with_enough_neighbours(vecchia: Vecchia, system: System) -> tuple[Vecchia, float]:
@@ -89,7 +84,7 @@ def with_enough_neighbours(vecchia: Vecchia, system: System) -> tuple[Vecchia, f
     A site may say so little that the usual neighbours leave out much. The mean square of what further rows add to a
     mean is what they take from its variance. The result is in posterior deviations.
     """
-    x = system.x[:: -(-system.rows // _SAMPLED_ROWS)]
+    x = thinned(system.x, _SAMPLED_ROWS)
 
     @cache
     def variances(count: int) -> Tensor:

@@ -6,6 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torchgp.approximations import Vecchia
 from torchgp.data.dataset import Dataset
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.gaussian.solve import solve, solve_with_more_rows
@@ -74,13 +75,17 @@ def infer_with_more_rows(
         # Under variational inference, new rows change the old ones' noise.
         is_exact = group.model.likelihood.variational(group.dataset) is None
         extendable = old.latent if outputs.extends_factor and is_exact else None
-        # An approximation keeps what it learnt in training.
-        kept = replace(settings, solver=old.latent.solver) if settings.approximate else settings
-        fitted = settled(group, kept, 1 / len(successors))
+        fitted = settled(group, as_trained(settings, old), 1 / len(successors))
         latent = solve_with_more_rows(fitted.group.problem(), fitted.settings, 1 / len(successors), extendable)
         posterior = outputs.posterior(old.model, dataset, fitted.group, latent.noting(fitted.note))
         posteriors.append(posterior.inflated(old.latent.inflation))
     return posteriors
+
+
+def as_trained(settings: SolveSettings, posterior: GroupPosterior) -> SolveSettings:
+    """For solving its outputs again. Inducing points keep what they learnt."""
+    has_learnt = settings.approximate and not isinstance(settings.solver, Vecchia)
+    return replace(settings, solver=posterior.latent.solver) if has_learnt else settings
 
 
 def log_marginal_likelihood(model: GPModel, dataset: Dataset, settings: SolveSettings) -> Tensor:

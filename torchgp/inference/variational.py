@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgp.approximations import Vecchia
 from torchgp.data.dataset import Dataset
+from torchgp.gaussian.moments import Moments
 from torchgp.gaussian.problem import GaussianProblem
 from torchgp.gaussian.settings import SMALL_ROWS, SolveSettings
 from torchgp.inference.cavities import Cavities, CavitiesInBlocks, with_enough_neighbours
@@ -23,10 +24,10 @@ _UNSETTLED = 0.08
 _ROUNDING = 1e-3
 _IDLE_PASSES = 4
 _STARTING_PASSES = 5
-_FINISHING_PASSES = 12
-# A pass leaves about a sixth of its own movement, which an approximation's error far exceeds.
-_FINISHED = 2e-3
-_ROUGHLY_FINISHED = 5e-2
+_FINISHING_PASSES = 40
+# In deviations of f: what further passes may still change, for an exact solver and for an approximation.
+_FINISHED = 0.01
+_ROUGHLY_FINISHED = 0.05
 
 
 class Settled(NamedTuple):
@@ -72,20 +73,27 @@ def settled(group: OutputGroup, settings: SolveSettings, share: float, passes: i
     quick = _quick_settings(loop.problem, settings)
     finishes = passes is None and quick.approximate and loop.variational.needs_finish
     loop.run(Cavities(quick, loop.problem), _STARTING_PASSES if finishes else passes)
+    vecchia = settings.solver if passes is None and loop.variational.needs_finish else None
+
+    def with_neighbours() -> tuple[SolveSettings, list[str]]:
+        """For the sites as they are now, and what to say of that."""
+        if not isinstance(vecchia, Vecchia):
+            return settings, []
+        solver, shift = with_enough_neighbours(vecchia, settings.system(loop.problem, share))
+        note = f"twice the prediction_neighbours would move f's means by about {shift:.2f} deviations"
+        return replace(settings, solver=solver), [note]
+
     notes = []
-    if passes is None and loop.variational.needs_finish and isinstance(settings.solver, Vecchia):
-        vecchia, shift = with_enough_neighbours(settings.solver, settings.system(loop.problem, share))
-        settings = replace(settings, solver=vecchia)
-        notes.append(f"twice the prediction_neighbours would move f's means by about {shift:.2f} deviations")
     if finishes:
-        cavities = CavitiesInBlocks(settings, loop.problem, share)
-        notes.append(f"the last pass moved a typical site by {loop.finish(cavities):.2%}")
+        cavities = CavitiesInBlocks(with_neighbours()[0], loop.problem, share)
+        notes.append(f"further passes over the sites would move f by about {loop.finish(cavities):.3f} deviations")
         if cavities.surrounding_rows:
             what = "sites" if settings.approximate else "the cavities' variances"
             notes.append(f"{what} are from blocks of rows, each with the {cavities.surrounding_rows} around it")
     elif quick.approximate:
         notes.append("each row's parameters are from its neighbours")
-    return Settled(_with_row_data(group, loop.dataset), settings, "; ".join(notes))
+    final_settings, of_neighbours = with_neighbours()
+    return Settled(_with_row_data(group, loop.dataset), final_settings, "; ".join(notes + of_neighbours))
 
 
 def _with_row_data(group: OutputGroup, fitted: Dataset) -> OutputGroup:
@@ -120,10 +128,10 @@ class _Loop:
         trend = loop.problem.trend
         return loop if rows > (2 if trend.mean.averages else rows - trend.freedom(rows)) else None
 
-    def _pass(self, cavities: Cavities, damping: Damping) -> Tensor:
+    def _pass(self, cavity: Moments, damping: Damping) -> Tensor:
         """Each row's movement."""
         before = self.dataset
-        self.dataset = self.variational.refine(before, cavities(self.problem), self.noise_variance, damping)
+        self.dataset = self.variational.refine(before, cavity, self.noise_variance, damping)
         trend = self.problem.trend
         problem = self.model.problem(self.dataset, self.problem.scales, trend)
         self.problem = replace(problem, trend=trend.recentred(problem.y, problem.weights))
@@ -136,7 +144,7 @@ class _Loop:
         damping = Damping()
         movements = [math.inf]
         for _ in range(passes or _MOST_PASSES):
-            movements.append(self._pass(cavities, damping).max().item())
+            movements.append(self._pass(cavities(self.problem), damping).max().item())
             is_idle = min(movements[:-_IDLE_PASSES], default=math.inf) <= min(movements[-_IDLE_PASSES:]) < _ROUNDING
             if movements[-1] < tolerance or is_idle:
                 break
@@ -144,13 +152,30 @@ class _Loop:
             warn(variational.unsettled)
 
     def finish(self, cavities: Cavities) -> float:
-        """Until the root mean square movement, which it gives, is small. Passes are dear, and a mean has many rows."""
+        """Until further passes would move f little, and by how much. Weak sites may hardly move, and yet move f far."""
         tolerance = _ROUGHLY_FINISHED if cavities.settings.approximate else _FINISHED
         damping = Damping()
+        cavity = cavities(self.problem)
+        self._pass(cavity, damping)
+        shift = None
         for _ in range(_FINISHING_PASSES):
-            movement = self._pass(cavities, damping).square().mean().sqrt().item()
-            if movement < tolerance:
-                break
-        if not movement <= _UNSETTLED:
+            earlier_cavity = cavity
+            earlier_shift = shift
+            cavity = cavities(self.problem)
+            self._pass(cavity, damping)
+            shift = _shift(earlier_cavity, cavity)
+            rate = min(shift / earlier_shift, 0.9) if earlier_shift else 0.5
+            remaining = shift * rate / (1 - rate)
+            if remaining < tolerance:
+                return remaining
+        if not remaining <= _UNSETTLED:
             warn(self.variational.unsettled)
-        return movement
+        return remaining
+
+
+def _shift(before: Moments, after: Moments) -> float:
+    """The root mean square change of f's means and deviations, in deviations. Rounding rules the least of those."""
+    floor = 0.01 * after.variance.nan_to_num(0.0, 0.0).mean()
+    deviations = [(moments.variance + floor).sqrt() for moments in (before, after)]
+    changes = (after.mean - before.mean).hypot(deviations[1] - deviations[0]) / deviations[1]
+    return changes.nan_to_num(0.0, 0.0).square().mean().sqrt().item()

@@ -1,7 +1,6 @@
 """What every likelihood does. Only `pseudo_observations` and `predictive` are required."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
@@ -49,13 +48,6 @@ class Intercept(NamedTuple):
 
     mean: float
     deviation: float
-
-
-class FarFromData(NamedTuple):
-    """Each is (m, T), in y's units: what some training rows would get from the prior and the fitted mean alone."""
-
-    median: Tensor
-    mean: Tensor
 
 
 class Likelihood(ABC):
@@ -158,7 +150,7 @@ class Likelihood(ABC):
     def start(self, dataset: Dataset) -> None:  # noqa: B027
         """Give unset hyperparameters values from the targets."""
 
-    def starting_spreads(self, spreads: Tensor, varies: Tensor, outputs: Sequence[Dataset] = ()) -> Tensor:
+    def starting_spreads(self, spreads: Tensor, varies: Tensor, outputs: list[Dataset]) -> Tensor:
         """(T,), the deviations that f starts from, given those of the `outputs`' pseudo-observations."""
         return spreads
 
@@ -181,10 +173,10 @@ class Likelihood(ABC):
         """What `sample` gives for draws (count, m, ...) of f, at rows that have these values."""
         return self.response(f)
 
-    def tamed(self, y: Tensor, row_data: RowData, far: Callable[[], "FarFromData"]) -> "Likelihood":
-        """For results. Where the mean `far` from these targets (n, T) would be wild, the response stops curving up.
+    def tamed(self, y: Tensor, row_data: RowData) -> "Likelihood":
+        """For results: a copy whose means stay within reach of these targets (n, T), or itself if they all do.
 
-        A convex response, such as the exponential, makes a huge mean of a wide Gaussian. Otherwise it is itself.
+        A convex response, such as the exponential, makes a huge mean of a wide Gaussian.
         """
         return self
 

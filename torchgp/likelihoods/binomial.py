@@ -85,7 +85,8 @@ class Binomial(Counts):
 class BinomialLogitNormal(CountDistribution):
     labels: Labels | None
 
-    def response(self, f: Tensor) -> Tensor:
+    @staticmethod
+    def response(f: Tensor) -> Tensor:
         return f.sigmoid()
 
     @property

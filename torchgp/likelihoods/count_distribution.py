@@ -35,8 +35,9 @@ class CountDistribution(Normal, ABC):
 
     size: Tensor
 
+    @staticmethod
     @abstractmethod
-    def response(self, f: Tensor) -> Tensor:
+    def response(f: Tensor) -> Tensor:
         """The expected count at a size of 1."""
 
     @abstractmethod
@@ -148,7 +149,6 @@ class CountDistribution(Normal, ABC):
             raise InputError("For counts, best_guess serves their expectation. Give observed=False, or use quantile.")
 
         def expected(z: Tensor, output: int) -> Tensor:
-            column = self.mapped(lambda values: values.reshape(len(values), -1)[:, output, None])
-            return column.size * column.response(z)
+            return self.size.reshape(len(self.size), -1)[:, output, None] * self.response(z)
 
         return NormalForm(self.mean, self.variance, expected)

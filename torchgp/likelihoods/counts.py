@@ -1,7 +1,6 @@
 """What the likelihoods of counts share. A count has a size, its exposure or its trials, and f is a link of its rate."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar
 
@@ -81,11 +80,11 @@ class Counts(Parametrized, Likelihood, ExpectationPropagation):
     def _refuse_targets(self, dataset: Dataset, bad: Tensor, rule: str) -> None:
         refuse_values(bad.squeeze(1), dataset.y.squeeze(1), "y", rule, dataset.target_names)
 
-    def starting_spreads(self, spreads: Tensor, varies: Tensor, outputs: Sequence[Dataset] = ()) -> Tensor:
+    def starting_spreads(self, spreads: Tensor, varies: Tensor, outputs: list[Dataset]) -> Tensor:
         """f has no unit. Counts at one rate do not train, and leave f as much room as they leave their average."""
         of_varying = spreads.clamp(*_STARTING_SPREADS)
-        if varies.all() or not outputs:
-            return of_varying.where(varies, _STARTING_SPREADS[0])
+        if varies.all():
+            return of_varying
         errors = torch.stack([self._variance_of_average(output).sqrt() for output in outputs])
         return of_varying.where(varies, errors.clamp(max=_STARTING_SPREADS[0]))
 

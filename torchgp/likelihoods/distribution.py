@@ -81,10 +81,6 @@ class Normal:
         """An observation, or f, for the search for a best guess."""
         return NormalForm(self.mean, self.observed if observed else self.variance, lambda z, output: z)
 
-    def widened(self, factor: float) -> Self:
-        """With this factor on the deviations of f and of the noise."""
-        return replace(self, variance=factor**2 * self.variance, observed=factor**2 * self.observed)
-
     def with_mean_of(self, narrower: "Normal") -> Self:
         """Its own quantiles and densities, beside the mean of one whose Gaussian differs only in its variances."""
         return self

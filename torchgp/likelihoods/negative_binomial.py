@@ -15,7 +15,6 @@ from torchgp.kernels import Kernel
 from torchgp.likelihoods.base import Damping, Likelihood
 from torchgp.likelihoods.count_distribution import CountDistribution, on_host
 from torchgp.likelihoods.counts import Counts
-from torchgp.likelihoods.distribution import PredictiveMoments
 from torchgp.likelihoods.poisson import Poisson, PoissonLogNormal
 from torchgp.likelihoods.quadrature import LogConcave, Logistic
 from torchgp.likelihoods.sites import SITE_NAMES, Sites, weights_of
@@ -47,7 +46,7 @@ class NegativeBinomial(Poisson):
     def law(self, f: Moments, size: Tensor) -> CountDistribution:
         shape = 1 / (self.dispersion.to(size.device) + _LEAST_DISPERSION)
         return NegativeBinomialLogNormal(
-            f.mean, f.variance, f.variance, size, shape.expand_as(size), knee=self._knees(size)
+            f.mean, f.variance, f.variance, size, shape.expand_as(size), highest_rate=self._highest_rates(size)
         )
 
     def require_noise(self, dataset: Dataset, noise_variance: Hyperparameter) -> None:
@@ -105,18 +104,17 @@ class NegativeBinomial(Poisson):
 class NegativeBinomialLogNormal(PoissonLogNormal):
     shape: Tensor
 
-    def moments(self) -> PredictiveMoments:
-        mean, variance, of_poisson = super().moments()
-        return PredictiveMoments(mean, variance, of_poisson + (variance + mean.square()) / self.shape)
+    def overdispersion(self, mean_square: Tensor) -> Tensor:
+        return mean_square / self.shape
 
-    def in_log_rate(self, y: Tensor) -> LogConcave:
+    def log_likelihood(self, y: Tensor) -> LogConcave:
         constant = (y + self.shape).lgamma() - self.shape.lgamma() - (y + 1).lgamma()
         return Logistic(y, self.shape, (self.size / self.shape).log(), constant)
 
     def cdf_given(self, f: Tensor, y: Tensor) -> Tensor:
-        logit = self.log_rate(f) + (self.size / self.shape).log()
+        logit = f + (self.size / self.shape).log()
         return on_host(special.betainc, self.shape, y + 1, (-logit).sigmoid())
 
     def counts_given(self, f: Tensor, random: Random) -> Tensor:
         factors = on_host(random.host.standard_gamma, self.shape.expand_as(f)) / self.shape
-        return self.poisson_counts(factors * self.response(f), random)
+        return super().counts_given(f + factors.log(), random)

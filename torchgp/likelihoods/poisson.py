@@ -1,6 +1,5 @@
 """Counts of independent events, with a log link."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -9,14 +8,14 @@ from torch import Tensor
 
 from torchgp.data.row_values import EXPOSURE, RowData
 from torchgp.gaussian.moments import Moments
-from torchgp.likelihoods.base import FarFromData, Likelihood
+from torchgp.likelihoods.base import Likelihood
 from torchgp.likelihoods.count_distribution import LARGEST_COUNT, CountDistribution, on_host
 from torchgp.likelihoods.counts import Counts
 from torchgp.likelihoods.distribution import PredictiveMoments
-from torchgp.likelihoods.quadrature import Local, LogConcave, moments_of
+from torchgp.likelihoods.quadrature import Local, LogConcave
 from torchgp.parameters import snapshot
 from torchgp.runtime.randomness import Random
-from torchgp.transforms import Log
+from torchgp.transforms import WILD
 
 # The square of its exponential is finite.
 _LARGEST_LOG = 300.0
@@ -27,34 +26,32 @@ class Poisson(Counts):
 
     Inference is by expectation propagation, and so approximate. `exposure` is 1 unless it is given.
 
-    Where the expected rate far from the data would be over five times the highest that was seen, as beside a long run
-    of zeros, predictions take exp f only up to twice that rate, at f = c. Beyond, it is exp(c) · √(1 + 2 (f − c)). The
-    report then says so.
+    The expected rate is exp(f's variance / 2) times the median, which is astronomical beyond a long run of zeros. So a
+    prediction's `mean` stops at five times the highest rate that was seen, or its own median if that is higher. The
+    report then says so. Variances, quantiles, densities and samples stay as they are.
     """
 
     size_name = EXPOSURE
-    knee: Tensor | None = None
-    """For results: the f beyond which the rate flattens, one number or one for each output."""
+    highest_rate: Tensor | None = None
+    """For results, if the means need it: one number, or one for each output."""
 
     def __init__(self) -> None:
         super().__init__()
 
     def law(self, f: Moments, size: Tensor) -> CountDistribution:
-        return PoissonLogNormal(f.mean, f.variance, f.variance, size, knee=self._knees(size))
+        return PoissonLogNormal(f.mean, f.variance, f.variance, size, highest_rate=self._highest_rates(size))
 
-    def _knees(self, like: Tensor) -> Tensor | None:
-        return None if self.knee is None else self.knee.to(like.device).expand_as(like)
+    def _highest_rates(self, like: Tensor) -> Tensor | None:
+        return None if self.highest_rate is None else self.highest_rate.to(like.device).expand_as(like)
 
     def response(self, f: Tensor) -> Tensor:
-        return _rate(f, self._knees(f))
+        return PoissonLogNormal.response(f)
 
-    def tamed(self, y: Tensor, row_data: RowData, far: Callable[[], FarFromData]) -> Likelihood:
-        median, mean = far()
-        link = Log().to(y.device).tamed(torch.cat([y / self.sizes(row_data, y), median]), mean)
-        if not link.straightened:
-            return self
+    def tamed(self, y: Tensor, row_data: RowData) -> Likelihood:
+        """Where all counts are 0, a single one stands for the highest."""
+        sizes = self.sizes(row_data, y)
         tamed = snapshot(self)
-        tamed.knee = link.straight_above.detach().log().clamp(max=_LARGEST_LOG)
+        tamed.highest_rate = (y / sizes).nan_to_num(0.0).amax(0).maximum(1 / sizes.amax(0)).squeeze(0)
         return tamed
 
     def link(self, counts: Tensor, size: Tensor) -> Tensor:
@@ -64,44 +61,28 @@ class Poisson(Counts):
         return torch.full_like(counts, 0.5), 0.5 * size / (counts + 0.5)
 
 
-def _log_rate(f: Tensor, knee: Tensor | None) -> Tensor:
-    """Beyond the `knee`, the rate is exp(knee) · √(1 + 2 (f − knee)), which has the exponential's slope there."""
-    return f if knee is None else f.minimum(knee) + (2 * (f - knee).clamp(min=0)).log1p() / 2
-
-
-def _rate(f: Tensor, knee: Tensor | None = None) -> Tensor:
-    return _log_rate(f, knee).clamp(max=_LARGEST_LOG).exp()
-
-
 @dataclass(frozen=True, eq=False)
 class PoissonLogNormal(CountDistribution):
-    knee: Tensor | None = field(default=None, kw_only=True)
+    highest_rate: Tensor | None = field(default=None, kw_only=True)
 
-    def log_rate(self, f: Tensor) -> Tensor:
-        return _log_rate(f, self.knee)
-
-    def response(self, f: Tensor) -> Tensor:
-        return _rate(f, self.knee)
+    @staticmethod
+    def response(f: Tensor) -> Tensor:
+        return f.clamp(max=_LARGEST_LOG).exp()
 
     def moments(self) -> PredictiveMoments:
-        if self.knee is None:
-            log_mean = self.size.log() + self.mean + self.variance / 2
-            mean = _rate(log_mean)
-            variance = _rate(log_mean + self.variance / 2).square() * -(-self.variance).expm1()
-        else:
-            at_knee = self.size * self.knee.exp()
-            knee = self.knee.new_zeros(())
-            relative = moments_of(lambda f: _rate(f, knee), Moments(self.mean - self.knee, self.variance))
-            mean = at_knee * relative.mean
-            variance = at_knee.square() * relative.variance
-        return PredictiveMoments(mean, variance, variance + mean)
+        log_mean = self.size.log() + self.mean + self.variance / 2
+        mean = self.response(log_mean)
+        variance = self.response(log_mean + self.variance / 2).square() * -(-self.variance).expm1()
+        observed_variance = variance + mean + self.overdispersion(variance + mean.square())
+        if self.highest_rate is not None:
+            mean = mean.minimum(WILD * self.size * self.highest_rate.maximum(self.response(self.mean)))
+        return PredictiveMoments(mean, variance, observed_variance)
+
+    def overdispersion(self, mean_square: Tensor) -> Tensor | float:
+        """What a count's variance has beyond Poisson's, given the mean square of its expectation."""
+        return 0.0
 
     def log_likelihood(self, y: Tensor) -> LogConcave:
-        of_log_rate = self.in_log_rate(y)
-        return of_log_rate if self.knee is None else _Flattened(of_log_rate, self.knee)
-
-    def in_log_rate(self, y: Tensor) -> LogConcave:
-        """The `log_likelihood`, as a function of the `log_rate`."""
         pivot = y.clamp(min=1)
         return _PoissonLikelihood(y, pivot, (self.size / pivot).log(), y * pivot.log() - pivot - (y + 1).lgamma())
 
@@ -109,10 +90,7 @@ class PoissonLogNormal(CountDistribution):
         return on_host(special.gammaincc, y + 1, self.size * self.response(f))
 
     def counts_given(self, f: Tensor, random: Random) -> Tensor:
-        return self.poisson_counts(self.response(f), random)
-
-    def poisson_counts(self, rates: Tensor, random: Random) -> Tensor:
-        return on_host(random.host.poisson, (self.size * rates).clamp(max=LARGEST_COUNT))
+        return on_host(random.host.poisson, (self.size * self.response(f)).clamp(max=LARGEST_COUNT))
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,27 +110,3 @@ class _PoissonLikelihood(LogConcave):
 
     def peak(self) -> Tensor:
         return (self.y / self.pivot).log() - self.offset
-
-
-@dataclass(frozen=True, eq=False)
-class _Flattened(LogConcave):
-    """A likelihood of the log rate, as a function of an f beyond whose `knee` the rate flattens.
-
-    Far out there it is slightly convex, which is left out of the curvature.
-    """
-
-    of_log_rate: LogConcave
-    knee: Tensor
-
-    def at(self, f: Tensor) -> Local:
-        value, slope, curvature = self.of_log_rate.at(_log_rate(f, self.knee))
-        flattening = 1 / (1 + 2 * (f - self.knee).clamp(min=0))
-        curvature = (curvature + 2 * slope.where(f > self.knee, 0.0)).clamp(min=0)
-        return Local(value, slope * flattening, curvature * flattening.square())
-
-    def peak(self) -> Tensor:
-        log_rate = self.of_log_rate.peak()
-        return log_rate.minimum(self.knee) + (2 * (log_rate - self.knee).clamp(min=0)).expm1() / 2
-
-    def bends(self) -> list[Tensor]:
-        return [self.knee, *self.of_log_rate.bends()]

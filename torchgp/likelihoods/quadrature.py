@@ -49,11 +49,8 @@ class LogConcave(ABC):
         return []
 
     def at_rows(self, rows: slice) -> Self:
-        parts: Any = {
-            name: part.at_rows(rows) if isinstance(part, LogConcave) else part[rows]
-            for name, part in vars(self).items()
-        }
-        return replace(self, **parts)
+        tensors: Any = {name: values[rows] for name, values in vars(self).items()}
+        return replace(self, **tensors)
 
 
 class Tilted(NamedTuple):

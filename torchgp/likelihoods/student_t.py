@@ -5,8 +5,7 @@ E[λᵢ] = (ν + 1) / (ν + E[(yᵢ − fᵢ)²] / σ²). A row's noise scale is
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
 
 import torch
 from scipy import special
@@ -137,9 +136,6 @@ class NormalPlusT(Normal):
     def moments(self) -> PredictiveMoments:
         noise_variance = self.noise * self.freedom / (self.freedom - 2)
         return PredictiveMoments(self.mean, self.variance, self.observed + noise_variance)
-
-    def widened(self, factor: float) -> Self:
-        return replace(super().widened(factor), noise=factor**2 * self.noise)
 
     def normal_form(self, observed: bool) -> NormalForm:
         if observed:

@@ -1,19 +1,18 @@
 """The warped GP: another likelihood holds for g(y), and the density gains the Jacobian g′(y)."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self, cast
+from typing import NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
-from torchgp.data.row_values import FITTED_VALUES, GRADIENTS, RowData
+from torchgp.data.row_values import CENSORED, FITTED_VALUES, GRADIENTS, RowData
 from torchgp.errors import InputError
 from torchgp.gaussian.moments import Moments
 from torchgp.hyperparameter import Hyperparameter
-from torchgp.likelihoods.base import FarFromData, Likelihood, PseudoObservations, Variational
+from torchgp.likelihoods.base import Likelihood, PseudoObservations, Variational
 from torchgp.likelihoods.censored import censored_rows, censoring_of
 from torchgp.likelihoods.distribution import Normal, NormalForm, PredictiveMoments
 from torchgp.likelihoods.quadrature import moments_of
@@ -22,12 +21,21 @@ from torchgp.parameters import snapshot
 from torchgp.transforms import Log, Transform
 
 
+class _Reach(NamedTuple):
+    """The targets' range, as one number or one for each output; and the transform's `ends` that are unset."""
+
+    low: Tensor
+    high: Tensor
+    ends: list[str]
+
+
 @dataclass(frozen=True, eq=False)
 class Transformed(Likelihood):
     """Known noise is carried over by g's slope: at a training row's fitted value, and at a prediction's median."""
 
     transform: Transform
     inner: Likelihood
+    reach: _Reach | None = None
 
     @property
     def linear(self) -> bool:
@@ -51,12 +59,11 @@ class Transformed(Likelihood):
     def response(self, f: Tensor) -> Tensor:
         return self.transform.inverse(f)
 
-    def tamed(self, y: Tensor, row_data: RowData, far: Callable[[], FarFromData]) -> Likelihood:
-        if not self.transform.has_unset_ends:
-            return self
-        median, mean = far()
-        transform = self.transform.tamed(torch.cat([y, median]), mean)
-        return self if transform is self.transform else replace(self, transform=transform)
+    def tamed(self, y: Tensor, row_data: RowData) -> Likelihood:
+        ends = self.transform.unset_ends()
+        low = y.nan_to_num(math.inf).amin(0).squeeze(0)
+        high = y.nan_to_num(-math.inf).amax(0).squeeze(0)
+        return replace(self, reach=_Reach(low, high, ends)) if ends else self
 
     def latent_dataset(self, dataset: Dataset) -> Dataset:
         known = dataset.known_noise_variance
@@ -92,7 +99,7 @@ class Transformed(Likelihood):
             squared_slopes = (2 * self.transform.log_slope(median)).exp()
             known_variance = known_variance * squared_slopes.nan_to_num(0.0, 0.0)  # It may lie on the domain's edge.
         latent = self.inner.predictive(f, noise_variance, known_variance)
-        return TransformedNormal(latent.mean, latent.variance, latent.observed, self.transform)
+        return TransformedNormal(latent.mean, latent.variance, latent.observed, self.transform, self.reach)
 
     def noise_shape(self, x: Tensor) -> Tensor:
         return self.inner.noise_shape(x)
@@ -112,7 +119,10 @@ class Transformed(Likelihood):
         self.inner.adapt(x)
 
     def start(self, dataset: Dataset) -> None:
-        self.transform.start(dataset.y, dataset.outputs)
+        """A limit says nothing of how far beyond it the targets reach."""
+        sides = dataset.row_data.get(CENSORED, dataset.y[:0])
+        open_ends = [name for name, side in (("straight_below", -1), ("straight_above", 1)) if (sides == side).any()]
+        self.transform.start(dataset.y, dataset.outputs, open_ends)
 
     def of_output(self, output: int) -> Likelihood:
         return replace(self, transform=self.transform.only(output))
@@ -131,12 +141,18 @@ class TransformedNormal(Normal):
     """g(y) is the Gaussian."""
 
     transform: Transform
+    reach: _Reach | None = None
     mean_share: Tensor | None = None
     """Of the `observed` variance, the part that the mean goes by. None is all."""
 
     def moments(self) -> PredictiveMoments:
         observed = self._moments_for(self.observed)
         mean = observed.mean if self.mean_share is None else self._moments_for(self.mean_share * self.observed).mean
+        if self.reach is not None:
+            median = self.transform.inverse(self.mean)
+            low = median.minimum(self.reach.low.to(median.device))
+            high = median.maximum(self.reach.high.to(median.device))
+            mean = self.transform.held_back(mean, low, high, self.reach.ends)
         return PredictiveMoments(mean, self._moments_for(self.variance).variance, observed.variance)
 
     def with_mean_of(self, narrower: Normal) -> Self:

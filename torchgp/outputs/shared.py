@@ -135,7 +135,7 @@ class SharedPosterior(GroupPosterior):
     def leave_one_out(self, training: Dataset) -> Moments:
         present = training.present(self.outputs[0])
         packed = training.y.new_empty(len(present), 2, len(self.outputs))
-        inverse = influence.solver_inverse(self.latent)
+        inverse = influence.best_inverse(self.latent)
         packed[present] = influence.leave_one_out(self.latent.problem, inverse, self.latent.scales).packed()
         if not present.all():
             packed[~present] = self.marginals(Functionals(training.x[~present])).packed()

@@ -5,6 +5,7 @@ from functools import partial
 
 from torch import Tensor
 
+from torchgp.data.dataset import thinned
 from torchgp.data.row_values import Given
 from torchgp.errors import Option, unknown_name
 from torchgp.gaussian.moments import Moments
@@ -56,9 +57,8 @@ def _gap_measure(state: PosteriorState, x: Tensor, bounds: Tensor) -> Callable[[
     """A function that gives the median of bound / exact − 1, on a few of the rows. None if there are none."""
     if not len(x):
         return None
-    stride = -(-len(x) // _FEW_ROWS)
-    x = x[::stride].clone()
-    bounds = bounds[::stride].clone()
+    x = thinned(x, _FEW_ROWS).clone()
+    bounds = thinned(bounds, _FEW_ROWS).clone()
 
     def measure() -> float:
         exact = Moments.unpack(state.map_rows(state.marginals, x)).variance

@@ -65,7 +65,7 @@ def report_of(state: PosteriorState) -> Report:
     jitters = [report.jitter for report in reports] + [group.latent.problem.unique.jitter for group in state.groups]
     notes = [reports[0].reason, _inference_note(state)]
     if state.is_tamed:
-        notes.append("means far from the data would be wild, so beyond the targets y grows more slowly with f")
+        notes.append("far from the data the expected y is wild, so the mean is held within reach of the targets")
     inflation = max(max(group.latent.inflation) for group in state.groups)
     if inflation > 1:
         notes.append(

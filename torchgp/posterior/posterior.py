@@ -178,7 +178,7 @@ class Posterior:
 
         `observed_variance` includes the row's known noise. A row whose target is NaN gets the usual prediction.
         Correlated outputs leave out all of a row's targets together, for its gaps too. After `fit`, a row's copies go
-        out with it.
+        out with it. Under Vecchia's approximation, the others are about as many nearby rows as a prediction has.
         """
         with self._state.on_solving_ranks():
             return Prediction.of(training_rows.each_left_out(self._state))

@@ -4,13 +4,13 @@ import secrets
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Self, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchgp.data.dataset import Dataset
+from torchgp.data.dataset import Dataset, thinned
 from torchgp.data.encoding import TableEncoder
 from torchgp.data.row_values import RowData
 from torchgp.errors import InputError
@@ -18,7 +18,7 @@ from torchgp.gaussian.latent import NO_INFLATION
 from torchgp.gaussian.moments import Moments
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.kernels.formula import checks_rows
-from torchgp.likelihoods.base import FarFromData, Likelihood
+from torchgp.likelihoods.base import Likelihood
 from torchgp.likelihoods.distribution import Normal
 from torchgp.likelihoods.gaussian import GAUSSIAN
 from torchgp.model.model import GPModel
@@ -56,17 +56,13 @@ class PosteriorState:
     """Whether wild means are prevented. A model file from before format 3 answers as it did."""
     likelihood: Likelihood = field(init=False)
     """For results, so with each output's own hyperparameters along the last dimension."""
-    is_tamed: bool = field(init=False)
-    """Whether that has had to leave the models' response, so that the means are not wild."""
 
     @torch.no_grad()
     def __post_init__(self) -> None:
         # Not on first use, which may be inside a transform of `torch.func`, where no module can be copied.
         plain = GAUSSIAN if self.shows_f else self._likelihood_of_outputs()
-        far = partial(self._far_from_data, plain)
-        likelihood = plain.tamed(self.dataset.y, self.dataset.row_data, far) if self.tames else plain
+        likelihood = plain.tamed(self.dataset.y, self.dataset.row_data) if self.tames else plain
         object.__setattr__(self, "likelihood", likelihood)
-        object.__setattr__(self, "is_tamed", likelihood is not plain)
 
     def _likelihood_of_outputs(self) -> Likelihood:
         if not self.dataset.flat and len(self.models) == 1:
@@ -74,12 +70,20 @@ class PosteriorState:
         first, *others = (group.model.likelihood.of_output(group.outputs[0]) for group in self.groups)
         return first.beside(others) if others else first
 
-    def _far_from_data(self, likelihood: Likelihood) -> FarFromData:
-        x = self.dataset.x[:: -(-len(self.dataset.x) // _SAMPLED_ROWS)]
+    @cached_property
+    @torch.no_grad()
+    def is_tamed(self) -> bool:
+        """Whether means are held back far from the data, where a row has only the prior and the fitted trend."""
+        if self.likelihood.linear:
+            return False
+        x = thinned(self.dataset.x, _SAMPLED_ROWS)
         trend = Moments.unpack(self.join(group.trend_marginals(x).packed() for group in self.groups))
         f = Moments(trend.mean, trend.variance + self.join(group.prior_variances() for group in self.groups))
-        mean = likelihood.distribution(f, self.noise_variance(x), None).moments().mean
-        return FarFromData(likelihood.response(f.mean).reshape(len(x), -1), mean.reshape(len(x), -1))
+        noise_variance = self.noise_variance(x)
+        plain = self._likelihood_of_outputs().distribution(f, noise_variance, None)
+        return not torch.equal(
+            self.likelihood.distribution(f, noise_variance, None).moments().mean, plain.moments().mean
+        )
 
     def require_whole(self, job: str) -> None:
         if self.shows_f:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgp.approximations import APPROXIMATIONS
-from torchgp.data.dataset import Dataset
+from torchgp.data.dataset import Dataset, thinned
 from torchgp.errors import InputError
 from torchgp.gaussian.latent import Inflation, LatentPosterior
 from torchgp.gaussian.settings import SolveSettings
@@ -80,8 +80,7 @@ def described(state: PosteriorState, factor: bool) -> tuple[Values, Tensors]:
 @torch.no_grad()
 def _probe(state: PosteriorState) -> Tensor:
     """Means at a few training rows, which show whether the loaded model is the saved one. No other rank takes part."""
-    x = state.dataset.x
-    rows = x[:: -(-len(x) // _PROBE_ROWS)]
+    rows = thinned(state.dataset.x, _PROBE_ROWS)
     return state.mean(rows).reshape(len(rows), -1)
 
 
@@ -130,6 +129,7 @@ def _group_values(group: GroupPosterior) -> Values:
         "report": asdict(latent.report()),
         "known": known,
         "inflation": latent.inflation._asdict(),
+        "leaves_out_in_blocks": latent.leaves_out_in_blocks,
     }
 
 
@@ -223,4 +223,5 @@ def _restore_latent(
         residual=report.residual,
         log_determinant=log_determinant,
         inflation=Inflation(**values.get("inflation", {})),
+        leaves_out_in_blocks=values.get("leaves_out_in_blocks", False),
     )

@@ -5,13 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchgp.data.copies import each_once
+from torchgp.data.copies import each_once, merged_copies
 from torchgp.data.dataset import Dataset
 from torchgp.data.row_values import SAMPLE_WEIGHT, Observed
 from torchgp.data.safeguards import refuse_marks
 from torchgp.errors import InputError
 from torchgp.gaussian.moments import Moments
-from torchgp.inference.infer import infer, infer_with_more_rows
+from torchgp.inference.infer import as_trained, infer, infer_with_more_rows
 from torchgp.inference.linearisation import at_fitted_values
 from torchgp.inference.reading import read_encoded
 from torchgp.inputs import in_order
@@ -29,9 +29,12 @@ def without_copies(state: PosteriorState) -> tuple[PosteriorState, Tensor | slic
         return state, slice(None)
     groups = []
     for old in state.groups:
-        settings = replace(state.settings, solver=old.latent.solver) if state.settings.approximate else state.settings
         model = state.models[0 if len(state.models) == 1 else state.dataset.places(old.outputs)[0]]
-        solved = infer(model, once.dataset.columns(old.outputs), settings, 1 / len(state.groups))
+        # One of several correlated outputs draws on them all.
+        is_part = old.outputs != old.dataset.outputs
+        dataset = merged_copies(old.dataset) if is_part else once.dataset.columns(old.outputs)
+        solved = infer(model, dataset, as_trained(state.settings, old), 1 / len(state.groups))
+        solved = [group.only(*old.outputs) for group in solved] if is_part else solved
         groups += [group.inflated(old.latent.inflation) for group in solved]
     return replace(state, dataset=once.dataset, groups=groups), once.places
 

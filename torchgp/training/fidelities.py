@@ -14,7 +14,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchgp.data.dataset import Dataset
+from torchgp.data.dataset import Dataset, thinned
 from torchgp.errors import InputError
 from torchgp.gaussian.moments import Moments
 from torchgp.gaussian.settings import SolveSettings
@@ -125,7 +125,7 @@ class _Levels:
 
     def train(self, level: int, options: Training, checkpoints: Checkpoints) -> History:
         x = self.dataset.select([level]).x
-        probes = self.dataset.x[:: math.ceil(len(self.dataset.x) / _PROBES)]
+        probes = thinned(self.dataset.x, _PROBES)
         rows = torch.cat([x, probes])
         below = self._below(level, rows)
         rows = torch.cat([rows, below.mean], 1)

@@ -52,7 +52,7 @@ def start_from_data(model: GPModel, dataset: Dataset) -> Start:
     spreads = torch.stack([residual.square().mean().sqrt() for residual in residuals])
     sizes = torch.stack([y.abs().max() for y in targets])
     varies = spreads > ROUNDING * sizes
-    spreads = likelihood.starting_spreads(spreads.where(varies, sizes.where(sizes > 0, 1.0)), varies)
+    spreads = likelihood.starting_spreads(spreads.where(varies, sizes.where(sizes > 0, 1.0)), varies, each_output)
     lead = int(varies.int().argmax())
     _start_output_scales(model.hyperparameters["output_scale"], spreads / spreads[lead])
 

@@ -5,7 +5,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torchgp.data.dataset import Dataset
+from torchgp.data.dataset import Dataset, thinned
 from torchgp.data.row_values import SAMPLE_WEIGHT
 from torchgp.errors import InputError, Option
 from torchgp.means import Basis
@@ -85,8 +85,7 @@ def _pairs(x: Tensor, noise: StackedNoise, row_numbers: Tensor) -> Tensor:
 def _units(model: GPModel, dataset: Dataset) -> Tensor:
     """Near each output's prior deviation."""
     kernel = model.kernel
-    stride = -(-len(dataset.x) // _SAMPLED_ROWS)
-    x = dataset.x[::stride].to(model.noise_variance.device)
+    x = thinned(dataset.x, _SAMPLED_ROWS).to(model.noise_variance.device)
     output_variances = torch.atleast_2d(model.mixing.root.square().sum(-1))
     if len(output_variances) > 1:
         term_variances = torch.stack([term.diagonal(kernel.select(x)) for term in kernel.parts()]).mean(1)

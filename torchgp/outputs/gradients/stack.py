@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchgp.data.dataset import Dataset
+from torchgp.data.dataset import Dataset, thinned
 from torchgp.data.row_values import GRADIENTS, SAMPLE_WEIGHT
 from torchgp.errors import InputError
 from torchgp.kernels import Sum
@@ -22,7 +22,7 @@ def observed_channels(dataset: Dataset) -> Tensor:
 
 def prior_variances(model: GPModel, x: Tensor) -> Tensor:
     """(D + 1,), of the value and of each derivative, averaged over a few of the rows."""
-    rows = x[:: -(-len(x) // _SAMPLED_ROWS)]
+    rows = thinned(x, _SAMPLED_ROWS)
     count = x.shape[1] + 1
     variances = Differentiated(model.kernel, x.new_ones(count)).diagonal(in_channels(rows, range(count)))
     return variances.view(-1, count).mean(0)
