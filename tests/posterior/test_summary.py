@@ -116,3 +116,14 @@ def test_every_kind_of_model_brackets_its_noise(options, y):
     assert len(noise)
     assert ((noise.value / 5 < noise.lower) & (noise.lower < noise.value / 1.1)).all()
     assert ((noise.value * 1.1 < noise.upper) & (noise.upper < noise.value * 5)).all()
+
+
+def test_tied_lengthscales_are_bounded_by_their_prior():
+    random = np.random.default_rng(1)
+    x = random.random((60, 12))
+    y = np.sin(4 * x[:, 0]) + x[:, 1] + 0.2 * random.standard_normal(60)
+    posterior = tg.GP().fit(x, y, training=tg.Training(search=False, steps=100))
+    assert posterior.history.tying is not None
+    summary = posterior.summary()
+    assert np.isfinite(summary["upper"]).all()
+    assert 0.04 / 10 < summary.loc["noise_variance", "lower"] < 0.04 < summary.loc["noise_variance", "upper"] < y.var()

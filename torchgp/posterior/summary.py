@@ -41,7 +41,8 @@ def summary(state: PosteriorState) -> "pandas.DataFrame":
         prefix = f"{overview.target_names[number]}: " if overview.independent else ""
         listed = listed_hyperparameters(model, overview.feature_names, overview.target_names[owned])
         trained = [entry.hyperparameter for entry in listed if entry.hyperparameter.trained]
-        errors = _errors(state, model, owned, trained)
+        tying = state.histories[number].tying if state.histories else None
+        errors = _errors(state, model, owned, trained, tying)
         for entry in listed:
             hyperparameter = entry.hyperparameter
             ends = _interval(hyperparameter, errors.get(hyperparameter))
@@ -51,7 +52,7 @@ def summary(state: PosteriorState) -> "pandas.DataFrame":
 
 
 def _errors(
-    state: PosteriorState, model: GPModel, owned: slice, trained: list[Hyperparameter]
+    state: PosteriorState, model: GPModel, owned: slice, trained: list[Hyperparameter], tying: float | None
 ) -> dict[Hyperparameter, Tensor]:
     """Of each one's `raw`, stacked: its bias, its standard error, and Newton's step to these rows' optimum."""
     if not trained:
@@ -65,6 +66,8 @@ def _errors(
         hyperparameter.hold(False)
     state = without_copies(state)[0]
     information, gradient, score = curvature(model, state.dataset, state.groups[owned], trained, state.settings)
+    if tying is not None:
+        information, gradient = _with_tying(information, gradient, trained, tying)
 
     free = [torch.ones_like(hyperparameter.raw, dtype=torch.bool) for hyperparameter in trained]
     if scale in trained:  # The kernel's variance already scales the first output.
@@ -77,6 +80,26 @@ def _errors(
     errors[:, is_free] = torch.stack([-covariance @ score[is_free], covariance.diagonal().sqrt(), step])
     parts = errors.split([hyperparameter.raw.numel() for hyperparameter in trained], dim=1)
     return {parameter: part.reshape(3, *parameter.raw.shape) for parameter, part in zip(trained, parts, strict=True)}
+
+
+def _with_tying(
+    information: Tensor, gradient: Tensor, trained: list[Hyperparameter], deviation: float
+) -> tuple[Tensor, Tensor]:
+    """With the prior that tied each kernel's D log lengthscales in training, whose precision is (I − 1/D) / τ².
+
+    Training averaged the likelihood over the lengthscales, so they are at no maximum of it. Where it curves upward
+    there, it counts as flat. And its slope along their differences is what the prior balances.
+    """
+    blocks = []
+    for parameter in trained:
+        count = parameter.raw.numel()
+        identity = torch.eye(count).to(information)
+        is_tied = parameter.name == "lengthscale" and parameter.suggested and parameter.prior is None
+        blocks.append(identity - 1 / count if is_tied else torch.zeros_like(identity))
+    centring = torch.block_diag(*blocks)
+    curvatures, directions = torch.linalg.eigh(information)
+    concave = directions * curvatures.clamp(min=0) @ directions.T
+    return concave + centring / deviation**2, gradient - centring @ gradient
 
 
 @torch.no_grad()

@@ -19,6 +19,7 @@ from torchgp.tables.schema import Schema
 from torchgp.tables.typed import TypedTable
 from torchgp.tables.value_columns import rates
 
+_AVERAGED_STEPS = 20
 _MOST_BARS = 25
 _CURVE_POINTS = 900
 _RECENT_ROWS = 200
@@ -29,10 +30,19 @@ _NOTES = {"exact": "", "fast": ", from fast variances"}
 @report_style()
 def training_curve(history: History) -> Picture:
     axes = new_axes("step", "negative log likelihood, per row")
-    axes.plot(np.arange(1, len(history.losses) + 1), history.losses)
+    steps = np.arange(1, len(history.losses) + 1)
+    is_drawn = history.tying is not None and np.sum(np.diff(history.losses) > 0) > _AVERAGED_STEPS
+    axes.plot(steps, history.losses, color="C0", alpha=0.3 if is_drawn else 1.0)
     axes.locator_params("x", integer=True)
     reason = str(history.stop_reason)
     caption = f"Objective: {history.objective}. {reason[:1].upper()}{reason[1:].rstrip('.')}."
+    if is_drawn:
+        window = np.full(_AVERAGED_STEPS, 1 / _AVERAGED_STEPS)
+        axes.plot(np.convolve(steps, window, "valid"), np.convolve(history.losses, window, "valid"), color="C0")
+        caption += (
+            " With few rows for each lengthscale, each step draws them at random from their likely values, so its loss"
+            f" is noisy. The dark line averages {_AVERAGED_STEPS} steps."
+        )
     for line, (name, steps_before) in enumerate(history.stages):
         mark(axes, steps_before + 0.5, name, line)
     if history.stages:
