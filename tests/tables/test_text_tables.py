@@ -303,7 +303,6 @@ def test_dates_are_days_since_1970(write, dates):
         ("x,y\n2024-01-31,1\n2024-02-30,2\n", "line 3.*not a date"),
         ("x,y\n5 kg,1\n5 g,2\n6 kg,3\n6 kg,4\n", "line 2.*not a number"),
         ("name,y\nann,1\nbob,2\ncy,3\ndi,4\n", "'name' has 4 different texts.*--ignore"),
-        ("c,y\n" + "red,1\nblue,2\n" * 3 + "Red,3\n", "line 8.*'Red' the same as 'red'"),
     ],
 )
 def test_refusals(write, content, message):

@@ -19,11 +19,12 @@ from torchgp.tables.cells.column import CellError, ColumnReader
 from torchgp.tables.cells.kinds import Kind
 from torchgp.tables.cells.numbers import StoredNumber
 from torchgp.tables.columns import Column
-from torchgp.tables.inference import TypedColumn, type_any_column, type_column, with_plain_features
+from torchgp.tables.inference import TypedColumn, type_any_column, type_column, with_merged_labels, with_plain_features
+from torchgp.tables.labels import matched_labels
 from torchgp.tables.options import TableOptions
 from torchgp.tables.reader import CellReader, as_text
 from torchgp.tables.table import Block, Cells, Table
-from torchgp.tables.typed import TypedTable, matched_labels
+from torchgp.tables.typed import TypedTable
 
 Series = Any
 """One column: a pandas series, or a float64 tensor, whose numbers need no parsing."""
@@ -94,6 +95,8 @@ def type_series(series: Series, name: str, plain: bool) -> TypedColumn:
         kind = "words"  # Nothing shows what it holds, so any later value is a new label.
     typed = (type_column if plain else type_any_column)(reader, reader.block, 0, kind)
     typed = TypedColumn(replace(typed.column, name=name), typed.values)
+    if not declared:
+        typed = with_merged_labels(typed, reader.warn)
     advice = "Drop it, give it the type 'category', or use auto or a string kernel."
     return with_plain_features(typed, declared == "words", "x", advice) if plain else typed
 
@@ -107,7 +110,7 @@ def parse_series(series: Series, column: Column, missing: Sequence[str]) -> Tens
     values = reader.parse(reader.block, 0, column)
     if column.numeric:
         return torch.from_numpy(values)
-    return matched_labels(values, column) if column.one_hot else values
+    return matched_labels(values, column, reader.warn) if column.kind == "category" else values
 
 
 def with_gaps(values: Tensor, missing: Sequence[str]) -> Tensor:

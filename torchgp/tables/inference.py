@@ -12,11 +12,12 @@ from torchgp.errors import InputError, Option
 from torchgp.tables.cells.column import ColumnReader
 from torchgp.tables.cells.kinds import MOST_MARKS, Kind, most_categories
 from torchgp.tables.columns import Column, NewCategory
+from torchgp.tables.labels import Warn, merged_labels
 from torchgp.tables.opening import read_whole
 from torchgp.tables.reader import CellReader, as_labels
 from torchgp.tables.schema import Schema
 from torchgp.tables.suspects import find_row_counters, names_a_deviation, names_a_variance, repeated_mark
-from torchgp.tables.table import BadCell, Block, Table, name_key
+from torchgp.tables.table import BadCell, Block, Table
 from torchgp.tables.typed import Positions, TypedTable, complete_rows, typed_rows
 from torchgp.tables.value_columns import Classes, ValueColumns, find_classes, positions_of
 
@@ -90,9 +91,7 @@ def type_any_column(reader: CellReader, block: Block, position: int, kind: Kind)
     return TypedColumn(Column(name, numeric_kind, gaps=True, spelling=spelling), values)
 
 
-def without_row_counters(
-    typed: Sequence[TypedColumn], is_asked_for: AsksFor, warn: Callable[[str], None]
-) -> list[TypedColumn]:
+def without_row_counters(typed: Sequence[TypedColumn], is_asked_for: AsksFor, warn: Warn) -> list[TypedColumn]:
     """The inputs that do more than number the rows."""
     names = [column.name for column, _ in typed]
     numbers = {column.name: values for column, values in typed if column.kind == "number"}
@@ -109,6 +108,13 @@ def without_row_counters(
 def training_labels(values: np.ndarray) -> list[str]:
     """With "" for a gap, which NA is unless it stands beside codes such as EU."""
     return ColumnReader("").labels([label or "" for label in values])
+
+
+def with_merged_labels(typed: TypedColumn, warn: Warn) -> TypedColumn:
+    """For a column that was not declared a category: one that was keeps each spelling apart."""
+    if typed.column.kind != "category":
+        return typed
+    return TypedColumn(typed.column, merged_labels(typed.values, typed.column.name, warn))
 
 
 def with_plain_features(typed: TypedColumn, declared: bool, source: object, advice: str) -> TypedColumn:
@@ -235,26 +241,15 @@ def _type_input(reader: CellReader, block: Block, position: int, declared: Kind 
         raise InputError(f"{table.path}: the column {name!r} has no values. {leave_out}.")
     kind = declared or found
     if raw and not declared:
-        return type_any_column(reader, block, position, kind)
+        return with_merged_labels(type_any_column(reader, block, position, kind), reader.warn)
     hint = f" If the column holds codes, {declare}." if kind == "number" else ""
     typed = type_column(reader, block, position, kind, hint)
     if raw:
         return typed
     advice = f"{leave_out}." if declared else f"{leave_out}, use it as the input of a string kernel, or {declare}."
-    typed = with_plain_features(typed, declared is not None, table.path, advice)
-    if kind == "words" and not declared:
-        _refuse_variants(table, block, position, typed.values.tolist(), declare)
-    return typed
-
-
-def _refuse_variants(table: Table, block: Block, position: int, labels: list[str], declare: str) -> None:
-    """Labels such as "red" and "Red" are more often a slip than two categories."""
-    commonest: dict[str, str] = {}
-    for label, _ in Counter(sorted(filter(None, labels))).most_common():
-        usual = commonest.setdefault(name_key(label).rstrip("."), label)
-        if usual != label:
-            problem = f"is {label!r} the same as {usual!r}? If so, spell them alike; if not, {declare}."
-            raise table.bad_cell(block, labels.index(label), position, problem)
+    if not declared:
+        typed = with_merged_labels(typed, reader.warn)
+    return with_plain_features(typed, declared is not None, table.path, advice)
 
 
 def _refuse_mark(table: Table, name: str, values: np.ndarray, known_variance: np.ndarray | None = None) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 from torchgp.errors import InputError, Option, RowError, unknown_name
 from torchgp.runtime.progress import warn
 from torchgp.tables.cells.column import Spelling
-from torchgp.tables.cells.numbers import parse_number
 from torchgp.tables.columns import Column, NewCategory
+from torchgp.tables.labels import matched_labels
 from torchgp.tables.opening import read_whole
 from torchgp.tables.reader import CellReader
 from torchgp.tables.schema import Schema
@@ -112,25 +112,6 @@ def level_numbers(labels: np.ndarray, column: Column) -> np.ndarray:
     return np.array([numbers.get(label or "", -1) for label in labels], dtype=np.int64)
 
 
-def matched_labels(labels: np.ndarray, column: Column) -> np.ndarray:
-    """Each label as the one level that differs from it only in letter case, spaces or zeros, if there is one."""
-    unknown = set(labels) - set(column.levels) - {None}
-    if not unknown:
-        return labels
-    alike: dict[str | float, list[str]] = {}
-    for level in column.levels:
-        alike.setdefault(_level_key(level), []).append(level)
-    candidates = {label: alike.get(_level_key(label), []) for label in unknown}
-    meanings = {label: levels[0] for label, levels in candidates.items() if len(levels) == 1}
-    return np.array([meanings.get(label, label) for label in labels], dtype=object)
-
-
-def _level_key(label: str) -> str | float:
-    """pandas reads the code 007 as 7. A float would confuse longer codes."""
-    number = parse_number(label, ".") if len(label) <= 15 else None
-    return name_key(label) if number is None else number
-
-
 @dataclass(frozen=True)
 class Positions:
     """Where the columns that will be read stand in a table. `values` are those of the `value_columns`, by keyword."""
@@ -169,17 +150,18 @@ class RowReader:
         parsed = []
         for position, column in self._inputs:
             values = self.cells.parse(block, position, column)
-            parsed.append(self._matched(values, block, position, column) if column.one_hot else values)
+            if column.kind == "category":
+                values = matched_labels(values, column, self.cells.warn)
+            if column.one_hot:
+                self._note_new(values, block, position, column)
+            parsed.append(values)
         return parsed
 
-    def _matched(self, labels: np.ndarray, block: Block, position: int, column: Column) -> np.ndarray:
-        """`matched_labels`, with a note of those that are new."""
-        labels = matched_labels(labels, column)
+    def _note_new(self, labels: np.ndarray, block: Block, position: int, column: Column) -> None:
         for row in np.flatnonzero((level_numbers(labels, column) < 0) & labels.astype(bool)).tolist():
             noted = self._new_categories.setdefault(position, {})
             if len(noted) < _MOST_NOTED:
                 noted.setdefault(labels[row], block.lines[row])
-        return labels
 
     @property
     def refuses(self) -> bool:
