@@ -1,9 +1,9 @@
 """Every error and warning that torchgp raises on purpose, and the options that they advise."""
 
 import difflib
-from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
 
 
 class TorchGPError(Exception):
@@ -56,7 +56,9 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
     names = list(valid)
     nearest = difflib.get_close_matches(str(name), names, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    return InputError(f"Unknown {kind} {name!r}.{hint} Valid: {', '.join(names) or 'none'}.")
+    has_commas = any("," in valid_name for valid_name in names)
+    listed = "".join(f"\n  {valid_name!r}" for valid_name in names) if has_commas else f" {', '.join(names) or 'none'}."
+    return InputError(f"Unknown {kind} {name!r}.{hint} Valid:{listed}")
 
 
 def check_names(kind: str, names: Iterable[object], valid: Collection[str]) -> None:
@@ -113,3 +115,9 @@ def spelling_options(speller: Callable[[Option], str]) -> Iterator[None]:
         yield
     finally:
         _spellers.remove(speller)
+
+
+def renaming_options(names: Mapping[str, str]) -> AbstractContextManager[None]:
+    """Inside, messages advise the options that `names` gives in place of its keys."""
+    speller = _spellers[-1]
+    return spelling_options(lambda option: speller(replace(option, name=names.get(option.name, option.name))))

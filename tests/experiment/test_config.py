@@ -101,3 +101,11 @@ grid: {kernel: {nu: [0.5, 1.5]}, data.path: [a.csv, b.csv], seed: [1, 2]}
     assert last.kernel == {"type": "Matern", "lengthscale": 3, "nu": 1.5}
     assert (last.noise, last.mean, last.seed) == ("StudentT", "Polynomial(degree=1, origin=0)", 7)
     assert (last.data.path, last.data.ignore, last.name) == (str(tmp_path / "b.csv"), ["a,b"], "c, d")
+
+
+def test_none_means_what_null_does_unless_it_names_a_column(load):
+    text = "data: {path: a.csv, target: y, groups: none}\nnoise: Varying\ngrid: {noise: [none, Gaussian, StudentT]}"
+    variants = expand(load(text, "transform=none", "data.max_rows=none"))
+    assert [variant.config.noise for variant in variants] == [None, None, "StudentT"]
+    config = variants[0].config
+    assert (config.transform, config.data.max_rows, config.data.groups) == (None, None, ["none"])

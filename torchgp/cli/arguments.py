@@ -109,6 +109,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 
     report = parser.add_argument_group("report")
     report.add_argument("--test", metavar="DATA", help="a table to score on (default: rows held out from further fits)")
+    _add_second_table(report, "test")
     _add_columns(report, "--groups", "score on whole subjects or sites held out; no input if ignored (default: found)")
     report.add_argument("--time", metavar="COLUMN", help="score on forecasts along this column (default: found)")
     report.add_argument(
@@ -164,6 +165,7 @@ def _forecast(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--level", type=float, default=0.95, help="the intervals' probability (default: 0.95)")
     covariates = parser.add_argument_group("covariates", "They are the other columns that change within a series.")
     covariates.add_argument("--future", metavar="DATA", help="a table of their values at the coming times")
+    _add_second_table(covariates, "future")
     _add_columns(covariates, "--ignore", "columns to leave out")
     _add_columns(covariates, "--numeric", "columns to read as numbers, even if they look like dates or marks")
     group = parser.add_argument_group("computing")
@@ -265,6 +267,13 @@ def _add_value_columns(parser: Any, *names: str) -> None:
         _add_columns(parser, f"--{name}-column", meanings[name])
 
 
+def _add_second_table(parser: Any, role: str) -> None:
+    parser.add_argument(
+        f"--{role}-sheet", metavar="NAME", help=f"the sheet of --{role} (default: that of --sheet, or its only one)"
+    )
+    parser.add_argument(f"--{role}-skip-lines", metavar="LINES", help=f"lines to leave out of --{role}")
+
+
 def _add_columns(parser: Any, flag: str, text: str, required: bool = False) -> None:
     parser.add_argument(flag, metavar="COLUMN", action="append", required=required, help=text)
 
@@ -298,7 +307,7 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--delimiter", metavar="CHARACTER", help="a character, tab or whitespace")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     group.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether the first row names columns")
-    group.add_argument("--skip-lines", metavar="LINES", help="lines to leave out, such as 2 or 1-3,250")
+    group.add_argument("--skip-lines", metavar="LINES", help="lines to leave out of DATA, such as 2 or 1-3,250")
     group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, or the variables of an npz or mat file")
     group.add_argument("--date-order", choices=["dmy", "mdy", "ymd"], help="how to read 01/02/03")
     group.add_argument("--missing", metavar="MARK", action="append", default=[], help="another mark, such as -999")

@@ -142,8 +142,7 @@ def forecast(arguments: Namespace) -> None:
         if Path(arguments.plot).suffix.lower() not in _PICTURE_SUFFIXES:
             raise InputError(f"The name for --plot must end in {', '.join(_PICTURE_SUFFIXES)}, not {arguments.plot}.")
     table = _open_data(arguments, [arguments.time, arguments.target])
-    future = open_table(arguments.future, _options(arguments), [arguments.time]) if arguments.future else None
-    forecast_file(table, future, arguments)
+    forecast_file(table, arguments)
 
 
 def sensitivity(arguments: Namespace) -> None:

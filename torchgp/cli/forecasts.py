@@ -7,9 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchgp.errors import InputError, TorchGPWarning
+from torchgp.runtime.progress import warn
 from torchgp.storage.atomic import replacing
 from torchgp.tables.inference import Needs, read_training_table
-from torchgp.tables.opening import read_whole
+from torchgp.tables.labels import describe_spellings, usual_spellings
+from torchgp.tables.opening import advising_on, open_beside, read_whole
 from torchgp.tables.schema import Schema
 from torchgp.tables.table import Table, name_key
 from torchgp.tables.typed import Positions, RowReader
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
     import pandas
 
 
-def forecast_file(table: Table, future_table: Table | None, arguments: Namespace) -> None:
+def forecast_file(table: Table, arguments: Namespace) -> None:
     roles: dict[str, Any] = {"time": table.exact_name(arguments.time), "target": table.exact_name(arguments.target)}
     roles["series"] = list(map(table.exact_name, arguments.series or ()))
     ignore = list(map(table.exact_name, arguments.ignore or ()))
@@ -27,7 +29,8 @@ def forecast_file(table: Table, future_table: Table | None, arguments: Namespace
     if len({roles["target"], *needed}) <= len(needed) or set(needed) & set(ignore):
         raise InputError("--time, --target, --series and --ignore must name different columns.")
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*for missing values", TorchGPWarning)  # Those rows are read below.
+        # The table is read again below, with those rows and spellings.
+        warnings.filterwarnings("ignore", ".*(for missing values|such spellings apart)", TorchGPWarning)
         schema = read_training_table(
             table,
             [roles["target"]],
@@ -40,16 +43,31 @@ def forecast_file(table: Table, future_table: Table | None, arguments: Namespace
     from torchgp.forecasting.many import COLUMNS, forecast
 
     frame = _frame(table, schema, roles["target"])
-    future = None if future_table is None else _frame(future_table, schema)
+    _warn_of_alike_series(table, frame, roles["series"])
+    future = None
+    if arguments.future:
+        with advising_on("future"):
+            second = open_beside(table, arguments.future, arguments.future_sheet, arguments.future_skip_lines, needed)
+            future = _frame(second, schema)
     options = {name: getattr(arguments, name) for name in ("level", "jobs", "progress")}
     result = forecast(frame, arguments.horizon, future=future, **roles, **options)
     columns = [*(result[key].tolist() for key in roles["series"]), _written(result[roles["time"]])]
     columns += [result[name].to_numpy() for name in COLUMNS]
     write_table(arguments.out, list(result.columns), [columns])
     print(f"Wrote {arguments.horizon:,} step(s) of {len(result) // arguments.horizon:,} series to {arguments.out}.")
+    print(f"Its lower and upper are the ends of {100 * arguments.level:g}% intervals.")
     if arguments.plot:
         _write_picture(Path(arguments.plot), frame, result, roles)
         print(f"Wrote {arguments.plot}.")
+
+
+def _warn_of_alike_series(table: Table, frame: "pandas.DataFrame", keys: list[str]) -> None:
+    """Names of series are never merged, since the forecasts are looked up by them."""
+    for key in keys:
+        usual = usual_spellings(frame[key].dropna())
+        if usual:
+            advice = f"If that is a slip, write {describe_spellings(usual)}."
+            warn(f"{table.path}: in {key!r}, each spelling of a name is a series of its own. {advice}")
 
 
 def _frame(table: Table, schema: Schema, target: str | None = None) -> "pandas.DataFrame":

@@ -40,8 +40,14 @@ class Section(BaseModel):
         if not isinstance(values, dict):
             return values
         check_names("key", values, cls.model_fields)
-        # A key with nothing after it means its default.
-        return {key: value for key, value in values.items() if value is not None}
+        return {key: value for key, value in values.items() if not cls._means_default(key, value)}
+
+    @classmethod
+    def _means_default(cls, key: str, value: Any) -> bool:
+        """A key with nothing after it does. So does "none", as tables print that, unless it could be a name."""
+        if value in ("none", "None"):
+            return cls.model_fields[key].default is None and not _KEEPS_THE_WORD_NONE.fullmatch(key)
+        return value is None or (key, value) == ("noise", "Gaussian")
 
 
 class DataConfig(Section):
@@ -84,6 +90,8 @@ class TableData(DataConfig):
     source: Literal["table"] = "table"
     path: str
     test_path: str | None = None
+    test_sheet: str | None = None
+    test_skip_lines: str | None = None
     split: Literal["auto", "random", "chronological", "groups", "blocks"] = "auto"
     test_fraction: Annotated[float, Field(gt=0, lt=1)] = 0.2
     order_by: str | None = None
@@ -219,7 +227,9 @@ _BUILT_IN = {
 PATH_KEYS = ("data.path", "data.test_path")
 # Titles, columns' names and reading options, in whose values a comma is only a comma.
 _COLUMN_KEYS = r"target|inputs|ignore|categorical|numeric|groups|places|order_by|\w+_column"
-_HOLDS_COMMAS = re.compile(rf"name|data\.(format\..*|{_COLUMN_KEYS})")
+_HOLDS_COMMAS = re.compile(rf"name|data\.(format\..*|test_sheet|test_skip_lines|{_COLUMN_KEYS})")
+# Finished runs are found by their keys, among which may be `approximation: none`.
+_KEEPS_THE_WORD_NONE = re.compile(rf"approximation|test_path|test_sheet|{_COLUMN_KEYS}")
 
 SectionT = TypeVar("SectionT", bound=Section)
 

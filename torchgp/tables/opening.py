@@ -3,13 +3,15 @@
 import re
 import zipfile
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pyarrow
 
-from torchgp.errors import InputError, Option
+from torchgp.errors import InputError, Option, renaming_options
 from torchgp.runtime.progress import warn
 from torchgp.storage.atomic import PathLike, require_file
 from torchgp.tables import binary, workbook
@@ -46,6 +48,26 @@ def open_table(path: PathLike, options: TableOptions | None = None, expected: Se
         return binary.open_mat(path, options)
     refuse_other_formats(path)
     return open_delimited(path, options, expected)
+
+
+def open_beside(
+    first: Table, path: PathLike, sheet: str | None, skip_lines: str | None, expected: Sequence[str]
+) -> Table:
+    """A second table, which is written as the `first` is, but has its own lines to skip.
+
+    Without a `sheet` of its own, another file is read at the first's sheet, if it has that.
+    """
+    options = replace(first.options, sheet=sheet, skip_lines=skip_lines)
+    require_file(Path(path))
+    if sheet is None and not first.path.samefile(path):
+        with suppress(workbook.UnknownSheet):
+            return open_table(path, replace(options, sheet=first.options.sheet), expected)
+    return open_table(path, options, expected)
+
+
+def advising_on(role: str) -> AbstractContextManager[None]:
+    """Around the reading of a second table, whose own options are such as `test_sheet` for the `role` "test"."""
+    return renaming_options({name: f"{role}_{name}" for name in ("sheet", "skip_lines")})
 
 
 def read_whole(table: Table, totals: bool = False) -> Block:

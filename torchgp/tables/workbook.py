@@ -31,6 +31,10 @@ _SCANNED_BYTES = 1 << 19
 _FAR_ROW = re.compile(rb"""row [^<>]{0,200}?\br=["'](\d{7,30})""")
 
 
+class UnknownSheet(InputError):
+    """The workbook has no sheet of the name or number that was given."""
+
+
 @dataclass(frozen=True)
 class _Sheet:
     title: str
@@ -130,7 +134,7 @@ def _candidates(path: Path, sheets: Sequence[_Sheet], options: TableOptions) -> 
     named = [sheet for sheet in sheets if name_key(sheet.title) == name_key(str(options.sheet))]
     numbered = [sheet for number, sheet in enumerate(sheets, 1) if str(number) == str(options.sheet)]
     if not (named or numbered):
-        raise InputError(f"{path}: {unknown_name('sheet', options.sheet, [sheet.title for sheet in sheets])}")
+        raise UnknownSheet(f"{path}: {unknown_name('sheet', options.sheet, [sheet.title for sheet in sheets])}")
     return (named or numbered)[:1]
 
 

@@ -10,7 +10,7 @@ from torchgp.experiment.data import arm, sarcos
 from torchgp.experiment.situations import Situations, stated_columns
 from torchgp.tables.columns import Column
 from torchgp.tables.inference import PLAIN_NEEDS, Needs, read_training_table
-from torchgp.tables.opening import open_table
+from torchgp.tables.opening import advising_on, open_beside, open_table
 from torchgp.tables.schema import Schema
 from torchgp.tables.table import Table, name_key
 from torchgp.tables.typed import TypedTable, read_test_table
@@ -63,8 +63,9 @@ def read_source(table: Table, config: TableData, needs: Needs) -> Source:
     )
     test = None
     if config.test_path and not config.folds:
-        test_table = open_table(config.test_path, config.format, rows.schema.layout)
-        test = read_test_table(test_table, rows.schema, allow_unseen=config.allow_unseen)
+        with advising_on("test"):
+            second = open_beside(table, config.test_path, config.test_sheet, config.test_skip_lines, rows.schema.layout)
+            test = read_test_table(second, rows.schema, allow_unseen=config.allow_unseen)
     stated = config.groups, config.places, [config.order_by] if config.order_by else None
     situations = Situations(rows, *(stated_columns(table, rows, names) for names in stated))
     return Source(table.path.name, situations, test)
