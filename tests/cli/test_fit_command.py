@@ -48,7 +48,7 @@ def test_a_season_on_a_trend_is_found_and_forecast_with_dates(torchgp, random):
     days = pandas.date_range("2000-01-01", periods=150, freq="MS")
     pandas.DataFrame({"day": days, "y": level + 0.3 * random.normal(size=150)}).to_csv("a.csv", index=False)
     printed = torchgp("fit a.csv --target y --out m.tgp")
-    assert rmse(printed, "interpolation") < 0.6 < rmse(printed, "GP") == rmse(printed, "forecast")
+    assert rmse(printed, "interpolation") < 0.6 < rmse(printed, "GP") == rmse(printed, "forecast (day)")
     y = pandas.read_csv("a.csv").y.to_numpy()
     errors = [y[origin : origin + 15] - np.resize(y[origin - 12 : origin], 15) for origin in (105, 120, 135)]
     assert rmse(printed, "seasonal naive") == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=1e-3)
@@ -69,7 +69,7 @@ def test_stated_groups_are_held_out_whole_and_need_not_be_an_input(torchgp, rand
         for out in (pen == name for name in "abcd")
     ]
     assert rmse(printed, "GP") == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=1e-3)
-    assert rmse(printed, "GP") == rmse(printed, "new groups") > rmse(printed, "interpolation")
+    assert rmse(printed, "GP") == rmse(printed, "new groups (pen)") > rmse(printed, "interpolation")
     assert "new groups" in Page("m.report.html").text
     assert "text in 'pen'" in torchgp("fit a.csv --target y --time pen --out other.tgp", status=1).err
     assert not Path("other.tgp").exists()

@@ -199,7 +199,11 @@ def test_differences_are_paired_by_fit_or_else_by_row(torchgp, fits):
     assert found.crps_difference["b"] == pytest.approx(np.mean(second) - np.mean(first))
     assert found.crps_difference["b"] / found.crps_difference_se["b"] == pytest.approx(paired.statistic)
     assert found.pairs["c"] == 0 and np.isnan(found.rmse_difference["c"])
-    assert printed.out.split()[:3] == ["Model", "kernel.nu", "data.folds"]
+    lines = printed.out.splitlines()
+    assert lines[0].split()[:3] == ["Model", "Δ", "RMSE"]
+    assert lines[0].split()[-2:] == ["kernel.nu", "data.folds"]
+    assert [line.split(" *")[0] for line in lines if " * " in line] == [found.log_density_difference.idxmax()]
+    assert "Valid:\n  'a'\n  'c'\n" in torchgp("compare a c --reference x", status=1).err
 
     torchgp("compare d c --reference c --csv comparison.csv")
     rows = [pandas.read_csv(f"{name}/predictions.csv") for name in "dc"]
@@ -287,7 +291,7 @@ def test_a_table_with_groups_is_scored_in_each_situation(torchgp, fits, random):
     pandas.DataFrame({"subject": subject, "x": 0.01 * random.random(60), "y": y}).to_csv("a.csv", index=False)
     printed = torchgp("run study.yaml --out out")
     scores = metrics("out")["situations"]
-    assert list(scores) == ["interpolation", "new groups"] and "new groups" in printed.out
+    assert list(scores) == ["interpolation", "new groups"] and "new groups (subject)" in printed.out
     assert scores["new groups"]["rmse"] > 5 * scores["interpolation"]["rmse"] == 5 * metrics("out")["rmse"]
     torchgp("run study.yaml data.groups=subject repeats=2 --out stated")
     assert metrics("stated/1-GP/seed0")["rmse"] == scores["new groups"]["rmse"]

@@ -59,6 +59,8 @@ def run(arguments: Namespace) -> int:
     else:
         _print_comparison(result.comparison, with_keys=False)
     stages = ", ".join(f"{stage} {seconds:.1f}" for stage, seconds in metrics["seconds"].items() if seconds >= 0.05)
+    if result.comparison is not None:
+        stages = stages.replace(", total", ", summed over all members; this command took")
     print(f"Seconds: {stages or 'under 0.1'}. Peak memory: {format_bytes(metrics['peak_memory_bytes'])}.")
     print(f"Wrote {result.path}; open {result.path / 'report.html'}.")
     failed = result.statuses.count(Status.FAILED)
@@ -98,7 +100,8 @@ def compare(arguments: Namespace) -> None:
     write_report(arguments.out, ", ".join(map(str, paths)), [comparison_section(comparison)], [], {"torchgp": VERSION})
     if arguments.csv:
         comparison.write_csv(Path(arguments.csv))
-    _print_comparison(comparison, with_keys=True)
+    labels_hold_keys = all(f"{key}=" in variant.label for key in comparison.keys for variant in variants)
+    _print_comparison(comparison, with_keys=not labels_hold_keys)
     print(f"Wrote {' and '.join(map(str, outputs))}.")
 
 

@@ -44,7 +44,10 @@ def assess_fit(fit: Fit, retrain: bool) -> Assessment | None:
     panels = figures.model_figures(fit.posterior, rows)
     try:
         validations = validate(fit, retrain)
-        situations = {str(situation): metrics_of(part.scores, rows) for situation, part in validations.items()}
+        situations = {
+            str(situation): metrics_of(part.scores, rows) | {"columns": fit.situations.names(situation)}
+            for situation, part in validations.items()
+        }
         main, validation = next(iter(validations.items()))
         metrics = situations[main] | _baselines(fit, main, validation.folds) | {"situations": situations}
     except TorchGPError as error:

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchgp.errors import unknown_name
 from torchgp.experiment.grid import as_expression
-from torchgp.experiment.report.page import BASELINES, METRICS, shortened, show
+from torchgp.experiment.report.page import BASELINES, METRICS, shortened, show, situation_title
 from torchgp.experiment.stored_runs import StoredFit, StoredVariant
 from torchgp.tables.writer import write_table
 
@@ -49,6 +49,10 @@ class Row:
         means = {situation: _mean_and_std(_scores(fits))[0] for situation, fits in scored.items() if len(scored) > 1}
         return {situation: dict(zip(METRICS, values, strict=True)) for situation, values in means.items()}
 
+    def situation_title(self, situation: str) -> str:
+        scored = (fit.metrics.get("situations", {}) for fit in self.variant.fits)
+        return situation_title(situation, next(scores[situation] for scores in scored if situation in scores))
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -80,9 +84,21 @@ class Comparison:
         ]
 
     @property
+    def best(self) -> int | None:
+        """The place of the row with the highest log density, among those scored on all the reference's test rows."""
+        most_pairs = max(row.pairs for row in self.rows)
+        gains = {
+            place: row.differences["log_density"].mean
+            for place, row in enumerate(self.rows)
+            if row.pairs == most_pairs and math.isfinite(row.differences["log_density"].mean)
+        }
+        return max(gains, key=gains.__getitem__) if len(gains) > 1 else None
+
+    @property
     def note(self) -> str:
+        best = "" if self.best is None else "* has the highest log density. "
         return (
-            "± after a score is its standard deviation over a model's fits. "
+            f"{best}± after a score is its standard deviation over a model's fits. "
             f"Δ is the score less that of {self.reference!r} on the same test rows, ± its standard error: "
             "over the sets of test rows, or over the rows and the fits if there is one set."
         )
@@ -92,22 +108,24 @@ class Comparison:
         keys = self.keys if with_keys else []
         titles = [title for title, _ in METRICS.values()]
         changes = [f"Δ {METRICS[metric][0]}" for metric in SHOWN_DIFFERENCES]
-        table = [["Model", *keys, *titles, "Seconds", "Fits", *changes]]
-        for row in self.rows:
+        table = [["Model", *changes, *titles, "Seconds", "Fits", *keys]]
+        best = self.best
+        for place, row in enumerate(self.rows):
             fits = len(row.variant.fits)
             errors = len(row.variant.errors)
-            cells = [row.variant.label, *(shortened(row.keys.get(key, ""), _LONGEST_VALUE) for key in keys)]
+            is_reference = row.variant.label == self.reference
+            cells = [f"{row.variant.label} *" if place == best else row.variant.label]
+            cells += ["" if is_reference else _with_spread(*row.differences[metric]) for metric in SHOWN_DIFFERENCES]
             cells += [_with_spread(row.mean[metric], row.std[metric]) for metric in METRICS]
             cells += [f"{row.seconds:.1f}" if fits else "", f"{fits}, {errors} failed" if errors else str(fits)]
-            is_reference = row.variant.label == self.reference
-            cells += ["" if is_reference else _with_spread(*row.differences[metric]) for metric in SHOWN_DIFFERENCES]
+            cells += [shortened(row.keys.get(key, ""), _LONGEST_VALUE) for key in keys]
             table.append(cells)
         return table
 
     def situation_table(self) -> list[list[Any]]:
         """A header, and a row for each model and situation; nothing if no model has several."""
         rows = [
-            [row.variant.label, situation, *scores.values()]
+            [row.variant.label, row.situation_title(situation), *scores.values()]
             for row in self.rows
             for situation, scores in row.situations.items()
         ]

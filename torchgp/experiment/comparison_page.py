@@ -28,7 +28,9 @@ def comparison_section(comparison: Comparison) -> str:
         tables.append(page.Table(failures, ["Model", "Folder", "Error"], "Failed members", wide=True))
     drawn = [row for row in comparison.rows if row.seconds > 0 and 0 < row.mean["smse"] < math.inf]
     pictures = [error_against_time(drawn)] if drawn else []
-    summary = page.Table(rows, header)
+    # A narrow column breaks before a ±, and not after it.
+    rows = [[cell.replace("± ", "±\N{NO-BREAK SPACE}") for cell in cells] for cells in rows]
+    summary = page.Table(rows, header, marked=comparison.best)
     return page.section("Comparison", comparison.note, summary, kind="compared", pictures=pictures, tables=tables)
 
 

@@ -90,6 +90,12 @@ def _shown(key: str, value: Any, axis: list[Any]) -> str:
 
 def as_expression(value: Any) -> str:
     """A config's value on one line, with a spec as `Matern(nu=1.5)`."""
+    if isinstance(value, Mapping) and value.keys() == {"type", "kernels"} and isinstance(value["kernels"], list):
+        terms = list(map(as_expression, value["kernels"]))
+        if value["type"] == "Sum":
+            return " + ".join(terms)
+        if value["type"] == "Product":
+            return " * ".join(f"({term})" if " + " in term else term for term in terms)
     if isinstance(value, Mapping) and "type" in value:
         settings = ", ".join(f"{key}={as_expression(item)}" for key, item in value.items() if key != "type")
         return f"{value['type']}({settings})" if settings else str(value["type"])

@@ -26,6 +26,7 @@ def stated_columns(table: Table, rows: TypedTable, names: Sequence[str] | None) 
     if set(names) <= set(inputs):
         return tuple(map(inputs.index, names))
     with warnings.catch_warnings(action="ignore", category=TorchGPWarning):  # The first reading gave them.
+        warnings.filterwarnings("default", ".*such spellings apart")  # It did not read these columns.
         targets = rows.schema.targets
         needs = Needs(raw=True, classes=rows.schema.classes or None)
         others = read_training_table(table, targets, inputs=names, numeric=targets, needs=needs)
@@ -71,6 +72,13 @@ class Situations:
         }
         known = {situation: self.stated.get(situation, columns) for situation, columns in found.items()}
         return {Situation.INTERPOLATION: None} | {key: columns for key, columns in known.items() if len(columns)}
+
+    def names(self, situation: Situation) -> list[str]:
+        """Of the columns that define it."""
+        columns = self.columns.get(situation) or ()
+        if isinstance(columns, TypedTable):
+            return columns.schema.input_names
+        return [self.rows.schema.input_names[position] for position in columns]
 
     def main(self, forecasts_series: bool = True) -> Situation:
         """The one whose scores come first: one that was stated, or a series' forecast, or else interpolation."""

@@ -26,6 +26,7 @@ from torchgp.experiment.report.page import METRICS
 from torchgp.experiment.scores import metrics_of, predict_test_rows, score_rows
 from torchgp.io.predicted import column_names, predict_rows, predicted_columns
 from torchgp.model_selection.scoring import Scores
+from torchgp.model_selection.splitters import Situation
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.prediction import Prediction
 from torchgp.runtime.progress import warn
@@ -91,8 +92,12 @@ class Trial:
         with self.watch.stage("report"):
             panels = figures.model_figures(posterior, train, test, None if future is None else float(future.x[-1, 0]))
         if self.split.situation is not None:
-            main = {str(self.split.situation): {name: metrics[name] for name in METRICS}}
-            metrics["situations"] = main | self._other_situations(posterior)
+            scored = {self.split.situation: {name: metrics[name] for name in METRICS}}
+            scored |= self._other_situations(posterior)
+            if len(scored) > 1:  # Only then are they listed, and has the table's structure been found.
+                for situation, values in scored.items():
+                    values["columns"] = self.source.situations.names(situation)
+            metrics["situations"] = {str(situation): values for situation, values in scored.items()}
         metrics |= {"resumed": state is not None, "seconds": self.watch.seconds}
         note = f"{self.source.description}: {len(train):,} training rows, scored on {len(test):,} others"
         note += f" ({self.split.description}; seed {self.seed})."
@@ -109,7 +114,7 @@ class Trial:
         computing = {"device": config.device, "memory_limit": config.memory_limit, "group": self.group}
         return self.model.fit(split.train, self.seed, training, cv, **computing)
 
-    def _other_situations(self, posterior: Posterior) -> dict[str, Any]:
+    def _other_situations(self, posterior: Posterior) -> dict[Situation, Any]:
         """The metrics of one more fit for each."""
         metrics = {}
         for situation in [] if posterior.interrupted else situations_of(self.source, self.config.data)[1:]:
@@ -121,7 +126,7 @@ class Trial:
                     if other.interrupted:
                         raise KeyboardInterrupt
                     prediction = predict_test_rows(other, split.test, self.config.variance)
-                metrics[str(situation)] = metrics_of(score_rows(prediction, split.test), split.train)
+                metrics[situation] = metrics_of(score_rows(prediction, split.test), split.train)
             except TorchGPError as error:
                 warn(f"The situation '{situation}' cannot be scored. {error}")
         return metrics

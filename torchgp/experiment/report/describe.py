@@ -51,6 +51,7 @@ def results_section(
     pictures = [*model_figures, *figures.score_figures(schema, scores), *learnt_figures(gp, overview, schema)]
     if posterior.history and posterior.history.losses:
         pictures.append(figures.training_curve(posterior.history))
+    intervals = _interval_table(posterior, schema)
     return page.section(
         title,
         note,
@@ -60,7 +61,7 @@ def results_section(
         choice=posterior.choice,
         chosen=pasteable(posterior) if posterior.choice else "",
         pictures=pictures,
-        tables=[*_model_tables(gp, overview, schema), _solver_table(posterior, metrics), *_interval_table(posterior)],
+        tables=[*_model_tables(gp, overview, schema), _solver_table(posterior, metrics), *intervals],
     )
 
 
@@ -93,12 +94,19 @@ def _model_tables(gp: Any, overview: Overview, schema: Schema) -> Iterator[Table
         if part is not None:
             facts[name] = type(part).__name__
     yield _facts(f"Model of {schema.targets[0]}" if overview.independent else "Model", facts)
+    indicators = _indicators(schema)
     for columns, hyperparameters in by_columns.items():
         rows = [[column, *(values[column] for values in hyperparameters.values())] for column in columns]
+        rows.sort(key=lambda row: row[0] in indicators)
         yield Table(rows, ["", *hyperparameters], "By column")
 
 
-def _interval_table(posterior: Posterior) -> Iterator[Table]:
+def _indicators(schema: Schema) -> set[str]:
+    """The features of categories and words. Tables list them last, lest they hide the other inputs."""
+    return {feature for column in schema.inputs if not column.numeric for feature in column.features}
+
+
+def _interval_table(posterior: Posterior, schema: Schema) -> Iterator[Table]:
     """Nothing, if no hyperparameter trained."""
     overview = posterior.overview
     if not any(history.losses for history in posterior.histories):
@@ -108,7 +116,9 @@ def _interval_table(posterior: Posterior) -> Iterator[Table]:
         yield Table([["left out", "They take long for data of this size. Ask posterior.summary()."]], title=title)
         return
     summary = posterior.summary().query("lower < upper")
-    yield Table(list(summary.itertuples(name=None)), ["", *summary.columns], title, wide=True)
+    endings = tuple(f"[{feature}]" for feature in _indicators(schema))
+    rows = sorted(summary.itertuples(name=None), key=lambda row: row[0].endswith(endings))
+    yield Table(rows, ["", *summary.columns], title, wide=True)
 
 
 def _solver_table(posterior: Posterior, metrics: dict[str, Any]) -> Table:

@@ -31,12 +31,13 @@ class Picture:
 
 @dataclass(frozen=True)
 class Table:
-    """Its first column names the rows."""
+    """Its first column names the rows. The row at the place `marked` stands out."""
 
     rows: Sequence[Sequence[Any]]
     header: Sequence[str] = ()
     title: str = ""
     wide: bool = False
+    marked: int | None = None
 
 
 def show(value: Any) -> str:
@@ -58,10 +59,15 @@ def shortened(text: str, length: int) -> str:
     return text if len(text) <= length else text[: length - 1] + "…"
 
 
+def situation_title(name: str, scores: Mapping[str, Any]) -> str:
+    """Such as "new groups (site)"."""
+    return f"{name} ({', '.join(scores['columns'])})" if scores.get("columns") else name
+
+
 def situation_table(metrics: Mapping[str, Any]) -> list[Table]:
     """The scores in each situation, unless there is only one."""
     situations = metrics.get("situations", {})
-    rows = [[name, *(scores[key] for key in METRICS)] for name, scores in situations.items()]
+    rows = [[situation_title(name, scores), *(scores[key] for key in METRICS)] for name, scores in situations.items()]
     header = ["Situation", *(name for name, _ in METRICS.values())]
     return [Table(rows, header, wide=True)] if len(rows) > 1 else []
 
