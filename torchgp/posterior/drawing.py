@@ -1,12 +1,12 @@
 """Curves, maps and rows on matplotlib axes. `Posterior.plot` and the report both draw with these."""
 
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 from matplotlib.dates import ConciseDateFormatter
 from torch import Tensor
 
+from torchgp.posterior.input_columns import InputColumn
 from torchgp.posterior.prediction import Prediction
 
 MOST_DOTS = 2000
@@ -19,17 +19,8 @@ _EXACT_VARIANCE_ROWS = 5000
 _MICROSECONDS_A_DAY = 864e8
 
 
-@dataclass(frozen=True)
-class InputAxis:
-    """One input, with its `values` in the training rows as `predict` takes them: dates and times are in days."""
-
-    name: str
-    kind: str
-    values: np.ndarray
-
-    @property
-    def numeric(self) -> bool:
-        return self.kind in ("number", "date", "time")
+class InputAxis(InputColumn):
+    """An input that is drawn along."""
 
     def grid(self, count: int, beyond: float = 0) -> np.ndarray:
         """Points over its range, and a share `beyond` it; or its labels, the commonest first."""

@@ -8,9 +8,10 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from torchgp.errors import InputError, unknown_name
+from torchgp.errors import InputError
 from torchgp.posterior import drawing
 from torchgp.posterior.drawing import InputAxis, of_output
+from torchgp.posterior.input_columns import position_of
 from torchgp.posterior.overview import Overview
 from torchgp.posterior.prediction import Prediction
 
@@ -78,19 +79,12 @@ def plot(
 def _input_axes(gp: Any, overview: Overview) -> list[InputAxis]:
     if gp.kernel.takes_text:
         raise InputError("Strings have no axis to be drawn along. Plot leave_one_out() against the targets instead.")
-    if gp.encoding is None:
-        table = overview.x.cpu().numpy()
-        return [InputAxis(name, "number", table[:, place]) for place, name in enumerate(overview.feature_names)]
-    table = gp.encoding.decode(overview.x)
-    return [InputAxis(column.name, column.kind, table[:, place]) for place, column in enumerate(gp.encoding.columns)]
+    return InputAxis.each_of(overview.x, overview.feature_names, gp.encoding)
 
 
 def _positions(given: Any, names: Sequence[str], what: str) -> list[int]:
     listed = [given] if isinstance(given, str | int) else list(given)
-    for name in listed or [None]:
-        if name not in names and name not in range(len(names)):
-            raise unknown_name(what, name, names)
-    return [names.index(name) if isinstance(name, str) else name for name in listed]
+    return [position_of(name, names, what) for name in listed or [None]]
 
 
 def _typical(axis: InputAxis) -> Any:

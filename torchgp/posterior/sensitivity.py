@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import torch
@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
-from torchgp.errors import InputError, unknown_name
+from torchgp.errors import InputError
 from torchgp.inputs import Data, as_inputs, as_numbers, check_count
+from torchgp.posterior.input_columns import InputColumn, position_of
 from torchgp.posterior.overview import Overview
 from torchgp.posterior.prediction import Prediction
 from torchgp.runtime.devices import CPU
@@ -49,12 +50,6 @@ class Predicts(Protocol):
     def predict(self, x: Data, *, variance: Any) -> Prediction: ...
     def sample(self, x: Data, count: int, *, seed: int) -> Tensor: ...
     def sample_functions(self, count: int, *, seed: int, features: int) -> Callable[[Data], Tensor]: ...
-
-
-class _Input(NamedTuple):
-    name: str
-    kind: str
-    values: np.ndarray
 
 
 @torch.no_grad()
@@ -116,27 +111,22 @@ def relevance(mean: Function, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 # The inputs' distributions.
 
 
-def _inputs(posterior: Predicts, x: Data) -> list[_Input]:
+def _inputs(posterior: Predicts, x: Data) -> list[InputColumn]:
     """The user's columns, with their values in `x`, or else in the training rows."""
     overview = posterior.overview
     encoding = posterior.encoding
     if not overview.x.is_floating_point():
         raise InputError("A kernel on strings has one input, so there is nothing to share its variance among.")
+    names = overview.feature_names
+    if x is None:
+        return InputColumn.each_of(overview.x, names, encoding)
     if encoding is None:
-        names = overview.feature_names
-        table = (overview.x if x is None else as_inputs(x, CPU, names=posterior.dataset.names)).cpu().numpy()
-        kinds = ["number"] * len(names)
+        features = as_inputs(x, CPU, names=posterior.dataset.names)
     else:
-        names = encoding.schema.input_names
-        table = encoding.decode(overview.x if x is None else encoding.without_added_variance(x))
-        kinds = [column.kind for column in encoding.columns]
-    if table.shape[1] != len(names) or not len(table):
-        raise InputError(f"x must have rows of {len(names)} column(s), but its shape is {table.shape}.")
-    return [_Input(*fields) for fields in zip(names, kinds, table.T, strict=True)]
-
-
-def _is_numeric(column: _Input) -> bool:
-    return column.kind in ("number", "date", "time")
+        features = encoding.without_added_variance(x)
+    if features.shape[1] != overview.x.shape[1] or not len(features):
+        raise InputError(f"x must have rows of {len(names)} column(s), but its shape is {tuple(features.shape)}.")
+    return InputColumn.each_of(features, names, encoding)
 
 
 def _among(values: np.ndarray) -> Quantiles:
@@ -149,9 +139,9 @@ def _sort_key(value: Any) -> Any:
     return "" if value is None else value
 
 
-def _uniform(column: _Input) -> Quantiles:
+def _uniform(column: InputColumn) -> Quantiles:
     """Over its range; or over its values, if they are labels or only two."""
-    if not _is_numeric(column):
+    if not column.numeric:
         return _among(np.array(list(dict.fromkeys(column.values)), dtype=object))
     values = np.unique(column.values.astype(float))
     values = values[~np.isnan(values)]
@@ -169,16 +159,13 @@ def _by_position(ranges: Any, names: list[str]) -> dict[int, Any]:
         if not hasattr(ranges, "__len__") or len(ranges) != len(names):
             raise InputError(f"ranges must map inputs to (low, high), or have a pair for each of the {len(names)}.")
         return dict(enumerate(ranges))
-    for key in ranges:
-        if key not in names and key not in range(len(names)):
-            raise unknown_name("input", key, names)
-    return {names.index(key) if isinstance(key, str) else key: given for key, given in ranges.items()}
+    return {position_of(key, names, "input"): given for key, given in ranges.items()}
 
 
-def _in_range(column: _Input, given: Any) -> Quantiles:
+def _in_range(column: InputColumn, given: Any) -> Quantiles:
     """(low, high), or a category's labels."""
     label = f"The range of {column.name!r}"
-    if not _is_numeric(column):
+    if not column.numeric:
         labels = [given] if isinstance(given, str) or not np.ndim(given) else list(given)
         if not labels:
             raise InputError(f"{label} must list one or more labels.")
