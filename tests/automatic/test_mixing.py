@@ -92,6 +92,13 @@ def test_each_situation_has_its_own_factor_and_no_mean_moves(random):
     assert not any(blend.mean.any() for blend in widened)
 
 
+def test_a_large_table_forecasts_by_a_training_that_stops_at_the_origin(random):
+    x = pd.DataFrame({"a": random.random(2000), "day": np.arange(2000)})
+    first, last = table_of(x, random.normal(size=2000)).plan.rounds
+    assert first.train.max() > 1990 and not first.stops_early
+    assert last.stops_early and last.train.max() < min(test.fold.test.min() for test in last.tests)
+
+
 @pytest.mark.parametrize(("rows", "is_panel"), [(40, False), (3000, False), (72, True), (900, True)])
 def test_no_hyperparameter_trains_on_a_row_that_it_is_tested_on(rows, is_panel, random):
     x = pd.DataFrame({"a": random.random(rows), "b": random.random(rows)})

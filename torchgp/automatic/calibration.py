@@ -38,7 +38,8 @@ def calibrate(table: Table, blends: Sequence[Blend], may_narrow: bool = True) ->
     factors = {}
     for situation in dict.fromkeys(blend.test.situation for blend in blends):
         factors[situation] = _factor(table, [blend for blend in blends if blend.test.situation is situation])
-        if not may_narrow:
+        # The other situations have few independent errors, which are too little evidence for narrowing.
+        if not may_narrow or situation is not Situation.INTERPOLATION:
             factors[situation] = factors[situation].clamp(min=1)
     shapes = {situation: _shape(table, situation, blends) for situation in factors}
     unseen = [factor for situation, factor in factors.items() if shapes[situation] is None]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgp.automatic.kernels import WIDE, Kernels
-from torchgp.automatic.table import Table
+from torchgp.automatic.table import SMALL_COUNT, Table
 from torchgp.automatic.targets import fences, target_range, target_variance
 from torchgp.gp import GP
 from torchgp.likelihoods import Binomial, NegativeBinomial
@@ -25,7 +25,7 @@ _DENSE_LINEAR_ROWS = 3000
 _SEARCHED_CELLS = 20_000
 _ROTATED_ROWS = 100
 _VARYING_SIZE_ROWS = 300
-_NETWORK_ROWS = 10_000
+_LARGE_ROWS = 10_000
 # A network is tried only where the default leaves under this share of the variance unexplained.
 _NETWORK_NOISE = 0.05
 # A transform would make a spike of a value that this share of the targets have.
@@ -128,7 +128,9 @@ def further_recipes(table: Table, signs: Signs) -> list[Recipe]:
         return {"noise": noise, "transform": _transform_for(table, kernels.dataset.outputs)}
 
     recipes = []
-    if support.whole:
+    # On a large table a model of counts takes many solves, which only small counts repay.
+    with_counts = support.whole and (rows < _LARGE_ROWS or dataset.y.nanmedian() <= SMALL_COUNT)
+    if with_counts:
         kind = NegativeBinomial if support.highest is None else Binomial
         link = "counts" if support.highest is None else "0 and 1"
 
@@ -144,7 +146,7 @@ def further_recipes(table: Table, signs: Signs) -> list[Recipe]:
     if not is_single and dataset.y.numel() <= _CORRELATED_TARGETS:
         recipes.append(Recipe("correlated outputs", _correlated, searched=True, joint=True))
     recipes.append(Recipe("smooth + steps", lambda kernels: GP(kernels.steps(False))))
-    if is_uneven and not support.whole:
+    if is_uneven and not with_counts:
         recipes.append(Recipe("smooth + steps, uneven", lambda kernels: GP(kernels.steps(varying), **uneven(kernels))))
     if features > 1 and rows >= _ROTATED_ROWS:
 
@@ -152,7 +154,7 @@ def further_recipes(table: Table, signs: Signs) -> list[Recipe]:
             return GP(kernels.rotated(varying, with_effects), **uneven(kernels))
 
         recipes.append(Recipe("rotated + rough", rotated))
-    if 2 < features <= WIDE and rows >= _NETWORK_ROWS and signs.unexplained < _NETWORK_NOISE:
+    if 2 < features <= WIDE and rows >= _LARGE_ROWS and signs.unexplained < _NETWORK_NOISE:
         recipes.append(Recipe("network + rough", lambda kernels: GP(kernels.network(), noise=Varying()), effort=2.5))
     return recipes
 

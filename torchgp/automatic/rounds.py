@@ -28,7 +28,7 @@ _FEW_ROWS = 150
 _LEAST_TESTED = 0.25
 _SIDE_FOLDS = 3
 _LARGE_SIDE_FOLDS = 2
-_SIDE_ROWS = 250
+_SIDE_ROWS = 500
 # Folds are joined only if they have this share of their training rows in common.
 _IN_COMMON = 0.6
 
@@ -51,11 +51,11 @@ class Round(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """Hyperparameters never see the rows that they are tested on, but for the further situations of a large table.
+    """Hyperparameters never see the rows that they are tested on, but for a large table's groups and blocks.
 
     Attributes:
         refits: Whether the members train on all rows in the end.
-        on_random_rows: Whether the one round leaves out only random rows, so that leave-one-out errors can judge them.
+        on_random_rows: Whether the first round leaves out only random rows, so that leave-one-out errors can judge them.
     """
 
     schemes: list[Scheme]
@@ -79,7 +79,7 @@ def plan_rounds(table: RowTable, is_counted: np.ndarray, cv: Any, seed: int) -> 
         fraction = min(0.2, (1000 if count < 10_000 else 2000) / count)
         others = splitters_for(find_structure(table), seed)[1:]
         schemes = [Random(fraction=fraction, seed=seed).scheme(table)]
-        schemes += [splitter.scheme(table).limited(_LARGE_SIDE_FOLDS, _SIDE_ROWS) for splitter in others]
+        schemes += [_affordable(splitter.scheme(table)) for splitter in others]
     schemes = [_among(_merged(scheme).limited(_MOST_FOLDS, 2000), is_counted) for scheme in schemes]
     schemes = [scheme for scheme in schemes if scheme.folds]
     if not schemes:
@@ -92,14 +92,21 @@ def plan_rounds(table: RowTable, is_counted: np.ndarray, cv: Any, seed: int) -> 
     for scheme in schemes:
         if scheme is leading:
             continue
-        if not is_small:  # Its one training is the last, so it must see all times and places.
-            rounds[0].tests.extend(Test(scheme.situation, fold) for fold in scheme.folds[:_SIDE_FOLDS])
-        elif scheme.situation is Situation.FORECAST:
+        if scheme.situation is Situation.FORECAST:
             rounds = _with_forecasts(rounds, scheme)
-        else:
+        elif is_small:
             rounds = _with_unseen_rows(rounds, scheme, _FOLDS if count <= _FEW_ROWS else _SIDE_FOLDS)
+        else:
+            rounds[0].tests.extend(Test(scheme.situation, fold) for fold in scheme.folds[:_FOLDS])
     on_random_rows = not is_small and cv is None
     return Plan(schemes, rounds, not on_random_rows, on_random_rows)
+
+
+def _affordable(scheme: Scheme) -> Scheme:
+    """For a large table. A group's errors go together, so a few groups must all be tested."""
+    has_few_groups = scheme.situation is Situation.NEW_GROUPS and scheme.units.max() < _SIDE_ROWS / 2
+    folds = len(scheme.folds) if has_few_groups else _LARGE_SIDE_FOLDS
+    return scheme.limited(folds, _SIDE_ROWS // folds)
 
 
 def _with_unseen_rows(rounds: list[Round], scheme: Scheme, most_folds: int) -> list[Round]:
@@ -118,7 +125,7 @@ def _with_unseen_rows(rounds: list[Round], scheme: Scheme, most_folds: int) -> l
 
 
 def _with_forecasts(rounds: list[Round], scheme: Scheme) -> list[Round]:
-    """Rounds stop at an origin, the first at the latest. The last keeps all times, since the members go on from it."""
+    """Rounds but the last stop at an origin, the first at the latest. Origins that remain may get a round too."""
     waiting = [Test(scheme.situation, fold) for fold in scheme.folds[-_FOLDS:]]
     count = len(waiting)
     *earlier, last = rounds
@@ -126,13 +133,14 @@ def _with_forecasts(rounds: list[Round], scheme: Scheme) -> list[Round]:
         choices = [waiting, waiting[-1:]] if number == len(earlier) - 1 else [waiting[-1:]]
         for tests in choices:
             train = functools.reduce(np.intersect1d, [test.fold.train for test in tests], held.train)
-            if len(train) >= _IN_COMMON * len(held.train):
-                earlier[number] = Round(train, held.tests + tests)
-                waiting = waiting[: len(waiting) - len(tests)]
+            if tests and len(train) >= _IN_COMMON * len(held.train):
+                earlier[number] = Round(train, held.tests + tests, stops_early=True)
+                waiting = waiting[: -len(tests)]
                 break
-    if len(waiting) >= count / 2:
-        earlier.append(Round(functools.reduce(np.intersect1d, [test.fold.train for test in waiting]), waiting))
-    return [*earlier, last]
+    if len(waiting) < count / 2:
+        return [*earlier, last]
+    train = functools.reduce(np.intersect1d, [test.fold.train for test in waiting])
+    return [*earlier, last, Round(train, waiting, stops_early=True)]
 
 
 def _merged(scheme: Scheme) -> Scheme:

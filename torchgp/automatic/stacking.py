@@ -23,7 +23,9 @@ from torchgp.model_selection.splitters import Situation
 LEAST_WEIGHT = 0.05
 # Beside the squared error's 1. The CRPS sees the shape, and outliers do not sway it, but it prefers medians to means.
 _CRPS_IMPORTANCE = 0.3
+# A candidate's CRPS, and its squared error, over the best one's.
 _FAR_WORSE = 1.5
+_WORSE = 1.2
 _NARROWEST = 0.15
 # Beside interpolation's 1.
 _SIDE_IMPORTANCE = 0.5
@@ -55,10 +57,11 @@ class Stacking:
             places = [place for place, test in enumerate(tests) if test.situation is situation]
             rows = np.concatenate([tests[place].fold.test for place in places])
             by_candidate = [[answers[name][place] for place in places] for name in self.names]
-            importance = 1.0 if situation is Situation.INTERPOLATION else _SIDE_IMPORTANCE
-            if situation is not Situation.INTERPOLATION and table.plan.on_random_rows:
-                importance /= 2  # Its rows are few, and the hyperparameters have seen them.
-            matrices = importance * _matrices(table, rows, by_candidate).cpu().numpy()
+            is_side = situation is not Situation.INTERPOLATION
+            importance = _SIDE_IMPORTANCE if is_side else 1.0
+            if is_side and table.plan.on_random_rows:
+                importance /= 2  # Its rows are few.
+            matrices = importance * _matrices(table, rows, by_candidate, are_tied=is_side).cpu().numpy()
             units = np.unique(table.plan.scheme(situation).units[rows], return_inverse=True)[1]
             self._losses.append(_Losses(rows, units, matrices))
 
@@ -72,7 +75,7 @@ class Stacking:
         """Of these candidates or of all, the heaviest first, from all the held-out rows but those in `without`."""
         return self._solved(self._draws(without), names or self.names)
 
-    def _draws(self, without: Sequence[int]) -> np.ndarray:
+    def _draws(self, without: Sequence[int] = ()) -> np.ndarray:
         """(draws, K, K), the sum over the situations of the mean M, with the pull."""
         random = np.random.default_rng(self._seed)
         total = np.zeros((_DRAWS, len(self.names), len(self.names)))
@@ -90,9 +93,9 @@ class Stacking:
         weights = np.mean([_least_on_simplex(matrix[np.ix_(places, places)]) for matrix in draws], axis=0)
         return {names[place]: float(weights[place]) for place in np.argsort(-weights, kind="stable")}
 
-    def members(self, prices: Mapping[str, float], most: int, without: Sequence[int] = ()) -> dict[str, float]:
+    def members(self, prices: Mapping[str, float], most: int) -> dict[str, float]:
         """The weights of at most so many candidates, each of which takes more than its price off the `loss`."""
-        draws = self._draws(without)
+        draws = self._draws()
         weights = self._solved(draws, list(prices))
         while len(weights) > 1:
             *heavier, lightest = weights
@@ -119,8 +122,8 @@ def _least_on_simplex(matrix: np.ndarray) -> np.ndarray:
     return solution / solution.sum()
 
 
-def _matrices(table: Table, rows: np.ndarray, by_candidate: Sequence[Sequence[Answer]]) -> Tensor:
-    """(m, K, K). Each output counts alike, whatever its units and its number of targets."""
+def _matrices(table: Table, rows: np.ndarray, by_candidate: Sequence[Sequence[Answer]], are_tied: bool) -> Tensor:
+    """(m, K, K). Each output counts alike. `are_tied` says that errors go together, as within a group."""
     y = table.counted.y[rows]
     means = torch.stack([torch.cat([answer.prediction.mean for answer in answers]) for answers in by_candidate], -1)
     means = table.support.clamp(means.reshape(*y.shape, -1))
@@ -143,7 +146,12 @@ def _matrices(table: Table, rows: np.ndarray, by_candidate: Sequence[Sequence[An
     # The CRPS hardly minds a light member that is far too wide, though its tails become the mixture's.
     alone = (energy.diagonal(dim1=-2, dim2=-1).mean(0) / _FAR_WORSE).clamp(min=1)
     crps = (energy + alone[:, :, None] * alone[:, None, :]) / 2
-    return (_relative(squared) + _CRPS_IMPORTANCE * crps).mean(1)
+    squared = _relative(squared)
+    if are_tied:
+        # That a far worse candidate's errors cancel the others' is then chance. Q-aggregation charges it for its own.
+        excess = (squared.diagonal(dim1=-2, dim2=-1).mean(0) - _WORSE).clamp(min=0)
+        squared = squared + (excess[:, :, None] + excess[:, None, :]) / 2
+    return (squared + _CRPS_IMPORTANCE * crps).mean(1)
 
 
 def _relative(losses: Tensor) -> Tensor:

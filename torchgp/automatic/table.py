@@ -22,7 +22,7 @@ from torchgp.training.ties import weigh_copies, without_copies
 
 _FEWEST_TARGETS = 6
 # Whole numbers are counts if a tenth of them are at most this. Otherwise they are rounded measurements.
-_SMALL_COUNT = 15
+SMALL_COUNT = 15
 _MANY_ZEROS = 0.05
 _ANY_NUMBER = 1e15
 
@@ -178,7 +178,7 @@ def _support_of(dataset: Dataset) -> Support:
     y = dataset.y[~dataset.y.isnan()]
     if len(dataset.outputs) > 1 or dataset.known_noise_variance is not None or y.min() < 0 or y.min() == y.max():
         return Support()
-    if (y.frac() == 0).all() and _share(y <= _SMALL_COUNT) >= 0.1 and len(y.unique()) < 0.8 * len(y):
+    if (y.frac() == 0).all() and _share(y <= SMALL_COUNT) >= 0.1 and len(y.unique()) < 0.8 * len(y):
         return Support(0.0, 1.0 if y.max() == 1 else None, whole=True)
     return Support(0.0, many_zeros=True) if _share(y == 0) >= max(_MANY_ZEROS, 2.5 / len(y)) else Support()
 

@@ -4,14 +4,13 @@ import math
 
 import numpy as np
 
-from torchgp.inputs import as_tensor
-from torchgp.model_selection.held_out import Rows
+from torchgp.data.dataset import Dataset
 
 _RECENT_ROWS = 2000
 _RARE_TARGETS = 100
 
 
-def random_subset(dataset: Rows, size: int, seed: int) -> np.ndarray:
+def random_subset(dataset: Dataset, size: int, seed: int) -> np.ndarray:
     """The rising numbers of `size` random rows, and of up to 100 more for each rare output."""
     count = len(dataset.y)
     taken = np.zeros(count, dtype=bool)
@@ -19,7 +18,7 @@ def random_subset(dataset: Rows, size: int, seed: int) -> np.ndarray:
     return _with_each_output(dataset, np.arange(count), taken)
 
 
-def thin_series(dataset: Rows, rows: np.ndarray, seed: int) -> np.ndarray:
+def thin_series(dataset: Dataset, rows: np.ndarray, seed: int) -> np.ndarray:
     """Of `rows` in order of time: the latest 2,000, for fine structure, and as many earlier ones, for long ranges."""
     if len(rows) <= 2 * _RECENT_ROWS:
         return rows
@@ -29,10 +28,10 @@ def thin_series(dataset: Rows, rows: np.ndarray, seed: int) -> np.ndarray:
     return _with_each_output(dataset, rows, taken)
 
 
-def _with_each_output(dataset: Rows, rows: np.ndarray, taken: np.ndarray) -> np.ndarray:
+def _with_each_output(dataset: Dataset, rows: np.ndarray, taken: np.ndarray) -> np.ndarray:
     """Those of the `rows` that are `taken`. A rare output that they nearly miss adds some of its own."""
     taken = taken.copy()
-    has_target = ~as_tensor(dataset.y).isnan().cpu().numpy()
+    has_target = ~dataset.y.isnan().cpu().numpy()
     for has_output in has_target[rows].T:
         places = np.flatnonzero(has_output)
         if taken[places].sum() < _RARE_TARGETS:
