@@ -36,6 +36,7 @@ CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "torchg
 SEEDS = range(150)
 FRESH_SEEDS = range(1000, 1050)
 ALLOWED_RATIO = 1.15
+FEW_ROWS = 100
 
 
 def _days(x):
@@ -150,6 +151,9 @@ def compare(seeds):
     rows = pd.DataFrame([row for seed in seeds for row in assess(generate(seed))])
     for kind, part in rows.groupby("kind"):
         _summarise(kind, part)
+    is_small = rows.seed.map(row_count) < FEW_ROWS
+    for small, part in rows.groupby(is_small):
+        _summarise(f"Under {FEW_ROWS} rows" if small else f"{FEW_ROWS} rows or more", part)
     _summarise("All", rows)
 
 

@@ -120,3 +120,13 @@ def test_a_day_follows_the_clock_or_the_sun_as_it_did_when_summer_time_began(zon
     np.testing.assert_allclose(tg.load(tmp_path / "series.tgp").mean(x[168:]), mean, atol=1e-6)
     np.testing.assert_allclose(posterior.compile().mean(x[168:]), mean, atol=1e-5)
     assert posterior.choice.scores.rmse["forecast"] < 5
+
+
+@pytest.mark.slow
+def test_an_interaction_is_found_where_a_drift_hides_it_in_forecasts(brief_auto, random):
+    x = pd.DataFrame({name: random.uniform(-2, 2, 200) for name in "ab"})
+    x["sold"] = pd.date_range("2019-01-01", periods=200, freq="MS")
+    y = 0.5 * x.a * x.b + np.cumsum(0.3 * random.normal(size=200)) + 0.05 * random.normal(size=200)
+    found = tg.auto(x, y).choice
+    assert "default" in [candidate.name for candidate in found.candidates]
+    assert found.scores.rmse["interpolation"] < 0.5  # The interaction alone has a deviation of 0.67.

@@ -1,6 +1,7 @@
 """Telling a table with a date, such as house sales, from a series with covariates.
 
-A series' model adds up the covariates' effects. Where they interact, even the plain default predicts far better.
+A series' model adds up the covariates' effects. Where they interact, even the plain default forecasts far better,
+or else it explains what that model leaves over.
 """
 
 import warnings
@@ -20,6 +21,7 @@ from torchgp.records import Fold
 
 _TRAINING_ROWS = 600
 _CONDITIONING_ROWS = 2000
+_FEWEST_ERRORS = 80
 # A few forecasts' errors are alike, so a small gain is no evidence.
 _CLEARLY_BETTER = 0.85
 
@@ -51,6 +53,21 @@ def default_is_better(
             return False
     by_fold = torch.stack(ratios).log().nanmean(1)
     return bool(by_fold.nanmean().exp() < _CLEARLY_BETTER and (by_fold < 0).sum() > len(folds) / 2)
+
+
+def default_explains(errors: Dataset, settings: SolveSettings) -> bool:
+    """Whether `GP()` predicts these leave-one-out errors from the covariates. A drift hides that in a forecast's."""
+    rows = np.random.default_rng(settings.seed).permutation(len(errors.x))
+    if len(rows) < _FEWEST_ERRORS:
+        return False
+    train, test = (errors.take(half) for half in np.array_split(rows, 2))
+    with warnings.catch_warnings(action="ignore", category=TorchGPWarning):
+        try:
+            posterior = GP().fit(train.x, train.y, outputs="shared", seed=settings.seed, progress=False)
+        except MODEL_FAILURES:
+            return False
+    ratios = _error(posterior.mean(test.x), test) / _error(torch.zeros_like(test.y), test)
+    return bool(ratios.log().nanmean().exp() < _CLEARLY_BETTER)
 
 
 def _error(mean: Tensor, test: Dataset) -> Tensor:

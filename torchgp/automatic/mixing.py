@@ -23,7 +23,7 @@ from torchgp.posterior.prediction import Prediction
 from torchgp.records import Candidate, Choice, Fold, HeldOut
 
 _MOST_MEMBERS = 4
-# A member that holds a matrix of all rows must take this share off the loss, for each 10,000 rows.
+# A member that holds a matrix of all rows must take this share off the loss, at 10,000 rows. It grows as the solve.
 _PRICE = 0.015
 _HIGHEST_PRICE = 0.03
 _VARIATIONAL_PRICE = 3
@@ -77,7 +77,7 @@ def mix_the_best(race: Race) -> Result:
 
 def _prices(race: Race) -> dict[str, float]:
     table = race.table
-    price = 0.0 if table.rows <= _FREE_ROWS else min(_HIGHEST_PRICE, _PRICE * table.rows / 10_000)
+    price = 0.0 if table.rows <= _FREE_ROWS else min(_HIGHEST_PRICE, _PRICE * (table.rows / 10_000) ** 2)
     prices = {}
     for name, entry in race.entries.items():
         solves = 1 if entry.trained[0].gp.likelihood.conjugate else _VARIATIONAL_PRICE

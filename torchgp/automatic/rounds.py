@@ -55,7 +55,7 @@ class Plan:
 
     Attributes:
         refits: Whether the members train on all rows in the end.
-        on_random_rows: Whether the first round leaves out only random rows, so that leave-one-out errors can judge them.
+        on_random_rows: Whether the first round leaves out only random rows, which leave-one-out errors can judge.
     """
 
     schemes: list[Scheme]

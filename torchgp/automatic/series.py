@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchgp.automatic.budget import TimeBudget
-from torchgp.automatic.dated_table import default_is_better
+from torchgp.automatic.dated_table import default_explains, default_is_better
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
 from torchgp.data.features import on_the_clock, with_clock_moves
@@ -103,6 +103,9 @@ def forecast_series(
         fitted = rows.fit(rows.dataset, budget)
         seconds = budget.elapsed - began
         shown.update()
+        left_out = _left_out(rows, fitted.mixture)
+        if left_out and len(encoder.columns) > 2 and default_explains(left_out.errors, settings):
+            return None
         trials = []
         for scheme in schemes:
             trial = _Trial(scheme)
@@ -127,8 +130,9 @@ def forecast_series(
     forecasts = [trial for trial in trials if trial.scheme.situation is Situation.FORECAST]
     widened = replace(mixture.calibration, situations=tuple(_beyond(rows, trial, mixture) for trial in forecasts[:1]))
     choice = _choice(rows, fitted, trials, seconds)
-    if cv is None and trials:
-        choice = replace(choice, by_situation=_interpolation(rows, mixture) | choice.by_situation)
+    if cv is None and trials and left_out:
+        interpolation = score_table({Situation.INTERPOLATION: left_out.scores}).to_dict("index")
+        choice = replace(choice, by_situation=interpolation | choice.by_situation)
     budget.warn_if_exceeded()
     return Mixture(mixture.members, mixture.weights.tolist(), widened, choice)
 
@@ -293,14 +297,23 @@ def _beyond(rows: _Rows, trial: _Trial, mixture: Mixture) -> calibration.Situati
     )
 
 
-def _interpolation(rows: _Rows, mixture: Mixture) -> dict[str, dict[str, float]]:
-    """By leave-one-out errors, which so few hyperparameters hardly flatter. An iterative solver's take too long."""
+class _LeftOut(NamedTuple):
+    """Of some rows, each given all the others. The `errors` are the targets of a dataset of the covariates."""
+
+    scores: Scores
+    errors: Dataset
+
+
+def _left_out(rows: _Rows, mixture: Mixture) -> _LeftOut | None:
+    """So few hyperparameters hardly flatter them. None where conjugate gradients would take a solve for each row."""
     if any(member.overview.solver == "cg" for member in mixture.members):
-        return {}
+        return None
     dataset = rows.dataset.informative()
-    some = random_subset(dataset, 2 * _MOST_TEST_ROWS, rows.settings.seed)
-    scores = score(mixture.leave_one_out().at_rows(some), dataset.y[some])
-    return score_table({Situation.INTERPOLATION: scores}).to_dict("index")
+    numbers = random_subset(dataset, 2 * _MOST_TEST_ROWS, rows.settings.seed)
+    some = dataset.take(numbers)
+    scores = score(mixture.leave_one_out().at_rows(numbers), some.y)
+    covariates = some.x[:, torch.arange(some.x.shape[1]) != rows.column]
+    return _LeftOut(scores, replace(some, x=covariates, y=scores.row_error))
 
 
 def _choice(rows: _Rows, fitted: _Fitted, trials: list[_Trial], seconds: float) -> Choice:

@@ -28,7 +28,7 @@ def condition(
     return Posterior(PosteriorState(copies, dataset, groups, settings, histories))
 
 
-def rebuild(spec: Mapping[str, Any], models: Sequence[Model], given_rows: Callable[[Model], Posterior]) -> Mixture:
+def rebuild(spec: Mapping[str, Any], models: Sequence[Model], given_rows: Callable[[Model], Posterior]) -> Posterior:
     """`models` are the one that stands beside the `spec`, and then those in it."""
     try:
         sizes = [int(size) for size in spec["sizes"]]
@@ -45,4 +45,6 @@ def rebuild(spec: Mapping[str, Any], models: Sequence[Model], given_rows: Callab
             raise InputError(f"A member has {size} models, for {len(member.dataset.outputs)} output(s).")
         members.append(member if size == 1 else condition(models[:size], member.dataset, member._state.settings))
         models = models[size:]
+    if len(members) == 1 and calibration == Calibration():  # Outputs that were trained apart: nothing is mixed.
+        return members[0]
     return Mixture(members, weights, calibration)

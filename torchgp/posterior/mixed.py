@@ -60,6 +60,11 @@ def weighted_sum(weights: Sequence[float], values: Sequence[Tensor]) -> Tensor:
     return functools.reduce(torch.add, (weight * value for weight, value in zip(weights, values, strict=True)))
 
 
+def noise_shift(part: Normal) -> Tensor:
+    """What the noise adds to the mean, under a transform. A mixture's f and its samples include it."""
+    return part.moments().mean - replace(part, observed=part.variance).moments().mean
+
+
 def mix(
     parts: Sequence[Normal],
     weights: Sequence[float],
@@ -204,10 +209,6 @@ class Mixed(Normal):
     def _unscaled_cdf(self, y: Tensor) -> Tensor:
         return weighted_sum(self.weights, [part.cdf(y) for part in self.parts])
 
-    def _shifts(self) -> list[Tensor]:
-        """What the noise adds to each part's mean, under a transform. The mixture's f includes it, as samples do."""
-        return [part.moments().mean - replace(part, observed=part.variance).moments().mean for part in self.parts]
-
     def _unscaled_cdf_of_f(self, values: Tensor, shifts: Sequence[Tensor]) -> Tensor:
         furthest = torch.full_like(values, _FURTHEST)
 
@@ -220,7 +221,7 @@ class Mixed(Normal):
     def _quantile(self, level: Tensor, observed: bool) -> Tensor:
         """It lies between the least and the greatest of the parts' own."""
         quantiles = torch.stack([part.quantile(level, observed) for part in self.parts])
-        shifts = [] if observed else self._shifts()
+        shifts = [] if observed else list(map(noise_shift, self.parts))
         low, high = (quantiles if observed else quantiles + torch.stack(shifts)).aminmax(dim=0)
         if len(self.parts) > 1:
             cdf = self._unscaled_cdf if observed else functools.partial(self._unscaled_cdf_of_f, shifts=shifts)

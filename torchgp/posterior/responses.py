@@ -15,6 +15,7 @@ from torchgp.gaussian.moments import Moments
 from torchgp.inputs import Data, as_numbers
 from torchgp.likelihoods.distribution import deviation
 from torchgp.posterior.joint import Joint
+from torchgp.posterior.mixed import noise_shift
 from torchgp.posterior.new_rows import read_rows, read_sets
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.prediction import Prediction
@@ -97,7 +98,7 @@ def mean_and_shift(posterior: Posterior, x: Data) -> tuple[Tensor, Tensor]:
         mean = posterior.mean(x)
         return mean, torch.zeros_like(mean)
     prediction = posterior.predict(x)
-    return prediction.mean, prediction.mean - _hermite_coefficients(posterior, prediction)[0]
+    return prediction.mean, noise_shift(prediction.distribution)
 
 
 def gradient(posterior: Posterior, x: Data) -> Moments:
