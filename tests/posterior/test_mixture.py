@@ -158,6 +158,18 @@ def test_the_probabilities_of_counts_have_the_predicted_mean_and_variance(weight
     assert (found.log_density(-1.0) == -np.inf).all() and (found.log_density(0.5) == -np.inf).all()
 
 
+def test_far_from_the_rows_a_mixture_of_counts_has_the_quantiles_of_its_members():
+    gps = (tg.GP(K.SquaredExponential(0.3, variance=size), likelihood=tg.likelihoods.Poisson()) for size in (3, 3.01))
+    members = [gp.condition(X, Y.round()) for gp in gps]
+    rows = [3.0, 0.3, 4.0]
+    found = Mixture(members, [1, 1], Calibration(support=Support(0, whole=True))).predict(rows)
+    alone = members[0].predict(rows)
+    reference.close(found.quantile([0.1, 0.5, 0.975]), alone.quantile([0.1, 0.5, 0.975]), 0.03, 1)
+    for name in "cdf", "log_density", "crps":
+        close(getattr(found, name)(2.0), getattr(alone, name)(2.0), 0.03)
+    close(found.at_rows([0]).quantile(0.9), found.quantile(0.9)[:1])
+
+
 def test_an_amount_with_many_zeros_has_the_predicted_mean_and_variance():
     member = models()[0].condition(X, (Y - 1).clip(0))
     found = Mixture([member], [1], Calibration((2.0,), support=Support(0, many_zeros=True))).predict([0.3, 0.6])

@@ -4,6 +4,7 @@ A Gaussian that is cut off at 0, or a count whose deviation is scaled, would hav
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from torchgp.likelihoods.count_distribution import CountDistribution, on_host
 from torchgp.likelihoods.distribution import Normal
+from torchgp.likelihoods.poisson import PoissonLogNormal
 
 # What rounding at random adds to a variance.
 _ROUNDING_VARIANCE = 1 / 6
@@ -119,6 +121,47 @@ def _count_log_probability(count: np.ndarray, mean: np.ndarray, variance: np.nda
     in_tail = stats.gamma.logpdf(count.clip(0.5), shape, scale=scale).clip(max=math.log(_LEAST_DIFFERENCE))
     rounded = np.where(difference > _LEAST_DIFFERENCE, np.log(difference.clip(_LEAST_DIFFERENCE)), in_tail)
     return np.where(variance < mean, rounded, stats.nbinom.logpmf(count, *_negative_binomial(mean, variance)))
+
+
+@dataclass(frozen=True, eq=False)
+class FarCounts(Normal):
+    """`Counts`, but Poisson-lognormal in the rows that are `far`, whose rate is known only up to a large factor.
+
+    A negative binomial law with such a variance would be nearly all at 0.
+    """
+
+    far: Tensor
+
+    @cached_property
+    def _lognormal(self) -> PoissonLogNormal:
+        mean = self.mean[self.far]
+        variance = ((self.observed[self.far] - mean) / mean.square()).clamp(min=0).log1p()
+        return PoissonLogNormal(mean.log() - variance / 2, variance, variance, torch.ones_like(mean))
+
+    @cached_property
+    def _near(self) -> Counts:
+        return Counts(self.mean[~self.far], self.variance[~self.far], self.observed[~self.far])
+
+    def _by_row(self, ask: Callable[[Normal, Tensor], Tensor]) -> Tensor:
+        """`ask(law, mask)` answers for the rows of the mask, along a last dimension."""
+        near = ask(self._near, ~self.far)
+        joined = near.new_empty(*near.shape[:-1], *self.mean.shape)
+        joined[..., ~self.far] = near
+        joined[..., self.far] = ask(self._lognormal, self.far)
+        return joined
+
+    def cdf(self, y: Tensor) -> Tensor:
+        return self._by_row(lambda law, rows: law.cdf(y[rows]))
+
+    def log_density(self, y: Tensor) -> Tensor:
+        return self._by_row(lambda law, rows: law.log_density(y[rows]))
+
+    def crps(self, y: Tensor) -> Tensor:
+        return self._by_row(lambda law, rows: law.crps(y[rows]))
+
+    def quantile(self, levels: Tensor, observed: bool) -> Tensor:
+        levels = levels.reshape(*levels.shape[: levels.ndim - self.mean.ndim], 1)
+        return self._by_row(lambda law, rows: law.quantile(levels, True))
 
 
 def with_variance(counts: CountDistribution, observed: Tensor) -> CountDistribution:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchgp.likelihoods.count_distribution import CountDistribution
 from torchgp.likelihoods.distribution import Normal, NormalForm, deviation
-from torchgp.posterior.bounded import Counts, ZeroOrMore, ZeroOrOne, with_variance
+from torchgp.posterior.bounded import Counts, FarCounts, ZeroOrMore, ZeroOrOne, with_variance
 
 _MOST_ITERATIONS = 150
 _TINY = 1e-300
@@ -23,6 +23,8 @@ _TABLE_REACH = 6.0
 _LEAST_DIFFERENCE = 1e-10
 # In deviations of f: how near an end of the support the mean of a bounded law may come.
 _NEAREST_TO_END = 0.3
+# Of a rate's logarithm. Beyond it, the rate's deviation exceeds its mean.
+_FAR_LOG_VARIANCE = 0.7
 
 
 @dataclass(frozen=True)
@@ -125,15 +127,27 @@ class Mixed(Normal):
         support = self.support
         if not support.whole and not support.many_zeros:
             return None
-        margin = (_NEAREST_TO_END * deviation(self.variance)).clamp(min=1e-9 * self.observed.sqrt() + 1e-100)
+        linked = [part for part in self.parts if isinstance(part, CountDistribution)]
         observed = self.observed.clamp(min=1e-100)
         if support.highest is not None:
-            margin = margin.clamp(1e-9, 0.5)
+            margin = self._margin().clamp(1e-9, 0.5)
             return ZeroOrOne(self.mean.clamp(margin, 1 - margin), self.variance, observed)
-        if len(self.parts) == 1 and isinstance(self.parts[0], CountDistribution):
-            return with_variance(self.parts[0], observed)
-        kind = Counts if support.whole else ZeroOrMore
-        return kind(self.mean.maximum(margin), self.variance, observed)
+        if linked and len(self.parts) == 1:
+            return with_variance(linked[0], observed)
+        mean = self.mean.maximum(self._margin()).maximum(1e-9 * observed.sqrt())
+        if not support.whole:
+            return ZeroOrMore(mean, self.variance, observed)
+        log_variance = functools.reduce(torch.maximum, (part.variance for part in linked), torch.zeros_like(mean))
+        far = (log_variance > _FAR_LOG_VARIANCE) & (observed > mean + mean.square())
+        return FarCounts(mean, self.variance, observed, far) if far.any() else Counts(mean, self.variance, observed)
+
+    def _margin(self) -> Tensor:
+        """From the members whose f may pass an end. Under a link it never does."""
+        variances = [
+            torch.zeros_like(self.mean) if isinstance(part, CountDistribution) else part.moments().variance
+            for part in self.parts
+        ]
+        return _NEAREST_TO_END * self.factor * deviation(weighted_sum(self.weights, variances))
 
     def cdf(self, y: Tensor) -> Tensor:
         law = self.law
