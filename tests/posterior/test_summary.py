@@ -126,4 +126,4 @@ def test_tied_lengthscales_are_bounded_by_their_prior():
     assert posterior.history.tying is not None
     summary = posterior.summary()
     assert np.isfinite(summary["upper"]).all()
-    assert 0.04 / 10 < summary.loc["noise_variance", "lower"] < 0.04 < summary.loc["noise_variance", "upper"] < y.var()
+    assert summary.loc["noise_variance", "lower"] < 0.04 < summary.loc["noise_variance", "upper"] < y.var()

@@ -45,7 +45,9 @@ def summary(state: PosteriorState) -> "pandas.DataFrame":
         errors = _errors(state, model, owned, trained, tying)
         for entry in listed:
             hyperparameter = entry.hyperparameter
-            ends = _interval(hyperparameter, errors.get(hyperparameter))
+            # Beside lengthscales that are in doubt, the noise may all be signal, and its likelihood is flat toward 0.
+            may_vanish = tying is not None and hyperparameter is model.noise_level
+            ends = _interval(hyperparameter, errors.get(hyperparameter), may_vanish)
             table = torch.stack([hyperparameter.value.detach(), *ends], -1).reshape(-1, 3).tolist()
             rows |= {prefix + name: values for name, values in zip(entry.paths(), table, strict=True)}
     return pandas.DataFrame.from_dict(rows, orient="index", columns=["value", "lower", "upper"])
@@ -103,7 +105,8 @@ def _with_tying(
 
 
 @torch.no_grad()
-def _interval(hyperparameter: Hyperparameter, errors: Tensor | None) -> tuple[Tensor, Tensor]:
+def _interval(hyperparameter: Hyperparameter, errors: Tensor | None, may_vanish: bool) -> tuple[Tensor, Tensor]:
+    """If it `may_vanish`, the lower end is Wald's in the value itself, and not in its logarithm."""
     value = hyperparameter.value
     if errors is None:
         end = torch.full_like(value, math.nan) if hyperparameter.trainable else value
@@ -114,7 +117,9 @@ def _interval(hyperparameter: Hyperparameter, errors: Tensor | None) -> tuple[Te
     reach = _HALF_WIDTH_95 * deviation.masked_fill(deviation > _UNBOUNDED_DEVIATION, math.inf)
     # Rows that came after training may put the optimum elsewhere. The interval then reaches around that too.
     step = step.where(step.abs() > deviation, 0.0)
-    moves = hyperparameter.unit * torch.stack([step.clamp(max=0) - reach - bias, step.clamp(min=0) + reach - bias])
+    unit = hyperparameter.unit
+    fall = (1 - unit * reach).clamp(min=0).log() / unit if may_vanish else -reach
+    moves = unit * torch.stack([step.clamp(max=0) + fall - bias, step.clamp(min=0) + reach - bias])
     ends = value + moves if hyperparameter.sign == "any" else value * moves.exp()
     lower, upper = (end.clamp(hyperparameter.low, hyperparameter.high) for end in ends)
     return lower, upper
