@@ -119,10 +119,13 @@ def test_every_kind_of_model_brackets_its_noise(options, y):
 
 
 def test_tied_lengthscales_are_bounded_by_their_prior():
-    random = np.random.default_rng(1)
-    x = random.random((60, 12))
-    y = np.sin(4 * x[:, 0]) + x[:, 1] + 0.2 * random.standard_normal(60)
-    posterior = tg.GP().fit(x, y, training=tg.Training(search=False, steps=100))
+    random = np.random.default_rng(4)
+    x = random.random((100, 12))
+    lengthscales = 2 * np.exp(random.normal(size=12))
+    distances = np.sqrt(5) * np.linalg.norm((x[:, None] - x) / lengthscales, axis=-1)
+    covariance = (1 + distances + distances**2 / 3) * np.exp(-distances) + 0.04 * np.eye(100)
+    y = np.linalg.cholesky(covariance) @ random.normal(size=100)
+    posterior = tg.GP().fit(x, y)
     assert posterior.history.tying is not None
     summary = posterior.summary()
     assert np.isfinite(summary["upper"]).all()
