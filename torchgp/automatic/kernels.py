@@ -85,7 +85,7 @@ class Kernels:
         return self._rich([K.Matern(rank=self._rank), K.Matern(nu=0.5)], varying, with_effects)
 
     def network(self) -> K.Kernel:
-        deep = K.Warped(K.Matern(), K.MLP(len(self.curved), hidden=[96], seed=self.seed))
+        deep = K.Warped(K.Matern(), K.MLP(len(self.curved), hidden=[128], seed=self.seed))
         return K.Sum([_with_varying_size(deep), _with_varying_size(K.Matern(nu=0.5))], columns=self.curved)
 
     def _rich(self, terms: list[K.Kernel], varying: bool, with_effects: bool) -> K.Kernel:

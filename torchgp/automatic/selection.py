@@ -45,8 +45,8 @@ _STILL_FALLING = 0.25
 _REFIT_STEPS = 24
 _ROWS_A_REFIT_STEP = 10
 _MOST_REFIT_STEPS = 70
-_ROWS_A_FURTHER_STEP = 70
-_FURTHER_STEPS = 50, 400
+_ROWS_A_FURTHER_STEP = 60
+_FURTHER_STEPS = 50, 800
 _PROMISING_WEIGHT = 0.03
 _FINALISTS = 2
 # With more rows, each held-out one is predicted from its nearest training rows.
@@ -146,13 +146,14 @@ class Race:
                 self.left_out.append(f"{name}, which earned no weight")
 
     def _train_finalists(self, held: Round) -> None:
-        """The heaviest train on, for longer the more rows there are. One that gains nothing stays as it was."""
+        """The heaviest train on, for longer the more rows and weight they have. One that fails stays as it was."""
         weights = self.stacking().weights()
         names = [name for name, weight in weights.items() if weight >= 3 * _PROMISING_WEIGHT and name != LINEAR]
         low, high = _FURTHER_STEPS
-        steps = min(high, max(low, len(held.train) // _ROWS_A_FURTHER_STEP))
+        most_steps = min(high, len(held.train) / _ROWS_A_FURTHER_STEP)
         for name in names[:_FINALISTS]:
             entry = self.entries[name]
+            steps = max(low, round(most_steps * weights[name] / weights[names[0]]))
             if self.budget.allows(3 * self.budget.scoring_seconds):
                 began = self.budget.elapsed
                 with contextlib.suppress(*MODEL_FAILURES), self.on_all_ranks():
