@@ -128,3 +128,19 @@ def test_rows_that_are_as_noisy_as_their_huge_noise_says_count_for_nothing():
 
 def test_a_nugget_on_noise_free_targets_raises_no_alarm():
     tg.GP(noise_variance=1e-6, fixed=["noise_variance"]).fit(X[:60], np.sin(6 * X[:60]))
+
+
+@pytest.mark.parametrize(
+    ("warp", "weights"),
+    [
+        (torch.nn.Linear(2, 2), 6),
+        (K.MLP(hidden=[2]), 10),
+        (K.MLP(hidden=[]), 0),  # 4 weights have rows enough.
+        (torch.tanh, 0),
+    ],
+)
+def test_a_network_with_many_weights_for_its_rows_warns(warp, weights, random, recwarn):
+    x = random.normal(size=(50, 2))
+    tg.GP(K.Warped(K.Matern(), warp)).fit(x, np.sin(x[:, 0]), training=tg.Training(steps=2))
+    found = [str(warning.message) for warning in recwarn if "network" in str(warning.message)]
+    assert [f"{weights} weights to 50 targets" in message for message in found] == [True] * bool(weights)

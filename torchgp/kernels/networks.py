@@ -13,7 +13,7 @@ from torchgp.hyperparameter import Value
 from torchgp.inputs import check_count
 from torchgp.kernels.formula import spread
 from torchgp.kernels.stationary.radial import leading_directions
-from torchgp.parameters import Parametrized
+from torchgp.parameters import Parametrized, hyperparameters_of
 from torchgp.priors import Normal
 from torchgp.runtime.memory import chunk_rows
 from torchgp.runtime.randomness import Random
@@ -144,6 +144,13 @@ def network(values: Tensor, layers: list[Tensor]) -> Tensor:
     for layer in layers[:-1]:
         values = torch.tanh(values @ layer[1:] / math.sqrt(values.shape[-1]) + layer[0])
     return values @ layers[-1] / math.sqrt(values.shape[-1])
+
+
+def trained_weights(kernel: nn.Module) -> int:
+    """How many weights train in its networks: an `MLP`'s, and every parameter that is no hyperparameter."""
+    named = {hyperparameter.raw for hyperparameter in hyperparameters_of(kernel).values()}
+    named -= {part.hyperparameters["weights"].raw for part in kernel.modules() if isinstance(part, MLP)}
+    return sum(tensor.numel() for tensor in kernel.parameters() if tensor.requires_grad and tensor not in named)
 
 
 def check_function(name: str, function: Any) -> Function:

@@ -10,6 +10,7 @@ from torchgp.data.copies import first_copies
 from torchgp.errors import ConvergenceError, MemoryLimitError, NumericalError, Option
 from torchgp.gaussian.latent import LatentPosterior
 from torchgp.gaussian.left_out import LeftOut, sample_left_out
+from torchgp.kernels.networks import trained_weights
 from torchgp.likelihoods.sites import has_sites
 from torchgp.model.model import GPModel
 from torchgp.operators.functionals import Functionals
@@ -24,6 +25,8 @@ _MOST_OUTPUTS = 8
 _FEWEST_ROWS = 30
 _NUGGET = 1e-4
 _MOST_MISSED = 0.4
+# In simulations with 6 targets a weight, 95% intervals still held only about 89% of new rows.
+_TARGETS_PER_WEIGHT = 10
 _STUDENT_T = Option("noise", "StudentT", python="noise=StudentT()")
 _VARYING = Option("noise", "Varying", python="noise=Varying()")
 # Half-widths of a standard normal's central intervals.
@@ -42,6 +45,19 @@ def diagnose(model: GPModel, posteriors: list[GroupPosterior], outcome: Outcome,
         check_residuals(model, posteriors, seed)
     if outcome.history.losses:
         check_inducing_points(model, posteriors, seed)
+        check_network(model, posteriors)
+
+
+def check_network(model: GPModel, posteriors: list[GroupPosterior]) -> None:
+    """Warn if a network in the kernel has trained on few rows. Leaving a row out cannot show it: the weights stay."""
+    weights = trained_weights(model.kernel)
+    targets = sum(posterior.dataset.y.numel() for posterior in posteriors)
+    if targets < _TARGETS_PER_WEIGHT * weights:
+        message = (
+            f"The kernel's network fitted {weights:,} weights to {targets:,} targets, so the intervals may be far too "
+            "narrow. Check them by tg.model_selection.cross_validate, or use a smaller network."
+        )
+        warn_once(model, "network", message)
 
 
 @torch.no_grad()
