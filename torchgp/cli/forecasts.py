@@ -10,7 +10,7 @@ from torchgp.errors import InputError, TorchGPWarning
 from torchgp.runtime.progress import warn
 from torchgp.storage.atomic import replacing
 from torchgp.tables.inference import Needs, read_training_table
-from torchgp.tables.labels import describe_spellings, usual_spellings
+from torchgp.tables.labels import spelling_problem
 from torchgp.tables.opening import advising_on, open_beside, read_whole
 from torchgp.tables.schema import Schema
 from torchgp.tables.table import Table, name_key
@@ -64,10 +64,9 @@ def forecast_file(table: Table, arguments: Namespace) -> None:
 def _warn_of_alike_series(table: Table, frame: "pandas.DataFrame", keys: list[str]) -> None:
     """Names of series are never merged, since the forecasts are looked up by them."""
     for key in keys:
-        usual = usual_spellings(frame[key].dropna())
-        if usual:
-            advice = f"If that is a slip, write {describe_spellings(usual)}."
-            warn(f"{table.path}: in {key!r}, each spelling of a name is a series of its own. {advice}")
+        problem = spelling_problem(frame[key].dropna(), key)
+        if problem:
+            warn(problem)
 
 
 def _frame(table: Table, schema: Schema, target: str | None = None) -> "pandas.DataFrame":

@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from torchgp.cli.display import print_table
-from torchgp.errors import Option
 from torchgp.experiment.report.page import show
 from torchgp.io.stored_schema import stored_schema
 from torchgp.storage.atomic import to_json
 from torchgp.storage.container import interpreting, read_description, verify
 from torchgp.tables.cells.clock import format_time
 from torchgp.tables.cells.dates import format_days
-from torchgp.tables.labels import describe_spellings, usual_spellings
+from torchgp.tables.labels import spelling_problem
 from torchgp.tables.opening import read_whole
 from torchgp.tables.reader import CellReader
 from torchgp.tables.schema import Schema
@@ -130,10 +129,7 @@ def _column_facts(reader: CellReader, block: Block, position: int) -> _ColumnFac
             facts.problem = f"{error.problem} {others} more cell(s) are odd too." if others > 0 else error.problem
     if np.isnan(values).all():
         labels = reader.labels(block, position)
-        usual = usual_spellings(labels)
-        if usual and facts.problem is None:
-            remedy = Option("categorical", facts.column)
-            facts.problem = f"In {facts.column!r}, training reads {describe_spellings(usual)}, unless given {remedy}."
+        facts.problem = facts.problem or spelling_problem(labels, facts.column)
         distinct = sorted(set(labels) - {""})
         shown = ", ".join(label[:24] for label in distinct[:5])
         more = ", ..." if len(distinct) > 5 else ""

@@ -19,7 +19,7 @@ from torchgp.tables.cells.column import CellError, ColumnReader
 from torchgp.tables.cells.kinds import Kind
 from torchgp.tables.cells.numbers import StoredNumber
 from torchgp.tables.columns import Column
-from torchgp.tables.inference import TypedColumn, type_any_column, type_column, with_merged_labels, with_plain_features
+from torchgp.tables.inference import TypedColumn, type_any_column, type_column, warn_of_spellings, with_plain_features
 from torchgp.tables.labels import matched_labels
 from torchgp.tables.options import TableOptions
 from torchgp.tables.reader import CellReader, as_text
@@ -96,7 +96,7 @@ def type_series(series: Series, name: str, plain: bool) -> TypedColumn:
     typed = (type_column if plain else type_any_column)(reader, reader.block, 0, kind)
     typed = TypedColumn(replace(typed.column, name=name), typed.values)
     if not declared:
-        typed = with_merged_labels(typed, reader.warn)
+        warn_of_spellings(typed, reader.warn)
     advice = "Drop it, give it the type 'category', or use auto or a string kernel."
     return with_plain_features(typed, declared == "words", "x", advice) if plain else typed
 

@@ -12,7 +12,7 @@ from torchgp.errors import InputError, Option
 from torchgp.tables.cells.column import ColumnReader
 from torchgp.tables.cells.kinds import MOST_MARKS, Kind, most_categories
 from torchgp.tables.columns import Column, NewCategory
-from torchgp.tables.labels import Warn, merged_labels
+from torchgp.tables.labels import Warn, spelling_problem
 from torchgp.tables.opening import read_whole
 from torchgp.tables.reader import CellReader, as_labels
 from torchgp.tables.schema import Schema
@@ -110,11 +110,11 @@ def training_labels(values: np.ndarray) -> list[str]:
     return ColumnReader("").labels([label or "" for label in values])
 
 
-def with_merged_labels(typed: TypedColumn, warn: Warn) -> TypedColumn:
-    """For a column that was not declared a category: one that was keeps each spelling apart."""
-    if typed.column.kind != "category":
-        return typed
-    return TypedColumn(typed.column, merged_labels(typed.values, typed.column.name, warn))
+def warn_of_spellings(typed: TypedColumn, warn: Warn) -> None:
+    """For a column that was not declared a category. In one that was, each spelling is meant."""
+    problem = spelling_problem(typed.values, typed.column.name) if typed.column.kind == "category" else None
+    if problem:
+        warn(problem)
 
 
 def with_plain_features(typed: TypedColumn, declared: bool, source: object, advice: str) -> TypedColumn:
@@ -241,14 +241,16 @@ def _type_input(reader: CellReader, block: Block, position: int, declared: Kind 
         raise InputError(f"{table.path}: the column {name!r} has no values. {leave_out}.")
     kind = declared or found
     if raw and not declared:
-        return with_merged_labels(type_any_column(reader, block, position, kind), reader.warn)
+        typed = type_any_column(reader, block, position, kind)
+        warn_of_spellings(typed, reader.warn)
+        return typed
     hint = f" If the column holds codes, {declare}." if kind == "number" else ""
     typed = type_column(reader, block, position, kind, hint)
     if raw:
         return typed
     advice = f"{leave_out}." if declared else f"{leave_out}, use it as the input of a string kernel, or {declare}."
     if not declared:
-        typed = with_merged_labels(typed, reader.warn)
+        warn_of_spellings(typed, reader.warn)
     return with_plain_features(typed, declared is not None, table.path, advice)
 
 

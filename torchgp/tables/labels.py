@@ -1,11 +1,13 @@
-"""One rule for labels such as "red", "Red" and "red.", which are more often a slip than different categories."""
+"""Labels such as "red" and "Red" may be a slip, or may differ as the genotypes "Aa" and "aa" do.
+
+Training keeps them apart, which costs a slip little, and warns. A later label that is unknown takes its like's place.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
-from torchgp.errors import Option
 from torchgp.tables.cells.numbers import parse_number
 from torchgp.tables.columns import Column
 from torchgp.tables.table import name_key
@@ -15,7 +17,7 @@ Warn = Callable[[str], None]
 _MOST_NAMED = 3
 
 
-def usual_spellings(labels: Iterable[str | None]) -> dict[str, str]:
+def _usual_spellings(labels: Iterable[str | None]) -> dict[str, str]:
     """For each word that is spelled more often in another way, that way."""
     counts = Counter(filter(None, labels))
     commonest: dict[str, str] = {}
@@ -27,9 +29,12 @@ def usual_spellings(labels: Iterable[str | None]) -> dict[str, str]:
     return usual
 
 
-def merged_labels(labels: np.ndarray, name: str, warn: Warn) -> np.ndarray:
-    """Training's labels, each in its commonest spelling."""
-    return _respelled(labels, usual_spellings(labels), name, warn)
+def spelling_problem(labels: Iterable[str | None], name: str) -> str | None:
+    usual = _usual_spellings(labels)
+    if not usual:
+        return None
+    advice = f"If that is a slip, write {_described(usual)}."
+    return f"{name!r} has labels that are nearly alike. They stay apart. {advice}"
 
 
 def matched_labels(labels: np.ndarray, column: Column, warn: Warn) -> np.ndarray:
@@ -42,21 +47,16 @@ def matched_labels(labels: np.ndarray, column: Column, warn: Warn) -> np.ndarray
         alike.setdefault(_key(level), []).append(level)
     candidates = {label: alike.get(_key(label), []) for label in unknown}
     meanings = {label: levels[0] for label, levels in candidates.items() if len(levels) == 1}
-    return _respelled(labels, meanings, column.name, warn)
+    words = {label: meaning for label, meaning in meanings.items() if isinstance(_key(label), str)}
+    if words:
+        warn(f"in {column.name!r}, read {_described(words)}.")
+    return np.array([meanings.get(label, label) for label in labels], dtype=object)
 
 
-def describe_spellings(meanings: Mapping[str, str]) -> str:
+def _described(meanings: Mapping[str, str]) -> str:
     """Such as `'Red' as 'red'`."""
     named = ", ".join(f"{label!r:.40} as {meanings[label]!r:.40}" for label in sorted(meanings)[:_MOST_NAMED])
     return f"{named}, and {len(meanings) - _MOST_NAMED:,} more" if len(meanings) > _MOST_NAMED else named
-
-
-def _respelled(labels: np.ndarray, meanings: Mapping[str, str], name: str, warn: Warn) -> np.ndarray:
-    words = {label: meaning for label, meaning in meanings.items() if isinstance(_key(label), str)}
-    if words:
-        remedy = Option("categorical", name, python="the column as the type 'category'")
-        warn(f"in {name!r}, read {describe_spellings(words)}. To keep such spellings apart, train with {remedy}.")
-    return np.array([meanings.get(label, label) for label in labels], dtype=object) if meanings else labels
 
 
 def _key(label: str) -> str | float:
