@@ -195,11 +195,13 @@ class GroupLikelihood(_Conditional):
     """Groups of nearby rows, formed at the present lengthscales. They share more neighbours than one row can afford."""
 
     name = "groups"
+    neighbours_a_row = 5
+    """How many times as large as a group its neighbourhood is."""
 
     def __init__(self, model: GPModel, groups: list[Dataset], settings: SolveSettings, options: Training) -> None:
         super().__init__(model, groups, settings)
         self.neighbours = options.group_neighbours
-        size = max(4, self.neighbours // 5)
+        size = max(4, self.neighbours // self.neighbours_a_row)
         with torch.no_grad():
             self.row_groups = [RowGroups(model.kernel, x, size, settings.seed) for x in self.unique_inputs]
 

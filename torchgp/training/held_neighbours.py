@@ -1,7 +1,5 @@
 """The neighbour likelihoods for large minibatches, as one stage of an annealing takes them."""
 
-from dataclasses import replace
-
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
@@ -38,10 +36,10 @@ class SmallGroups(GroupLikelihood):
     A row then passes the warps and networks for a few rows' likelihoods, and not for one's, and the blocks stay small.
     """
 
+    neighbours_a_row = 2
+
     def __init__(self, model: GPModel, groups: list[Dataset], settings: SolveSettings, options: Training) -> None:
-        size = options.group_neighbours // 2
-        super().__init__(model, groups, settings, replace(options, group_neighbours=5 * size))
-        self.neighbours = options.group_neighbours
+        super().__init__(model, groups, settings, options)
         self.options = options
 
     def batch_rows(self) -> int:
