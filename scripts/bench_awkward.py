@@ -185,7 +185,7 @@ def main():
             print(f"{table}, at {time.process_time():.0f} processor seconds", flush=True)
     else:
         parts = {"all": functools.partial(compare, SEEDS), "fresh": functools.partial(compare, FRESH_SEEDS)}
-        run_parts(parts, [arguments.part], by_processor=True)
+        run_parts(parts, [arguments.part])
 
 
 if __name__ == "__main__":
