@@ -235,3 +235,9 @@ def test_nothing_answers_for_the_heaviest_member_alone_unless_that_is_meant():
     of_all = {"dataset", "encoding", "plot", "sensitivity", "compile", "predictor", "to_onnx"}
     public = {name for name, _ in inspect.getmembers(tg.Posterior) if not name.startswith("_")}
     assert public - set(vars(Mixture)) <= of_one_model | of_all
+
+
+def test_members_of_counts_keep_their_step_at_a_whole_number():
+    member = tg.GP(likelihood=tg.likelihoods.Poisson()).condition(X, np.arange(12) % 3)
+    below = np.full(3, np.nextafter(0, -1))
+    assert Mixture([member], [1], Calibration((1.0,))).predict(NEW).cdf(below).tolist() == [0, 0, 0]

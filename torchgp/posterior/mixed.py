@@ -218,7 +218,8 @@ class Mixed(Normal):
         return NormalForm(torch.zeros_like(self.mean), torch.ones_like(self.mean), response)
 
     def _unscaled(self, y: Tensor) -> Tensor:
-        return self.centre + (y - self.centre) / self.observed_factor
+        """Exact at a factor of 1, since rounding could carry y across the step of a count's distribution."""
+        return y.where(self.observed_factor == 1, self.centre + (y - self.centre) / self.observed_factor)
 
     def _unscaled_cdf(self, y: Tensor) -> Tensor:
         return weighted_sum(self.weights, [part.cdf(y) for part in self.parts])
