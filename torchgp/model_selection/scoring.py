@@ -152,17 +152,21 @@ def score(prediction: Predictive, y: Any) -> Scores:
         return values[:, None] if values.ndim == 1 else values
 
     present = ~as_columns(y).isnan()
-    just_below = y.double().nextafter(y.new_tensor(-math.inf, dtype=torch.float64))
     return Scores(
         y=as_columns(y),
         row_error=as_columns(y - mean),
         row_log_density=as_columns(prediction.log_density(y)),
         row_crps=as_columns(prediction.crps(y)),
         row_cdf=as_columns(prediction.cdf(y)),
-        row_cdf_below=as_columns(prediction.cdf(just_below)),
+        row_cdf_below=as_columns(cdf_below(prediction, y)),
         row_weight=present.double(),
         row_measured=present,
     )
+
+
+def cdf_below(prediction: Predictive, y: Tensor) -> Any:
+    """P(Y < y). It is less than the cdf where y itself has a probability, as a count has."""
+    return prediction.cdf(y.double().nextafter(y.new_tensor(-math.inf, dtype=torch.float64)))
 
 
 def score_table(scores: Mapping[Any, Scores]) -> "pandas.DataFrame":
