@@ -64,8 +64,16 @@ def waves(
     frequencies: Tensor, coordinates: Callable[[Tensor], Tensor], random: Random, heights: Tensor | float = 1.0
 ) -> Functions:
     """√2 cos(ω · u(x) + b), for `frequencies` ω (count, D) in radians and uniform phases b (book, 4.5)."""
-    phases = 2 * math.pi * random.uniform(len(frequencies), 1)
-    return lambda rows: math.sqrt(2) * heights * torch.addmm(phases, frequencies, coordinates(rows).T).cos()
+    phases = random.uniform(len(frequencies), 1)
+    cycles = frequencies / (2 * math.pi)
+    amplitudes = math.sqrt(2) * heights
+
+    def values(rows: Tensor) -> Tensor:
+        # Whole turns are dropped, since the cosine of an angle from a spectrum's far tail is three times as slow.
+        turns = torch.addmm(phases, cycles, coordinates(rows).T).frac_()
+        return turns.mul_(2 * math.pi).cos_().mul_(amplitudes)
+
+    return values
 
 
 def centred_waves(
