@@ -141,6 +141,37 @@ def test_an_end_of_the_support_takes_the_tail_and_the_samples_beyond_it():
     assert mixture.sample(NEW, 200, seed=0).min() == mixture.sample_functions(200, seed=0)(NEW).min() == 0
 
 
+def near_a_bound(highest, with_link):
+    y = (X > 0.5) * (highest or 3.0)
+    likelihood = tg.likelihoods.Binomial() if highest else tg.likelihoods.Poisson()
+    plain = tg.GP(K.SquaredExponential(0.3, variance=0.1), noise_variance=0.1)
+    gps = [plain, tg.GP(K.SquaredExponential(0.3), likelihood=likelihood)][: 2 if with_link else 1]
+    calibration = Calibration((1.0 if highest else 2.0,), support=Support(0, highest, whole=True))
+    return Mixture([gp.condition(X, y) for gp in gps], [1] * len(gps), calibration)
+
+
+@pytest.mark.parametrize("with_link", [False, True])
+@pytest.mark.parametrize("highest", [None, 1.0])
+def test_samples_near_a_bound_keep_the_predicted_variance(highest, with_link):
+    mixture = near_a_bound(highest, with_link)
+    rows = [0.0, 0.15, 0.3, 0.5, 0.85]
+    found = mixture.predict(rows)
+    samples = mixture.sample(rows, 100_000, seed=0)
+    assert 0 <= samples.min() < samples.max() <= (highest or np.inf)
+    assert (abs(samples.std(0) / found.std - 1) < 0.02).all()
+    mean = found.mean.clamp(0.3 * found.std, (highest or np.inf) - 0.3 * found.std)
+    assert (abs(samples.mean(0) - mean) < 0.02 * found.std).all()
+
+
+@pytest.mark.parametrize("highest", [None, 1.0])
+def test_autograd_follows_paths_near_a_bound(highest):
+    paths = near_a_bound(highest, True).sample_functions(20, seed=0, features=16)
+    x = torch.tensor([[0.1], [0.35], [0.9]], dtype=torch.float64, requires_grad=True)
+    (slopes,) = torch.autograd.grad(paths(x).sum(), x)
+    close(slopes[:, 0], (paths(x.detach() + 1e-6) - paths(x.detach() - 1e-6)).sum(0) / 2e-6, 1e-3)
+    assert paths(x[:0].detach()).shape == (20, 0)
+
+
 @pytest.mark.parametrize(("weights", "factor"), [([1], 1.0), ([1], 1.3), ([0.6, 0.4], 2.0), ([0, 1], 1.0)])
 def test_the_probabilities_of_counts_have_the_predicted_mean_and_variance(weights, factor):
     counts = tg.GP(K.SquaredExponential(0.3, variance=0.3), likelihood=tg.likelihoods.Poisson())
@@ -241,3 +272,9 @@ def test_members_of_counts_keep_their_step_at_a_whole_number():
     member = tg.GP(likelihood=tg.likelihoods.Poisson()).condition(X, np.arange(12) % 3)
     below = np.full(3, np.nextafter(0, -1))
     assert Mixture([member], [1], Calibration((1.0,))).predict(NEW).cdf(below).tolist() == [0, 0, 0]
+
+
+def test_many_paths_have_fewer_features_each(mixture):
+    for count, features in (3, 1024), (512, 256), (2000, 128):
+        paths = mixture.sample_functions(count, seed=0, features=features)
+        close(mixture.sample_functions(count, seed=0)(NEW), paths(NEW))

@@ -69,7 +69,7 @@ class Binomial(Counts):
         return BinomialLogitNormal(f.mean, f.variance, f.variance, size, self.labels)
 
     def response(self, f: Tensor) -> Tensor:
-        return f.sigmoid()
+        return BinomialLogitNormal.response(f)
 
     def link(self, counts: Tensor, size: Tensor) -> Tensor:
         return (counts / (size - counts)).log()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from torchgp.inputs import Data
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _TINY = 1e-300
+CRPS_NODES = np.linspace(-4.9, 4.9, 50)
 
 
 def deviation(variance: Tensor) -> Tensor:
@@ -23,6 +25,17 @@ def deviation(variance: Tensor) -> Tensor:
 def normal_log_density(error: Tensor, variance: Tensor) -> Tensor:
     variance = variance.clamp(min=_TINY)
     return -0.5 * (error.square() / variance + variance.log()) - _LOG_ROOT_TWO_PI
+
+
+def normal_levels(nodes: np.ndarray, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The levels Φ(z) of evenly spaced `nodes` z, along a dimension before those of `like`; and their chances (A,)."""
+    z = like.new_tensor(nodes)
+    return torch.special.ndtr(z).reshape(-1, *[1] * like.ndim), (-z.square() / 2).softmax(0)
+
+
+def pinball_loss(errors: Tensor, levels: Tensor) -> Tensor:
+    """Of quantiles at these levels, which the targets exceed by the `errors`."""
+    return errors * torch.where(errors < 0, levels - 1, levels)
 
 
 class PredictiveMoments(NamedTuple):
@@ -67,10 +80,8 @@ class Normal:
     def crps(self, y: Tensor) -> Tensor:
         """Twice the mean pinball loss of the quantiles."""
         total = torch.zeros_like(y)
-        nodes = torch.arange(-4.9, 5, 0.2, dtype=y.dtype, device=y.device)
-        for level, weight in zip(torch.special.ndtr(nodes), (-nodes.square() / 2).softmax(0), strict=True):
-            errors = y - self.quantile(level.reshape((1,) * y.ndim), observed=True)
-            total = total + 2 * weight * errors * torch.where(errors < 0, level - 1, level)
+        for level, chance in zip(*normal_levels(CRPS_NODES, y), strict=True):
+            total = total + 2 * chance * pinball_loss(y - self.quantile(level, observed=True), level)
         return total
 
     def numeric_targets(self, y: Data) -> Data:

@@ -22,7 +22,7 @@ _MOST_STEPS = 100
 _STEP_NODES = 64
 _REACH = 8.5
 _HERMITE_NODES = 96
-_hermite = functools.cache(np.polynomial.hermite_e.hermegauss)
+hermite_rule = functools.cache(np.polynomial.hermite_e.hermegauss)
 
 
 class Local(NamedTuple):
@@ -189,7 +189,7 @@ def across_step(function: Callable[[Tensor], Tensor], f: Moments, step: Tensor, 
 
 def moments_of(function: Callable[[Tensor], Tensor], f: Moments) -> Moments:
     """Those of a smooth function of f ~ N, by Gauss-Hermite's rule. It gets the nodes along a new first dimension."""
-    nodes, weights = _hermite(_HERMITE_NODES)
+    nodes, weights = hermite_rule(_HERMITE_NODES)
     shape = -1, *[1] * f.mean.ndim
     points = f.mean.new_tensor(nodes).reshape(shape)
     shares = f.mean.new_tensor(weights / weights.sum()).reshape(shape)

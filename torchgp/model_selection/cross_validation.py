@@ -91,9 +91,8 @@ def cross_validate(
 
 def _fitter(model: Any, x: Data) -> Callable[..., Any]:
     """A function from training rows to a posterior. Each call starts from the model as it was given."""
-    gp = getattr(
-        model, "__self__", model
-    )  # Its own `fit` would begin where the last fold, with these test rows, ended.
+    # Its own `fit` would begin where the last fold, with these test rows, ended.
+    gp = getattr(model, "__self__", model)
     if isinstance(gp, GPModel):
         method = "fit" if gp is model else model.__name__
         template: Any = snapshot(gp)
@@ -101,7 +100,7 @@ def _fitter(model: Any, x: Data) -> Callable[..., Any]:
             # From all the inputs, so that a held-out category has its indicator.
             template.encoding = TableEncoder.if_needed(x, partial(asks_for, gp))
         return lambda *rows, **keywords: getattr(snapshot(template), method)(*rows, **keywords)
-    if hasattr(model, "get_params") and type(model).__name__ == "GPRegressor":
+    if type(model).__name__ == "GPRegressor":
         return lambda *rows, **keywords: copy.deepcopy(model).fit(*rows, **keywords).posterior_
     if isinstance(model, type) or not callable(model):
         raise InputError(f"model must be a GP, or a function from (x, y) to a posterior, not {model!r:.80}.")

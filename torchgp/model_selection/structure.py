@@ -97,8 +97,7 @@ def _find_time(
         if any(_is_axis(values[:, column], labels) for labels in series):
             return column
     for column in told:
-        is_calendar = column in dates or _CALENDAR_WORDS.issuperset(_time_words(table.names[column]))
-        if is_calendar:
+        if column in dates or _CALENDAR_WORDS.issuperset(_time_words(table.names[column])):
             return column
     if table.named and len(table.names) > 1:
         return None

@@ -14,7 +14,7 @@ from scipy import special, stats
 from torch import Tensor
 
 from torchgp.likelihoods.count_distribution import CountDistribution, on_host
-from torchgp.likelihoods.distribution import Normal
+from torchgp.likelihoods.distribution import Normal, pinball_loss
 from torchgp.likelihoods.poisson import PoissonLogNormal
 
 # What rounding at random adds to a variance.
@@ -78,8 +78,7 @@ class Counts(Normal):
         if is_small.all():
             return summed
         levels = (counts + 0.5) / _SUMMED
-        errors = y - self.quantile(levels, True)
-        return summed.where(is_small, 2 * (errors * torch.where(errors < 0, levels - 1, levels)).mean(0))
+        return summed.where(is_small, 2 * pinball_loss(y - self.quantile(levels, True), levels).mean(0))
 
 
 def _negative_binomial(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchgp.errors import InputError
 from torchgp.inputs import Data
 from torchgp.outputs.base import GroupPosterior
-from torchgp.posterior.new_rows import read_uncertain_rows
+from torchgp.posterior.new_rows import read_sets, read_uncertain_rows
 from torchgp.posterior.state import GRAPH_COPIES, PosteriorState
 from torchgp.runtime.autograd import is_followed, is_plainly_followed, recomputed
 from torchgp.runtime.memory import chunks
@@ -58,8 +58,17 @@ def covariance_of_rows(state: PosteriorState, x: Data) -> Tensor:
     return matrix if added_variance is None else matrix + added_variance.movedim(0, -1).diag_embed(0, 0, 1)
 
 
-def joint_of_sets(state: PosteriorState, sets: Tensor) -> Joint:
-    """Of f, within each of the sets (..., q, D)."""
+def joint_within_sets(state: PosteriorState, x: Data, observed: bool) -> Joint:
+    """`Posterior.joint`."""
+    sets, added_variance = read_sets(state, x)
+    joint = _joint_of_f(state, sets).with_added_variance(added_variance)
+    if observed and sets.numel():
+        return Joint(joint.mean, joint.covariance_matrix + noise_of_sets(state, sets))
+    return joint
+
+
+def _joint_of_f(state: PosteriorState, sets: Tensor) -> Joint:
+    """Within each of the sets (..., q, D)."""
     *batch, rows, _ = sets.shape
     count = math.prod(batch)
     size = rows * len(state.order)

@@ -2,23 +2,26 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchgp.likelihoods.count_distribution import CountDistribution
-from torchgp.likelihoods.distribution import Normal, NormalForm, deviation
+from torchgp.likelihoods.distribution import CRPS_NODES, Normal, NormalForm, deviation, normal_levels, pinball_loss
 from torchgp.posterior.bounded import Counts, FarCounts, ZeroOrMore, ZeroOrOne, with_variance
+from torchgp.posterior.root_finding import root_between
+from torchgp.posterior.within_ends import within_ends
 
-_MOST_ITERATIONS = 150
 _TINY = 1e-300
 # In standard deviations of a normal. Further out, a probability cannot be told from 1.
 _FURTHEST = 8.0
 _TABLE_STEP = 1 / 16
 _TABLE_REACH = 6.0
+_ATOM_NODES = np.linspace(-6, 6, 97)
 # A smaller difference of two probabilities is mostly rounding.
 _LEAST_DIFFERENCE = 1e-10
 # In deviations of f: how near an end of the support the mean of a bounded law may come.
@@ -179,8 +182,7 @@ class Mixed(Normal):
         if law is not None:
             return law.quantile(levels, True)
         count = levels.ndim - self.mean.ndim
-        each_level = levels.reshape(-1, *levels.shape[count:])
-        found = torch.stack([self._quantile(level, observed) for level in each_level])
+        found = torch.stack([self._quantile(level, observed) for level in levels.reshape(-1, *levels.shape[count:])])
         return found.reshape(*levels.shape[:count], *self.mean.shape)
 
     def crps(self, y: Tensor) -> Tensor:
@@ -188,10 +190,9 @@ class Mixed(Normal):
         law = self.law
         if law is not None:
             return law.crps(y)
-        nodes = torch.arange(-4.9, 5, 0.2, dtype=y.dtype, device=y.device)
-        levels = torch.special.ndtr(nodes).reshape(-1, *[1] * y.ndim)
+        levels, chances = normal_levels(CRPS_NODES, y)
         atoms = [part.quantile(levels, True).movedim(0, -1) for part in self.parts]
-        return self.crps_of_atoms(y, atoms, (-nodes.square() / 2).softmax(0))
+        return self.crps_of_atoms(y, atoms, chances)
 
     def crps_of_atoms(self, y: Tensor, atoms: Sequence[Tensor], chances: Tensor) -> Tensor:
         """The CRPS if each part were its `atoms`, along a last dimension, with these `chances`."""
@@ -200,8 +201,24 @@ class Mixed(Normal):
         values, order = values.sort()
         chances = torch.cat([weight * chances for weight in self.weights])[order]
         levels = chances.cumsum(-1) - chances / 2
-        errors = y[..., None] - values
-        return (2 * chances * errors * torch.where(errors < 0, levels - 1, levels)).sum(-1)
+        return 2 * (chances * pinball_loss(y[..., None] - values, levels)).sum(-1)
+
+    def calibrated(self, draws: Tensor) -> Tensor:
+        """From draws (count, ...) of the parts' f, each with its `noise_shift`, to draws of the mixture's.
+
+        They have its `variance`, even near an end of the support. So their mean keeps as far from it as the `law`'s.
+        """
+        if self.support == Support():
+            return self.centre + self.factor * (draws - self.centre)
+        levels, chances = normal_levels(_ATOM_NODES, self.mean)
+        atoms = torch.cat([part.quantile(levels, False) + noise_shift(part) for part in self.parts]).movedim(0, -1)
+        chances = torch.cat([weight * chances for weight in self.weights])
+        atoms_mean = atoms @ chances  # It is above the centre where a wild mean was held back.
+        lowest, highest = self.support.ends
+        margin = self._margin().clamp(max=(highest - lowest) / 2)
+        mean = self.centre.lerp(atoms_mean, self.factor).clamp(lowest + margin, highest - margin)
+        atoms = self.factor[..., None] * (atoms - atoms_mean[..., None])
+        return within_ends(self.factor * (draws - atoms_mean), mean, atoms, chances, self.support.ends)
 
     def normal_form(self, observed: bool) -> NormalForm:
         """From a table of its quantiles. The response takes a row of values for each of its rows."""
@@ -228,8 +245,10 @@ class Mixed(Normal):
         furthest = torch.full_like(values, _FURTHEST)
 
         def of_part(part: Normal, shift: Tensor) -> Tensor:
-            z = _root(lambda z: part.quantile(torch.special.ndtr(z), False) + shift - values, -furthest, furthest)
-            return torch.special.ndtr(z)
+            def excess(z: Tensor) -> Tensor:
+                return part.quantile(torch.special.ndtr(z), False) + shift - values
+
+            return torch.special.ndtr(root_between(excess, -furthest, furthest))
 
         return weighted_sum(self.weights, list(map(of_part, self.parts, shifts)))
 
@@ -240,7 +259,7 @@ class Mixed(Normal):
         low, high = (quantiles if observed else quantiles + torch.stack(shifts)).aminmax(dim=0)
         if len(self.parts) > 1:
             cdf = self._unscaled_cdf if observed else functools.partial(self._unscaled_cdf_of_f, shifts=shifts)
-            low = _root(lambda y: _probit(cdf(y)) - _probit(level), low, high)
+            low = root_between(lambda y: _probit(cdf(y)) - _probit(level), low, high)
         quantile = self.centre + (self.observed_factor if observed else self.factor) * (low - self.centre)
         return self.support.clamp(quantile)
 
@@ -248,43 +267,3 @@ class Mixed(Normal):
 def _probit(probability: Tensor) -> Tensor:
     """On this scale a distribution function is nearly straight."""
     return torch.special.ndtri(probability.clamp(_TINY, 1 - 1e-16))
-
-
-def _root(function: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
-    """Where a rising `function` is 0, elementwise, or else the nearer end. Autograd follows it once."""
-    with torch.no_grad():
-        root = _false_position(function, low, high)
-    if not torch.is_grad_enabled():
-        return root
-    residual = function(root)
-    if not residual.requires_grad:
-        return root
-    with torch.no_grad():
-        step = 1e-5 * (high - low) + 1e-9 * root.abs() + _TINY
-        slope = (function(root + step) - function(root - step)) / (2 * step)
-    return root - (residual - residual.detach()) / slope.where(slope > 0, math.inf)
-
-
-def _false_position(function: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
-    """The Illinois method. Every fourth step halves the bracket, which also finds a jump."""
-    tolerance = 1e-13 * (high - low) + 1e-15 * high.abs().maximum(low.abs())
-    below = function(low)
-    above = function(high)
-    root = low.where(below >= 0, high)
-    is_open = (below < 0) & (above > 0)
-    was_low = torch.zeros_like(is_open)
-    for iteration in range(_MOST_ITERATIONS):
-        if not is_open.any():
-            break
-        trial = (low + high) / 2 if iteration % 4 == 3 else low.lerp(high, below / (below - above))
-        root = trial.where(is_open, root)
-        value = function(root)
-        is_low = value < 0
-        damping = 1 - 0.5 * (is_low == was_low).double() if iteration else 1.0
-        low = root.where(is_low, low)
-        high = high.where(is_low, root)
-        below = value.where(is_low, damping * below)
-        above = (damping * above).where(is_low, value)
-        was_low = is_low
-        is_open = is_open & (value.abs() > 1e-11) & (high - low > tolerance)
-    return root

@@ -14,12 +14,12 @@ from torch import Tensor
 from torchgp.errors import InputError, TorchGPWarning
 from torchgp.gaussian.moments import Moments
 from torchgp.inputs import Data, as_noise, check_count
-from torchgp.model.description import to_spec
-from torchgp.posterior import responses, stored
+from torchgp.likelihoods.distribution import Normal
+from torchgp.posterior import learnt, responses, stored
 from torchgp.posterior.calibration import Calibration
 from torchgp.posterior.joint import Joint
 from torchgp.posterior.linear_functionals import require_differentiable_inputs
-from torchgp.posterior.mixed import mix, weighted_sum
+from torchgp.posterior.mixed import Support, mix, noise_shift, weighted_sum
 from torchgp.posterior.new_rows import read_uncertain_rows
 from torchgp.posterior.overview import Overview
 from torchgp.posterior.posterior import Posterior
@@ -32,14 +32,18 @@ from torchgp.storage.container import write_container
 
 Paths = Callable[[Data], Tensor]
 
+_FEWEST_FEATURES = 128
+_MOST_FEATURES = 1024
+_FEATURES_IN_ALL = 2**17
+
 
 class Mixture(Posterior):
     """One of its `members` is true, with the chances `weights`. They are mixed in y's units.
 
     With the members' means mₖ and variances vₖ, the mean is m = Σ wₖ mₖ, and the variance s² Σ wₖ (vₖ + (mₖ − m)²).
     s is the row's factor in the `calibration`. Quantiles, densities, samples and covariances are all those of
-    m + s (Y − m), for a draw Y from the members. A mean, a quantile or a sample beyond an end of the calibration's
-    support is moved to that end.
+    m + s (Y − m), for a draw Y from the members. A mean or a quantile beyond an end of the calibration's support is
+    moved to that end. So is a sample, once it is shifted and stretched so that the mean and variance stay.
 
     What describes one model is the heaviest member's: `gp`, `summary`, `report`, `log_marginal_likelihood` and so on.
 
@@ -109,8 +113,15 @@ class Mixture(Posterior):
 
         return _MixedPaths(self, count, seed, draw)(x)
 
-    def sample_functions(self, count: int = 1, *, seed: int | None = None, features: int = 1024) -> Paths:
+    def sample_functions(self, count: int = 1, *, seed: int | None = None, features: int | None = None) -> Paths:
+        """As `Posterior.sample_functions`. By default, more than 128 paths have fewer `features` each, down to 128.
+
+        The cost goes with count x features x rows, the training rows included. The mean and covariance of each
+        member's f are right at any number of features.
+        """
         check_count("count", count)
+        if features is None:
+            features = max(_FEWEST_FEATURES, min(_MOST_FEATURES, _FEATURES_IN_ALL // count))
 
         def draw(member: Posterior, count: int, seed: int) -> Paths:
             return member.sample_functions(count, seed=seed, features=features)
@@ -241,7 +252,9 @@ class Mixture(Posterior):
             (description, tensors), *others = (stored.described(member._state, factor) for member in self._members)
             for number, (_, member_tensors) in enumerate(others, 1):
                 tensors |= {f"member.{number}.{name}": tensor for name, tensor in member_tensors.items()}
-            description["mixture"] = self._mixing() | {
+            description["mixture"] = {
+                "weights": list(self._weights),
+                "calibration": self.calibration.spec(),
                 "members": [member_description for member_description, _ in others],
                 "choice": self._choice and self._choice.to_json(),
             }
@@ -267,12 +280,8 @@ class Mixture(Posterior):
 
         A member whose outputs are independent has a model for each. `sizes` says how many each member has.
         """
-        by_member = [_models_of(member) for member in self._members]
-        others = [to_spec(model) for models in by_member for model in models][1:]
-        return super().spec | {"mixture": self._mixing() | {"sizes": list(map(len, by_member)), "models": others}}
-
-    def _mixing(self) -> dict[str, Any]:
-        return {"weights": list(self._weights), "calibration": self.calibration.spec()}
+        states = [member._state for member in self._members]
+        return super().spec | {"mixture": learnt.mixture_spec(states, list(self._weights), self.calibration)}
 
     @property
     def histories(self) -> tuple[History, ...]:
@@ -309,18 +318,19 @@ class _MixedPaths:
 
     def __call__(self, x: Data) -> Tensor:
         mixture = self._mixture
-        means, shifts = zip(*(responses.mean_and_shift(member, x) for member in mixture.members), strict=True)
-        centre = weighted_sum(mixture._weights, means)
-        draws = torch.cat([centre[None][:0], *(paths(x) + shifts[place] for place, paths in self._paths.items())])
-        deviations = draws[self._places.to(draws.device)] - centre
-        return mixture.calibration.support.clamp(centre + mixture._factors(x) * deviations)
+        parts = [self._distribution(member, x) for member in mixture.members]
+        mixed = mix(parts, mixture._weights, mixture._factors(x), mixture.calibration.support)
+        by_member = [paths(x) + noise_shift(parts[place]) for place, paths in self._paths.items()]
+        draws = torch.cat([mixed.mean[None][:0], *by_member])
+        return mixed.calibrated(draws[self._places.to(draws.device)])
+
+    def _distribution(self, member: Posterior, x: Data) -> Normal:
+        """Without its costly variances, where neither a response nor an end of the support needs them."""
+        if not member._state.likelihood.linear or self._mixture.calibration.support != Support():
+            return member.predict(x).distribution
+        mean = member.mean(x)
+        return Normal(mean, torch.zeros_like(mean), torch.zeros_like(mean))
 
 
 def _outer(values: Tensor) -> Tensor:
     return values[..., :, None] * values[..., None, :]
-
-
-def _models_of(member: Posterior) -> list[Any]:
-    if member.overview.independent:
-        return [member.output(output).gp for output in member.dataset.outputs]
-    return [member.gp]

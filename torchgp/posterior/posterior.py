@@ -7,23 +7,16 @@ from typing import TYPE_CHECKING, Any, Literal
 import torch
 from torch import Tensor
 
-from torchgp.approximations import Inducing
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
 from torchgp.data.row_values import Observed
-from torchgp.errors import InputError
 from torchgp.gaussian.moments import Moments
 from torchgp.inputs import Data, check_count
-from torchgp.means import Basis
-from torchgp.model.description import to_spec
-from torchgp.outputs import outputs_of
-from torchgp.parameters import snapshot
-from torchgp.posterior import linear_functionals, marginals, stored, training_rows
-from torchgp.posterior.calibration import Calibration
+from torchgp.posterior import learnt, linear_functionals, marginals, stored, training_rows
 from torchgp.posterior.export.compiled import Compiled
 from torchgp.posterior.export.onnx_file import write_onnx
 from torchgp.posterior.export.predictor import build_predictor
-from torchgp.posterior.joint import Joint, covariance_of_rows, joint_of_sets, noise_of_sets
+from torchgp.posterior.joint import Joint, covariance_of_rows, joint_within_sets, noise_of_sets
 from torchgp.posterior.new_rows import read_sets, read_uncertain_rows
 from torchgp.posterior.overview import Overview, report_of
 from torchgp.posterior.prediction import Coefficients, Prediction
@@ -114,11 +107,7 @@ class Posterior:
         """
         state = self._state.require_linear("the joint distribution")
         with state.on_solving_ranks():
-            sets, added_variance = read_sets(state, x)
-            joint = joint_of_sets(state, sets).with_added_variance(added_variance)
-            if observed and sets.numel():
-                return Joint(joint.mean, joint.covariance_matrix + noise_of_sets(state, sets))
-            return joint
+            return joint_within_sets(state, x, observed)
 
     def noise_covariance(self, x: Data) -> Tensor:
         """What `observed=True` adds to the covariance of `joint`, at no cost for a solve."""
@@ -212,21 +201,12 @@ class Posterior:
     @property
     def coefficients(self) -> Coefficients:
         """The posterior of the coefficients of a `means.Basis` (book, 2.8 and 2.41); under a transform, for g(y)."""
-        state = self._state
-        if not isinstance(state.models[0].mean, Basis):
-            raise InputError("Only a model whose mean is a means.Basis has coefficients.")
-        means, covariances = zip(*(group.basis_coefficients() for group in state.groups), strict=True)
-        return Coefficients(state.join(means), state.join(covariances))
+        return learnt.coefficients(self._state)
 
     @property
     def inducing_points(self) -> Tensor:
         """Z, (m, D), in the columns that the kernel sees. `Inducing(points=Z)` conditions other data on the same."""
-        first, *others = (group.latent.posterior_mean.tensors().get("centres") for group in self._state.groups)
-        if first is None or not isinstance(self._state.settings.solver, Inducing):
-            raise InputError("Only a posterior by the 'inducing' approximation has inducing points.")
-        if not all(other is not None and torch.equal(other, first) for other in others):
-            raise InputError("These outputs have different inducing points. Take one of them by output().")
-        return first.clone()
+        return learnt.inducing_points(self._state)
 
     # Other posteriors, and files.
 
@@ -314,14 +294,7 @@ class Posterior:
     @property
     def gp(self) -> Any:
         """A copy of the `GP`. Of independent outputs it is the first one's (see `output`), of correlated ones all's."""
-        model = self._state.models[0]
-        dataset = self._state.dataset
-        gp = outputs_of(model).model_of_output(model, dataset.outputs[0]) if dataset.flat else snapshot(model)
-        if len(self._state.models) > 1:
-            gp.serves_first_output = True
-        if gp.encoding is not None:
-            gp.encoding = gp.encoding.without_targets()
-        return gp.train()
+        return learnt.first_model(self._state)
 
     @property
     def spec(self) -> dict[str, Any]:
@@ -329,12 +302,7 @@ class Posterior:
 
         Where each output has a model of its own, those after the first are under `mixture`, as one member's.
         """
-        spec = {key: value for key, value in to_spec(self.gp).items() if key != "type"} | {"training": False}
-        if len(self._state.models) == 1:
-            return spec
-        others = [to_spec(self.output(output).gp) for output in self.dataset.outputs[1:]]
-        mixing = {"weights": [1.0], "calibration": Calibration().spec(), "sizes": [1 + len(others)]}
-        return spec | {"mixture": mixing | {"models": others}}
+        return learnt.spec(self._state)
 
     def summary(self) -> "pandas.DataFrame":
         """A row for each hyperparameter: its `value`, and the `lower` and `upper` ends of its 95% interval.

@@ -14,8 +14,8 @@ from torch import Tensor
 from torchgp.gaussian.moments import Moments
 from torchgp.inputs import Data, as_numbers
 from torchgp.likelihoods.distribution import deviation
+from torchgp.likelihoods.quadrature import hermite_rule
 from torchgp.posterior.joint import Joint
-from torchgp.posterior.mixed import noise_shift
 from torchgp.posterior.new_rows import read_rows, read_sets
 from torchgp.posterior.posterior import Posterior
 from torchgp.posterior.prediction import Prediction
@@ -34,7 +34,7 @@ def as_rows(posterior: Posterior, x: Data) -> Data:
 def _hermite_coefficients(posterior: Posterior, prediction: Prediction) -> Tensor:
     """(terms, m) or (terms, m, T): those of h(f) at each row, in the orthonormal Hermite polynomials."""
     f = prediction.distribution
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+    nodes, weights = hermite_rule(_NODES)
     norms = np.sqrt([float(math.factorial(degree)) for degree in range(_TERMS)])
     projection = np.polynomial.hermite_e.hermevander(nodes, _TERMS - 1) / norms * (weights / weights.sum())[:, None]
     points = f.mean.new_tensor(nodes).reshape(-1, *[1] * f.mean.ndim)
@@ -90,15 +90,6 @@ def noise_covariance(posterior: Posterior, x: Data) -> Tensor:
 def sample(posterior: Posterior, x: Data, count: int, seed: int) -> Tensor:
     """Of h(f), where `Posterior.sample` would go on to draw counts."""
     return posterior._state.likelihood.response(posterior.latent.sample(x, count, seed=seed))
-
-
-def mean_and_shift(posterior: Posterior, x: Data) -> tuple[Tensor, Tensor]:
-    """The predictive mean, and what must be added to samples at these rows so that it is theirs too."""
-    if posterior._state.likelihood.linear:
-        mean = posterior.mean(x)
-        return mean, torch.zeros_like(mean)
-    prediction = posterior.predict(x)
-    return prediction.mean, noise_shift(prediction.distribution)
 
 
 def gradient(posterior: Posterior, x: Data) -> Moments:
