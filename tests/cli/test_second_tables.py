@@ -46,3 +46,11 @@ def test_the_future_has_its_own_sheet(torchgp):
     assert "--future-sheet NAME" in torchgp(command, status=1).err
     torchgp(f"{command} --future-sheet plan")
     assert pd.read_csv("next.csv")["x"].tolist() == [30.5, 31.5, 32.5]
+
+
+def test_a_forecast_warns_once_of_a_covariate_with_alike_labels(torchgp):
+    frame = rows(15).assign(sky=["sun", *["rain", "Sun"] * 7])
+    frame[:12].to_csv("a.csv", index=False)
+    frame[12:].drop(columns="y").to_csv("b.csv", index=False)
+    result = torchgp("forecast a.csv --time x --target y --horizon 3 --future b.csv --out next.csv")
+    assert result.err.count("nearly alike") == 1

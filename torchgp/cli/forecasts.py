@@ -30,7 +30,7 @@ def forecast_file(table: Table, arguments: Namespace) -> None:
         raise InputError("--time, --target, --series and --ignore must name different columns.")
     with warnings.catch_warnings():
         # The table is read again below, with those rows and spellings.
-        warnings.filterwarnings("ignore", ".*(for missing values|such spellings apart)", TorchGPWarning)
+        warnings.filterwarnings("ignore", ".*(for missing values|are nearly alike)", TorchGPWarning)
         schema = read_training_table(
             table,
             [roles["target"]],
@@ -43,7 +43,7 @@ def forecast_file(table: Table, arguments: Namespace) -> None:
     from torchgp.forecasting.many import COLUMNS, forecast
 
     frame = _frame(table, schema, roles["target"])
-    _warn_of_alike_series(table, frame, roles["series"])
+    _warn_of_alike_series(frame, roles["series"])
     future = None
     if arguments.future:
         with advising_on("future"):
@@ -61,8 +61,8 @@ def forecast_file(table: Table, arguments: Namespace) -> None:
         print(f"Wrote {arguments.plot}.")
 
 
-def _warn_of_alike_series(table: Table, frame: "pandas.DataFrame", keys: list[str]) -> None:
-    """Names of series are never merged, since the forecasts are looked up by them."""
+def _warn_of_alike_series(frame: "pandas.DataFrame", keys: list[str]) -> None:
+    """A slip in a name splits a series in two. The reading says nothing of it, since the keys are declared labels."""
     for key in keys:
         problem = spelling_problem(frame[key].dropna(), key)
         if problem:
