@@ -316,3 +316,10 @@ def test_many_small_folds_test_every_row(simplest_only, random):
     assert not any(np.isin(fold.test, fold.train).any() for fold in folds)
     with pytest.raises(tg.InputError, match="two rows to train on"):
         tg.auto(x, x.sum(1), cv=[([0], [1, 2])])
+
+
+def test_a_column_whose_labels_repeat_only_in_rows_without_a_target_is_named_as_lost(simplest_only, random):
+    x = pd.DataFrame({"a": random.random(60), "shop": [f"k{row % 20}" for row in range(60)]})
+    y = np.where(np.arange(60) < 20, x.a + 0.1 * random.normal(size=60), np.nan)
+    with pytest.warns(tg.TorchGPWarning, match="NaN target"), pytest.warns(match="'shop' is left out"):
+        tg.auto(x, y)

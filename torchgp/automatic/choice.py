@@ -111,8 +111,8 @@ def _refuse(given: Given) -> None:
 
 
 def _read(x: Data, y: Data, noise: Data, weights: Data, device: torch.device) -> tuple[TableEncoder, Dataset]:
+    """The targets are checked against the encoded rows, so an encoder that skips rows without one comes second."""
     encoder = TableEncoder.fit(x, FeatureSet.TABLE)
-    encoder.warn_of_losses()
     dataset = Dataset.read(encoder.transform(x).x, y, noise, device, False).detached()
     dataset = dataset.with_row_values({SAMPLE_WEIGHT: weights})
     has_target = ~dataset.y.isnan().all(1)
@@ -120,6 +120,7 @@ def _read(x: Data, y: Data, noise: Data, weights: Data, device: torch.device) ->
         with warnings.catch_warnings(action="ignore", category=TorchGPWarning):  # The first reading gave them.
             encoder = TableEncoder.fit(x, FeatureSet.TABLE, has_target.cpu().numpy())
             dataset = replace(dataset, x=encoder.transform(x).x.detach().to(device))
+    encoder.warn_of_losses()
     refuse_marks(x, y, dataset, encoder)
     dataset.warn_of_dropped_rows()
     return encoder, dataset
