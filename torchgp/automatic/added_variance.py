@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchgp.automatic.targets import target_variance
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
+from torchgp.data.targets import target_variance
 from torchgp.posterior.posterior import Posterior
 from torchgp.runtime.memory import spans
 from torchgp.runtime.randomness import Random

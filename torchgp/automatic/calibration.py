@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgp.automatic.held_out import Blend
+from torchgp.automatic.held_out import Blend, by_situation, held_out_rows
 from torchgp.automatic.table import Table
-from torchgp.automatic.targets import target_range
+from torchgp.data.targets import target_range
+from torchgp.model_selection.scoring import cdf_below
 from torchgp.model_selection.splitters import Situation
 from torchgp.posterior import calibration
 from torchgp.posterior.calibration import CONSTANT_FACTOR, Calibration, nearest_distances
@@ -36,8 +37,8 @@ def calibrate(table: Table, blends: Sequence[Blend], may_narrow: bool = True) ->
     """And the `blends` under their situations' factors. One that no feature shows gives its factor to every row."""
     may_narrow = may_narrow and table.counted.known_noise_variance is None  # Known noise may be overstated.
     factors = {}
-    for situation in dict.fromkeys(blend.test.situation for blend in blends):
-        factors[situation] = _factor(table, [blend for blend in blends if blend.test.situation is situation])
+    for situation, parts in by_situation(blends).items():
+        factors[situation] = _factor(table, parts)
         # The other situations have few independent errors, which are too little evidence for narrowing.
         if not may_narrow or situation is not Situation.INTERPOLATION:
             factors[situation] = factors[situation].clamp(min=1)
@@ -57,7 +58,7 @@ def _factor(table: Table, blends: Sequence[Blend]) -> Tensor:
     if table.support.highest is not None:
         return y.new_ones(y.shape[1])
     logs = _least_that_holds(blends)
-    rows = np.concatenate([blend.test.fold.test for blend in blends])
+    rows = held_out_rows(blends)
     units = len(np.unique(table.plan.scheme(blends[0].test.situation).units[rows]))
     independent = (~y[rows].isnan()).sum(0).clamp(max=math.sqrt(units * len(rows)))
     narrowing = logs.clamp(max=0) * independent / (independent + _IMAGINED_AGAINST_NARROWING)
@@ -91,13 +92,13 @@ def _least_that_holds(blends: Sequence[Blend]) -> Tensor:
 def _surplus(blends: Sequence[Blend], factor: Tensor) -> Tensor:
     """(T,): how many more targets the levels' intervals hold than they should. An atom is held by its part inside."""
     table = blends[0].table
-    rows = np.concatenate([blend.test.fold.test for blend in blends])
+    rows = held_out_rows(blends)
     y = table.counted.y[rows]
     widened = [blend.widened(factor) for blend in blends]
     upto = torch.cat([blend.cdf(blend.y) for blend in widened]).reshape(y.shape)
     below = upto
     if table.support.lowest is not None:
-        below = torch.cat([blend.cdf(blend.y.nextafter(blend.y - 1)) for blend in widened]).reshape(y.shape)
+        below = torch.cat([cdf_below(blend, blend.y) for blend in widened]).reshape(y.shape)
     atoms = upto - below
     tails = (1 - y.new_tensor(_LEVELS)[:, None, None]) / 2
     inside = upto.clamp(tails, 1 - tails) - below.clamp(tails, 1 - tails)

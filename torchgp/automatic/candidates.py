@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgp.automatic.kernels import WIDE, Kernels
 from torchgp.automatic.table import SMALL_COUNT, Table
-from torchgp.automatic.targets import fences, target_range, target_variance
+from torchgp.data.targets import fences, target_range, target_variance
 from torchgp.gp import GP
 from torchgp.likelihoods import Binomial, NegativeBinomial
 from torchgp.noise import StudentT, Varying

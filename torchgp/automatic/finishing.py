@@ -14,8 +14,8 @@ from torchgp.automatic.held_out import Answer
 from torchgp.automatic.selection import MODEL_FAILURES, Entry, Race
 from torchgp.automatic.stacking import capped
 from torchgp.automatic.table import Table
-from torchgp.automatic.targets import target_range
 from torchgp.data.encoding import TableEncoder
+from torchgp.data.targets import target_range
 from torchgp.errors import NumericalError
 from torchgp.gaussian.left_out import sample_left_out
 from torchgp.gaussian.moments import Moments
@@ -111,12 +111,13 @@ def _check(race: Race, entry: Entry, posterior: Posterior) -> None:
         means = posterior.mean(points)
     else:  # The median needs no variances.
         means = state.likelihood.response(state.mean(points))
-    own, between = means.reshape(len(points), -1).tensor_split([len(x)])
-    held_out = entry.answers[0].prediction.mean[:_CHECKED_ROWS].reshape(own.shape)
-    y = capped(dataset.y[rows], torch.stack([own, held_out], -1), dataset.y)
+    at_rows, between = means.reshape(len(points), -1).tensor_split([len(x)])
+    held_out = entry.answers[0].prediction.mean[:_CHECKED_ROWS].reshape(at_rows.shape)
+    y = capped(dataset.y[rows], torch.stack([at_rows, held_out], -1), dataset.y)
     low, high = target_range(dataset.y)
     slack = 1e-6 * (low.abs() + high.abs()) + 1e-12
-    if (_rmse(y, own) > _WORSE * _rmse(y, held_out) + 0.01 * (high - low) + slack).any() or not means.isfinite().all():
+    tolerated = _WORSE * _rmse(y, held_out) + 0.01 * (high - low) + slack
+    if (_rmse(y, at_rows) > tolerated).any() or not means.isfinite().all():
         raise NumericalError("Given all rows, it predicts them worse than it did when they were held out.")
     if ((between - (low + high) / 2).abs() > (0.5 + _WILD) * (high - low) + slack).any() and len(race.entries) > 1:
         raise NumericalError("Given all rows, its means are wild between them.")

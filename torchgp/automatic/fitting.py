@@ -10,8 +10,8 @@ from typing import Literal, NamedTuple
 import torch
 
 from torchgp.approximations import Vecchia
-from torchgp.automatic.targets import fences
 from torchgp.data.dataset import Dataset
+from torchgp.data.targets import fences
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.gp import GP
 from torchgp.inference.infer import adapt, check, infer

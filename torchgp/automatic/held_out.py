@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from torchgp.automatic.table import Table
 from torchgp.likelihoods.binomial import BinomialLogitNormal
 from torchgp.likelihoods.count_distribution import CountDistribution
 from torchgp.model_selection.scoring import Scores, score
+from torchgp.model_selection.splitters import Situation
 from torchgp.posterior.bounded import Counts, ZeroOrOne
 from torchgp.posterior.mixed import Mixed, mix
 from torchgp.posterior.prediction import Prediction
@@ -84,3 +86,15 @@ class Blend:
             return law.crps(y)
         atoms = [answer.atoms.reshape(*y.shape, _ATOMS) for answer in self.answers]
         return self.distribution.crps_of_atoms(y, atoms, y.new_full((_ATOMS,), 1 / _ATOMS))
+
+
+def by_situation(blends: Sequence[Blend]) -> dict[Situation, list[Blend]]:
+    """In the order in which the situations first appear."""
+    groups: dict[Situation, list[Blend]] = {}
+    for blend in blends:
+        groups.setdefault(blend.test.situation, []).append(blend)
+    return groups
+
+
+def held_out_rows(blends: Sequence[Blend]) -> np.ndarray:
+    return np.concatenate([blend.test.fold.test for blend in blends])

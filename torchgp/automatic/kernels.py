@@ -115,14 +115,15 @@ class Kernels:
             terms.append(K.Matern(nu=0.5, columns=table.time))
         if not table.group:
             return terms
-        own: list[K.Kernel] = [K.Constant()]
+        within: list[K.Kernel] = [K.Constant()]
         if table.time:
             # Lines through either end of the times let a group's level and slope be correlated either way.
-            own += [K.Linear(origin=end, columns=table.time) for end in self.dataset.x[:, table.time].aminmax(dim=0)]
-            own.append(K.Matern(nu=1.5, columns=table.time))
+            ends = self.dataset.x[:, table.time].aminmax(dim=0)
+            within += [K.Linear(origin=end, columns=table.time) for end in ends]
+            within.append(K.Matern(nu=1.5, columns=table.time))
         elif 0 < len(self._varying_within_groups) <= _MOST_GROUP_SLOPES:
-            own.append(self._line(self._varying_within_groups))
-        return [*terms, K.Product([K.Sum(own), _same(table.group)])]
+            within.append(self._line(self._varying_within_groups))
+        return [*terms, K.Product([K.Sum(within), _same(table.group)])]
 
     @cached_property
     def _inputs(self) -> list[int]:

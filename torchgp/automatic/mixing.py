@@ -8,7 +8,7 @@ import numpy as np
 
 from torchgp.automatic.calibration import calibrate
 from torchgp.automatic.finishing import conditioned, left_out_answers
-from torchgp.automatic.held_out import Answer, Blend
+from torchgp.automatic.held_out import Answer, Blend, by_situation
 from torchgp.automatic.rounds import Test
 from torchgp.automatic.selection import MODEL_FAILURES, Race, is_low_rank
 from torchgp.automatic.stacking import LEAST_WEIGHT, Stacking
@@ -152,18 +152,16 @@ def _choice(
 ) -> Choice:
     """The candidates' scores are those of the hardest situation, so that none promises too much."""
     table = race.table
-    by_situation: dict[Situation, list[Blend]] = {}
-    for situation in Situation:
-        if any(blend.test.situation is situation for blend in blends):
-            by_situation[situation] = [blend for blend in blends if blend.test.situation is situation]
-    scores = score_table({name: _scores(parts) for name, parts in by_situation.items()})
+    found = by_situation(blends)
+    situations = {situation: found[situation] for situation in Situation if situation in found}
+    scores = score_table({name: _scores(parts) for name, parts in situations.items()})
     held_out = {
         str(name): HeldOut(
             tuple(blend.test.fold for blend in parts),
             tuple(Prediction.of(blend.distribution) for blend in parts),
             by_neighbours,
         )
-        for name, parts in by_situation.items()
+        for name, parts in situations.items()
     }
     hardest = Situation(scores["rmse"].fillna(0).idxmax())
     candidates = []

@@ -54,14 +54,17 @@ class Plan:
     """Hyperparameters never see the rows that they are tested on, but for a large table's groups and blocks.
 
     Attributes:
-        refits: Whether the members train on all rows in the end.
         on_random_rows: Whether the first round leaves out only random rows, which leave-one-out errors can judge.
     """
 
     schemes: list[Scheme]
     rounds: list[Round]
-    refits: bool
     on_random_rows: bool
+
+    @property
+    def refits(self) -> bool:
+        """Whether the members train on all rows in the end."""
+        return not self.on_random_rows
 
     def scheme(self, situation: Situation) -> Scheme:
         return next(scheme for scheme in self.schemes if scheme.situation is situation)
@@ -98,8 +101,7 @@ def plan_rounds(table: RowTable, is_counted: np.ndarray, cv: Any, seed: int) -> 
             rounds = _with_unseen_rows(rounds, scheme, _FOLDS if count <= _FEW_ROWS else _SIDE_FOLDS)
         else:
             rounds[0].tests.extend(Test(scheme.situation, fold) for fold in scheme.folds[:_FOLDS])
-    on_random_rows = not is_small and cv is None
-    return Plan(schemes, rounds, not on_random_rows, on_random_rows)
+    return Plan(schemes, rounds, on_random_rows=not is_small and cv is None)
 
 
 def _affordable(scheme: Scheme) -> Scheme:
@@ -118,7 +120,7 @@ def _with_unseen_rows(rounds: list[Round], scheme: Scheme, most_folds: int) -> l
         folds = [fold for fold in folds[number:] + folds[:number] if len(fold.test)]
         added = [Test(scheme.situation, fold) for fold in folds[:most_folds]]
         tested += sum(len(test.fold.test) for test in added)
-        extended.append(Round(held.train, held.tests + added))
+        extended.append(held._replace(tests=held.tests + added))
     if tested < _LEAST_TESTED * sum(len(fold.test) for fold in scheme.folds):
         return rounds + _rounds_of(scheme)[:1]
     return extended

@@ -18,8 +18,8 @@ from torchgp.automatic.nearest_rows import NearestRows
 from torchgp.automatic.rounds import Round, Test
 from torchgp.automatic.stacking import Stacking
 from torchgp.automatic.table import Table
-from torchgp.automatic.targets import target_variance
 from torchgp.data.dataset import Dataset
+from torchgp.data.targets import target_variance
 from torchgp.errors import ConvergenceError, InputError, MemoryLimitError, NumericalError, TorchGPError
 from torchgp.gaussian.settings import SolveSettings
 from torchgp.gp import GP
@@ -163,8 +163,8 @@ class Race:
                 entry.seconds += self.budget.elapsed - began
 
     def refitted(self, entry: Entry, share: float) -> list[Trained]:
-        """Trained on the held-out rows too, if the plan and the time allow."""
-        if not self.table.plan.refits or not self.budget.allows(entry.seconds / len(self.table.plan.rounds)):
+        """Trained on the held-out rows too, if the time allows."""
+        if not self.budget.allows(entry.seconds / len(self.table.plan.rounds)):
             return entry.trained
         dataset = self.table.counted
         if entry.recipe.joint or (entry.recipe.searched and self.table.rows <= _THOROUGH_ROWS):
@@ -193,9 +193,11 @@ class Race:
         self.budget.conditioning_seconds = max(self.budget.conditioning_seconds, 1.2 * entry.final_seconds)
         self.entries[name] = entry
 
+    def _quietly(self, solver: Solver | None) -> SolveSettings:
+        return replace(self.settings, solver=solver, progress=False)
+
     def _trainer(self, dataset: Dataset, share: float) -> Trainer:
-        settings = replace(self.settings, solver=None, progress=False)
-        return Trainer(dataset, settings, self.budget.deadline(share))
+        return Trainer(dataset, self._quietly(solver=None), self.budget.deadline(share))
 
     def _started(self, recipe: Recipe, dataset: Dataset, share: float, thorough: bool = False) -> list[Trained]:
         """The first default that trains decides whether each output needs models of its own."""
@@ -236,7 +238,7 @@ class Race:
     def _derived(self, recipe: Recipe, source: Entry | None, dataset: Dataset) -> list[Trained]:
         if source is None:
             raise NumericalError(f"It needs {recipe.source!r}.")
-        settings = replace(self.settings, solver=self._scoring_solver(source.trained, len(dataset.x)), progress=False)
+        settings = self._quietly(self._scoring_solver(source.trained, len(dataset.x)))
         kernels = Kernels(self.table, dataset, self.settings.seed, source=glimpse(source.trained, dataset, settings))
         return [Trained(recipe.build(kernels), source.trained[0].history)]
 
@@ -255,7 +257,7 @@ class Race:
         began = self.budget.elapsed
         answers = []
         for _, fold in tests:
-            settings = replace(self.settings, solver=self._scoring_solver(trained, len(fold.train)), progress=False)
+            settings = self._quietly(self._scoring_solver(trained, len(fold.train)))
             test = self.table.counted.take(fold.test)
             posterior = glimpse(trained, self.table.counted.take(fold.train), settings)
             prediction = posterior.predict(test.x, known_noise_variance=test.known_noise_variance)
@@ -299,8 +301,7 @@ class Race:
         some = present.take(random_subset(present, _SIGN_ROWS, self.settings.seed))
         try:
             with self.on_all_ranks():
-                settings = replace(self.settings, solver=None, progress=False)
-                posterior = glimpse(self.entries[DEFAULT].trained, some, settings)
+                posterior = glimpse(self.entries[DEFAULT].trained, some, self._quietly(solver=None))
                 means = posterior.leave_one_out().mean.reshape(some.y.shape)
         except MODEL_FAILURES:
             return Signs()

@@ -10,6 +10,7 @@ import torch
 
 from torchgp.automatic.budget import TimeBudget
 from torchgp.automatic.dated_table import default_explains, default_is_better
+from torchgp.automatic.table import fewest_targets
 from torchgp.data.dataset import Dataset
 from torchgp.data.encoding import TableEncoder
 from torchgp.data.features import on_the_clock, with_clock_moves
@@ -32,6 +33,7 @@ from torchgp.posterior.members import condition
 from torchgp.posterior.mixed import Support
 from torchgp.posterior.mixture import Mixture
 from torchgp.posterior.posterior import Posterior
+from torchgp.posterior.prediction import Prediction
 from torchgp.records import Candidate, Choice, Fold, HeldOut, History, Stop, StopReason
 from torchgp.runtime.progress import bar, warn
 from torchgp.training.ties import weigh_copies
@@ -169,7 +171,7 @@ class _Rows:
             y = y.masked_fill(is_timeless[:, None], math.nan)
             timeless = is_timeless.nonzero()[:, 0].tolist()
         dataset = replace(dataset, x=features, y=y, names=encoder.features)
-        if (~dataset.informative().y.isnan()).sum(0).min() < FEWEST_ROWS:
+        if fewest_targets(dataset) < FEWEST_ROWS:
             raise InputError(f"A series needs at least {FEWEST_ROWS} targets that have a time, of each output.")
         return cls(encoder, dataset, time, encoder.spans()[time][0], settings, timeless)
 
@@ -192,6 +194,10 @@ class _Rows:
         both = series, local.series(local.dataset, 0).in_order()
         by_sun, by_clock = (Forecaster.fit(part, plain_only=True).plain_log_density() for part in both)
         return self if (by_sun - by_clock) * len(series) > _CLEARLY_LIKELIER else local
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.dataset.x[:, self.column].cpu().numpy()
 
     @property
     def dated(self) -> bool:
@@ -254,15 +260,14 @@ class _Trial:
     def __init__(self, scheme: Scheme) -> None:
         self.scheme = scheme
         self.folds: list[Fold] = []
-        self.predictions: list[Any] = []
+        self.predictions: list[Prediction] = []
         self._scores: list[Scores] = []
 
     def add(self, rows: _Rows, fold: Fold, budget: TimeBudget) -> None:
         """Unless it leaves an output too few rows to fit."""
-        times = rows.dataset.x[:, rows.column].cpu().numpy()
-        in_order = fold.train[np.argsort(times[fold.train], kind="stable")]
+        in_order = fold.train[np.argsort(rows.times[fold.train], kind="stable")]
         train = rows.dataset.take(thin_series(rows.dataset, in_order, rows.settings.seed))
-        if (~train.informative().y.isnan()).sum(0).min() < FEWEST_ROWS:
+        if fewest_targets(train) < FEWEST_ROWS:
             return
         test = rows.dataset.take(fold.test)
         with warnings.catch_warnings(action="ignore", category=TorchGPWarning), torch.no_grad():
@@ -289,9 +294,8 @@ def _beyond(rows: _Rows, trial: _Trial, mixture: Mixture) -> calibration.Situati
     errors = trial.scores.standardized_errors.abs()
     needed = errors.nanquantile(0.95, dim=0).nan_to_num(0.0) / 1.96
     factors = needed.sqrt().clamp(1, _MOST_WIDENING) * needed.new_tensor(mixture.calibration.factor)
-    times = rows.dataset.x[:, rows.column].cpu().numpy()
     fold = trial.folds[-1]
-    horizon = float(times[fold.test].max() - times[fold.train].max())
+    horizon = float(rows.times[fold.test].max() - rows.times[fold.train].max())
     return calibration.Situation(
         Situation.FORECAST.value, (rows.column,), (1.0,), 0.0, horizon, tuple(factors.tolist())
     )
@@ -340,7 +344,7 @@ def _candidate(name: str, scores: Scores, seconds: float, weight: float) -> Cand
 
 
 def _naive_scores(rows: _Rows, fold: Fold, periods: tuple[float, ...]) -> Scores:
-    times = rows.dataset.x[:, rows.column].cpu().numpy()
+    times = rows.times
     y = rows.dataset.y.cpu()
     means = []
     variances = []

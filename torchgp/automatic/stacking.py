@@ -17,7 +17,7 @@ from torch import Tensor
 from torchgp.automatic.held_out import Answer
 from torchgp.automatic.rounds import Test
 from torchgp.automatic.table import Table
-from torchgp.automatic.targets import fences
+from torchgp.data.targets import fences
 from torchgp.model_selection.splitters import Situation
 
 LEAST_WEIGHT = 0.05

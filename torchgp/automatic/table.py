@@ -62,7 +62,7 @@ class Table:
         rows = RowTable.read(x, dataset.informative().y)
         once = _copies_once(_unrounded(dataset, rows))
         # Equal targets at a few settings, or at the levels of one category, are those of a function without noise.
-        if _fewest_targets(once) < _FEWEST_TARGETS or rows.kinds == ("category",):
+        if fewest_targets(once) < _FEWEST_TARGETS or rows.kinds == ("category",):
             rows = replace(rows, finds_copies=False)
             once = dataset
         plan = plan_rounds(rows, ~once.informative().y.isnan().all(1).cpu().numpy(), cv, seed)
@@ -105,12 +105,13 @@ class Table:
         return self.counted.y.new_ones(len(rows)) if weights is None else weights[rows]
 
 
-def _fewest_targets(dataset: Dataset) -> int:
+def fewest_targets(dataset: Dataset) -> int:
+    """How many informative ones the output with the fewest has."""
     return int((~dataset.informative().y.isnan()).sum(0).min())
 
 
 def _require_targets(dataset: Dataset) -> None:
-    count = _fewest_targets(dataset)
+    count = fewest_targets(dataset)
     if count < _FEWEST_TARGETS:
         advice = f"Fit one model, without {Option('auto', python='auto: GP().fit')}."
         raise InputError(f"auto needs at least {_FEWEST_TARGETS} targets, to hold some out; it has {count}. {advice}")

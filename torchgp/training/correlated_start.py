@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgp.data.dataset import Dataset
+from torchgp.data.targets import target_variance
 from torchgp.hyperparameter import Hyperparameter
 from torchgp.kernels.combinators.algebra import terms_of
 from torchgp.model.model import GPModel
@@ -34,7 +35,7 @@ def start_covariances(
 ) -> list[int]:
     """Returns the outputs that should train together. The others have too few targets to tell of their covariances."""
     residuals = _residuals(independent, dataset)
-    variances = (residuals - residuals.nanmean(0)).square().nanmean(0)
+    variances = target_variance(residuals)
     varies = variances.sqrt() > ROUNDING * residuals.nan_to_num(0.0).abs().amax(0)
     learnable = varies & ((~residuals.isnan()).sum(0) >= _FEWEST_TARGETS)
     outputs = learnable.nonzero()[:, 0]
