@@ -196,6 +196,19 @@ class History:
         """`with_stage`, for a stage that `objective` names too."""
         return replace(self.with_stage(objective, losses), objective=f"{self.objective} then {objective}")
 
+    def followed_by(self, later: "History") -> "History":
+        """The steps and stages of both trainings. What says how training ended is the `later` one's."""
+        first_objective = later.objective.partition(" then ")[0]
+        stages = [(name, len(self.losses) + steps) for name, steps in [(first_objective, 0), *later.stages]]
+        return replace(
+            later,
+            objective=f"{self.objective} then {later.objective}",
+            losses=self.losses + later.losses,
+            seconds=self.seconds + later.seconds,
+            failed_steps=self.failed_steps + later.failed_steps,
+            stages=(*self.stages, *stages),
+        )
+
     def to_json(self) -> dict[str, Any]:
         values = asdict(replace(self, choice=None))
         del values["stop"]

@@ -159,9 +159,7 @@ class Trainer:
     def go_on(self, earlier: Trained, steps: int, rate: float) -> Trained:
         """`anneal`, with the `earlier` history before its own."""
         gp, history = self.anneal(earlier.gp, steps, rate, finish=True)
-        before = earlier.history.losses
-        stages = tuple((name, len(before) + first) for name, first in history.stages)
-        return Trained(gp, replace(history, losses=before + history.losses, stages=stages))
+        return Trained(gp, earlier.history.followed_by(history))
 
     def _phases(self, gp: GP, steps: int, finish: bool) -> Sequence[Phase]:
         has_features = feature_count(gp.kernel, self.dataset.x.shape[1]) is not None
