@@ -26,7 +26,7 @@ def stated_columns(table: Table, rows: TypedTable, names: Sequence[str] | None) 
     if set(names) <= set(inputs):
         return tuple(map(inputs.index, names))
     with warnings.catch_warnings(action="ignore", category=TorchGPWarning):  # The first reading gave them.
-        warnings.filterwarnings("default", ".*such spellings apart")  # It did not read these columns.
+        warnings.filterwarnings("default", ".*labels that are nearly alike")  # It did not read these columns.
         targets = rows.schema.targets
         needs = Needs(raw=True, classes=rows.schema.classes or None)
         others = read_training_table(table, targets, inputs=names, numeric=targets, needs=needs)
