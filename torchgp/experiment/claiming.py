@@ -53,13 +53,16 @@ def claim_folder(plan: Plan, destination: Destination, held: ExitStack) -> Claim
     """Enter the plan in a folder's index. The folder counts as in use until `held` closes."""
 
     @functools.cache
-    def release_plan() -> Plan:
+    def plan_as_begun(release_defaults: bool, version: str) -> Plan:
+        if not release_defaults and version == plan.version:
+            return plan
+        config = earlier_runs.with_release_defaults(plan.config) if release_defaults else plan.config
         importer = plan.members[0].importer
         code_folders = None if importer is None else importer.folders
-        return make_plan(earlier_runs.with_release_defaults(plan.config), code_folders)
+        return make_plan(config, code_folders, version)
 
     for folder in _candidates(destination):
-        claim = _try(folder, plan, release_plan, destination, held)
+        claim = _try(folder, plan, plan_as_begun, destination, held)
         if claim is not None:
             if destination.numbered and destination.resume:
                 _copy_finished_members(claim, destination.path)
@@ -86,7 +89,7 @@ def _candidates(destination: Destination) -> Iterator[RunFolder]:
 
 
 def _try(
-    folder: RunFolder, plan: Plan, release_plan: Callable[[], Plan], destination: Destination, held: ExitStack
+    folder: RunFolder, plan: Plan, plan_as_begun: Callable[[bool, str], Plan], destination: Destination, held: ExitStack
 ) -> Claim | None:
     """None if the folder holds another run."""
     if folder.path.exists() and not folder.path.is_dir():
@@ -107,7 +110,9 @@ def _try(
         index = folder.read_index()
         in_use = folder.is_in_use()
         release_defaults = bool(stems) or (index is not None and index.release_defaults)
-        chosen = release_plan() if release_defaults else plan
+        # An unfinished run goes on under the digests that it began with. One that has ended is not this version's.
+        begun_by = index.version if index and not folder.has_ended(index) else None
+        chosen = plan_as_begun(release_defaults, begun_by or plan.version)
         kept = [entry for entry in index.entries if in_use or folder.has_work(index, entry)] if index else []
         is_another = holds_foreign_files(index) or (index is not None and _is_another(index, kept, chosen))
         if is_another and not destination.overwrite:
@@ -202,7 +207,8 @@ def _enter(
     order = dict.fromkeys(entry.digest for entry in (*entries, *kept))
     settings = (index.settings if index else {}) | {member.variant_digest: member.settings for member in plan.members}
     settings = {entry.variant: settings[entry.variant] for entry in listed.values()}
-    folder.write_index(Index(plan.study, plan.is_sweep, [listed[key] for key in order], settings, release_defaults))
+    ordered = [listed[key] for key in order]
+    folder.write_index(Index(plan.study, plan.is_sweep, ordered, settings, release_defaults, plan.version))
     if stems:
         logger.info("This run was begun by an earlier version, and goes on with its split: at random, copies and all.")
         folder.remove(stem.with_suffix(suffix) for stem in stems.values() for suffix in (".json", ".safetensors"))

@@ -54,6 +54,7 @@ class Index:
         study: See `Plan`.
         settings: For each variant, by its digest.
         release_defaults: Whether the run was begun in format 1 or 2, whose ways to split it keeps.
+        version: That of torchgp in the digests.
     """
 
     study: str
@@ -61,6 +62,7 @@ class Index:
     entries: list[Entry]
     settings: dict[str, dict[str, Any]]
     release_defaults: bool = False
+    version: str | None = None
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,10 @@ class RunFolder:
     def is_finished(self, entry: Entry) -> bool:
         outcome = self.outcome(entry)
         return outcome is not None and outcome.error is None
+
+    def has_ended(self, index: Index) -> bool:
+        """Whether each member has finished or failed."""
+        return all(self.outcome(entry) is not None for entry in index.entries)
 
     def results(self, index: Index, entry: Entry) -> list[Path]:
         """Those of its files that are there, whether or not it has finished."""

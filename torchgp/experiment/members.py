@@ -69,20 +69,26 @@ class Plan:
         members: A whole comparison for one seed and fold comes before the next.
         study: A digest of what is left without the grid, the models and the repeats.
         resolved: The config as plain data that runs again as it is.
+        version: That of torchgp in the digests.
     """
 
     config: Config
     members: tuple[Member, ...]
     study: str
     resolved: dict[str, Any]
+    version: str
 
     @property
     def is_sweep(self) -> bool:
         return len(self.members) > 1 or bool(self.config.grid)
 
 
-def make_plan(config: Config, code_folders: tuple[str, ...] | None = None) -> Plan:
-    """A variant that cannot be built is named at once, and fails in its turn. If none can, that is an error."""
+def make_plan(config: Config, code_folders: tuple[str, ...] | None = None, version: str | None = None) -> Plan:
+    """A variant that cannot be built is named at once, and fails in its turn. If none can, that is an error.
+
+    `version` is that which began the run, if it is an earlier one.
+    """
+    version = version or VERSION
     members = []
     errors = []
     variants = expand(config)
@@ -101,18 +107,20 @@ def make_plan(config: Config, code_folders: tuple[str, ...] | None = None) -> Pl
             errors.append((variant, error))
         if not config.grid:  # A grid's keys would meet settings that the user never wrote.
             (resolved["models"][variant.label] if config.models else resolved).update(options)
-        members += _members_of(variant, options, data, importer)
+        members += _members_of(variant, options, data, importer, version)
     if len(errors) == len(variants):
         raise errors[0][1]
     for variant, fault in errors:
         logger.warning("%s will fail: %s", variant.label, fault)
     members.sort(key=lambda member: (member.seed - member.config.seed, member.fold))
     data_digests = sorted({member.data_digest for member in members if member.config.data.files})
-    study = digest_of(config.model_dump(exclude=_CIRCUMSTANCES), data_digests, VERSION)
-    return Plan(config, tuple(members), study, {key: resolved[key] for key in ("name", "data", *resolved)})
+    study = digest_of(config.model_dump(exclude=_CIRCUMSTANCES), data_digests, version)
+    return Plan(config, tuple(members), study, {key: resolved[key] for key in ("name", "data", *resolved)}, version)
 
 
-def _members_of(variant: Variant, options: dict[str, Any], data: str, importer: Importer | None) -> list[Member]:
+def _members_of(
+    variant: Variant, options: dict[str, Any], data: str, importer: Importer | None, version: str
+) -> list[Member]:
     config = variant.config
     settings = with_parsed_specs(config.model_dump(mode="json") | options)
     varied = {key: value for key, value in variant.point.items() if key in _CIRCUMSTANCES - {"repeats"}}
@@ -120,7 +128,7 @@ def _members_of(variant: Variant, options: dict[str, Any], data: str, importer: 
     for key in ("path", "test_path"):  # The digest stands for the files, wherever they are.
         deciding["data"].pop(key, None)
     first_seed = deciding.pop("seed")
-    shared = digest_of(deciding, data, importer.digests if importer else {}, VERSION)
+    shared = digest_of(deciding, data, importer.digests if importer else {}, version)
     variant_digest = digest_of(shared, first_seed)
     return [
         Member(variant, settings, seed, fold, data, variant_digest, digest_of(shared, seed, fold), importer)
