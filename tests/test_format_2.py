@@ -2,7 +2,7 @@
 
 The fixtures were recorded from that release, and must not be recorded from any later one:
 
-    PYTHONPATH=RELEASE python tests/test_format_2.py
+    PYTHONPATH=RELEASE:. python tests/test_format_2.py
 """
 
 import contextlib
@@ -15,12 +15,11 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
-from safetensors.torch import load_file, save_file
 
 import torchgp as tg
+from tests.stored import Case, Stored, assert_same, facts, gp
 from torchgp import kernels as K
 from torchgp.approximations import Inducing, Vecchia
 from torchgp.cli import main
@@ -30,48 +29,7 @@ from torchgp.transforms import BoxCox, Log, SinhArcsinh
 pytestmark = pytest.mark.filterwarnings("ignore::torchgp.TorchGPWarning")
 
 FIXTURES = Path(__file__).parent / "fixtures" / "format-2" / "kinds"
-
-# Simulated rows. The later ones have a label and a gap that the training rows lack.
-TRAINING = pd.read_csv(FIXTURES / "training.csv", parse_dates=["day"])
-LATER = pd.read_csv(FIXTURES / "later.csv", parse_dates=["day"])
-SHORT = tg.Training(steps=6, search=False)
-
-
-@dataclasses.dataclass
-class Case:
-    """A model, the columns that it is fitted to, and the keywords of `fit` and of `save`."""
-
-    model: object = tg.GP
-    inputs: str = "a b"
-    targets: str = "y"
-    options: dict = dataclasses.field(default_factory=dict)
-    known_noise: bool = False
-    factor: bool = False
-    frame: bool = False
-
-    def x(self, table):
-        columns = table[self.inputs.split()]
-        return columns if self.frame else columns.to_numpy()
-
-    def y(self, table):
-        columns = table[self.targets.split()].squeeze(axis="columns")
-        return columns if self.frame else columns.to_numpy()
-
-    def noise(self, table):
-        return {"known_noise_variance": table["noise"].to_numpy()} if self.known_noise else {}
-
-    def fit(self, gp, **options):
-        options = {"training": SHORT} | self.options | self.noise(TRAINING) | options
-        return gp.fit(self.x(TRAINING), self.y(TRAINING), **options)
-
-    def condition(self, gp):
-        options = {name: value for name, value in self.options.items() if name not in ("outputs", "training")}
-        return gp.condition(self.x(TRAINING), self.y(TRAINING), **options, **self.noise(TRAINING))
-
-
-def gp(*kernel, **options):
-    """Makes a fresh model on each call. A kernel is given as a function that makes it."""
-    return lambda: tg.GP(*(make() for make in kernel), **{name: make() for name, make in options.items()})
+STORED = Stored(FIXTURES)
 
 
 def basis(x):
@@ -179,50 +137,6 @@ CHECKPOINTS = {
 }
 
 
-def moments(prediction):
-    return [prediction.mean, prediction.variance, prediction.observed_variance]
-
-
-def answers(posterior, case):
-    x = case.x(LATER)
-    y = case.y(LATER)
-    prediction = posterior.predict(x, **case.noise(LATER))
-    questions = {
-        "moments": lambda: moments(prediction),
-        "interval": lambda: prediction.interval(0.9),
-        "log density": lambda: [prediction.log_density(y)],
-        "log marginal likelihood": lambda: [posterior.log_marginal_likelihood],
-        "leave one out": lambda: [values[::6] for values in moments(posterior.leave_one_out())],
-        "update": lambda: moments(posterior.update(x[:2], y[:2], **case.noise(LATER[:2])).predict(x)),
-        "coefficients": lambda: [posterior.coefficients.mean],
-    }
-    found = {}
-    for name, question in questions.items():
-        with contextlib.suppress(tg.InputError):  # Not every kind of model answers every question.
-            found[name] = torch.stack(list(question())).tolist()
-    return found
-
-
-def facts(posterior):
-    history = posterior.history
-    return {
-        "solver": posterior.report.solver,
-        "objective": history.objective,
-        "steps": len(history.losses),
-        "candidates": [candidate.name for candidate in posterior.choice.candidates] if posterior.choice else None,
-    }
-
-
-def recorded(file):
-    return json.loads((FIXTURES / f"{file}.json").read_text())
-
-
-def assert_same(found, released, tolerance=1e-6):
-    assert set(released) <= set(found)
-    for name, values in released.items():
-        np.testing.assert_allclose(found[name], values, rtol=tolerance, atol=tolerance / 100, err_msg=name)
-
-
 def still_right(name, answers):
     """Without what the release had wrong.
 
@@ -233,7 +147,7 @@ def still_right(name, answers):
         return {question: values for question, values in answers.items() if question != "update"}
     if name not in ("correlated-gaps", "correlated-each-term", "correlated-parts", "auto-outputs"):
         return answers
-    present = ~np.isnan(MODELS[name].y(TRAINING))[::6]
+    present = ~np.isnan(MODELS[name].y(STORED.training))[::6]
     return answers | {"leave one out": np.array(answers["leave one out"])[:, present]}
 
 
@@ -249,9 +163,9 @@ def load(path):
 def assert_as_released(path):
     name = path.stem
     posterior = load(path)
-    released = recorded("models")[name]
+    released = STORED.recorded("models")[name]
     assert facts(posterior) == released["facts"]
-    found = still_right(name, answers(posterior, MODELS[name]))
+    found = still_right(name, STORED.answers(posterior, MODELS[name]))
     assert_same(found, still_right(name, released["answers"]), tolerance_of(name))
 
 
@@ -267,36 +181,21 @@ def test_it_answers_the_same_once_saved_again(name, tmp_path):
     assert_as_released(path)
 
 
-def predicted_table(model, folder):
-    out = folder / "predicted.csv"
-    assert main(["predict", str(model), str(FIXTURES / "later.csv"), "--out", str(out)]) == 0
-    return pd.read_csv(out).to_dict("list")
-
-
 BY_COMMAND = [*COMMANDS, "frame", "frame-of-numbers", "auto-table", "auto-series"]
 
 
 @pytest.mark.parametrize("name", BY_COMMAND)
 def test_the_command_line_predicts_as_it_did(name, tmp_path):
-    assert_same(predicted_table(FIXTURES / f"{name}.tgp", tmp_path), recorded("tables")[name])
-
-
-def answers_from_state(name):
-    model = FITTED[name].model()
-    model.load_state_dict(load_file(FIXTURES / f"{name}.state.safetensors"), strict=True)
-    return answers(FITTED[name].condition(model), FITTED[name])
+    assert_same(STORED.predicted_table(FIXTURES / f"{name}.tgp", tmp_path), STORED.recorded("tables")[name])
 
 
 @pytest.mark.parametrize("name", STATES)
 def test_a_state_dict_gives_the_model_that_it_did(name, monkeypatch):
     monkeypatch.setattr("torchgp.inference.linearisation._MOST_PASSES", 0)  # Known noise stays at the targets.
-    assert_same(still_right(name, answers_from_state(name)), still_right(name, recorded("states")[name]))
-
-
-def end_of_training(name, resume):
-    case = CHECKPOINTS[name]
-    posterior = case.fit(case.model(), resume=resume)
-    return {"losses": list(posterior.history.losses), "moments": answers(posterior, case)["moments"]}
+    assert_same(
+        still_right(name, STORED.answers_from_state(name, FITTED[name])),
+        still_right(name, STORED.recorded("states")[name]),
+    )
 
 
 @pytest.fixture
@@ -308,8 +207,7 @@ def plain_intervals(monkeypatch):
 @pytest.mark.parametrize("name", CHECKPOINTS)
 def test_a_checkpoint_ends_where_it_did(name, plain_intervals):
     """It was taken at another learning rate, so a training that began again would end elsewhere."""
-    state = load_file(FIXTURES / f"{name}.checkpoint.safetensors")
-    assert_same(end_of_training(name, state), recorded("checkpoints")[name], 1e-5)
+    assert_same(STORED.end_of_checkpoint(name, CHECKPOINTS[name]), STORED.recorded("checkpoints")[name], 1e-5)
 
 
 def begin_run(folder):
@@ -341,7 +239,7 @@ def scores(metrics):
 
 
 def test_an_interrupted_run_keeps_its_finished_fit_and_resumes_the_other(tmp_path, plain_intervals):
-    assert_same(scores(finish_run(tmp_path)), recorded("run"), 1e-5)
+    assert_same(scores(finish_run(tmp_path)), STORED.recorded("run"), 1e-5)
     (written,) = (tmp_path / "out").glob("*/*/metrics.json")
     assert written.parent.name == "seed1"
     assert json.loads(written.read_text())["resumed"]
@@ -351,47 +249,25 @@ def test_an_interrupted_run_keeps_its_finished_fit_and_resumes_the_other(tmp_pat
 # Recording.
 
 
-def _write(file, entries):
-    lines = (f"{json.dumps(name)}: {json.dumps(value, separators=(',', ':'))}" for name, value in entries.items())
-    (FIXTURES / f"{file}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-
-
-def _copies(tensors):
-    return {name: tensor.detach().clone().contiguous() for name, tensor in tensors.items()}
-
-
 def _record_models(folder):
     for name, case in FITTED.items():
         model = case.model()
-        case.fit(model).save(FIXTURES / f"{name}.tgp", factor=case.factor)
+        case.fit(model, STORED.training).save(FIXTURES / f"{name}.tgp", factor=case.factor)
         if name in STATES:
-            save_file(_copies(model.state_dict()), FIXTURES / f"{name}.state.safetensors")
+            STORED.record_state(name, model)
     for name, case in CHOSEN.items():
-        tg.auto(case.x(TRAINING), case.y(TRAINING), **case.noise(TRAINING)).save(FIXTURES / f"{name}.tgp")
+        tg.auto(case.x(STORED.training), case.y(STORED.training), **case.values(STORED.training)).save(
+            FIXTURES / f"{name}.tgp"
+        )
     for name, (options, case) in COMMANDS.items():
-        columns = ["--inputs", case.inputs.replace(" ", ","), "--target", case.targets.replace(" ", ",")]
-        out = ["--out", str(FIXTURES / f"{name}.tgp"), "--no-report"]
-        assert main(["fit", str(FIXTURES / "training.csv"), *columns, *options.split(), *out]) == 0
+        STORED.record_command(FIXTURES / f"{name}.tgp", options, case)
     models = {}
     for name, case in MODELS.items():
         posterior = load(FIXTURES / f"{name}.tgp")
-        models[name] = {"facts": facts(posterior), "answers": answers(posterior, case)}
-    _write("models", models)
-    _write("tables", {name: predicted_table(FIXTURES / f"{name}.tgp", folder) for name in BY_COMMAND})
-    _write("states", {name: answers_from_state(name) for name in STATES})
-
-
-def _record_checkpoints():
-    ends = {}
-    for name, case in CHECKPOINTS.items():
-        states = []
-        slower = dataclasses.replace(case.options["training"], learning_rate=0.1)
-        case.fit(case.model(), training=slower, checkpoint=lambda state, states=states: states.append(_copies(state)))
-        state = states[-5]
-        save_file(state, FIXTURES / f"{name}.checkpoint.safetensors")
-        ends[name] = end_of_training(name, state)
-        assert not np.allclose(ends[name]["moments"], end_of_training(name, None)["moments"], rtol=1e-4)
-    _write("checkpoints", ends)
+        models[name] = {"facts": facts(posterior), "answers": STORED.answers(posterior, case)}
+    STORED.record("models", models)
+    STORED.record("tables", {name: STORED.predicted_table(FIXTURES / f"{name}.tgp", folder) for name in BY_COMMAND})
+    STORED.record("states", {name: STORED.answers_from_state(name, FITTED[name]) for name in STATES})
 
 
 def _record_run(folder):
@@ -423,12 +299,12 @@ def _record_run(folder):
         portable = identity.replace(table_path(folder), b"TABLE_PATH")
         (FIXTURES / "run-checkpoint" / f"seed{seed}.identity").write_bytes(portable)
     shutil.rmtree(folder / "out")
-    _write("run", scores(finish_run(folder)))
+    STORED.record("run", scores(finish_run(folder)))
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         _record_models(Path(scratch))
         with mock.patch("torchgp.training.loop._CHECKPOINT_SECONDS", -1):
-            _record_checkpoints()
+            STORED.record_checkpoints(CHECKPOINTS)
             _record_run(Path(scratch))
