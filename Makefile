@@ -49,7 +49,7 @@ bench: .venv/.installed-bench
 
 bench-quick: .venv/.installed-bench
 	$(BIN)/python scripts/bench_peers.py --quick $(ARGS)
-	$(BIN)/python scripts/bench_race.py --quick
+	$(BIN)/python scripts/bench_race.py --quick elevators
 
 install: .venv/.installed
 install-dev: .venv/.installed-dev

@@ -1,6 +1,6 @@
 """Training by Vecchia's approximation: up to a million rows, and beside GPBoost.
 
-python scripts/bench_training.py [rows] [optimum] [modis] [sarcos]
+python scripts/bench_training.py [rows] [optimum] [modis]
 """
 
 import multiprocessing
@@ -8,7 +8,7 @@ import sys
 import warnings
 
 import numpy as np
-from harness import dataset, isolated, run_parts, scores, show, standardised, table, timed
+from harness import dataset, isolated, run_parts, show, table, timed
 
 import torchgp as tg
 from torchgp import kernels as K
@@ -115,16 +115,6 @@ def modis():
     show("MODIS", **figures, **{"GPBoost was stopped": "yes" if stopped else "no"})
 
 
-def _sarcos():
-    x, y, x_test, y_test = standardised("sarcos")
-    seconds, prediction = timed(lambda: tg.GP().fit(x, y, approximation="vecchia", progress=False).predict(x_test))
-    return {"seconds": seconds, **scores(y_test, prediction.mean, prediction.observed_variance)}
-
-
-def sarcos():
-    isolated("SARCOS by Vecchia's defaults", _sarcos)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", tg.TorchGPWarning)
-    run_parts({"rows": rows, "optimum": optimum, "modis": modis, "sarcos": sarcos}, sys.argv[1:])
+    run_parts({"rows": rows, "optimum": optimum, "modis": modis}, sys.argv[1:])

@@ -104,7 +104,7 @@ def show(label, **figures):
     print(f"{label}: {', '.join(f'{name} {value}' for name, value in figures.items() if name != 'curve')}", flush=True)
 
 
-def run_parts(parts, arguments, record=True, by_processor=False):
+def run_parts(parts, arguments, record=True):
     """Run the functions in `parts` that the command line names, or all. Each is recorded in docs/results."""
     if unknown := set(arguments) - set(parts):
         sys.exit(f"Unknown part {sorted(unknown)}. Valid: {', '.join(parts)}.")
@@ -114,4 +114,4 @@ def run_parts(parts, arguments, record=True, by_processor=False):
         parts[name]()
         if record:
             command = f"scripts/{script.name} {name}"
-            results.write(f"{script.stem.removeprefix('bench_')}.{name}", command, commit, _rows, by_processor)
+            results.write(f"{script.stem.removeprefix('bench_')}.{name}", command, commit, _rows)

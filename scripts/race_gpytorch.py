@@ -1,30 +1,27 @@
-"""GPyTorch's four models for large data, at the settings of its tutorials, each trained until its loss stops falling.
+"""GPyTorch's side of the race: its four models for large data, at the settings of its tutorials.
 
-All have a Matern 5/2 kernel and a lengthscale for each column. Each function that makes one returns
-the model, its optimisers, and a function that yields the losses of one pass, each with its number of rows.
-
-GPyTorch trains in logarithms, and without KeOps, its optional compiler of kernel products. Its exact model takes 10 GB
-for 10,000 rows in float64. Its log densities are those of `fast_pred_var`, and can be far worse than the exact ones.
+All have a Matern 5/2 kernel and a lengthscale for each column. It trains in logarithms, and without KeOps, its optional
+compiler of kernel products. Its log densities are those of `fast_pred_var`, and can be far worse than the exact ones.
 """
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from typing import NamedTuple
 
 import gpytorch
 import torch
 from gpytorch import variational
-from harness import scores, timed
+from harness import timed
 from peer_gpytorch import Exact, gaussian_noise, kernel
+from race_course import TRAINING_SECONDS, point
 from torch.optim import Adam
 
-from torchgp.storage.atomic import replacing
-
-INDUCING_POINTS, NEIGHBOURS, FIRST_NEIGHBOURS = 500, 256, 32
+EXACT, SGPR, SVGP, VNNGP = "GPyTorch, exact", "GPyTorch, SGPR", "GPyTorch, SVGP", "GPyTorch, VNNGP"
+INDUCING_POINTS = 500
+# VNNGP's tutorial has 256 for both, with which training is far from its end within the time.
+TRAINING_NEIGHBOURS, PREDICTING_NEIGHBOURS = 32, 256
 LEAST_GAIN = 1e-3
-SHARES = 1, 0.1  # Of the first learning rate, in turn.
 FIRST_DEVIATION = 0.01  # VNNGP's default.
 # That of its tutorial for large data; at the default of 15, float32 training diverges.
 PRECONDITIONER_RANK = 100
@@ -48,22 +45,27 @@ class Variational(gpytorch.models.ApproximateGP):
         return self.variational_strategy(x)
 
 
-def _whole(x, y, inducing_points):
+class Trainee(NamedTuple):
+    """`losses()` yields the losses of one pass, each with its number of rows."""
+
+    model: gpytorch.models.GP
+    optimisers: list
+    losses: Callable
+
+
+def _whole(x, y, inducing_points=0):
+    """Above 800 rows it chooses conjugate gradients. A pass is two steps."""
     model = Exact(x, y, 2.5, inducing_points)
     likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-    return model, [Adam(model.parameters(), 0.1)], lambda: ((-likelihood(model(x), y), len(x)) for _ in range(2))
+
+    def losses():
+        for _ in range(2):
+            yield -likelihood(model(x), y), len(x)
+
+    return Trainee(model, [Adam(model.parameters(), 0.1)], losses)
 
 
-def exact(x, y):
-    """By its own conjugate gradients, as it chooses above 800 rows."""
-    return _whole(x, y, 0)
-
-
-def sgpr(x, y):
-    return _whole(x, y, INDUCING_POINTS)
-
-
-def svgp(x, y):
+def _svgp(x, y):
     """With natural gradients, which its tutorial advises as much quicker than Adam."""
     model = Variational(x)
     bound = gpytorch.mlls.VariationalELBO(model.likelihood, model, len(x))
@@ -73,136 +75,134 @@ def svgp(x, y):
         for rows in torch.randperm(len(x)).tensor_split(math.ceil(len(x) / 1024)):
             yield -bound(model(x[rows]), y[rows]), len(rows)
 
-    return model, optimisers, losses
+    return Trainee(model, optimisers, losses)
 
 
-def vnngp(x, y, neighbours=NEIGHBOURS):
-    model = Variational(x, neighbours)
-    bound, strategy = gpytorch.mlls.VariationalELBO(model.likelihood, model, len(x)), model.variational_strategy
+def _vnngp(x, y):
+    model = Variational(x, TRAINING_NEIGHBOURS)
+    bound = gpytorch.mlls.VariationalELBO(model.likelihood, model, len(x))
+    strategy = model.variational_strategy
     # Each value gets one gradient a pass. From GPyTorch's start of 0, the noise can grow to explain everything first.
     strategy._variational_distribution.initialize(variational_mean=y, _variational_stddev=FIRST_DEVIATION)
     strategy.variational_params_initialized.fill_(1)
 
     def losses():
         for _ in range(strategy._total_training_batches):
-            law, rows = model(None), strategy.current_training_indices
+            law = model(None)
+            rows = strategy.current_training_indices
             yield -bound(law, y[rows]), len(rows)
 
-    return model, [Adam(model.parameters(), 0.01)], losses
+    return Trainee(model, [Adam(model.parameters(), 0.01)], losses)
 
 
-@dataclass(frozen=True)
-class Method:
-    """float32 is GPyTorch's default precision.
-
-    A method goes on from where `after` converged, at its last rate, since the first rate would undo that fit.
-    """
-
-    name: str
-    make: Callable
-    training: torch.dtype = torch.float32
-    predicting: torch.dtype = torch.float32
-    after: "Method | None" = None
-
-
-EXACT = Method("exact", exact, torch.float64, torch.float64)
-EXACT_IN_FLOAT32 = Method("exact-float32", exact)  # It is quicker, but can diverge.
-SGPR = Method("sgpr", sgpr, predicting=torch.float64)  # Its float32 predictions are erratic.
-SVGP = Method("svgp", svgp)
-# Early passes gain as much with few neighbours, at a small share of the cost.
-VNNGP = Method("vnngp", vnngp, after=Method("few", functools.partial(vnngp, neighbours=FIRST_NEIGHBOURS)))
-
-
-@torch.no_grad()
-def _predict(method, model, x_test):
-    x_test = x_test.to(method.predicting)
-    model.to(method.predicting).eval()
-    rows = 256 if isinstance(model, Variational) else len(x_test)
-    with gpytorch.settings.fast_pred_var(), gpytorch.settings.max_preconditioner_size(PRECONDITIONER_RANK):
-        parts = [(law.mean, law.variance) for some in x_test.split(rows) for law in [model.likelihood(model(some))]]
-    model.to(method.training).train()
-    return [torch.cat(each) for each in zip(*parts, strict=True)]
-
-
-@dataclass
-class Progress:
-    """GPyTorch has no stopping rule. After five passes that gain less than `LEAST_GAIN` per row, the rate falls to a
-    tenth; after five more such, training ends. A pass is over the data, or is two steps on all of it."""
-
-    shares: tuple[float, ...] = SHARES
-    best: float = math.inf
-    idle: int = 0
-    passes: int = 0
-    seconds: float = 0.0
-    points: list[dict] = field(default_factory=list)
-
-    def note(self, loss, seconds):
-        self.passes, self.seconds = self.passes + 1, self.seconds + seconds
-        self.best, self.idle = (loss, 0) if loss < self.best - LEAST_GAIN else (self.best, self.idle + 1)
-        if self.idle == 5:
-            self.shares, self.best, self.idle = self.shares[1:], math.inf, 0
-
-
-def _one_pass(optimisers, share, losses):
-    for group in (group for optimiser in optimisers for group in optimiser.param_groups):
-        group["lr"] = share * group.setdefault("first rate", group["lr"])
+def _one_pass(trainee):
     total = count = 0
     with gpytorch.settings.max_preconditioner_size(PRECONDITIONER_RANK):
-        for loss, rows in losses():
+        for loss, rows in trainee.losses():
             loss.backward()
-            for optimiser in optimisers:
+            for optimiser in trainee.optimisers:
                 optimiser.step()
                 optimiser.zero_grad()
-            total, count = total + rows * loss.item(), count + rows
+            total += rows * loss.item()
+            count += rows
     return total / count
 
 
-def _keep(path, *state):
-    with replacing(path) as partial:
-        torch.save(state, partial)
+def _passes(trainee):
+    """Yields each pass's seconds. GPyTorch has no stopping rule.
 
-
-def _restore(parts, states):
-    for part, state in zip(parts, states, strict=True):
-        part.load_state_dict(state)
-
-
-def _train(method, x, y, x_test, y_test, most_seconds, kept, scored=True):
-    torch.manual_seed(0)
-    seconds, (model, optimisers, losses) = timed(lambda: method.make(x, y))
-    parts, progress = [model, *optimisers], Progress(seconds=seconds)
-    if method.after:
-        kept_before = kept and kept.with_stem(f"{kept.stem}-{method.after.name}")
-        start, before = _train(method.after, x, y, x_test, y_test, most_seconds, kept_before)
-        _restore(parts, [part.state_dict() for part in start])
-        progress = Progress(SHARES[-1:], passes=before.passes, seconds=before.seconds + seconds, points=before.points)
-    if kept and kept.exists():
-        states, random, facts = torch.load(kept)
-        _restore(parts, states)
-        torch.set_rng_state(random)
-        progress = Progress(**facts)
-    while progress.shares and progress.seconds < most_seconds:
-        seconds, loss = timed(lambda: _one_pass(optimisers, progress.shares[0], losses))
-        progress.note(loss, seconds)
-        is_due = not progress.points or progress.seconds > 1.2 * progress.points[-1]["training"]
-        if (scored and is_due) or not progress.shares or progress.seconds >= most_seconds:
-            seconds, prediction = timed(lambda: _predict(method, model, x_test))
-            point = {"seconds": progress.seconds + seconds, **scores(y_test, *prediction), "loss": loss}
-            point |= {"training": progress.seconds, "passes": progress.passes, "converged": not progress.shares}
-            progress.points.append(point)
-            print(point, flush=True)
-        if kept:
-            _keep(kept, [part.state_dict() for part in parts], torch.get_rng_state(), asdict(progress))
-    return parts, progress
-
-
-def curve(method, x, y, x_test, y_test, most_seconds=math.inf, kept=None, scored=True):
-    """Scores at growing times. Each time counts the training so far and that one prediction.
-
-    Unless it is `scored` on the way, there is only the last score.
-
-    The run is saved in `kept` after each pass, off the clock, and goes on from there if it is started again.
+    After five passes that gain less than `LEAST_GAIN` a row, the rate falls to a tenth. After five more, training ends.
     """
-    warnings.simplefilter("ignore")
-    x, y, x_test = (torch.tensor(part, dtype=method.training) for part in (x, y, x_test))
-    return _train(method, x, y, x_test, y_test, most_seconds, kept, scored)[1].points
+    for _ in range(2):
+        best = math.inf
+        idle = 0
+        while idle < 5:
+            seconds, loss = timed(lambda: _one_pass(trainee))
+            yield seconds
+            idle += 1
+            if loss < best - LEAST_GAIN:
+                best = loss
+                idle = 0
+        for optimiser in trainee.optimisers:
+            for group in optimiser.param_groups:
+                group["lr"] /= 10
+
+
+def _tensors(data, dtype):
+    return torch.tensor(data.x, dtype=dtype), torch.tensor(data.y, dtype=dtype)
+
+
+@torch.no_grad()
+def _predict(model, data, dtype):
+    x_test = torch.tensor(data.x_test, dtype=dtype)
+    trained_in = model.likelihood.noise.dtype
+    model.to(dtype).eval()
+    rows = 256 if isinstance(model, Variational) else len(x_test)
+    with gpytorch.settings.fast_pred_var(), gpytorch.settings.max_preconditioner_size(PRECONDITIONER_RANK):
+        laws = [model.likelihood(model(some)) for some in x_test.split(rows)]
+        prediction = torch.cat([law.mean for law in laws]), torch.cat([law.variance for law in laws])
+    model.to(trained_in).train()
+    return prediction
+
+
+def _scored_training(label, setting, make, data, predicting=torch.float32):
+    """Trains in float32, its default, and scores at growing times. Each counts the training so far and one prediction.
+
+    Returns the model, the seconds of its training, and whether that converged.
+    """
+    torch.manual_seed(0)
+    training, trainee = timed(lambda: make(*_tensors(data, torch.float32)))
+    predict = functools.partial(_predict, trainee.model, data, predicting)
+    due = 0
+    for seconds in _passes(trainee):
+        training += seconds
+        if training >= due:
+            yield point(label, setting, data, predict, training, converged=False)
+            due = min(1.25 * training, TRAINING_SECONDS)
+        if training >= TRAINING_SECONDS:
+            return trainee.model, training, False
+    yield point(label, setting, data, predict, training)
+    return trainee.model, training, True
+
+
+def sgpr(data):
+    """Its float32 predictions are erratic."""
+    make = functools.partial(_whole, inducing_points=INDUCING_POINTS)
+    yield from _scored_training(SGPR, f"{INDUCING_POINTS} points", make, data, torch.float64)
+
+
+def svgp(data):
+    yield from _scored_training(SVGP, f"{INDUCING_POINTS} points", _svgp, data)
+
+
+def vnngp(data):
+    model, *training = yield from _scored_training(VNNGP, f"{TRAINING_NEIGHBOURS} neighbours", _vnngp, data)
+    model.variational_strategy.k = model.variational_strategy.nn_util.k = PREDICTING_NEIGHBOURS
+    setting = f"{TRAINING_NEIGHBOURS} and {PREDICTING_NEIGHBOURS} neighbours"
+    yield point(VNNGP, setting, data, lambda: _predict(model, data, torch.float32), *training)
+
+
+def _predict_with_values_of(trained, data, dtype, inducing_points=0):
+    model = Exact(*_tensors(data, dtype), 2.5, inducing_points)
+    covariance = model.covar_module.base_kernel if inducing_points else model.covar_module
+    covariance.load_state_dict(trained.covar_module.state_dict())
+    model.mean_module.load_state_dict(trained.mean_module.state_dict())
+    model.likelihood.load_state_dict(trained.likelihood.state_dict())
+    return _predict(model, data, dtype)
+
+
+def exact(data):
+    """Trains on a subset, and then conditions on more rows, or on all through inducing points that stay put.
+
+    Training can diverge in float32. Conditioning is as accurate in it and twice as quick; 20,000 rows take 9 GB.
+    """
+    torch.manual_seed(0)
+    for trained, counts, points in (1000, (1000, 4000, 10_000), 2000), (2000, (10_000, 20_000), 4000):
+        trainee = _whole(*_tensors(data.first(trained), torch.float64))
+        training = sum(_passes(trainee))
+        (points,) = data.sizes(points)
+        predict = functools.partial(_predict_with_values_of, trainee.model, data, torch.float64, points)
+        yield point(SGPR, f"{points:,} points, trained exactly on {trained:,} rows", data, predict, training)
+        for rows in data.sizes(*counts):
+            predict = functools.partial(_predict_with_values_of, trainee.model, data.first(rows), torch.float32)
+            yield point(EXACT, f"{rows:,} rows, trained on {trained:,}", data, predict, training)

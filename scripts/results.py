@@ -44,35 +44,14 @@ def machine():
     return f"{os.cpu_count()} cores of {processor()}, {psutil.virtual_memory().total / 1e9:.0f} GB"
 
 
-def save(name, record):
-    """One line for each fact, each of the `rows`, and each of a race's `runs`."""
-    lines = []
-    for key, value in record.items():
-        text = json.dumps(value)
-        if key in ("rows", "runs"):
-            entries = (f"  {json.dumps(label)}: {json.dumps(entry)}" for label, entry in value.items())
-            text = "{\n" + ",\n".join(entries) + "\n }"
-        lines.append(f" {json.dumps(key)}: {text}")
-    (FOLDER / name).parent.mkdir(parents=True, exist_ok=True)
-    (FOLDER / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-
-
-def write(name, command, at_commit, rows, by_processor=False):
-    """Save figures that were just measured.
-
-    `by_processor` makes `race.DATA.METHOD` one of the `runs` of `race.DATA`, in a folder named after this processor.
-    """
+def write(name, command, at_commit, rows):
+    """Save figures that were just measured, with one line for each fact and each of the `rows`."""
     installed = {package.name.lower(): package.version for package in metadata.distributions()}
-    record = {"command": command, "commit": at_commit, "date": str(datetime.date.today()), "machine": machine()}
-    record["versions"] = {library: installed[library] for library in LIBRARIES if library in installed}
-    record["rows"] = rows
-    if by_processor:
-        folder = "-".join(re.findall(r"[a-z0-9]+", re.sub(r"\((r|tm)\)|processor", "", processor().lower())))
-        name, method = f"{folder}/{name}".rsplit(".", 1)
-        race = read(name) if (FOLDER / f"{name}.json").exists() else {"runs": {}}
-        race["runs"][method] = record
-        record = race
-    save(name, record)
+    facts = {"command": command, "commit": at_commit, "date": str(datetime.date.today()), "machine": machine()}
+    facts["versions"] = {library: installed[library] for library in LIBRARIES if library in installed}
+    head = "".join(f" {json.dumps(key)}: {json.dumps(value)},\n" for key, value in facts.items())
+    body = ",\n".join(f"  {json.dumps(label)}: {json.dumps(figures)}" for label, figures in rows.items())
+    (FOLDER / f"{name}.json").write_text(f'{{\n{head} "rows": {{\n{body}\n }}\n}}\n')
 
 
 def read(name):
