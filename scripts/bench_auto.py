@@ -2,23 +2,17 @@
 
     python scripts/bench_auto.py tables small-arena dietox sarcos
     python scripts/bench_auto.py houses food_delivery_time diamonds     # TabArena's large tables, a file each.
-    python scripts/bench_auto.py speed-1000 speed-6000 speed-diamonds   # With $TORCHGP_RELEASE, a checkout of 63089b0.
 
-Data is read from $TORCHGP_DATA. On the eight `tables`, CatBoost at its defaults and the earlier `tg.auto` were measured
-once, and are read from docs/results/auto.release.json. On TabArena's first fold, CatBoost's RMSE is the published one.
+Data is read from $TORCHGP_DATA. On TabArena's first fold, CatBoost's RMSE is the published one.
 """
 
 import functools
-import os
-import pickle
-import subprocess
 import sys
 import time
 
 import numpy as np
 import pandas as pd
-import results
-from harness import dataset, run_parts, show, table
+from harness import dataset, run_parts, show, table, timed
 from scipy import optimize
 
 import torchgp as tg
@@ -65,8 +59,8 @@ def _coverage(prediction, y):
 
 def _auto(x, y, x_test, y_test):
     began = time.process_time()
-    posterior = tg.auto(x, y)
-    seconds = time.process_time() - began
+    seconds, posterior = timed(lambda: tg.auto(x, y))
+    processor_seconds = time.process_time() - began
     print(posterior.choice, flush=True)
     rows = np.arange(len(y_test))
     if len(rows) > ALL_COVERED_ROWS:
@@ -83,19 +77,30 @@ def _auto(x, y, x_test, y_test):
         "reported RMSE": posterior.choice.scores.rmse["interpolation"],
         "CRPS": prediction.crps(y_test[rows]).mean().item(),
         "coverage": _coverage(prediction, y_test[rows]),
-        "processor seconds": seconds,
+        "seconds": seconds,
+        "processor seconds": processor_seconds,
     }
 
 
+def _catboost(x, y, x_test, y_test):
+    """At its defaults. The CRPS is that of a second model, which also predicts variances, and is not timed."""
+    from catboost import CatBoostRegressor
+
+    text = [name for name in x if x[name].dtype.kind not in "biuf"]
+    model = functools.partial(CatBoostRegressor, cat_features=text, verbose=False, allow_writing_files=False)
+    seconds, fitted = timed(lambda: model().fit(x, y))
+    moments = model(loss_function="RMSEWithUncertainty").fit(x, y).predict(x_test).T
+    rmse = tg.metrics.rmse(y_test, fitted.predict(x_test))
+    return {"RMSE": rmse, "CRPS": tg.metrics.crps(y_test, *moments), "seconds": seconds}
+
+
 def tables():
-    earlier = results.read("auto.release")["rows"]
     ratios = []
     for name in TABLES:
         figures = _auto(*split(name))
-        peer = earlier[f"{name}, CatBoost"]
+        peer = _catboost(*split(name))
         ratios.append({f"{key} / CatBoost's": figures[key] / peer[key] for key in ("RMSE", "CRPS")})
-        ratios[-1]["RMSE / the earlier auto's"] = figures["RMSE"] / earlier[f"{name}, tg.auto"]["RMSE"]
-        show(name, **ratios[-1], **figures)
+        show(name, **ratios[-1], **figures, **{"CatBoost's seconds": peer["seconds"]})
     show("Geometric mean", **np.exp(np.log(pd.DataFrame(ratios)).mean()))
 
 
@@ -155,39 +160,7 @@ def dietox():
         show(f"dietox, {name}", **figures)
 
 
-_TIMED = """
-import sys, time, pandas as pd, torchgp as tg
-from numba.core import event
-x, y = pd.read_pickle(sys.stdin.buffer)
-compiling = event.TimingListener()
-with event.install_listener("numba:compiler_lock", compiling):
-    began = time.perf_counter()
-    tg.auto(x, y, progress=False)
-    seconds = time.perf_counter() - began
-print(seconds - (compiling.duration if compiling.done else 0))
-"""
-
-
-def _seconds(folder, x, y):
-    """In a new process, which imports the torchgp in `folder`. Compiling is left out, since its results are cached."""
-    command = [sys.executable, "-c", _TIMED]
-    return float(subprocess.check_output(command, input=pickle.dumps((x, y)), cwd=folder))
-
-
-def speed(name, rows=None):
-    """On the first training rows of one of the eight tables, or else on all those of TabArena's."""
-    x, y, _, _ = split(name) if rows else arena_split(name)
-    x = x[:rows]
-    y = y[:rows]
-    now = _seconds(results.ROOT, x, y)
-    before = _seconds(os.environ["TORCHGP_RELEASE"], x, y)
-    figures = {"seconds": now, "the earlier auto's seconds": before, "times as fast": before / now}
-    show(f"{name}, {len(y):,} rows", **figures)
-
-
 if __name__ == "__main__":
     parts = {"tables": tables, "small-arena": functools.partial(arena, SMALL_ARENA), "dietox": dietox, "sarcos": sarcos}
     parts |= {name: functools.partial(arena, {name: rmse}) for name, rmse in LARGE_ARENA.items()}
-    parts |= {f"speed-{rows}": functools.partial(speed, "california", rows) for rows in (1000, 6000)}
-    parts["speed-diamonds"] = functools.partial(speed, "diamonds")
     run_parts(parts, sys.argv[1:] or ["tables"])

@@ -2,7 +2,7 @@
 
     python scripts/bench_race.py [--quick] [sarcos] [kin40k] [elevators] [modis]
 
-A table takes about 25 minutes, and needs 20 GB. On the tables, all the GPs have Matern 5/2 with a lengthscale for each
+A table takes up to half an hour. On the tables, all the GPs have Matern 5/2 with a lengthscale for each
 column. race_torchgp.py, race_gpytorch.py and race_peers.py have the settings, and race_course.py the limits.
 `--quick` takes each turn's first fit, on 2,000 rows, and records nothing.
 """
@@ -84,8 +84,8 @@ def race(name):
         for label, found in take(turn, data):
             print(label, found, flush=True)
             curves.setdefault(label, []).append(found)
-    for label, curve in curves.items():
-        show(label, **race_summary.figures(name, label, curves), curve=curve)
+    for label in race_summary.in_order(curves):
+        show(label, **race_summary.figures(name, label, curves), curve=curves[label])
 
 
 if __name__ == "__main__":

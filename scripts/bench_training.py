@@ -32,7 +32,7 @@ def field(rows, seed=0):
 def _spatial_fit(rows):
     history = tg.GP(K.Matern(nu=0.5)).fit(*field(rows), approximation="vecchia", progress=False).history
     passes = len(history.losses) - history.stages[0][1]
-    return {"training, seconds": history.seconds, "passes over all rows": passes}
+    return {"seconds": history.seconds, "passes over all rows": passes}
 
 
 def rows():

@@ -13,7 +13,6 @@ import results
 import torch
 from scipy.linalg import blas
 
-import torchgp as tg
 from torchgp.experiment.data import sarcos
 from torchgp.runtime.memory import peak_memory
 
@@ -67,10 +66,6 @@ def multiply_rate():
     tensor = torch.from_numpy(square)
     ways = lambda: tensor @ tensor, lambda: blas.sgemm(1.0, square, square)
     return 2 * 4096**3 / min(timed(way, 8)[0] for way in ways)
-
-
-def scores(y, mean, variance):
-    return {"RMSE": tg.metrics.rmse(y, mean), "log density": tg.metrics.log_predictive_density(y, mean, variance)}
 
 
 def _with_memory(function, arguments):

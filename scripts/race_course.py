@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from harness import scores, timed
+from harness import timed
+
+from torchgp import metrics
 
 TRAINING_SECONDS = 120  # A training that is scored as it goes ends here, converged or not.
 FIT_SECONDS = 300  # Any other fit is killed here, with the dearer ones that would follow it.
@@ -27,6 +29,8 @@ class Data(NamedTuple):
 
 def point(label, setting, data, predict, training=0.0, converged=True):
     """Times `predict`, which returns the test rows' means and variances, and adds the seconds of its `training`."""
-    seconds, prediction = timed(predict)
-    figures = {"seconds": training + seconds, **scores(data.y_test, *prediction)}
+    seconds, (mean, variance) = timed(predict)
+    figures = {"seconds": training + seconds, "RMSE": metrics.rmse(data.y_test, mean), "log density": None}
+    if (variance > 0).all():  # A peer's variances can be negative.
+        figures["log density"] = metrics.log_predictive_density(data.y_test, mean, variance)
     return label, {"setting": setting, **figures, "converged": converged}

@@ -23,7 +23,7 @@ def _scikit_learn_predictions(kernel, data):
 
 
 def scikit_learn(data):
-    """Its kernel takes several copies of the matrix, so 20,000 rows fill about 13 GB."""
+    """Its kernel takes several copies of the matrix, so it stops at 20,000 rows."""
     columns = data.x.shape[1]
     for trained, counts in (500, (500, 4000, 10_000)), (1000, (10_000, 20_000)):
         model = regressor(columns, columns**0.5)

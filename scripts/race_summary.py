@@ -12,21 +12,24 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 NAMES = {"sarcos": "SARCOS", "kin40k": "kin40k", "elevators": "elevators", "modis": "MODIS"}
 COLOURS = {"torchgp": "C0", "GPyTorch": "C1", "scikit-learn": "C2", "GPBoost": "C3", "CatBoost": "C4"}
-# By a word of a peer's label, the word of torchgp's method of its kind. CatBoost is no GP, so it meets them all.
-COUNTERPARTS = {
-    "exact": "exact",
-    "SGPR": "inducing",
-    "SVGP": "inducing",
-    "VNNGP": "Vecchia",
-    "GPBoost": "Vecchia",
-    "CatBoost": "",
-}
+# By a word of torchgp's label, the words of the peers' of its kind. CatBoost is no GP, so it meets every kind.
+KINDS = {"exact": (), "inducing": ("SGPR", "SVGP"), "Vecchia": ("VNNGP", "GPBoost"), "": ()}
 # Most of a training gains under a percent, so both sides are timed to within it.
 NEAR = 1.01
 
 
-def points_of(curves, library, word=""):
-    return [point for label, curve in curves.items() if label.startswith(library) and word in label for point in curve]
+def kind_of(label):
+    return next(kind for kind, peers in KINDS.items() if any(word in label for word in (kind, *peers)))
+
+
+def in_order(labels):
+    """By kind, with torchgp first in each."""
+    return sorted(labels, key=lambda label: (list(KINDS).index(kind_of(label)), not label.startswith("torchgp")))
+
+
+def our_points(curves, kind):
+    ours = [curve for label, curve in curves.items() if label.startswith("torchgp") and kind in label]
+    return [point for curve in ours for point in curve]
 
 
 def first_time(points, error):
@@ -35,13 +38,12 @@ def first_time(points, error):
 
 def figures(name, label, curves):
     """A method's least RMSE, its time to come near that, and for a peer, how many times sooner torchgp does."""
-    error = min(point["RMSE"] for point in curves[label] if math.isfinite(point["RMSE"]))
+    error = min(point["RMSE"] for point in curves[label])
     seconds = first_time(curves[label], NEAR * error)
     cell = f"{results.spelt(error)} in {seconds:.{0 if seconds >= 10 else 1}f} s"
     if label.startswith("torchgp"):
         return {NAMES[name]: cell}
-    kind = next(ours for theirs, ours in COUNTERPARTS.items() if theirs in label)
-    ours = first_time(points_of(curves, "torchgp", kind), NEAR * error)
+    ours = first_time(our_points(curves, kind_of(label)), NEAR * error)
     ratio = "**never**" if ours is None else f"{seconds / ours:.1f}×"
     return {NAMES[name]: f"{cell}, {ratio}", "torchgp's seconds": ours}
 
@@ -51,7 +53,7 @@ def frontier(points):
     kept = []
     least = math.inf
     for point in sorted(points, key=lambda point: point["seconds"]):
-        if point["RMSE"] is not None and point["RMSE"] < least:
+        if point["RMSE"] < least:
             kept.append(point)
             least = point["RMSE"]
     return kept

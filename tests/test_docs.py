@@ -71,3 +71,12 @@ def test_the_tables_of_benchmarks_are_those_of_the_results_files():
     text = (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8")
     assert "<!-- results:" in text
     assert runpy.run_path(str(ROOT / "scripts/results.py"))["rendered"](text) == text
+
+
+def test_every_figure_in_the_readmes_results_stands_in_the_benchmarks():
+    def figures(text):
+        return set(re.findall(r"\d+(?:[.,]\d+)*", text))
+
+    results = (ROOT / "README.md").read_text(encoding="utf-8").split("## Results")[1].split("\n## ")[0]
+    assert len(figures(results)) > 10
+    assert figures(results) <= figures((ROOT / "docs/benchmarks.md").read_text(encoding="utf-8"))
