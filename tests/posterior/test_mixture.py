@@ -163,6 +163,17 @@ def test_samples_near_a_bound_keep_the_predicted_variance(highest, with_link):
     assert (abs(samples.mean(0) - mean) < 0.02 * found.std).all()
 
 
+def test_samples_keep_their_quantiles_where_the_variance_is_out_of_reach():
+    y = (X > 0.5) * 1.0
+    gps = tg.GP(K.Linear(), noise_variance=0.1), tg.GP(K.Linear(variance=100.0), likelihood=tg.likelihoods.Binomial())
+    calibration = Calibration((1.0,), support=Support(0, 1, whole=True))
+    mixture = Mixture([gp.condition(X, y) for gp in gps], [0.05, 0.95], calibration)
+    found = mixture.predict([10.0])
+    assert found.std > 0.5  # No variable between 0 and 1 varies so much.
+    assert found.quantile(0.1, observed=False) > 0.99
+    assert mixture.sample([10.0], 2000, seed=0).quantile(0.1) > 0.99
+
+
 @pytest.mark.parametrize("highest", [None, 1.0])
 def test_autograd_follows_paths_near_a_bound(highest):
     paths = near_a_bound(highest, True).sample_functions(20, seed=0, features=16)

@@ -206,19 +206,20 @@ class Mixed(Normal):
     def calibrated(self, draws: Tensor) -> Tensor:
         """From draws (count, ...) of the parts' f, each with its `noise_shift`, to draws of the mixture's.
 
-        They have its `variance`, even near an end of the support. So their mean keeps as far from it as the `law`'s.
+        Near an end of the support they keep its `variance` if they can, and their mean as far from it as the `law`'s.
         """
+        draws = self.centre + self.factor * (draws - self.centre)
         if self.support == Support():
-            return self.centre + self.factor * (draws - self.centre)
+            return draws
         levels, chances = normal_levels(_ATOM_NODES, self.mean)
         atoms = torch.cat([part.quantile(levels, False) + noise_shift(part) for part in self.parts]).movedim(0, -1)
         chances = torch.cat([weight * chances for weight in self.weights])
-        atoms_mean = atoms @ chances  # It is above the centre where a wild mean was held back.
+        atoms = self.centre[..., None] + self.factor[..., None] * (atoms - self.centre[..., None])
         lowest, highest = self.support.ends
         margin = self._margin().clamp(max=(highest - lowest) / 2)
-        mean = self.centre.lerp(atoms_mean, self.factor).clamp(lowest + margin, highest - margin)
-        atoms = self.factor[..., None] * (atoms - atoms_mean[..., None])
-        return within_ends(self.factor * (draws - atoms_mean), mean, atoms, chances, self.support.ends)
+        # The atoms' mean is above the centre where a wild mean was held back.
+        mean = (atoms @ chances).clamp(lowest + margin, highest - margin)
+        return within_ends(draws, mean, atoms, chances, self.support.ends)
 
     def normal_form(self, observed: bool) -> NormalForm:
         """From a table of its quantiles. The response takes a row of values for each of its rows."""

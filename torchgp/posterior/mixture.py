@@ -43,7 +43,7 @@ class Mixture(Posterior):
     With the members' means mₖ and variances vₖ, the mean is m = Σ wₖ mₖ, and the variance s² Σ wₖ (vₖ + (mₖ − m)²).
     s is the row's factor in the `calibration`. Quantiles, densities, samples and covariances are all those of
     m + s (Y − m), for a draw Y from the members. A mean or a quantile beyond an end of the calibration's support is
-    moved to that end. So is a sample, once it is shifted and stretched so that the mean and variance stay.
+    moved to that end. So is a sample, once it is shifted and stretched to keep the variance, where that can be done.
 
     What describes one model is the heaviest member's: `gp`, `summary`, `report`, `log_marginal_likelihood` and so on.
 

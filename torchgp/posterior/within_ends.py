@@ -8,23 +8,24 @@ from torch import Tensor
 from torchgp.posterior.root_finding import root_between
 from torchgp.runtime.memory import chunks
 
-# Between two ends a variance may be out of reach. At this stretch, nearly all draws lie at one end or the other.
+# A variance that needs more than this stretch is out of reach.
 _GREATEST_STRETCH = 16.0
 _TINY = 1e-100
 
 
-def within_ends(deviations: Tensor, mean: Tensor, atoms: Tensor, chances: Tensor, ends: tuple[float, float]) -> Tensor:
-    """clamp(location + stretch · deviations), with this `mean` and the deviations' variance. Autograd follows it.
+def within_ends(draws: Tensor, mean: Tensor, atoms: Tensor, chances: Tensor, ends: tuple[float, float]) -> Tensor:
+    """The draws, shifted, stretched and clamped so that they have this `mean` and their own variance.
 
-    Where no draw would pass an end, that is mean + deviations.
+    Where no stretch reaches that variance, they are only clamped, which keeps their quantiles. Autograd follows it.
 
     Args:
-        deviations: (count, ...), of draws from their own mean.
+        draws: (count, ...).
         mean: (...), between the ends.
-        atoms: (..., A), values that stand for the deviations' distribution, with these `chances` (A,).
+        atoms: (..., A), values that stand for the draws' distribution, with these `chances` (A,).
     """
     means = mean.flatten()
-    atoms = atoms.flatten(0, -2)
+    centre = atoms @ chances
+    atoms = (atoms - centre[..., None]).flatten(0, -2)
     locations = []
     stretches = []
     for rows in chunks(len(means), len(chances), mean.device):
@@ -32,7 +33,9 @@ def within_ends(deviations: Tensor, mean: Tensor, atoms: Tensor, chances: Tensor
         stretch = variable.stretch()
         locations.append(variable.location(stretch))
         stretches.append(stretch)
-    return (torch.cat(locations).view_as(mean) + torch.cat(stretches).view_as(mean) * deviations).clamp(*ends)
+    stretch = torch.cat(stretches).view_as(mean)
+    moved = torch.cat(locations).view_as(mean) + stretch * (draws - centre)
+    return moved.where(stretch < _GREATEST_STRETCH, draws).clamp(*ends)
 
 
 @dataclass(frozen=True, eq=False)
