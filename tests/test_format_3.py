@@ -342,11 +342,11 @@ def test_a_checkpoint_ends_where_it_did(name):
     assert_same(STORED.end_of_checkpoint(name, CHECKPOINTS[name]), STORED.recorded("checkpoints")[name], 1e-5)
 
 
-def run(config, folder, out="out"):
+def run(config, folder, out="out", *options):
     shutil.copy(FIXTURES / "training.csv", folder)
     (folder / "run.yaml").write_text(config)
     with contextlib.chdir(folder):
-        return main(["run", "run.yaml", "--out", out, "device=cpu"])
+        return main(["run", "run.yaml", "--out", out, *options, "device=cpu"])
 
 
 def scores(out):
@@ -392,6 +392,12 @@ def test_a_sweep_goes_on_in_a_later_version_until_it_has_ended(sweep, tmp_path, 
     for member, released in STORED.recorded("sweep").items():
         assert_same(found[member], released, 1e-5)
     assert run(config, tmp_path) != 0
+    assert "another version" in capsys.readouterr().err
+
+
+def test_a_later_version_does_not_start_afresh_under_an_earlier_ones_name(sweep, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("torchgp.experiment.members.VERSION", "99.0.0")
+    assert run((sweep / "config.yaml").read_text(), tmp_path, "out", "--no-resume") != 0
     assert "another version" in capsys.readouterr().err
 
 

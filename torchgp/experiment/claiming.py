@@ -111,7 +111,7 @@ def _try(
         in_use = folder.is_in_use()
         release_defaults = bool(stems) or (index is not None and index.release_defaults)
         # An unfinished run goes on under the digests that it began with. One that has ended is not this version's.
-        begun_by = index.version if index and not folder.has_ended(index) else None
+        begun_by = index.version if index and destination.resume and not folder.has_ended(index) else None
         chosen = plan_as_begun(release_defaults, begun_by or plan.version)
         kept = [entry for entry in index.entries if in_use or folder.has_work(index, entry)] if index else []
         is_another = holds_foreign_files(index) or (index is not None and _is_another(index, kept, chosen))
