@@ -86,7 +86,7 @@ def _bcef():
 
 
 def optimum():
-    isolated("BCEF", _bcef)
+    show("BCEF", **_bcef())
 
 
 def _gpboost_until(limit, x, y):

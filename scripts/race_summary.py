@@ -44,7 +44,9 @@ def figures(name, label, curves):
     if label.startswith("torchgp"):
         return {NAMES[name]: cell}
     ours = first_time(our_points(curves, kind_of(label)), NEAR * error)
-    ratio = "**never**" if ours is None else f"{seconds / ours:.1f}×"
+    ratio = "never" if ours is None else f"{seconds / ours:.1f}×"
+    if ours is None or ours > seconds:
+        ratio = f"**{ratio}**"
     return {NAMES[name]: f"{cell}, {ratio}", "torchgp's seconds": ours}
 
 
