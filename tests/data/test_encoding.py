@@ -152,8 +152,9 @@ def test_a_mark_among_written_numbers_or_dates_is_a_gap():
     ],
 )
 def test_auto_names_a_column_whose_content_is_lost(cells, message):
-    with pytest.warns(tg.TorchGPWarning, match=f"'c' is .*{message}"), pytest.raises(tg.InputError, match="20 rows"):
-        tg.auto(pd.DataFrame({"time": range(20), "c": cells}), [1.0])
+    y = np.r_[np.linspace(0, 1, 17), [-999] * 3]  # The marks end it before any training.
+    with pytest.warns(tg.TorchGPWarning, match=f"'c' is .*{message}"), pytest.raises(tg.InputError, match="-999"):
+        tg.auto(pd.DataFrame({"time": range(20), "c": cells}), y)
 
 
 @pytest.mark.parametrize(

@@ -165,7 +165,10 @@ class PosteriorState:
     def marginals(self, x: Tensor, smooth: bool = False, fast: bool = False) -> Tensor:
         """The packed `Moments` of f, at rows on the model's device."""
         functionals = Functionals(x, smooth=smooth)
-        return self.join(group.marginals(functionals, fast).packed() for group in self.groups)
+        answers = []
+        for group in self.groups:
+            answers.append(group.marginals(functionals, fast).packed())
+        return self.join(answers)
 
     def noise_variance(self, x: Tensor) -> Tensor:
         return self.join(group.noise_variance(x) for group in self.groups)
